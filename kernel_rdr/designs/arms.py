@@ -1,0 +1,86 @@
+"""The levels of a treatment that is given once, and which of them is the control."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.designs.arrays import Array
+from kernel_rdr.designs.columns import MOST_CODES, Column, levels_of
+from kernel_rdr.designs.design import Points
+from kernel_rdr.designs.table import Name, Table
+from kernel_rdr.errors import InputError, listing, suggestion
+
+
+@dataclass(frozen=True)
+class Arms:
+    """A treatment's encoding, and its levels by estimand name, the control first."""
+
+    column: Column
+    levels: dict[str, Any]
+
+    @classmethod
+    def read(cls, table: Table, treatment: Name, control: Any, fitted: Array) -> "Arms":
+        """`fitted` marks the rows in which every level has to occur."""
+        values = table.values(treatment)
+        levels = levels_of(values)
+        numeric = not isinstance(values.dtype, pd.CategoricalDtype)
+        if len(levels) == 1:
+            raise InputError(
+                f"Treatment {treatment!r} is {levels[0]!r} in every usable row: no other level "
+                "occurs. An effect needs rows in at least two levels."
+            )
+        if numeric and len(levels) > MOST_CODES:
+            raise InputError(
+                f"Treatment {treatment!r} has {len(levels):,} different values. Group them into "
+                "levels, or for a dose use time_varying with one period and a policy."
+            )
+        if unseen := set(levels) - set(levels_of(values[fitted])):
+            raise InputError(
+                f"Level {listing(unseen)} of treatment {treatment!r} never occurs in a row with "
+                "an observed outcome. Leave that level's rows out, or check observed=."
+            )
+        levels.insert(0, levels.pop(_control_position(treatment, levels, control)))
+        names = ["control", "treated"] if len(levels) == 2 else [str(level) for level in levels]
+        as_given = numeric and len(levels) == 2
+        column = Column(treatment, None if as_given else tuple(levels), numeric and not as_given)
+        return cls(column, dict(zip(names, levels, strict=True)))
+
+    @property
+    def contrasts(self) -> dict[str, dict[str, float]]:
+        control, *others = self.levels
+        if len(others) == 1:
+            return {"effect": {others[0]: 1, control: -1}}
+        return {f"{name} - {control}": {name: 1, control: -1} for name in others}
+
+    def require_two(self, purpose: str) -> None:
+        if len(self.levels) > 2:
+            raise InputError(
+                f"{purpose} needs a treatment with two levels, and {self.column.name!r} has "
+                f"{listing(self.levels.values())}. Keep the rows of the two that you compare."
+            )
+
+    def assigned(self, base: Array, at: range) -> dict[str, Points]:
+        """For each arm, the rows of `base` with that level written into the columns `at`."""
+        return {
+            name: Points(base, list(at), self.column.encode(np.array([level], dtype=object)))
+            for name, level in self.levels.items()
+        }
+
+
+def _control_position(treatment: Name, levels: list[Any], control: Any) -> int:
+    if control is None:
+        zeros = [position for position, level in enumerate(levels) if level in (0, "0")]
+        if not zeros:
+            raise InputError(
+                f"It is unclear which level of treatment {treatment!r} is the control: it has "
+                f"{listing(levels)}. Name it, as in control={levels[0]!r}."
+            )
+        return zeros[0]
+    if np.ndim(control) or control not in levels:
+        raise InputError(
+            f"control={control!r} never occurs in treatment {treatment!r}. "
+            f"{suggestion(control, levels)}"
+        )
+    return levels.index(control)

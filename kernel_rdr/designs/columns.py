@@ -1,0 +1,142 @@
+"""How one column of a table becomes numbers, and back."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.designs.arrays import Array
+from kernel_rdr.errors import InputError, count, listing
+
+MOST_CODES = 20  # A column with more distinct numbers than this is a measurement, not a code.
+_NUMBERS = {"boolean", "integer", "floating", "mixed-integer-float", "decimal"}
+_MISSING_WORDS = {"", ".", "-", "?", "na", "n/a", "#n/a", "nan", "null"}
+
+
+@dataclass(frozen=True)
+class Column:
+    """A number (`levels` is None), one 0/1 column for two levels, or an indicator a level.
+
+    `numeric_levels` marks numbers that are encoded by level, such as the arms 0, 1 and 2.
+    """
+
+    name: Hashable
+    levels: tuple[Any, ...] | None = None
+    numeric_levels: bool = False
+
+    @property
+    def _indicated(self) -> tuple[Any, ...]:
+        assert self.levels is not None
+        return self.levels[1:] if len(self.levels) == 2 else self.levels
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each encoded column."""
+        if self.levels is None:
+            return [str(self.name)]
+        return [f"{self.name}={level}" for level in self._indicated]
+
+    @property
+    def width(self) -> int:
+        return len(self.labels)
+
+    def encode(self, values: Any) -> Array:
+        """Values of shape (n,) to floats of shape (n, width)."""
+        if self.levels is None:
+            return np.asarray(values, dtype=np.float64)[:, None]
+        codes = pd.Index(self.levels, dtype=object).get_indexer(np.asarray(values, dtype=object))
+        return (codes[:, None] == np.arange(len(self.levels))[-self.width :]).astype(np.float64)
+
+    def codes(self, encoded: Array) -> Array:
+        """From indicators of shape (n, width) back to positions in `levels`."""
+        assert self.levels is not None
+        return encoded[:, 0].astype(int) if len(self.levels) == 2 else encoded.argmax(axis=1)
+
+
+def spans(columns: Sequence[Column]) -> dict[Hashable, range]:
+    """Where each column lies once they are encoded side by side."""
+    ends = np.cumsum([column.width for column in columns]).tolist()
+    return {c.name: range(end - c.width, end) for c, end in zip(columns, ends, strict=True)}
+
+
+def describe(name: Hashable, *parts: pd.Series) -> Column:
+    """One encoding for a column that `typed` has read from one frame or several."""
+    categorical = [isinstance(part.dtype, pd.CategoricalDtype) for part in parts]
+    if not any(categorical):
+        return Column(name)
+    if not all(categorical):
+        raise InputError(
+            f"Column {name!r} holds numbers in one frame and categories in the other. "
+            "Give it the same type in both."
+        )
+    levels = dict.fromkeys(level for part in parts for level in part.cat.categories.tolist())
+    return Column(name, tuple(levels))
+
+
+def typed(name: Hashable, values: pd.Series) -> pd.Series:
+    """Values without gaps, as finite floats or as a categorical with no unused level."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_unused_categories()
+    kind = pd.api.types.infer_dtype(values)
+    if kind == "string":
+        values = _from_text(name, values)
+    elif kind in _NUMBERS:
+        values = values.astype(np.float64)
+    elif kind.startswith("mixed"):
+        strays = values[pd.to_numeric(values.astype(str), errors="coerce").isna()].astype(str)
+        raise InputError(
+            f"Column {name!r} mixes types: {listing(strays.unique(), 3)} in "
+            f"{count(len(strays), 'row')}. Make it all numbers or all text, with gaps as NaN."
+        )
+    else:
+        raise InputError(
+            f"Column {name!r} holds {kind} values. Convert it to numbers (for dates, days "
+            "since a start date), text or a categorical."
+        )
+    if values.dtype == np.float64 and (infinite := int(np.isinf(values).sum())):
+        raise InputError(
+            f"Column {name!r} is infinite in {count(infinite, 'row')}. "
+            "Correct those values, or set them to NaN and pass missing='drop'."
+        )
+    return values
+
+
+def _from_text(name: Hashable, text: pd.Series) -> pd.Series:
+    """Read text as categories, unless it is really a measurement or an identifier."""
+    values = text.astype("category")
+    levels = pd.Series(values.cat.categories, dtype=object)
+    numbers = pd.to_numeric(levels, errors="coerce").astype(np.float64)
+    words = levels[numbers.isna()]
+    declare = "If its values are labels, give it a categorical type."
+    if words.empty:
+        if (numbers % 1 != 0).any():
+            return pd.Series(numbers.to_numpy()[values.cat.codes], index=text.index)
+        if len(levels) > MOST_CODES:
+            raise InputError(
+                f"Column {name!r} holds {len(levels):,} different whole numbers, stored as text. "
+                f"If it is a measurement, convert it to numbers. {declare}"
+            )
+    elif len(words) < len(levels):
+        mostly_numbers = len(levels) - len(words) > max(MOST_CODES / 2, len(words))
+        if mostly_numbers or words.str.strip().str.casefold().isin(_MISSING_WORDS).all():
+            raise InputError(
+                f"Column {name!r} holds numbers, except for {listing(words, 3)} in "
+                f"{count(int(text.isin(words).sum()), 'row')}. Correct those or set them to NaN, "
+                f"and convert the column to numbers. {declare}"
+            )
+    if len(levels) > max(2 * MOST_CODES, len(text) / 2):
+        raise InputError(
+            f"Column {name!r} has {len(levels):,} different texts in {len(text):,} rows "
+            f"({listing(levels, 3)}). Leave it out if it is an identifier, and convert it to "
+            f"numbers if it is a measurement. {declare}"
+        )
+    return values
+
+
+def levels_of(values: pd.Series) -> list[Any]:
+    """The distinct values of a typed column, in order, with whole numbers as integers."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return list(values.cat.remove_unused_categories().cat.categories.tolist())
+    return [int(value) if value.is_integer() else value for value in np.unique(values).tolist()]

@@ -1,0 +1,177 @@
+"""Treatment regimes: a fixed path, or a policy that reads the history."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.designs.arrays import Array, on_host
+from kernel_rdr.designs.columns import MOST_CODES, Column, levels_of
+from kernel_rdr.designs.design import Points
+from kernel_rdr.designs.table import Table
+from kernel_rdr.errors import Doubt, InputError, count, listing
+
+
+@dataclass(frozen=True)
+class Period:
+    """One treatment decision.
+
+    `history` ends with the treatment, and `span` is where that lies once encoded. `present`
+    marks the rows that reach the decision, and `staying` those still followed after it.
+    """
+
+    table: Table
+    history: Sequence[Column]
+    span: range
+    present: Array
+    staying: Array
+
+    @property
+    def treatment(self) -> Column:
+        return self.history[-1]
+
+    @cached_property
+    def levels(self) -> list[Any]:
+        """The treatment's values in the rows that this period's regression is fitted on."""
+        return levels_of(self.table.values(self.treatment.name)[self.staying[self.present]])
+
+    @property
+    def discrete(self) -> bool:
+        few = len(self.levels) <= max(2, min(MOST_CODES, self.staying.sum() / 2))
+        return bool(self.treatment.levels is not None or few)
+
+    def encode(self, values: Any, regime: str) -> Array:
+        """Check the values that a regime assigns, and encode them as (len(values), width)."""
+        values = pd.Series(values)
+        assigns = f"Regime {regime!r} sets {self.treatment.name!r} to"
+        if gaps := int(values.isna().sum()):
+            raise InputError(
+                f"{assigns} a missing value in {count(gaps, 'row')}. Give each a value."
+            )
+        if self.treatment.levels is not None:
+            self.require_levels(values.unique().tolist(), regime)
+            return self.treatment.encode(values)
+        numbers = pd.to_numeric(values, errors="coerce").astype(np.float64)
+        if not np.isfinite(numbers).all():
+            strays = listing(values[~np.isfinite(numbers)].unique().tolist(), 3)
+            raise InputError(f"{assigns} {strays}, but the column is numeric. Give finite numbers.")
+        return self.treatment.encode(numbers)
+
+    def require_levels(self, values: Sequence[Any], regime: str) -> None:
+        if self.discrete:
+            unseen = [value for value in values if value not in self.levels]
+            seen = f"from {listing(self.levels)}"
+        else:
+            unseen = [value for value in values if not self.levels[0] <= value <= self.levels[-1]]
+            seen = f"between {self.levels[0]:g} and {self.levels[-1]:g}"
+        if unseen:
+            raise InputError(
+                f"Regime {regime!r} sets {self.treatment.name!r} to {listing(unseen)}, which "
+                f"never occurs in the data. Choose {seen}."
+            )
+
+
+class Path:
+    """A value for each period. Stage t is evaluated with all treatments up to t overwritten."""
+
+    def __init__(self, name: str, values: Any, periods: Sequence[Period]) -> None:
+        values = list(values) if np.ndim(values) == 1 else [values]
+        if len(values) != len(periods):
+            raise InputError(
+                f"Regime {name!r} has {count(len(values), 'value')} for "
+                f"{count(len(periods), 'period')}. Give a tuple with one value a period, or a "
+                "function f(data, treatment_name)."
+            )
+        self.name, self.encoded = name, []
+        for value, period in zip(values, periods, strict=True):
+            self.encoded.append(period.encode([value], name))
+            number = self.encoded[-1].item() if period.treatment.levels is None else value
+            period.require_levels([value if number == value else number], name)
+
+    def points(self, base: Array, periods: Sequence[Period]) -> Points:
+        columns = [j for period in periods for j in period.span]
+        return Points(base, columns, np.hstack(self.encoded[: len(periods)]))
+
+    def doubts(self, history: Array, periods: Sequence[Period]) -> Iterator[Doubt]:
+        follows = np.ones(len(history), dtype=bool)
+        for period, value in zip(periods, self.encoded, strict=True):
+            follows &= period.staying
+            if period.discrete:
+                follows &= (history[:, period.span] == value).all(axis=1)
+            if not follows.any():
+                yield Doubt(
+                    f"Regime {self.name!r} is not identified by the data: no row follows it "
+                    f"through {period.treatment.name!r}, so its estimate is the model's "
+                    "extrapolation. Choose a regime that some rows follow.",
+                    (self.name,),
+                )
+                return
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A function of the history. It overwrites one period only, or a shift would compound."""
+
+    name: str
+    rule: Callable[[Any, Any], Any]
+
+    def points(self, base: Array, periods: Sequence[Period]) -> Points:
+        period = periods[-1]
+        return Points(base, list(period.span), period.encode(self._decide(period), self.name))
+
+    def doubts(self, history: Array, periods: Sequence[Period]) -> Iterator[Doubt]:
+        return iter(())
+
+    def _decide(self, period: Period) -> Array:
+        names = [column.name for column in period.history]
+        visible = period.table.excerpt(names, period.present)
+        try:
+            decided = self.rule(visible, period.treatment.name)
+        except Exception as error:
+            # Each frame library has its own error for an unknown column, but all of them quote it.
+            cause = str(error).partition("\n")[0].partition("valid columns")[0]
+            for column in period.table.columns:
+                if column not in names and (f"'{column}'" in cause or f'"{column}"' in cause):
+                    raise InputError(
+                        f"Regime {self.name!r} reads column {column!r} to set "
+                        f"{period.treatment.name!r}, but a policy sees only the history up to "
+                        "its period. If the column is known by then, add it to the covariates."
+                    ) from error
+            raise
+        if (
+            isinstance(decided, pd.Series)
+            and isinstance(visible, pd.DataFrame)
+            and decided.index.is_unique
+            and not decided.index.equals(visible.index)
+            and not isinstance(decided.index, pd.RangeIndex)
+        ):
+            decided = decided.reindex(visible.index)  # A sort or a groupby may reorder the rows.
+        values = np.asarray(on_host(decided))
+        if values.shape not in ((), (len(visible),)):
+            raise InputError(
+                f"Regime {self.name!r} returned shape {values.shape} for {len(visible):,} rows. "
+                "Return one value, or one for each row of the frame that the policy is given."
+            )
+        return np.atleast_1d(values)
+
+
+def read_regimes(regimes: Any, periods: Sequence[Period]) -> dict[str, Path | Policy]:
+    """The caller's regimes by name, or `never` and `always`."""
+    if regimes is None:
+        for period in periods:
+            if not set(period.levels) <= {0, 1}:
+                raise InputError(
+                    f"Treatment {period.treatment.name!r} is not 0/1: it has "
+                    f"{listing(period.levels, 4)}. Say what to compare with regimes="
+                    "{'name': (a value for each period), ...}."
+                )
+        regimes = {"never": (0,) * len(periods), "always": (1,) * len(periods)}
+    if not isinstance(regimes, Mapping) or not regimes:
+        raise InputError("regimes must map names to regimes, as in {'always': (1, 1)}.")
+    return {
+        str(name): Policy(str(name), rule) if callable(rule) else Path(str(name), rule, periods)
+        for name, rule in regimes.items()
+    }

@@ -1,0 +1,43 @@
+"""Which device computes, and how arrays get there and back."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kernel_rdr.designs.arrays import Array
+from kernel_rdr.errors import InputError
+
+CPU = torch.device("cpu")
+EPS = torch.finfo(torch.float64).eps
+
+
+def resolve_device(device: Any) -> torch.device:
+    """The device asked for, once it has shown that it can work in float64. None prefers CUDA."""
+    if device is None:
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        probe = torch.ones(1, dtype=torch.float64, device=device)
+        probe.item()
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        reason = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
+        raise InputError(
+            f"device={device!r} cannot compute in float64 here ({reason}). Pass device='cpu', "
+            "or a CUDA device that this PyTorch supports."
+        ) from None
+    return probe.device
+
+
+def to_device(values: Any, device: torch.device) -> Tensor:
+    """A float64 tensor on `device`. It may share memory with `values`: do not write to it."""
+    return torch.as_tensor(values, dtype=torch.float64, device=device)
+
+
+def to_host(values: Tensor) -> Array:
+    return values.detach().cpu().numpy()
+
+
+def blocks(length: int, size: int) -> Iterator[slice]:
+    """Consecutive slices of at most `size` that cover `range(length)`."""
+    return (slice(start, min(start + size, length)) for start in range(0, length, size))

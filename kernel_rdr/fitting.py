@@ -1,0 +1,83 @@
+"""`fit`: prepare the stages, run the recursion, build the result."""
+
+import warnings
+from numbers import Integral
+from typing import Any
+
+import torch
+
+from kernel_rdr.designs.design import Design
+from kernel_rdr.devices import resolve_device, to_device
+from kernel_rdr.errors import EstimationWarning, InputError
+from kernel_rdr.models.kernel_ridge import KernelRidge
+from kernel_rdr.models.model import Context, Model
+from kernel_rdr.progress import progress_bar
+from kernel_rdr.recursion import recurse
+from kernel_rdr.results.record import Record
+from kernel_rdr.results.result import Result
+
+
+def fit(
+    design: Design,
+    model: Model | None = None,
+    *,
+    device: Any = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Result:
+    """Estimate every estimand of a design: plug-in, balancing and doubly robust.
+
+    Parameters
+    ----------
+    design : Design
+        From `treatment_effect`, `time_varying`, `mediation`, `surrogate` or `Design`.
+    model : KernelRidge, optional
+        The default, `KernelRidge()`, tunes itself.
+    device : str or torch.device, optional
+        The default is CUDA if there is one, and otherwise the CPU.
+    seed : int
+        Fixes every random choice. Global random state is neither read nor changed.
+    progress : bool, optional
+        The default shows a bar on a terminal or in a notebook when the work is long.
+
+    Warns
+    -----
+    EstimationWarning
+        For each reason to doubt the answer. The printed result repeats them.
+    """
+    model = KernelRidge() if model is None else model
+    if not isinstance(design, Design):
+        raise InputError(
+            f"fit takes a design, not a {type(design).__name__}. Build one first, as in "
+            "treatment_effect(data, outcome=..., treatment=..., covariates=...)."
+        )
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model={model!r} is not a model. Pass an instance, such as KernelRidge()."
+        )
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed={seed!r} is not a seed. Pass a whole number, zero or more.")
+
+    with progress_bar(3 * len(design.stages), progress, "Fitting") as bar:
+        record = run(design, model, resolve_device(device), int(seed), bar.update)
+    result = Result(record, model)
+    for message in result.warnings:
+        warnings.warn(message, EstimationWarning, stacklevel=2)
+    return result
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def run(
+    design: Design, model: Model, device: torch.device, seed: int, step: Any = lambda: None
+) -> Record:
+    """The work of `fit`, without its checks and warnings."""
+    settings = zip(design.stages, model.split(len(design.stages)), strict=True)
+    preparations = [
+        one.preparation(stage, Context(t, device, seed)) for t, (stage, one) in enumerate(settings)
+    ]
+    chains, population = len(design.chains), design.population
+    outcome = to_device(design.outcome, device)[:, None].expand(-1, chains)
+    shares = to_device(population.weights / len(population), device)[:, None].expand(-1, chains)
+    passes, stages = recurse(preparations, outcome, shares, step)
+    return Record(design, [stage.summary() for stage in stages], passes, device, seed)

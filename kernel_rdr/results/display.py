@@ -1,0 +1,82 @@
+"""One report layout, for a terminal and for a notebook."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from html import escape
+
+
+@dataclass(frozen=True)
+class Report:
+    """Headings, a table whose first `labels` columns are left-aligned, and notes."""
+
+    headings: Sequence[str]
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    notes: Sequence[str] = ()
+    labels: int = 1
+
+    def text(self) -> str:
+        table = [[_printable(cell) for cell in row] for row in (self.header, *self.rows)]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = [
+            "  ".join(
+                cell.ljust(width) if j < self.labels else cell.rjust(width)
+                for j, (cell, width) in enumerate(zip(row, widths, strict=True))
+            ).rstrip()
+            for row in table
+        ]
+        rule = "-" * max(map(len, lines))
+        notes = [
+            textwrap.fill(_printable(note), max(len(rule), 80), subsequent_indent="    ")
+            for note in self.notes
+        ]
+        headings = map(_printable, self.headings)
+        return "\n".join([*headings, "", lines[0], rule, *lines[1:], rule, *notes])
+
+    def html(self) -> str:
+        def row(tag: str, cells: Iterable[str]) -> str:
+            sides = ["left"] * self.labels + ["right"] * len(self.header)
+            styled = (
+                f'<{tag} style="text-align: {side}">{escape(cell)}</{tag}>'
+                for cell, side in zip(cells, sides, strict=False)
+            )
+            return f"<tr>{''.join(styled)}</tr>"
+
+        title, *rest = map(escape, self.headings)
+        body = "".join(row("td", cells) for cells in self.rows)
+        notes = "".join(f"<p><small>{escape(note)}</small></p>" for note in self.notes)
+        # The classes stop a notebook from reading a dollar sign in a name as mathematics.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<p>{'<br>'.join([f'<b>{title}</b>', *rest])}</p>"
+            f"<table><thead>{row('th', self.header)}</thead><tbody>{body}</tbody></table>"
+            f"{notes}</div>"
+        )
+
+
+class Displayed:
+    """Gives a class with a `_report` its two representations."""
+
+    def _report(self) -> Report:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+
+def number_format(std_errors: Iterable[float]) -> str:
+    """A format that shows three digits of the least standard error."""
+    least = min((error for error in std_errors if error > 0), default=0.0)
+    if not 1e-6 < least < 1e9:
+        return ".6g"
+    return f"z,.{max(0, 2 - math.floor(math.log10(least)))}f"
+
+
+def _printable(text: str) -> str:
+    """Control characters in a name are shown, not obeyed."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

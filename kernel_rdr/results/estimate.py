@@ -1,0 +1,184 @@
+"""One estimand's three estimates, with inference and arithmetic."""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr, stdtrit
+
+from kernel_rdr.designs.arrays import Array
+from kernel_rdr.devices import to_host
+from kernel_rdr.errors import InputError
+from kernel_rdr.results.matrices import Matrices, kernel_matrices
+from kernel_rdr.results.record import Record
+
+
+class Estimate:
+    """`result[name]`. Estimates of one result combine by `+ - * /`, with the delta method."""
+
+    __array_ufunc__ = None  # So that NumPy scalars defer to the reflected operators.
+
+    def __init__(
+        self, record: Record, name: str, values: Array, gradient: Array, linear: bool = True
+    ) -> None:
+        self.name = name
+        self._record, self._values, self._gradient, self._linear = record, values, gradient, linear
+
+    @property
+    def estimate(self) -> float:
+        """The doubly robust estimate: the plug-in, plus the weighted residuals of every stage."""
+        return float(self._values[0])
+
+    @property
+    def plug_in(self) -> float:
+        """The population mean of the first stage's prediction."""
+        return float(self._values[1])
+
+    @property
+    def balancing(self) -> float:
+        """The outcomes, summed with the last stage's weights."""
+        return float(self._values[2])
+
+    @property
+    def std_error(self) -> float:
+        """Of `estimate`. NaN if a row with leverage 1 carries weight."""
+        return self._record.inference.std_error(self._gradient)
+
+    @property
+    def p_value(self) -> float:
+        """Two-sided, for the hypothesis that the estimand is zero."""
+        if self.std_error == 0:
+            return float(self.estimate == 0)
+        degrees = self._record.inference.degrees_of_freedom
+        return float(2 * stdtr(degrees, -abs(self.estimate) / self.std_error))
+
+    @property
+    def influence(self) -> pd.Series:
+        """Each row's share of the error, on the input frame's index; zero for an unused row.
+
+        Its squares, after adding within clusters, sum to `std_error ** 2`. With two samples the
+        index gains a first level that names the sample.
+        """
+        return self._record.inference.influence(self._gradient)
+
+    def conf_int(self, level: float = 0.95) -> tuple[float, float]:
+        """A normal interval around `estimate`; with clusters, a t interval."""
+        if not isinstance(level, Real) or not 0 < level < 1:
+            raise InputError(f"level={level!r} is not between 0 and 1. For 95%, pass 0.95.")
+        quantile = float(stdtrit(self._record.inference.degrees_of_freedom, (1 + level) / 2))
+        return self.estimate - quantile * self.std_error, self.estimate + quantile * self.std_error
+
+    def weights(self, stage: int = -1, augmented: bool = False) -> pd.Series:
+        """A stage's weights, on the index of its input frame; zero for an unused row.
+
+        At the last stage, `weights() @ y` is `balancing`, and `weights(augmented=True) @ y` is
+        `estimate`. The augmented weights take another factorisation of each stage.
+        """
+        record, stages = self._record, self._record.design.stages
+        if not isinstance(stage, int | np.integer) or not -len(stages) <= stage < len(stages):
+            raise InputError(f"stage={stage!r} does not exist. Pass 0 to {len(stages) - 1}, or -1.")
+        combination = self._combination("weights")
+        etas = (record.augmented_weights if augmented else record.passes.weights)[1:]
+        rows = stages[stage].rows
+        index = rows.source.index
+        values = np.bincount(rows.positions, to_host(etas[stage]) @ combination, len(index))
+        return pd.Series(values, index, name="weight")
+
+    def matrices(self) -> Matrices:
+        """The paper's `K_p`, `K_M` and `K_q`. They are dense, and built anew on each call."""
+        return kernel_matrices(self._record, self._combination("matrices"), self.name)
+
+    def _combination(self, wanted: str) -> Array:
+        if not self._linear:
+            raise InputError(
+                f"{self.name!r} is not a weighted sum of outcomes, so it has no {wanted}. "
+                "Ask for those of its parts."
+            )
+        return self._gradient
+
+    def __repr__(self) -> str:
+        low, high = self.conf_int()
+        return (
+            f"{self.name}: {self.estimate:.4g} (standard error {self.std_error:.3g}, "
+            f"95% interval {low:.4g} to {high:.4g})"
+        )
+
+    def __float__(self) -> float:
+        return self.estimate
+
+    def __neg__(self) -> "Estimate":
+        name = f"-{_grouped(self.name)}"
+        return Estimate(self._record, name, -self._values, -self._gradient, self._linear)
+
+    def __add__(self, other: "Estimate | float") -> "Estimate":
+        return _operate(self, "+", other)
+
+    def __radd__(self, other: float) -> "Estimate":
+        return _operate(other, "+", self)
+
+    def __sub__(self, other: "Estimate | float") -> "Estimate":
+        return _operate(self, "-", other)
+
+    def __rsub__(self, other: float) -> "Estimate":
+        return _operate(other, "-", self)
+
+    def __mul__(self, other: "Estimate | float") -> "Estimate":
+        return _operate(self, "*", other)
+
+    def __rmul__(self, other: float) -> "Estimate":
+        return _operate(other, "*", self)
+
+    def __truediv__(self, other: "Estimate | float") -> "Estimate":
+        return _operate(self, "/", other)
+
+    def __rtruediv__(self, other: float) -> "Estimate":
+        return _operate(other, "/", self)
+
+
+#: Each operator, and its two partial derivatives.
+_OPERATORS: dict[str, tuple[np.ufunc, Callable[[float, float], tuple[float, float]]]] = {
+    "+": (np.add, lambda a, b: (1, 1)),
+    "-": (np.subtract, lambda a, b: (1, -1)),
+    "*": (np.multiply, lambda a, b: (b, a)),
+    "/": (np.divide, lambda a, b: (1 / b, -a / b**2)),
+}
+
+
+def _operate(left: Any, symbol: str, right: Any) -> Any:
+    if not isinstance(left, Estimate | Real) or not isinstance(right, Estimate | Real):
+        return NotImplemented
+    known = next(side for side in (left, right) if isinstance(side, Estimate))
+    a, b = (_lifted(side, known) for side in (left, right))
+    if a._record is not b._record:
+        raise InputError(
+            "These estimates come from different fits, so their covariance is unknown. "
+            "Put both estimands in one design, and combine them from its result."
+        )
+    if symbol == "/" and b.estimate == 0:
+        raise InputError(f"Cannot divide by {b.name}, which is zero. Use a difference instead.")
+    if symbol in "+-":
+        linear = a._linear and b._linear
+    else:
+        linear = known._linear and (b is not right or (symbol == "*" and a is not left))
+    operator, partials = _OPERATORS[symbol]
+    by_a, by_b = partials(a.estimate, b.estimate)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        values = operator(a._values, b._values)
+    name = f"{_grouped(a.name)} {symbol} {_grouped(b.name)}"
+    return Estimate(known._record, name, values, by_a * a._gradient + by_b * b._gradient, linear)
+
+
+def _lifted(side: Any, like: Estimate) -> Estimate:
+    """A number as an estimate without error."""
+    if isinstance(side, Estimate):
+        return side
+    if not math.isfinite(side):
+        raise InputError(f"Cannot combine an estimate with {side}. Use a finite number.")
+    return Estimate(like._record, f"{side}", np.full(3, float(side)), 0 * like._gradient, side == 0)
+
+
+def _grouped(name: str) -> str:
+    return f"({name})" if " " in name else name

@@ -1,0 +1,1 @@
+"""Ridge regression with an unpenalised trend, and its adjoint. No causal vocabulary."""

@@ -1,0 +1,84 @@
+"""What the exact solvers share: one coefficient a row, and the trend projected out.
+
+With K scaled by S on both sides, let `A = P K P + level * Q Q'`. Then
+
+    c = (A + ridge I)^-1 P response,        b = Q' (response - K c).
+
+The `level` term changes neither, and keeps the trend's directions from being the smallest of
+A. The same formulas hold at ridge zero with a pseudoinverse, as the limit of small ridges.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from kernel_rdr.devices import EPS, blocks
+from kernel_rdr.errors import InputError
+from kernel_rdr.kernels.matrix import Sections
+from kernel_rdr.solvers.problem import Problem, Solution
+from kernel_rdr.solvers.triangle import Triangle
+
+
+def kernel_triangle(problem: Problem, sections: Sections) -> Triangle:
+    """`S K S`. Symmetry halves the evaluations."""
+    scale, strips = problem.scale, []
+    weighted = bool((scale != 1).any())
+    for rows in blocks(len(scale), 512 if scale.device.type == "cpu" else 4096):
+        strip = sections.dense(problem.inputs[rows], stop=rows.stop)
+        strips.append(strip.mul_(scale[rows]).mul_(scale[: rows.stop].T) if weighted else strip)
+    return Triangle(strips)
+
+
+class Projected:
+    """The matrix A, with `K Q` (n, q) and the size below which an eigenvalue is rounding."""
+
+    def __init__(self, problem: Problem, sections: Sections) -> None:
+        self.matrix, trend = kernel_triangle(problem, sections), problem.trend
+        trace = float(self.matrix.trace())
+        self.kernel_trend = self.matrix.symmetric_matmul(trend)
+        if not math.isfinite(trace) or not torch.isfinite(self.kernel_trend).all():
+            raise InputError(
+                "The kernel matrix has values that are not finite. Check the kernel's "
+                "parameters, or pass standardize=True."
+            )
+        self.level = trace / len(trend) if trace > 0 else 1.0
+        self.cutoff = rounding_level(len(trend), trace)
+        if trend.shape[1]:
+            half = (trend @ (trend.T @ self.kernel_trend) + self.level * trend) / 2
+            self.matrix.symmetric_subtract_(trend, self.kernel_trend - half)
+
+
+def rounding_level(rows: int, trace: float) -> float:
+    """Eigenvalues of a kernel matrix below this cannot be told from zero."""
+    return 10 * math.sqrt(rows) * EPS * trace
+
+
+class DualSmoother(ABC):
+    """The formulas above, given a way to apply `(A + ridge I)^-1`."""
+
+    def __init__(self, problem: Problem, kernel_trend: Tensor, ridge: float) -> None:
+        self.problem, self.kernel_trend, self.ridge = problem, kernel_trend, ridge
+
+    @abstractmethod
+    def solve(self, values: Tensor) -> Tensor:
+        """`(A + ridge I)^-1 values`."""
+
+    @abstractmethod
+    def held_out(self, residuals: Tensor) -> Tensor: ...
+
+    def residuals(self, projected: Tensor, solution: Tensor) -> Tensor:
+        return self.ridge * solution
+
+    def regress(self, response: Tensor) -> Solution:
+        projected = self.problem.project(response)
+        solution = self.problem.project(self.solve(projected))
+        residuals = self.residuals(projected, solution)
+        trend = self.problem.trend.T @ response - self.kernel_trend.T @ solution
+        return Solution(self.problem.scale * solution, trend, residuals, self.held_out(residuals))
+
+    def adjoint(self, coefficients: Tensor, trend: Tensor) -> Tensor:
+        project = self.problem.project
+        unbalanced = project(self.problem.scale * coefficients - self.kernel_trend @ trend)
+        return self.problem.trend @ trend + project(self.solve(unbalanced))

@@ -1,0 +1,67 @@
+"""Held-out residuals without refitting.
+
+For a linear smoother with `M = I - hat`, leaving out the rows g gives `M_gg^+ residual_g`.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kernel_rdr.designs.arrays import Array
+
+LEVERAGE_ONE = 1e-10  # How near to 1 a leverage may come before it counts as 1.
+
+
+class Clusters:
+    """Row numbers by cluster: for each cluster size s, a (clusters, s) tensor, for batching."""
+
+    def __init__(self, labels: Array, device: torch.device) -> None:
+        _, codes, counts = np.unique(labels, return_inverse=True, return_counts=True)
+        order = np.lexsort((codes, counts[codes]))
+        sizes, rows = np.unique(counts[codes], return_counts=True)
+        self.batches = [
+            torch.as_tensor(part.reshape(-1, size), device=device)
+            for size, part in zip(sizes, np.split(order, np.cumsum(rows)[:-1]), strict=True)
+        ]
+
+
+def leave_out(
+    residuals: Tensor, roots: Iterable[Tensor], less: Tensor, unit: float, clusters: Clusters | None
+) -> Tensor:
+    """Held-out residuals (n, k) when `M = R'R - less less'`.
+
+    `roots` yields blocks of the rows of R, each without its trailing zero columns. `unit` is
+    the size that an entry of M has when nothing cancels.
+    """
+    floor = LEVERAGE_ONE * unit
+    if clusters is None:
+        diagonal = -less.square().sum(dim=1)
+        for root in roots:
+            diagonal[: root.shape[1]] += root.square().sum(dim=0)
+        return by_row(residuals, diagonal, floor)
+
+    matrices = [-less[rows] @ less[rows].mT for rows in clusters.batches]
+    for root in roots:
+        columns = torch.nn.functional.pad(root.T, (0, 0, 0, len(residuals) - root.shape[1]))
+        for matrix, rows in zip(matrices, clusters.batches, strict=True):
+            part = columns[rows]
+            matrix.baddbmm_(part, part.mT)
+    held_out = torch.empty_like(residuals)
+    for matrix, rows in zip(matrices, clusters.batches, strict=True):
+        held_out[rows] = by_cluster(residuals[rows], matrix, floor)
+    return held_out
+
+
+def by_row(residuals: Tensor, diagonal: Tensor, floor: float = LEVERAGE_ONE) -> Tensor:
+    """`residual / (1 - leverage)`, or NaN where nothing is left to divide by."""
+    return residuals / diagonal.where(diagonal > floor, torch.nan)[:, None]
+
+
+def by_cluster(residuals: Tensor, matrices: Tensor, floor: float = LEVERAGE_ONE) -> Tensor:
+    """`M_gg^+ residual_g` for a batch: (g, s, k) and (g, s, s). NaN if `M_gg` is all zero."""
+    values, vectors = torch.linalg.eigh(matrices)
+    inverse = values.reciprocal().where(values > floor, 0.0)
+    inverse = inverse.where(values[:, -1:] > floor, torch.nan)
+    return vectors @ (inverse[..., None] * (vectors.mT @ residuals))

@@ -75,7 +75,7 @@ class MaternPlusLinear:
             smooth.base_kernel.lengthscale = theta[:-2].exp()
             smooth.outputscale = shares[0]
             linear.variance = shares[1] / self._mean_square
-        return (smooth + linear).eval(), float(theta[-2:].exp().sum())
+            return (smooth + linear).eval(), float(theta[-2:].exp().sum())
 
 
 class FreeParameters:
@@ -88,7 +88,7 @@ class FreeParameters:
     def __init__(self, module: Module, inputs: Tensor) -> None:
         self._module, self._inputs = deepcopy(module), inputs
         self._free = [p for p in self._module.parameters() if p.requires_grad]
-        size = float(evaluate(module, inputs, inputs).diagonal().mean()) or 1.0
+        size = float(evaluate(module, inputs, inputs).detach().diagonal().mean()) or 1.0
         start = [parameter.detach() for parameter in self._free]
         self.prior_mean = parameters_to_vector([*start, inputs.new_tensor([-math.log(size)])])
         self.prior_sd = torch.full_like(self.prior_mean, 5.0) + self.prior_mean.abs()

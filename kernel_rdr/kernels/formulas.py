@@ -22,8 +22,8 @@ class Formula(Protocol):
 
     def right(self, points: Tensor) -> Tensor: ...
 
-    def tile(self, left: Tensor, right: Tensor) -> Tensor:
-        """(len(left), len(right)). The next call may overwrite it."""
+    def tile(self, left: Tensor, right: Tensor, scratch: Tensor) -> Tensor:
+        """(len(left), len(right)). It may live in `scratch`, a vector of three times its size."""
 
 
 class ThroughGPyTorch:
@@ -38,12 +38,12 @@ class ThroughGPyTorch:
     right = left
 
     @torch.no_grad()
-    def tile(self, left: Tensor, right: Tensor) -> Tensor:
+    def tile(self, left: Tensor, right: Tensor, scratch: Tensor) -> Tensor:
         return evaluate(self.module, left, right)
 
 
 class Fused:
-    """`scale * shape(|x - y| / lengthscale) + sum_j variance_j x_j y_j`, in reused buffers.
+    """`scale * shape(|x - y| / lengthscale) + sum_j variance_j x_j y_j`, without allocating.
 
     The shape is the RBF's (`nu` is infinite) or a Matern's. With `u = (x - origin) * stretch`,
     the sides are `[u, |u|^2, 1, x * variance]` and `[-2 u, 1, |u|^2, x]`, so that one product
@@ -55,7 +55,6 @@ class Fused:
     ) -> None:
         self.nu, self.scale, self.variance, self.origin = nu, scale, variance, origin
         self.stretch = math.sqrt(0.5 if nu == math.inf else 2 * nu) / lengthscale
-        self._buffer = origin.new_empty(0)
 
     def left(self, points: Tensor) -> Tensor:
         u = (points - self.origin) * self.stretch
@@ -71,11 +70,9 @@ class Fused:
             sides = [2 * u, -sides[1], math.log(self.scale) - norms]
         return torch.cat(sides if self.variance is None else [*sides, points], dim=1)
 
-    def tile(self, left: Tensor, right: Tensor) -> Tensor:
+    def tile(self, left: Tensor, right: Tensor, scratch: Tensor) -> Tensor:
         width, size = len(self.origin), len(left) * len(right)
-        if len(self._buffer) < 3 * size:
-            self._buffer = left.new_empty(3 * size)
-        out, r, decay = self._buffer[: 3 * size].view(3, len(left), len(right))
+        out, r, decay = scratch[: 3 * size].view(3, len(left), len(right))
         ours, theirs = left[:, : width + 2], right[:, : width + 2]
         log_scale = math.log(self.scale)
 

@@ -46,15 +46,19 @@ class Sections:
     def tiles(
         self, points: Points | Array, stop: int | None = None
     ) -> Iterator[tuple[slice, slice, Tensor]]:
-        """Yield `(rows, columns, K[rows, columns])` for the first `stop` columns, or all."""
+        """Yield `(rows, columns, K[rows, columns])` for the first `stop` columns, or all.
+
+        Each tile is overwritten by the next.
+        """
         columns = list(blocks(len(self) if stop is None else stop, self._tile[1]))
         height = self._tile[0] * self._tile[1] // columns[0].stop
+        scratch = self._right.new_empty(3 * min(height, len(points)) * columns[0].stop)
         for batch in blocks(len(points), 32 * height):
             left = self._formula.left(self._scaling(points[batch]))
             for part in blocks(len(left), height):
                 rows = slice(batch.start + part.start, batch.start + part.stop)
                 for span in columns:
-                    yield rows, span, self._formula.tile(left[part], self._right[span])
+                    yield rows, span, self._formula.tile(left[part], self._right[span], scratch)
 
     def dense(self, points: Points | Array, stop: int | None = None) -> Tensor:
         """`K[:, :stop]`."""

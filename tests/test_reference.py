@@ -1,5 +1,7 @@
 """The library against the dense transcription of the paper."""
 
+import itertools
+
 import gpytorch.kernels as gk
 import numpy as np
 import pytest
@@ -73,7 +75,7 @@ def test_general_designs_with_signed_sums_and_a_sample_a_stage(seed):
     rng = np.random.default_rng(seed)
     sizes = rng.integers(20, 60, size=seed % 5 + 2)
     links, stages = [], []
-    for t, (before, n) in enumerate(zip(sizes, sizes[1:], strict=False)):
+    for t, (before, n) in enumerate(itertools.pairwise(sizes)):
         width = rng.integers(1, 4)
         z = rng.normal(size=(n, width))
         terms = [

@@ -9,21 +9,36 @@ from kernel_rdr.designs.point_treatment import mediation, surrogate, treatment_e
 from kernel_rdr.designs.sample import Sample
 from kernel_rdr.errors import EstimationWarning, InputError
 from kernel_rdr.fitting import fit
+from kernel_rdr.identities.contraction import contraction_bound
+from kernel_rdr.identities.decomposition import decompose
+from kernel_rdr.identities.report import check_identities
+from kernel_rdr.models.balance import Balance
 from kernel_rdr.models.kernel_ridge import KernelRidge
+from kernel_rdr.models.linear import Linear
+from kernel_rdr.models.penalties import ConvexPenalty, ElasticNet, Lasso, Ridge
 from kernel_rdr.results.estimate import Estimate
 from kernel_rdr.results.result import Result
 from kernel_rdr.solvers.cholesky import Cholesky
 
 __all__ = [
+    "Balance",
     "Cholesky",
+    "ConvexPenalty",
     "Design",
+    "ElasticNet",
     "Estimate",
     "EstimationWarning",
     "InputError",
     "KernelRidge",
+    "Lasso",
+    "Linear",
     "Result",
+    "Ridge",
     "Sample",
     "Stage",
+    "check_identities",
+    "contraction_bound",
+    "decompose",
     "fit",
     "mediation",
     "surrogate",

@@ -1,8 +1,11 @@
 """Which device computes, and how arrays get there and back."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
+import psutil
 import torch
 from torch import Tensor
 
@@ -27,6 +30,19 @@ def resolve_device(device: Any) -> torch.device:
             "or a CUDA device that this PyTorch supports."
         ) from None
     return probe.device
+
+
+def free_memory(device: torch.device) -> int:
+    """Bytes that can still be allocated. On the CPU, a container's limit counts too."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return int(torch.cuda.mem_get_info(device)[0] + cached)
+    free = int(psutil.virtual_memory().available)
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limit = int(Path("/sys/fs/cgroup", name).read_text())
+            free = min(free, limit - psutil.Process().memory_info().rss)
+    return free
 
 
 def to_device(values: Any, device: torch.device) -> Tensor:

@@ -31,7 +31,7 @@ def fit(
     ----------
     design : Design
         From `treatment_effect`, `time_varying`, `mediation`, `surrogate` or `Design`.
-    model : KernelRidge, optional
+    model : KernelRidge or Linear, optional
         The default, `KernelRidge()`, tunes itself.
     device : str or torch.device, optional
         The default is CUDA if there is one, and otherwise the CPU.
@@ -73,11 +73,13 @@ def run(
 ) -> Record:
     """The work of `fit`, without its checks and warnings."""
     settings = zip(design.stages, model.split(len(design.stages)), strict=True)
+    doubts = model.review(design)
     preparations = [
-        one.preparation(stage, Context(t, device, seed)) for t, (stage, one) in enumerate(settings)
+        one.preparation(stage, Context(design, t, device, seed))
+        for t, (stage, one) in enumerate(settings)
     ]
     chains, population = len(design.chains), design.population
     outcome = to_device(design.outcome, device)[:, None].expand(-1, chains)
     shares = to_device(population.weights / len(population), device)[:, None].expand(-1, chains)
     passes, stages = recurse(preparations, outcome, shares, step)
-    return Record(design, [stage.summary() for stage in stages], passes, device, seed)
+    return Record(design, [stage.summary() for stage in stages], passes, device, seed, doubts)

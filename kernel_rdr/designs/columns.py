@@ -54,6 +54,14 @@ class Column:
         assert self.levels is not None
         return encoded[:, 0].astype(int) if len(self.levels) == 2 else encoded.argmax(axis=1)
 
+    def decode(self, encoded: Array) -> Any:
+        """The inverse of `encode`: numbers, or a categorical."""
+        if self.levels is None:
+            return encoded[:, 0]
+        if self.numeric_levels:
+            return np.array(self.levels)[self.codes(encoded)]
+        return pd.Categorical.from_codes(self.codes(encoded), list(self.levels))
+
 
 def spans(columns: Sequence[Column]) -> dict[Hashable, range]:
     """Where each column lies once they are encoded side by side."""

@@ -44,6 +44,7 @@ class Sample:
         self.positions: Array = np.arange(size)
         self.clusters: Array | None = None
         self._weights: Array | None = None
+        self._units = size
         if sample_weight is not None:
             weights = finite_copy(sample_weight, "sample_weight", ndim=1)
             if len(weights) != size or weights.min() <= 0:
@@ -55,6 +56,7 @@ class Sample:
             self.clusters, labels = pd.factorize(pd.Series(on_host(cluster)))
             if len(self.clusters) != size or self.clusters.min() < 0:
                 raise InputError(f"cluster needs {size:,} labels, none of them missing.")
+            self._units = len(labels)
             if len(labels) < 2:
                 raise InputError(
                     "cluster has one value only, and a standard error needs several clusters. "
@@ -80,8 +82,14 @@ class Sample:
         """Sampling weights of shape (n,), with mean one."""
         return np.ones(len(self)) if self._weights is None else self._weights / self._weights.mean()
 
+    def folds(self, count: int, seed: int) -> Array:
+        """A fold for each row. A unit or cluster has the same fold in every subset of a sample."""
+        units = self.positions if self.clusters is None else self.clusters
+        return np.random.default_rng(seed).permutation(self._units)[units] % count
+
     def _placed(self, index: pd.Index, positions: Array) -> "Sample":
         """The same rows, known to sit at `positions` of a frame with this `index`."""
         placed = copy(self)
         placed.source, placed.positions = Source(self.source.name, index), positions
+        placed._units = len(index) if self.clusters is None else self._units
         return placed

@@ -1,9 +1,9 @@
 """A stage of kernel ridge regression, under any solver."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,11 +13,12 @@ from kernel_rdr.devices import to_device
 from kernel_rdr.kernels.matrix import Kernel, Sections
 from kernel_rdr.kernels.modules import Module, kernel_name
 from kernel_rdr.kernels.scaling import Scaling
-from kernel_rdr.models.model import StageFit, StageReport, apply_functional, pull_back
+from kernel_rdr.models.model import StageFit, StageReport, apply_functional, pull_back, relative
+from kernel_rdr.models.penalties import Ridge
 from kernel_rdr.models.trend import Trend
 from kernel_rdr.recursion import Regression
 from kernel_rdr.solvers.held_out import Clusters
-from kernel_rdr.solvers.problem import Problem, Smoother, System
+from kernel_rdr.solvers.problem import Precision, Problem, Smoother, System
 
 if TYPE_CHECKING:
     from kernel_rdr.models.kernel_ridge import KernelRidge
@@ -50,20 +51,29 @@ class Layout:
         return Problem(kernel, self.inputs, self.scale, self.trend.basis, clusters)
 
 
-@dataclass(frozen=True, eq=False)
-class KernelFunction:
-    """`f(z) = k(z, centres) coefficients + F(z) trend_coefficients + level`."""
+class KernelBasis:
+    """A solver's functions `k(., centre_j)`, followed by the columns of the trend."""
 
-    kernel: Kernel
-    sections: Sections
-    trend: Trend
-    coefficients: Tensor
-    trend_coefficients: Tensor
-    level: Tensor
+    def __init__(self, kernel: Kernel, sections: Sections, trend: Trend) -> None:
+        self.kernel, self.sections, self.trend = kernel, sections, trend
+        self.free = np.arange(len(sections) + len(trend.to_basis)) >= len(sections)
 
-    def __call__(self, points: Points, chains: Any) -> Tensor:
-        smooth = self.sections.matmul(points, self.coefficients[:, chains])
-        return smooth + self.trend(points) @ self.trend_coefficients[:, chains] + self.level[chains]
+    def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows of a (p, k) tensor that belong to the kernel, and to the trend."""
+        return values[: len(self.sections)], values[len(self.sections) :]
+
+    def dense(self, points: Points) -> Tensor:
+        return torch.cat([self.sections.dense(points), self.trend(points)], dim=1)
+
+    def matmul(self, points: Points, coefficients: Tensor) -> Tensor:
+        smooth, trend = self.split(coefficients)
+        return self.sections.matmul(points, smooth) + self.trend(points) @ trend
+
+    def rmatmul(self, points: Points, weights: Tensor) -> Tensor:
+        return torch.cat([self.sections.rmatmul(points, weights), self.trend(points).T @ weights])
+
+    def kernel_matrix(self, points: Points, inputs: Array) -> Tensor:
+        return Sections(self.kernel, inputs).dense(points)
 
 
 class KernelStage:
@@ -81,10 +91,14 @@ class KernelStage:
         tuning: Mapping[str, Any],
     ) -> None:
         self.stage, self.model, self.layout, self.system = stage, model, layout, system
+        self.basis = KernelBasis(
+            Kernel(model.kernel, layout.scaling), system.sections, layout.trend
+        )
         self._tuning = tuning
         penalties: Any = (model.penalty, model.riesz_penalty)
         self.ridge, self.riesz_ridge = (len(stage.inputs) * penalty for penalty in penalties)
         self._shared: Smoother | None = None
+        self._precision = Precision(0, 0)
 
     def regress(self, response: Tensor) -> Regression:
         trend, scale = self.layout.trend, self.layout.scale
@@ -93,48 +107,49 @@ class KernelStage:
         self._shared = smoother if same else None
         level = trend.level(response)
         solution = smoother.regress(scale * (response - level))
-        self.function = KernelFunction(
-            Kernel(self.model.kernel, self.layout.scaling),
-            self.system.sections,
-            trend,
-            solution.coefficients,
-            trend.to_basis @ solution.trend,
-            level,
-        )
-        generated = apply_functional(self.stage, self.function, response.device)
+        unpenalised = trend.to_basis @ solution.trend
+        unpenalised[:1] += level
+        self._coefficients = torch.cat([solution.coefficients, unpenalised])
+        self._precision = smoother.precision
+        generated = apply_functional(self.stage, self.basis, self._coefficients)
         return Regression(generated, solution.residuals / scale, solution.held_out / scale)
 
     def balance(self, weights: Tensor) -> Tensor:
         smoother = self._shared or self.system.factor(self.riesz_ridge, last=True)
         self._shared = None
-        return self._represent(smoother, pull_back(self.stage, weights, self._moments), weights)
+        target = pull_back(self.stage, self.basis, weights)
+        unreached = self.layout.trend.null.T @ self.basis.split(target)[1]
+        self._unidentified = relative(unreached, weights)
+        eta = self._weights(smoother, target)
+        self._precision = self._precision.worse(smoother.precision)
+        return eta
 
-    def augment(self, before: Tensor, eta: Tensor) -> Tensor:
-        """The mirror recursion: `w_t = eta_t + H (K_M' w_{t-1} - K_p eta_t)`, with the trend."""
-        target = pull_back(self.stage, before, self._moments)
-        target -= self._moments(Points(self.stage.inputs), eta)
-        return eta + self._represent(self.system.factor(self.ridge, last=True), target, before)
+    def outcome_weights(self, target: Tensor) -> Tensor:
+        return self._weights(self.system.factor(self.ridge, last=True), target)
 
     def summary(self) -> StageFit:
+        model: Any = self.model
         details = {**self.system.report(), **self._tuning}
         report = StageReport(
             rows=len(self.stage.inputs),
             columns=tuple(self.stage.labels),
             solver=str(details.pop("solver")),
-            kernel=kernel_name(self.model.kernel),
-            penalty=self.model.penalty,
-            riesz_penalty=self.model.riesz_penalty,
+            kernel=kernel_name(model.kernel),
+            penalty=model.penalty,
+            riesz_penalty=model.riesz_penalty,
             convergence=details,
         )
-        return StageFit(self.model, report, self.function, self._unidentified)
+        return StageFit(
+            model=model,
+            report=report,
+            penalties=(Ridge(model.penalty), Ridge(model.riesz_penalty)),
+            basis=self.basis,
+            coefficients=self._coefficients,
+            riesz_coefficients=None,
+            unidentified=self._unidentified,
+            precision=self._precision,
+        )
 
-    def _moments(self, points: Points, weights: Tensor) -> Tensor:
-        """`[k(points, centres), F(points)]' weights`."""
-        smooth = self.system.sections.rmatmul(points, weights)
-        return torch.cat([smooth, self.layout.trend(points).T @ weights])
-
-    def _represent(self, smoother: Smoother, target: Tensor, weights: Tensor) -> Tensor:
-        trend, centres = self.layout.trend, len(self.system.sections)
-        self._unidentified = trend.null.T @ target[centres:] / weights.abs().sum(dim=0)
-        scaled = smoother.adjoint(target[:centres], trend.to_basis.T @ target[centres:])
-        return self.layout.scale * scaled
+    def _weights(self, smoother: Smoother, target: Tensor) -> Tensor:
+        smooth, trend = self.basis.split(target)
+        return self.layout.scale * smoother.adjoint(smooth, self.layout.trend.to_basis.T @ trend)

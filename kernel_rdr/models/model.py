@@ -11,10 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kernel_rdr.designs.design import Points, Stage
+from kernel_rdr.designs.arrays import Array
+from kernel_rdr.designs.design import Design, Points, Stage
 from kernel_rdr.devices import to_device
-from kernel_rdr.errors import InputError, count, suggestion
+from kernel_rdr.errors import Doubt, InputError, count, suggestion
 from kernel_rdr.recursion import PreparedStage
+from kernel_rdr.solvers.problem import Precision
 
 T = TypeVar("T")
 PerStage: TypeAlias = T | Sequence[T]
@@ -33,28 +35,59 @@ class StageReport:
     convergence: Mapping[str, Any] = field(default_factory=dict)
 
 
-class Function(Protocol):
-    """A fitted function with a column for each chain."""
+class Basis(Protocol):
+    """The p functions `phi` that a stage's fits are combinations of.
 
-    def __call__(self, points: Points, chains: Any) -> Tensor:
-        """Values of shape (len(points), len(chains))."""
+    `free`, of shape (p,), marks those of the trend, which no penalty touches.
+    """
+
+    free: Array
+
+    def dense(self, points: Points) -> Tensor:
+        """`phi(points)`, of shape (len(points), p)."""
+
+    def matmul(self, points: Points, coefficients: Tensor) -> Tensor:
+        """`phi(points) @ coefficients`: (p, k) to (len(points), k)."""
+
+    def rmatmul(self, points: Points, weights: Tensor) -> Tensor:
+        """`phi(points)' @ weights`: (len(points), k) to (p, k)."""
+
+    def kernel_matrix(self, points: Points, inputs: Array) -> Tensor:
+        """The kernel behind the basis, of shape (len(points), len(inputs))."""
 
 
 @dataclass(frozen=True, eq=False)
 class StageFit:
     """What a result keeps of a stage: no factor, and no square matrix.
 
-    `model` holds this stage's choices. `unidentified`, of shape (u, k), is the part of each
-    chain's target that no weights can reach, relative to the target's size.
+    Attributes
+    ----------
+    model : Model
+        This stage's choices.
+    penalties : pair
+        The penalty of the outcomes and that of the weights.
+    coefficients, riesz_coefficients : tensors of shape (p, k)
+        Of `f_t` and `alpha_t` on `basis`. An exact kernel has none for `alpha_t`, which lies
+        outside the span of its basis.
+    unidentified : tensor of shape (u, k)
+        The part of each chain's target that no weights can reach, relative to its size.
+    precision : Precision
     """
 
     model: "Model"
     report: StageReport
-    function: Function
+    penalties: tuple[Any, Any]
+    basis: Basis
+    coefficients: Tensor
+    riesz_coefficients: Tensor | None
     unidentified: Tensor
+    precision: Precision
 
 
 class ModelStage(PreparedStage, Protocol):
+    def outcome_weights(self, target: Tensor) -> Tensor:
+        """The weights, (n, k), that the outcome regression implies for a target of shape (p, k)."""
+
     def summary(self) -> StageFit:
         """To be called after both passes."""
 
@@ -63,6 +96,7 @@ class ModelStage(PreparedStage, Protocol):
 class Context:
     """What a stage is told of the call to `fit`."""
 
+    design: Design
     position: int
     device: torch.device
     seed: int
@@ -89,6 +123,10 @@ class Model(ABC):
     @abstractmethod
     def preparation(self, stage: Stage, context: Context) -> Callable[[Tensor], ModelStage]:
         """Check one stage's settings against its data now, and leave the heavy work for later."""
+
+    def review(self, design: Design) -> list[Doubt]:
+        """Check what concerns all stages together."""
+        return []
 
     def split(self, stages: int) -> list[Self]:
         """One model a stage."""
@@ -128,26 +166,25 @@ def one_of(name: str, value: Any, options: Sequence[Any]) -> Any:
     return options[options.index(value)]
 
 
-def apply_functional(stage: Stage, function: Function, device: torch.device) -> Tensor:
-    """`m(f)`, of shape (n_before, k). Each set of points is evaluated once."""
-    generated = to_device(np.zeros((len(stage.points[0]), stage.signs.shape[1])), device)
-    for points, chains, signs in _terms(stage, device):
-        generated[:, chains] += signs * function(points, chains)
+def apply_functional(stage: Stage, basis: Basis, coefficients: Tensor) -> Tensor:
+    """`m(phi' coefficients)`, of shape (n_before, k). Each set of points is evaluated once."""
+    generated = coefficients.new_zeros(len(stage.points[0]), coefficients.shape[1])
+    for points, chains, signs in _terms(stage, coefficients.device):
+        generated[:, chains] += signs * basis.matmul(points, coefficients[:, chains])
     return generated
 
 
-def pull_back(stage: Stage, weights: Tensor, moments: Callable[[Points, Tensor], Tensor]) -> Tensor:
-    """`sum_i weights_i m(phi)_i`, of shape (p, k), for p basis functions `phi`.
-
-    `moments(points, w)` is `phi(points)' w`. This is the transpose of `apply_functional`.
-    """
-    total = None
+def pull_back(stage: Stage, basis: Basis, weights: Tensor) -> Tensor:
+    """The target `tau = sum_i weights_i m(phi)_i`, (p, k): the transpose of `apply_functional`."""
+    target = weights.new_zeros(len(basis.free), weights.shape[1])
     for points, chains, signs in _terms(stage, weights.device):
-        part = moments(points, signs * weights[:, chains])
-        total = part.new_zeros(len(part), weights.shape[1]) if total is None else total
-        total[:, chains] += part
-    assert total is not None
-    return total
+        target[:, chains] += basis.rmatmul(points, signs * weights[:, chains])
+    return target
+
+
+def relative(part: Tensor, weights: Tensor) -> Tensor:
+    """Part of a target on standardised functions, against the size of the weights behind it."""
+    return part / weights.abs().sum(dim=0).clamp(min=1e-300)
 
 
 def _terms(stage: Stage, device: torch.device) -> Iterator[tuple[Points, Tensor, Tensor]]:

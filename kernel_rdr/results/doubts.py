@@ -20,7 +20,7 @@ def find_doubts(record: Record) -> list[Doubt]:
         for doubt in design.doubts
     ]
     checks = (_unidentified, _unseen_categories, _leverage_one, _few_clusters)
-    return [*inherited, *(doubt for check in checks for doubt in check(record))]
+    return [*inherited, *record.doubts, *(doubt for check in checks for doubt in check(record))]
 
 
 def _built_on(record: Record, chains: tuple[str, ...]) -> tuple[str, ...]:
@@ -39,10 +39,10 @@ def _unidentified(record: Record) -> Iterator[Doubt]:
         )
         if names:
             yield Doubt(
-                f"The data do not identify {listing(names)}: at stage {t}, columns that always "
-                "move together in the data (treatments that nobody switches, say) are set apart "
-                "at the counterfactual points. The minimum-norm answer shown is arbitrary. "
-                "Choose regimes that the data contain, or a simpler model.",
+                f"The data do not identify {listing(names)}: at stage {t}, unpenalised columns "
+                "that are collinear in the data (treatments that nobody switches, or too wide a "
+                "dictionary) are not so at the counterfactual points. The minimum-norm answer "
+                "shown is arbitrary. Choose regimes that the data contain, or fewer columns.",
                 names,
             )
             return

@@ -23,7 +23,7 @@ class Result(Displayed, Mapping[str, Estimate]):
     Attributes
     ----------
     design : Design
-    model : KernelRidge
+    model : KernelRidge or Linear
         The model with every choice filled in. Fitting it again repeats this result.
     stages : tuple
         For each stage, its `rows`, `columns`, `solver`, `kernel`, `penalty`, `riesz_penalty`

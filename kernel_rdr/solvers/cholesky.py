@@ -58,7 +58,7 @@ class CholeskySmoother(DualSmoother):
     """`L L' = A + ridge I`, so `I - hat = ridge (L^-T L^-1 - Q Q' / (ridge + level))`."""
 
     def __init__(self, problem: Problem, source: Projected, factor: Triangle, ridge: float) -> None:
-        super().__init__(problem, source.kernel_trend, ridge)
+        super().__init__(problem, source.kernel_trend, ridge, source.cutoff / ridge)
         self.factor, self.level = factor, source.level
 
     def solve(self, values: Tensor) -> Tensor:

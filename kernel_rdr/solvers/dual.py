@@ -17,7 +17,7 @@ from torch import Tensor
 from kernel_rdr.devices import EPS, blocks
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Sections
-from kernel_rdr.solvers.problem import Problem, Solution
+from kernel_rdr.solvers.problem import Precision, Problem, Solution
 from kernel_rdr.solvers.triangle import Triangle
 
 
@@ -58,8 +58,9 @@ def rounding_level(rows: int, trace: float) -> float:
 class DualSmoother(ABC):
     """The formulas above, given a way to apply `(A + ridge I)^-1`."""
 
-    def __init__(self, problem: Problem, kernel_trend: Tensor, ridge: float) -> None:
+    def __init__(self, problem: Problem, kernel_trend: Tensor, ridge: float, error: float) -> None:
         self.problem, self.kernel_trend, self.ridge = problem, kernel_trend, ridge
+        self.precision = Precision(residual=1e3 * EPS, error=error)
 
     @abstractmethod
     def solve(self, values: Tensor) -> Tensor:

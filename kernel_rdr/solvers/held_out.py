@@ -54,6 +54,33 @@ def leave_out(
     return held_out
 
 
+def leave_out_low_rank(residuals: Tensor, root: Tensor, clusters: Clusters | None) -> Tensor:
+    """Held-out residuals (n, k) when `hat = root root'`, with `root` of shape (n, r)."""
+    if clusters is None:
+        return by_row(residuals, 1 - root.square().sum(dim=1))
+    held_out = torch.empty_like(residuals)
+    for rows in clusters.batches:
+        held_out[rows] = by_cluster_low_rank(residuals[rows], root[rows])
+    return held_out
+
+
+def by_cluster_low_rank(residuals: Tensor, roots: Tensor) -> Tensor:
+    """`by_cluster` for `M_gg = I - root_g root_g'`, in the smaller of the two dimensions."""
+    size, rank = roots.shape[1:]
+    if size <= rank:
+        matrices = -roots @ roots.mT
+        matrices.diagonal(dim1=1, dim2=2).add_(1)
+        return by_cluster(residuals, matrices)
+    return residuals + roots @ woodbury(roots.mT @ roots, roots.mT @ residuals)
+
+
+def woodbury(gram: Tensor, moments: Tensor) -> Tensor:
+    """The `x` in `(I - R R')^+ e = e + R x`, from `R'R` and `R'e`."""
+    values, vectors = torch.linalg.eigh(gram)
+    gain = (1 - values).reciprocal().where(1 - values > LEVERAGE_ONE, -1.0)
+    return vectors @ (gain[..., None] * (vectors.mT @ moments))
+
+
 def by_row(residuals: Tensor, diagonal: Tensor, floor: float = LEVERAGE_ONE) -> Tensor:
     """`residual / (1 - leverage)`, or NaN where nothing is left to divide by."""
     return residuals / diagonal.where(diagonal > floor, torch.nan)[:, None]

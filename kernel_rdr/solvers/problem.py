@@ -44,8 +44,24 @@ class Solution(NamedTuple):
     held_out: Tensor
 
 
+class Precision(NamedTuple):
+    """What a solve promises.
+
+    `residual` is where an iteration stops, relative to the right-hand side. `error` is what
+    rounding does to the answer, relatively, given the conditioning.
+    """
+
+    residual: float
+    error: float
+
+    def worse(self, other: "Precision") -> "Precision":
+        return Precision(*map(max, self, other))
+
+
 class Smoother(Protocol):
     """A problem factored at one ridge: a linear map from responses to `(c, b)`."""
+
+    precision: Precision
 
     def regress(self, response: Tensor) -> Solution: ...
 

@@ -46,12 +46,13 @@ class SpectralSmoother(DualSmoother):
     """Applied in the eigenbasis: multiplying by a dense pseudoinverse loses half the digits."""
 
     def __init__(self, system: SpectralSystem, ridge: float) -> None:
-        super().__init__(system.problem, system.kernel_trend, ridge)
         self.vectors, self.level = system.vectors, system.level
         shifted = system.values + ridge
         kept = shifted > system.cutoff
         self.inverse = shifted.reciprocal().where(kept, 0.0)[:, None]
         self.unfitted = (ridge / shifted).where(kept, 1.0)[:, None]
+        error = system.cutoff * float(self.inverse.max())
+        super().__init__(system.problem, system.kernel_trend, ridge, error)
 
     def solve(self, values: Tensor) -> Tensor:
         return self.vectors @ (self.inverse * (self.vectors.T @ values))

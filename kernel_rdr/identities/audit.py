@@ -1,0 +1,252 @@
+"""A fit laid open: its recorded numbers, beside the operators that recompute them."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from kernel_rdr.designs.arrays import Array
+from kernel_rdr.designs.design import Points
+from kernel_rdr.devices import CPU, EPS, free_memory, to_device, to_host
+from kernel_rdr.errors import InputError
+from kernel_rdr.fitting import run
+from kernel_rdr.identities.comparison import Comparison, NotApplicable, NotRun, dot, norm
+from kernel_rdr.identities.spectrum import Spectrum
+from kernel_rdr.models.balance import Balance
+from kernel_rdr.models.dictionary import Dictionary
+from kernel_rdr.models.model import apply_functional, pull_back
+from kernel_rdr.models.penalties import Ridge
+from kernel_rdr.results.record import Record
+from kernel_rdr.results.result import Result
+
+MAX_ROWS = 5000
+ROUNDING = 1e3 * EPS
+
+
+class StageAudit:
+    """One stage. `before` is `eta_{t-1}`, and `beta` the coefficients of `f_t`.
+
+    `outcome_ridge` and `riesz_ridge` are diagonals of shape (p,), or None if the penalty is not
+    a ridge. A `dual` stage has a coefficient a row, and its ridge is on the kernel's norm.
+    """
+
+    def __init__(self, record: Record, t: int, max_rows: int) -> None:
+        self.name, self._device, self._max_rows = f"stage {t}", record.device, max_rows
+        self.stage, self.fit = record.design.stages[t], record.fits[t]
+        self.free, self.precision = self.fit.basis.free, self.fit.precision
+        regression = record.passes.regressions[t]
+        self.response, self.beta = to_host(record.response(t)), to_host(self.fit.coefficients)
+        self.residuals, self.generated = (
+            to_host(regression.residuals),
+            to_host(regression.generated),
+        )
+        self.before, self.eta = map(to_host, record.passes.weights[t : t + 2])
+        self.scale = np.sqrt(self.stage.rows.weights / len(self.eta))[:, None]
+
+        self.penalty, self.riesz_penalty = self.fit.penalties
+        balances = isinstance(self.riesz_penalty, Balance)
+        self.outcome_ridge: Any = self.penalty.diagonal(self.free)
+        self.riesz_ridge: Any = None if balances else self.riesz_penalty.diagonal(self.free)
+        self.in_span = not (balances and self.riesz_penalty.by_row)
+        self.dual = self.fit.riesz_coefficients is None and not balances
+        self.invertible = self.dual and self.fit.report.solver != "pseudoinverse"
+        self.identified = not (self.fit.unidentified.abs() > 10 * ROUNDING).any()
+        self._spectra: dict[bytes, Spectrum] = {}
+
+    def own(self, coefficients: Array) -> Array:
+        """`Phi b`."""
+        return to_host(self.fit.basis.matmul(Points(self.stage.inputs), self._sent(coefficients)))
+
+    def link(self, coefficients: Array) -> Array:
+        """`Phi^d b`, on the rows of the stage before."""
+        return to_host(apply_functional(self.stage, self.fit.basis, self._sent(coefficients)))
+
+    def moments(self, weights: Array) -> Array:
+        """`Phi' weights`."""
+        return to_host(self.fit.basis.rmatmul(Points(self.stage.inputs), self._sent(weights)))
+
+    def target_of(self, before: Array) -> Array:
+        """`Phi^d' before`."""
+        return to_host(pull_back(self.stage, self.fit.basis, self._sent(before)))
+
+    @cached_property
+    def fitted(self) -> Array:
+        return self.own(self.beta)
+
+    @cached_property
+    def target(self) -> Array:
+        """`tau_t`."""
+        return self.target_of(self.before)
+
+    @cached_property
+    def imbalance(self) -> Array:
+        """The Riesz residual `c_t = tau_t - G_t eta_t`."""
+        return self.target - self.moments(self.eta)
+
+    @cached_property
+    def lengths(self) -> Array:
+        """Roughly the root mean square of each basis function, (p, 1), to take out its units."""
+        probes = np.random.default_rng(0).normal(size=(len(self.eta), 8))
+        lengths = np.sqrt(np.square(self.moments(self.scale * probes)).mean(axis=1, keepdims=True))
+        return np.where(lengths > 0, lengths, 1)
+
+    @cached_property
+    def spread(self) -> Array:
+        """The response's root mean square, about its mean if a trend takes that."""
+        centre = dot(self.scale**2, self.response) if self.free.any() else 0
+        return norm(self.scale * (self.response - centre))
+
+    @cached_property
+    def strength(self) -> Array:
+        """The root mean square of `alpha_t`."""
+        return norm(self.eta / self.scale)
+
+    @cached_property
+    def rounding(self) -> Array:
+        """How far this stage's solves may move an estimate."""
+        residual, error = self.precision
+        bound = self.strength * ((residual + error) * self.spread + self.floor)
+        if self.invertible:
+            penalty = min(self.penalty.strength, self.riesz_penalty.strength)
+            solved = norm(self.scale * self.target[~self.free]) * norm(self.scale * self.residuals)
+            bound = bound + residual * solved / penalty
+        return bound
+
+    @property
+    def floor(self) -> Array:
+        """The rounding in a value of the response, offset included."""
+        return ROUNDING * norm(self.scale * self.response)
+
+    @property
+    def delta(self) -> float:
+        """The Riesz ridge as the scalar that goes with `spectrum`."""
+        return float(self.riesz_ridge.max(initial=0))
+
+    def require_room(self) -> None:
+        n, p = len(self.eta), len(self.free)
+        needed = 8 * 8 * max(n, p) * p
+        if needed > free_memory(CPU):
+            raise NotRun(
+                f"The dense check needs {needed / 1e9:,.1f} GB of memory, more than is free."
+            )
+        if n * (p - self.free.sum()) > self._max_rows**2:
+            enough = int(np.ceil(np.sqrt(n * p)))
+            raise NotRun(
+                f"The dense check is slow at this size and needs {needed / 1e9:,.1f} GB of memory. "
+                f"Pass max_rows={enough} to run it."
+            )
+
+    def dense(self, points: Points | None = None) -> Array:
+        """The basis at some points, or at the stage's own rows."""
+        self.require_room()
+        return to_host(self.fit.basis.dense(points or Points(self.stage.inputs)))
+
+    def spectrum(self, ridge: Array | None = None) -> Spectrum:
+        """The eigenbasis that suits a diagonal ridge. The default is the Riesz ridge."""
+        ridge = self.riesz_ridge if ridge is None else ridge
+        free = self.free if self.dual else ridge == 0
+        shape = np.ones(0) if self.dual else ridge[~free] / ridge.max()
+        key = free.tobytes() + shape.tobytes()
+        if key not in self._spectra:
+            self._spectra[key] = Spectrum(self.dense(), self.scale, free, shape, self.dual)
+        return self._spectra[key]
+
+    @property
+    def ols(self) -> Spectrum:
+        return self.spectrum(np.zeros(len(self.free)))
+
+    @cached_property
+    def stray(self) -> Array:
+        """A bound on the weights along directions that a pseudoinverse of K_p takes for null."""
+        if not self.dual or not self.delta:
+            return np.zeros(self.eta.shape[1])
+        return self.ols.leak(self.target) / self.delta
+
+    def _sent(self, values: Array) -> torch.Tensor:
+        return to_device(values, self._device)
+
+
+class Audit:
+    """All stages of a fit, and its three estimates for each chain."""
+
+    def __init__(self, record: Record, max_rows: int) -> None:
+        self.record, self.max_rows = record, max_rows
+        self.stages = [StageAudit(record, t, max_rows) for t in range(len(record.fits))]
+        self.estimate, self.plug_in, self.balancing = record.values
+        self.outcome, self.population = self.stages[-1].response, self.stages[0].before
+
+    @classmethod
+    def of(cls, result: Result, max_rows: int) -> "Audit":
+        if not isinstance(result, Result):
+            raise InputError(f"Pass the whole result of fit, not a {type(result).__name__}.")
+        return cls(result._record, max_rows)
+
+    @property
+    def size(self) -> Array:
+        """The scale of the sums that make an estimate."""
+        return np.sum([stage.strength * stage.spread for stage in self.stages], axis=0)
+
+    def equal(self, left: Array, right: Array, slack: Any = 0, where: str = "") -> Comparison:
+        """Two estimates agree, to the fit's rounding and the `slack` of the other route."""
+        rounding = np.sum([stage.rounding for stage in self.stages], axis=0)
+        return Comparison(where, left, right, rounding + slack, self.size)
+
+    def require_ridge(self, side: str) -> None:
+        if any(getattr(stage, f"{side}_ridge") is None for stage in self.stages):
+            whose = "Riesz" if side == "riesz" else side
+            raise NotApplicable(f"Needs a ridge {whose} penalty at every stage.")
+
+    def require_equal_ridges(self) -> None:
+        for stage in self.stages:
+            if stage.riesz_ridge is None or not np.array_equal(
+                stage.outcome_ridge, stage.riesz_ridge
+            ):
+                raise NotApplicable("Needs equal ridge penalties on both sides.")
+
+    @cached_property
+    def ols(self) -> tuple[list[Array], Array, Array]:
+        """Recursive OLS: each stage's coefficients, the estimate, and the slack in `c_t' beta`."""
+        coefficients: list[Array] = []
+        response, slack = self.outcome, np.zeros_like(self.estimate)
+        for stage in reversed(self.stages):
+            coordinates = stage.ols.least_squares(response)
+            coefficients.insert(0, stage.ols.basis @ coordinates)
+            noise = stage.ols.trend_error * stage.strength + stage.stray
+            slack = slack + noise * norm(stage.scale * response)
+            if stage.dual:
+                slack = slack + stage.ols.cutoff * stage.strength * norm(coordinates)
+            response = stage.link(coefficients[0])
+        return coefficients, dot(self.population, response), slack
+
+    @cached_property
+    def without_trend(self) -> "Audit":
+        """The same dictionaries or kernels with no trend, and the Riesz ridge on both sides.
+
+        Its plug-in is the anchor of Corollaries 1 and 2. A trend never shrinks, so with one
+        they do not hold.
+        """
+        self.require_ridge("riesz")
+        models = []
+        for stage in self.stages:
+            given = stage.riesz_ridge[~stage.free]
+            if not given.size or not given.all():
+                raise NotApplicable("Needs a positive ridge Riesz penalty at every stage.")
+            stage.require_room()
+            penalty: Any = stage.delta
+            if isinstance(stage.fit.basis, Dictionary) and given.min() < given.max():
+                penalty = Ridge(np.where(stage.free, given.mean(), stage.riesz_ridge))
+            changes: Any = {"trend": None, "penalty": penalty, "riesz_penalty": penalty}
+            models.append(replace(stage.fit.model, **changes))
+        if not self.has_trend and all(
+            np.array_equal(stage.outcome_ridge, stage.riesz_ridge) for stage in self.stages
+        ):
+            return self
+        record = self.record
+        twin = run(record.design, models[0].joined(models), record.device, record.seed)
+        return Audit(twin, self.max_rows)
+
+    @property
+    def has_trend(self) -> bool:
+        return any(stage.free.any() for stage in self.stages)

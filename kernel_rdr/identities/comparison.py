@@ -1,0 +1,76 @@
+"""What a check yields: comparisons, or the reason why there is none."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from kernel_rdr.designs.arrays import Array
+
+# A tolerance above this share of the data's scale would let a wrong fit through.
+CONCLUSIVE = 1e-3
+
+
+class Skipped(Exception):
+    """Raised to skip a whole check, or yielded to skip one stage of it."""
+
+    verdict: str
+
+
+class NotApplicable(Skipped):
+    """The fit does not meet the result's hypothesis."""
+
+    verdict = "not applicable"
+
+
+class NotRun(Skipped):
+    """The dense matrices would be too large."""
+
+    verdict = "not run"
+
+
+class Inconclusive(Skipped):
+    """Rounding could hide a failure."""
+
+    verdict = "inconclusive"
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """`left = right`, or `left <= right`, for each chain.
+
+    The sides are numbers, (k,), or vectors, (m, k), which are shown and compared by their
+    norms. `tolerance` and `scale`, the size of an error that would matter, are (k,).
+    """
+
+    where: str
+    left: Array
+    right: Array
+    tolerance: Array
+    scale: Array
+    at_most: bool = False
+    note: str = ""
+
+    @property
+    def sides(self) -> tuple[Array, Array]:
+        return (
+            (self.left, self.right) if self.left.ndim == 1 else (norm(self.left), norm(self.right))
+        )
+
+    @property
+    def gap(self) -> Array:
+        difference = self.left - self.right
+        return difference.clip(min=0) if self.at_most else norm(np.atleast_2d(difference))
+
+
+Outcomes = Iterator[Comparison | Skipped]
+
+
+def norm(values: Array) -> Array:
+    """Of each column."""
+    return np.sqrt(np.square(values).sum(axis=0))
+
+
+def dot(left: Array, right: Array) -> Array:
+    """Of each pair of columns."""
+    return (left * right).sum(axis=0)

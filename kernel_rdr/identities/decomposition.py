@@ -1,0 +1,140 @@
+"""Theorem 3: the way from OLS to the doubly robust estimate, stage by stage."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.designs.arrays import Array
+from kernel_rdr.devices import to_device, to_host
+from kernel_rdr.errors import EstimationWarning, InputError
+from kernel_rdr.identities.audit import MAX_ROWS, Audit, StageAudit
+from kernel_rdr.identities.comparison import NotApplicable, NotRun, dot
+from kernel_rdr.identities.equivalences import stage_terms
+from kernel_rdr.identities.shrinkage import augmented
+from kernel_rdr.results.display import Displayed, Report
+from kernel_rdr.results.result import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Decomposition(Displayed):
+    """`estimate = ols + sum(terms) + remainder`.
+
+    Attributes
+    ----------
+    terms : array of shape (T,)
+        Each `c_t' (beta_t - beta_t^OLS)`.
+    inherited : array of shape (T,)
+        The part of each term that would vanish if all earlier stages were balanced exactly.
+    residuals, inherited_residuals : list of frames
+        Each `c_t`, and its inherited part: a row for each basis function, a column a chain.
+    augmented_coefficients : list of frames, or None
+        Each `beta_t^Aug`, if the Riesz penalties are ridges.
+    """
+
+    name: str
+    ols: float
+    terms: Array
+    inherited: Array
+    estimate: float
+    residuals: list[pd.DataFrame]
+    inherited_residuals: list[pd.DataFrame]
+    augmented_coefficients: list[pd.DataFrame] | None
+
+    @property
+    def remainder(self) -> float:
+        """Rounding, or the effect of weights that lie outside the span of the dictionary."""
+        return self.estimate - self.ols - float(self.terms.sum())
+
+    def to_frame(self) -> pd.DataFrame:
+        """The steps `OLS`, each stage and `estimate`, with `value`, `inherited` and `total`."""
+        steps = ["OLS", *(f"stage {t}" for t in range(len(self.terms))), "estimate"]
+        columns = {
+            "value": [self.ols, *self.terms, self.estimate],
+            "inherited": [np.nan, *self.inherited, np.nan],
+            "total": [*np.cumsum([self.ols, *self.terms]), self.estimate],
+        }
+        return pd.DataFrame(columns, pd.Index(steps, name="step"))
+
+    def _report(self) -> Report:
+        rows = [
+            [str(step), *("" if np.isnan(value) else f"{value:z.6g}" for value in values)]
+            for step, values in self.to_frame().iterrows()
+        ]
+        return Report(
+            [f"From OLS to the doubly robust estimate of {self.name}"],
+            ["Step", "Value", "Of which inherited", "Running total"],
+            rows,
+            [f"Remainder: {self.remainder:.1e}"],
+        )
+
+
+def decompose(result: Result, name: str, *, max_rows: int = MAX_ROWS) -> Decomposition:
+    """How far an estimand's doubly robust estimate lies from recursive OLS, and why.
+
+    For a kernel, OLS is the minimum-norm interpolant. `max_rows` is as in `check_identities`.
+    """
+    audit = Audit.of(result, max_rows)
+    combination = result[name]._gradient
+    try:
+        betas, ols, _ = audit.ols
+        inherited = list(_inherited_residuals(audit))
+    except NotRun as reason:
+        raise InputError(f"This fit is too large to decompose. {reason}") from None
+
+    def frames(parts: list[Array]) -> list[pd.DataFrame]:
+        chains = audit.record.design.chains
+        return [
+            pd.DataFrame(part, _labels(stage), chains)[audit.record.involved(combination)]
+            for stage, part in zip(audit.stages, parts, strict=True)
+        ]
+
+    try:
+        coefficients = frames(augmented(audit)[0])
+    except NotApplicable:
+        coefficients = None
+    shifts = [stage.beta - beta for stage, beta in zip(audit.stages, betas, strict=True)]
+    found = Decomposition(
+        name,
+        ols=float(ols @ combination),
+        terms=np.array(list(stage_terms(audit))) @ combination,
+        inherited=np.array(list(map(dot, inherited, shifts))) @ combination,
+        estimate=result[name].estimate,
+        residuals=frames([stage.imbalance for stage in audit.stages]),
+        inherited_residuals=frames(inherited),
+        augmented_coefficients=coefficients,
+    )
+    if abs(found.remainder) > 1e-4 * audit.size.max() > 0:
+        warnings.warn(
+            f"The terms miss the estimate by {found.remainder:.3g}. Either OLS is too "
+            "ill-conditioned here, as with a smooth kernel, or the weights lie outside the span "
+            "of the dictionary. Decompose a Linear fit with a penalty instead.",
+            EstimationWarning,
+            stacklevel=2,
+        )
+    return found
+
+
+def _inherited_residuals(audit: Audit) -> Iterator[Array]:
+    """`c_t`, less what it would be after OLS weights. NaN if no weights would then exist."""
+    record, first = audit.record, audit.stages[0]
+    exact = first.ols.weights(first.target)
+    yield np.zeros_like(first.imbalance)
+    for t, stage in enumerate(audit.stages[1:], start=1):
+        target = stage.target_of(exact)
+        try:
+            prepared = record.prepared(t)
+            eta = to_host(prepared.balance(to_device(exact, record.device)))
+            yield stage.imbalance - (target - stage.moments(eta))
+        except InputError:
+            yield np.full_like(target, np.nan)
+        exact = stage.ols.weights(target)
+
+
+def _labels(stage: StageAudit) -> list[str]:
+    if stage.fit.report.kernel is None:
+        return list(stage.fit.report.columns)
+    smooth = [f"kernel {j}" for j in range((~stage.free).sum())]
+    return smooth + [f"trend {j}" for j in range(stage.free.sum())]

@@ -1,0 +1,132 @@
+"""When the three estimators agree, and how they differ from OLS when they do not."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from kernel_rdr.designs.arrays import Array
+from kernel_rdr.devices import to_host
+from kernel_rdr.identities.audit import ROUNDING, Audit, StageAudit
+from kernel_rdr.identities.comparison import Comparison, NotApplicable, Outcomes, dot, norm
+
+
+def _require_ols(audit: Audit, *sides: str) -> None:
+    for side in sides:
+        ridges = [getattr(stage, f"{side}_ridge") for stage in audit.stages]
+        if any(ridge is None or ridge.any() for ridge in ridges):
+            raise NotApplicable(f"Needs zero {'penalties' if sides[1:] else 'outcome penalties'}.")
+
+
+def _require_span(audit: Audit) -> None:
+    if not all(stage.in_span for stage in audit.stages):
+        raise NotApplicable("Needs weights that are a combination of the dictionary.")
+
+
+def ols_estimators_agree(audit: Audit) -> Outcomes:
+    _require_ols(audit, "outcome", "riesz")
+    yield audit.equal(audit.estimate, audit.plug_in, where="doubly robust and plug-in")
+    yield audit.equal(audit.balancing, audit.plug_in, where="balancing and plug-in")
+
+
+def ols_corrections_vanish(audit: Audit) -> Outcomes:
+    _require_ols(audit, "outcome")
+    _require_span(audit)
+    for stage in audit.stages:
+        correction = dot(stage.eta, stage.response - stage.fitted)
+        # A kernel's ridge weights reach a little into the directions that its OLS fit leaves out.
+        yield audit.equal(correction, 0 * correction, stage.stray * stage.spread, stage.name)
+
+
+def ols_bilinear_forms(audit: Audit) -> Outcomes:
+    _require_ols(audit, "outcome", "riesz")
+    for stage in audit.stages:
+        yield audit.equal(dot(stage.eta, stage.fitted), audit.plug_in, where=f"{stage.name}, G")
+        yield audit.equal(dot(stage.target, stage.beta), audit.balancing, where=f"{stage.name}, M")
+
+
+def ridge_estimators_agree(audit: Audit) -> Outcomes:
+    audit.require_equal_ridges()
+    yield audit.equal(audit.plug_in, audit.balancing)
+
+
+def balancing_telescopes(audit: Audit) -> Outcomes:
+    """`balancing = OLS - sum_t c_t' beta_t^OLS`."""
+    _require_span(audit)
+    betas, ols, slack = audit.ols
+    shifts = [dot(stage.imbalance, beta) for stage, beta in zip(audit.stages, betas, strict=True)]
+    yield audit.equal(audit.balancing, ols - np.sum(shifts, axis=0), slack)
+
+
+def estimate_from_balancing(audit: Audit) -> Outcomes:
+    """`doubly robust = balancing + sum_t c_t' beta_t`."""
+    terms = [dot(stage.imbalance, stage.beta) for stage in audit.stages]
+    yield audit.equal(audit.estimate, audit.balancing + np.sum(terms, axis=0))
+
+
+def stage_terms(audit: Audit) -> Iterator[Array]:
+    """Each `c_t' (beta_t - beta_t^OLS)`."""
+    for stage, beta in zip(audit.stages, audit.ols[0], strict=True):
+        yield dot(stage.imbalance, stage.beta - beta)
+
+
+def estimate_from_ols(audit: Audit) -> Outcomes:
+    _require_span(audit)
+    _, ols, slack = audit.ols
+    yield audit.equal(audit.estimate, ols + sum(stage_terms(audit)), slack)
+
+
+def _ridge_residual(stage: StageAudit, target: Array) -> Array:
+    """`(I - A)' target`: what the stage's ridge weights would leave unbalanced."""
+    return target - stage.moments(stage.spectrum().weights(target, stage.delta))
+
+
+def _next_targets(
+    stage: StageAudit, after: StageAudit, residual: Array
+) -> tuple[Array, Array, Array]:
+    """`M' G^-1 tau`, `M' G^-1 residual`, and a bound on the rounding in their difference."""
+    exact, lost = stage.ols.weights(stage.target), stage.ols.weights(residual)
+    relative = 10 * (stage.ols.error + sum(stage.precision) + sum(after.precision))
+    noise = relative * (norm(exact / stage.scale) + stage.strength) + stage.stray
+    reach = len(after.free) ** 0.5 * np.abs(after.stage.signs).sum(axis=0)
+    return after.target_of(exact), after.target_of(lost), reach * noise
+
+
+def _same_targets(after: StageAudit, left: Array, right: Array, tolerance: Array) -> Comparison:
+    size = norm(after.target / after.lengths)
+    sides = left / after.lengths, right / after.lengths
+    return Comparison(after.name, *sides, tolerance + ROUNDING * size, size)
+
+
+def residual_splits(audit: Audit) -> Outcomes:
+    """`c_2 = (I - A_2)' tau_2^OLS - (I - A_2)' M_1' G_1^-1 c_1`, for each pair of stages."""
+    if len(audit.stages) < 2:
+        raise NotApplicable("Needs two stages or more.")
+    for stage, after in zip(audit.stages, audit.stages[1:], strict=False):
+        if after.riesz_ridge is None or not stage.in_span:
+            yield NotApplicable("Needs ridge weights, after weights in the span of the dictionary.")
+            continue
+        exact, lost, tolerance = _next_targets(stage, after, stage.imbalance)
+        split = _ridge_residual(after, exact) - _ridge_residual(after, lost)
+        yield _same_targets(after, after.imbalance, split, tolerance)
+
+
+def target_recursion(audit: Audit) -> Outcomes:
+    """`tau_{t+1} = M' G^-1 (tau_t - c_t)`. Under a ridge, `c_t` comes from the penalty."""
+    if len(audit.stages) < 2:
+        raise NotApplicable("Needs two stages or more.")
+    _require_span(audit)
+    for stage, after in zip(audit.stages, audit.stages[1:], strict=False):
+        ridge = stage.riesz_ridge is not None
+        residual = _ridge_residual(stage, stage.target) if ridge else stage.imbalance
+        exact, lost, tolerance = _next_targets(stage, after, residual)
+        yield _same_targets(after, after.target, exact - lost, tolerance)
+
+
+def mirror(audit: Audit) -> Outcomes:
+    audit.require_ridge("outcome")
+    weights = to_host(audit.record.augmented_weights[-1])
+    yield audit.equal(audit.estimate, dot(weights, audit.outcome))
+
+
+def mixed_bias(audit: Audit) -> Outcomes:
+    yield NotApplicable("A statement about the population, not about a fit.")

@@ -1,0 +1,116 @@
+"""Ridge weights pull the doubly robust estimate towards OLS: Theorem 2 and its corollaries."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kernel_rdr.designs.arrays import Array
+from kernel_rdr.identities.audit import Audit
+from kernel_rdr.identities.comparison import Comparison, NotApplicable, Outcomes, dot, norm
+from kernel_rdr.identities.contraction import anchor, contraction
+
+
+def augmented(audit: Audit, fresh: bool = False) -> tuple[list[Array], Array, Array]:
+    """Each `beta^Aug = (I - A) beta + A beta^Aug-OLS`, their plug-in, and its slack.
+
+    `beta` is the fit's, or with `fresh` a ridge at the Riesz penalty, computed here.
+    """
+    audit.require_ridge("riesz")
+    coefficients: list[Array] = []
+    response, plain, slack = audit.outcome, audit.outcome, np.zeros_like(audit.estimate)
+    for stage in reversed(audit.stages):
+        spectrum, beta, fitted = stage.spectrum(), stage.beta, stage.fitted
+        shrinkage = spectrum.shrinkage(stage.delta)
+        if fresh:
+            coordinates = shrinkage * spectrum.least_squares(plain)
+            beta, fitted = spectrum.basis @ coordinates, spectrum.values(coordinates)
+            plain = stage.link(beta)
+        towards = spectrum.least_squares(response) - spectrum.least_squares(fitted)
+        coefficients.insert(0, beta + spectrum.basis @ (shrinkage * towards))
+        slack = slack + (1 + fresh) * stage.stray * norm(stage.scale * (response - fitted))
+        if not stage.dual:
+            condition = spectrum.cutoff / np.sqrt(stage.delta or np.inf)
+            slack = slack + (spectrum.trend_error + condition) * stage.strength * stage.spread
+        response = stage.link(coefficients[0])
+    return coefficients, dot(audit.population, response), slack
+
+
+def augmented_plug_in(audit: Audit) -> Outcomes:
+    _, estimate, slack = augmented(audit)
+    yield audit.equal(audit.estimate, estimate, slack)
+
+
+def double_ridge(audit: Audit) -> Outcomes:
+    audit.require_equal_ridges()
+    _, estimate, slack = augmented(audit, fresh=True)
+    yield audit.equal(audit.estimate, estimate, slack)
+
+
+def effective_penalty(audit: Audit) -> Outcomes:
+    """The last stage's `beta^Aug` is a ridge with `Gamma = lambda (G + 2 lambda)^-1 lambda`."""
+    stage = audit.stages[-1]
+    equal = stage.riesz_ridge is not None and np.array_equal(stage.outcome_ridge, stage.riesz_ridge)
+    if not equal or not stage.delta:
+        raise NotApplicable("Needs equal, positive ridge penalties at the last stage.")
+    spectrum, penalty = stage.spectrum(), stage.delta
+    step = spectrum.shrinkage(penalty) * spectrum.least_squares(stage.residuals)
+    gamma = penalty**2 / (spectrum.eigenvalues + 2 * penalty)
+    ridge = spectrum.least_squares(stage.response) / (1 + gamma / spectrum.eigenvalues)
+    sides = stage.fitted + spectrum.values(step), spectrum.values(ridge)
+    condition = spectrum.cutoff / (penalty if stage.dual else np.sqrt(penalty))
+    relative = sum(stage.precision) + spectrum.trend_error + 2 * condition
+    left, right = (stage.scale * side for side in sides)
+    yield Comparison(stage.name, left, right, relative * stage.spread + stage.floor, stage.spread)
+
+
+def _labelled(audit: Audit, comparison: Comparison, note: str = "") -> Comparison:
+    label = "Checked on the same model without its trend." if audit.has_trend else ""
+    return replace(comparison, note=f"{label} {note}".strip())
+
+
+def _scalar_shrinkage(audit: Audit) -> Array:
+    """Each `a_t`, if every Gram matrix and penalty is a multiple of the identity."""
+    factors = []
+    for stage in audit.without_trend.stages:
+        spectrum = stage.spectrum()
+        low, high = spectrum.eigenvalues.min(initial=np.inf), spectrum.eigenvalues.max(initial=0)
+        if spectrum.null.size or low < (1 - 1e-12) * high or np.ptp(stage.riesz_ridge):
+            raise NotApplicable("Needs Gram matrices and penalties that are multiples of I.")
+        factors.append(high / (high + stage.delta))
+    return np.array(factors)
+
+
+def weight_on_ols(audit: Audit) -> Outcomes:
+    """The anchor is `prod a_t` times OLS."""
+    a, twin = _scalar_shrinkage(audit), audit.without_trend
+    _, ols, slack = twin.ols
+    yield _labelled(audit, twin.equal(twin.plug_in, a.prod() * ols, slack + 1e-11 * np.abs(ols)))
+
+
+def double_ridge_weight_on_ols(audit: Audit) -> Outcomes:
+    """`doubly robust = prod a_t (1 + sum (1 - a_t)) OLS`."""
+    audit.require_equal_ridges()
+    a, twin = _scalar_shrinkage(audit), audit.without_trend
+    _, ols, slack = twin.ols
+    wanted = a.prod() * (1 + (1 - a).sum()) * ols
+    yield _labelled(audit, twin.equal(twin.estimate, wanted, slack + 1e-11 * np.abs(ols)))
+
+
+def anchor_is_ridge(audit: Audit) -> Outcomes:
+    twin = audit.without_trend
+    first = twin.stages[0]
+    estimate = dot(first.target, first.spectrum().basis @ anchor(twin))
+    slack = sum(stage.stray * norm(stage.scale * stage.residuals) for stage in twin.stages)
+    yield _labelled(audit, twin.equal(twin.plug_in, estimate, slack + twin.size * 1e-10))
+
+
+def anchor_is_bounded(audit: Audit) -> Outcomes:
+    """The left side is the norm of the fitted ridge coefficients, not of a recomputed anchor."""
+    twin = audit.without_trend
+    parts, first = contraction(twin), twin.stages[0]
+    found = norm(parts.metric * first.spectrum().coordinates(first.beta))
+    bound = parts.rho.prod() * parts.link_norms.prod(axis=0) * parts.ols_norm
+    relative = 1e-9 + sum(sum(stage.precision) for stage in twin.stages)
+    comparison = Comparison("", found, bound, relative * found, found, at_most=True)
+    tightness = np.divide(found, bound, out=np.ones_like(found), where=bound > 0).max()
+    yield _labelled(audit, comparison, f"The norm is {tightness:.2g} of its bound.")

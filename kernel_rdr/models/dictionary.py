@@ -1,0 +1,66 @@
+"""A finite dictionary of functions, from a formula or from the stage's own columns."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kernel_rdr.designs.arrays import Array
+from kernel_rdr.designs.design import Points, Stage
+from kernel_rdr.devices import blocks, to_device
+from kernel_rdr.kernels.scaling import Scaling
+from kernel_rdr.models.formula import Expansion
+
+_ROWS = 131_072
+
+
+class Additive:
+    """A constant and every column, with the attributes of an `Expansion`."""
+
+    def __init__(self, stage: Stage) -> None:
+        self.labels = ["Intercept", *stage.labels]
+        position = np.arange(len(self.labels)) - 1
+        self.constant, self.linear = position < 0, position >= 0
+        self.treatments = np.isin(position, stage.treatments)
+
+    def __call__(self, points: Array) -> Array:
+        return np.column_stack([np.ones(len(points)), points])
+
+
+class Dictionary:
+    """`phi(z)`, a `Basis` of p columns.
+
+    Standardising gives each column variance 1 on the stage's rows. It centres them only if
+    there is an intercept, so the span never changes. `intercept` marks it, if it is free.
+    """
+
+    def __init__(
+        self,
+        expansion: Expansion | Additive,
+        stage: Stage,
+        trend: str | None,
+        standardize: bool,
+        device: torch.device,
+    ) -> None:
+        self._expansion, self.labels = expansion, expansion.labels
+        self.free = self.intercept = expansion.constant & (trend is not None)
+        if trend in ("treatments", "linear"):
+            self.free = self.free | getattr(expansion, trend)
+        scaling = Scaling.standardizing(expansion(stage.inputs), stage.rows.weights, device)
+        centred = to_device(~expansion.constant & expansion.constant.any(), device)
+        scaling = Scaling(scaling.centre * centred, scaling.spread, scaling.varies)
+        self._scaling = scaling if standardize else scaling.identity()
+
+    def dense(self, points: Points | Array, rows: slice = slice(None)) -> Tensor:
+        return self._scaling(self._expansion(points[rows]))
+
+    def matmul(self, points: Points, coefficients: Tensor) -> Tensor:
+        return torch.cat(
+            [self.dense(points, rows) @ coefficients for rows in blocks(len(points), _ROWS)]
+        )
+
+    def rmatmul(self, points: Points, weights: Tensor) -> Tensor:
+        parts = [self.dense(points, rows).T @ weights[rows] for rows in blocks(len(points), _ROWS)]
+        return torch.stack(parts).sum(dim=0)
+
+    def kernel_matrix(self, points: Points, inputs: Array) -> Tensor:
+        return self.dense(points) @ self.dense(inputs).T

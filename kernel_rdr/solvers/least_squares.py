@@ -1,0 +1,45 @@
+"""Least squares on a dictionary, with a diagonal ridge, from the R of its QR factorisation.
+
+Only small matrices appear here, so the work is done by NumPy on the host.
+"""
+
+import numpy as np
+
+from kernel_rdr.designs.arrays import Array
+from kernel_rdr.devices import EPS
+
+COLLINEAR = 1e-11  # Relative singular value below which columns of unit length are dependent.
+
+
+class LeastSquares:
+    """The minimum-norm minimiser of `|y - R b|^2 + b' diag(ridge) b`, for R of shape (r, p).
+
+    The Gram matrix is never formed, and columns are brought to unit length before the rank is
+    judged, so neither their units nor their squares cost digits.
+
+    Attributes
+    ----------
+    left, right : arrays of shape (r, s) and (p, s)
+        `b = right left' y`. So the hat matrix is `left left'`, and `right right'` is the
+        pseudoinverse of `R'R + diag(ridge)`.
+    null : array of shape (p, p - s)
+        Combinations of columns that vanish, each of unit length on columns of unit length.
+    error : float
+        A bound on the relative rounding error of fitted values.
+    """
+
+    def __init__(self, factor: Array, ridge: Array | float = 0.0) -> None:
+        roots = np.sqrt(np.broadcast_to(ridge, factor.shape[1]))
+        stacked = np.vstack([factor, np.diag(roots)[roots > 0]])
+        lengths = np.linalg.norm(stacked, axis=0)
+        lengths[lengths == 0] = 1
+        left, values, right = np.linalg.svd(stacked / lengths, len(stacked) < len(lengths))
+        rank = int((values > COLLINEAR * values[:1]).sum())
+        self.left, self.null = left[: len(factor), :rank], (right[rank:] / lengths).T
+        self.right = (right[:rank] / lengths).T / values[:rank]
+        slack = np.linalg.qr(self.null)[0]
+        self.right -= slack @ (slack.T @ self.right)
+        self.error = 1e3 * EPS * float(values[0] / values[rank - 1] if rank else 1)
+
+    def solve(self, response: Array) -> Array:
+        return self.right @ (self.left.T @ response)

@@ -35,3 +35,4 @@ if __name__ == "__main__":
     smoking()
     for simulate in (simulations.mediation, simulations.surrogates, simulations.two_periods):
         result = simulated(simulate)
+    print(f"\n\nThe paper's results, checked on that last fit.\n\n{rdr.check_identities(result)}")

@@ -13,12 +13,15 @@ MODELS = {
     "default": rdr.KernelRidge(),
     "given": fixed(),
     "composite": rdr.KernelRidge(gk.RQKernel() * gk.LinearKernel(), tune_kernel=True),
+    "linear": rdr.Linear("d1 * d2 * x1", penalty="cv", riesz_penalty=rdr.Lasso("cv")),
+    "balance": rdr.Linear(riesz_penalty=rdr.Balance(0.2, simplex=True)),
     "pseudoinverse": rdr.KernelRidge(gk.LinearKernel(), 0),
 }
 
 
 def everything(model, device):
     result = rdr.fit(two_periods(sample_weight="w", cluster="g"), model, device=device)
+    assert rdr.check_identities(result).passed
     parts = [result["always"].weights(augmented=True), result["always"].matrices().K_q.cpu()]
     return np.concatenate([numbers(result).ravel(), *parts])
 

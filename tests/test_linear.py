@@ -113,13 +113,14 @@ def test_powers_of_income_cost_no_digits(standardize):
     np.testing.assert_allclose(numbers(found), numbers(wanted), rtol=1e-10)
 
 
-def test_a_wide_dictionary_gives_the_minimum_norm_answer_and_warns():
+@pytest.mark.parametrize("trend", [None, "constant"])
+def test_a_wide_dictionary_gives_the_minimum_norm_answer_and_warns(trend):
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(20, 30)) * np.arange(1, 31)).add_prefix("x")
     x = list(data)
     data = data.assign(d1=np.arange(20) % 2, y=rng.normal(size=20))
     with pytest.warns(rdr.EstimationWarning) as caught:
-        result = rdr.fit(effect(data, covariates=x), rdr.Linear(trend=None, standardize=False))
+        result = rdr.fit(effect(data, covariates=x), rdr.Linear(trend=trend, standardize=False))
     assert "do not identify 'control', 'treated', 'effect'" in str(caught[0].message)
     all_three(result["effect"], (np.linalg.pinv(data[[*x, "d1"]].assign(one=1)) @ data.y)[-2])
 

@@ -15,7 +15,6 @@ from kernel_rdr.fitting import run
 from kernel_rdr.identities.comparison import Comparison, NotApplicable, NotRun, dot, norm
 from kernel_rdr.identities.spectrum import Spectrum
 from kernel_rdr.models.balance import Balance
-from kernel_rdr.models.dictionary import Dictionary
 from kernel_rdr.models.model import apply_functional, pull_back
 from kernel_rdr.models.penalties import Ridge
 from kernel_rdr.results.record import Record
@@ -225,18 +224,19 @@ class Audit:
         """The same dictionaries or kernels with no trend, and the Riesz ridge on both sides.
 
         Its plug-in is the anchor of Corollaries 1 and 2. A trend never shrinks, so with one
-        they do not hold.
+        they do not hold. Where a diagonal has no ridge for the trend, its mean stands in.
         """
         self.require_ridge("riesz")
         models = []
         for stage in self.stages:
-            given = stage.riesz_ridge[~stage.free]
-            if not given.size or not given.all():
+            given = np.asarray(stage.riesz_penalty.strength)
+            if given.ndim and not (given.shape == stage.free.shape and given.all()):
+                own = stage.riesz_ridge[~stage.free]
+                given = np.where(stage.free, own.mean() if own.size else 0, stage.riesz_ridge)
+            if not given.all():
                 raise NotApplicable("Needs a positive ridge Riesz penalty at every stage.")
             stage.require_room()
-            penalty: Any = stage.delta
-            if isinstance(stage.fit.basis, Dictionary) and given.min() < given.max():
-                penalty = Ridge(np.where(stage.free, given.mean(), stage.riesz_ridge))
+            penalty = Ridge(given) if given.ndim else float(given)
             changes: Any = {"trend": None, "penalty": penalty, "riesz_penalty": penalty}
             models.append(replace(stage.fit.model, **changes))
         if not self.has_trend and all(

@@ -67,7 +67,7 @@ class Decomposition(Displayed):
             [f"From OLS to the doubly robust estimate of {self.name}"],
             ["Step", "Value", "Of which inherited", "Running total"],
             rows,
-            [f"Remainder: {self.remainder:.1e}"],
+            [f"Remainder: {self.remainder:.1e}"] * (abs(self.remainder) > 1e-9 * abs(self.ols)),
         )
 
 

@@ -61,8 +61,8 @@ class LinearStage:
 
     def regress(self, response: Tensor) -> Regression:
         # The intercept takes an offset exactly, so a constant outcome leaves exact zeros.
-        intercept = self._device(self.dictionary.intercept)[:, None]
-        level = response.median(dim=0).values * intercept.sum()
+        intercept = self.dictionary.intercept[:, None].astype(float)
+        level = response.median(dim=0).values * float(intercept.sum())
         scaled = self.scale * (response - level)
         if self.penalty.tuned:
             folds = self._folds(self.stage.rows)
@@ -72,6 +72,7 @@ class LinearStage:
         projected = to_host(self.q.T @ scaled)
         if direct := self._least_squares(self.penalty):
             solution, roots = direct.solve(projected), [(slice(None), direct.left)]
+            intercept = direct.shortest(intercept)
         else:
             solution, each = self._iterate(self.penalty, self.factor.T @ projected, leverages=True)
             roots = [(slice(chain, chain + 1), root) for chain, root in enumerate(each)]
@@ -82,7 +83,7 @@ class LinearStage:
             hat = self.q @ self._device(root)
             held_out[:, chains] = leave_out_low_rank(residuals[:, chains], hat, clusters)
 
-        self._coefficients = self._device(solution) + intercept * level
+        self._coefficients = self._device(solution) + self._device(intercept) * level
         generated = apply_functional(self.stage, self.dictionary, self._coefficients)
         return Regression(generated, residuals / self.scale, held_out / self.scale)
 

@@ -36,10 +36,13 @@ class LeastSquares:
         left, values, right = np.linalg.svd(stacked / lengths, len(stacked) < len(lengths))
         rank = int((values > COLLINEAR * values[:1]).sum())
         self.left, self.null = left[: len(factor), :rank], (right[rank:] / lengths).T
-        self.right = (right[:rank] / lengths).T / values[:rank]
-        slack = np.linalg.qr(self.null)[0]
-        self.right -= slack @ (slack.T @ self.right)
+        self._slack = np.linalg.qr(self.null)[0]
+        self.right = self.shortest((right[:rank] / lengths).T / values[:rank])
         self.error = 1e3 * EPS * float(values[0] / values[rank - 1] if rank else 1)
+
+    def shortest(self, coefficients: Array) -> Array:
+        """The coefficients of least norm that give the same fit and penalty."""
+        return coefficients - self._slack @ (self._slack.T @ coefficients)
 
     def solve(self, response: Array) -> Array:
         return self.right @ (self.left.T @ response)

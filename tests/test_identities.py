@@ -366,3 +366,19 @@ def test_mixed_bias_on_a_discrete_population(seed):
         alpha1 + a1, alpha2 + a2, f1 + e1, f2 + e2, y
     )
     assert moment - truth.estimate == pytest.approx(corrections(a1, a2, e1, e2, 0))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        fixed(penalty=1e3),
+        fixed(penalty=1e-13),
+        fixed(kernel=rbf(0.02)),
+        rdr.Linear("d1 * d2 * x1 + I(v**2)", 1e-9, trend=None, standardize=False),
+        rdr.Linear("d1 + d2 + I(v**2)", riesz_penalty=rdr.Balance(0.05), standardize=False),
+        rdr.Linear("d1 + d2 + I(v**2)", riesz_penalty=rdr.Balance(0.05, "l2"), standardize=False),
+    ],
+)
+def test_extreme_scales_raise_no_false_alarm(model):
+    data = frame().assign(y=lambda d: d.y + 1e6, v=lambda d: 1e4 * d.v)
+    assert "failed" not in set(verdicts(rdr.fit(two_periods(data), model)))

@@ -106,17 +106,17 @@ class StageAudit:
     def rounding(self) -> Array:
         """How far this stage's solves may move an estimate."""
         residual, error = self.precision
-        bound = self.strength * ((residual + error) * self.spread + self.floor)
+        bound = self.strength * ((residual + error) * self.spread + ROUNDING * self.magnitude)
         if self.invertible:
             penalty = min(self.penalty.strength, self.riesz_penalty.strength)
             solved = norm(self.scale * self.target[~self.free]) * norm(self.scale * self.residuals)
             bound = bound + residual * solved / penalty
         return bound
 
-    @property
-    def floor(self) -> Array:
-        """The rounding in a value of the response, offset included."""
-        return ROUNDING * norm(self.scale * self.response)
+    @cached_property
+    def magnitude(self) -> Array:
+        """The response's root mean square, offset included."""
+        return norm(self.scale * self.response)
 
     @property
     def delta(self) -> float:
@@ -162,6 +162,14 @@ class StageAudit:
         if not self.dual or not self.delta:
             return np.zeros(self.eta.shape[1])
         return self.ols.leak(self.target) / self.delta
+
+    @cached_property
+    def blur(self) -> Array:
+        """The rounding in a ridge fit that goes through `spectrum`, as a root mean square."""
+        spectrum, delta = self.spectrum(), self.delta or np.inf
+        if self.dual:
+            return spectrum.cutoff / delta * self.spread + spectrum.trend_error * self.magnitude
+        return (spectrum.trend_error + spectrum.cutoff / np.sqrt(delta)) * self.magnitude
 
     def _sent(self, values: Array) -> torch.Tensor:
         return to_device(values, self._device)

@@ -86,6 +86,7 @@ def _next_targets(
     """`M' G^-1 tau`, `M' G^-1 residual`, and a bound on the rounding in their difference."""
     exact, lost = stage.ols.weights(stage.target), stage.ols.weights(residual)
     relative = 10 * (stage.ols.error + sum(stage.precision) + sum(after.precision))
+    relative += sum(s.spectrum().error for s in (stage, after) if s.riesz_ridge is not None)
     noise = relative * (norm(exact / stage.scale) + stage.strength) + stage.stray
     reach = len(after.free) ** 0.5 * np.abs(after.stage.signs).sum(axis=0)
     return after.target_of(exact), after.target_of(lost), reach * noise

@@ -21,7 +21,7 @@ def _regression(stage: StageAudit) -> Outcomes:
     residual, error = stage.precision
     gaps = stage.response - stage.fitted
     unexplained = norm(stage.scale * stage.residuals) if stage.invertible else stage.spread
-    tolerance = error * unexplained + residual * stage.spread + stage.floor
+    tolerance = error * unexplained + residual * stage.spread + ROUNDING * stage.magnitude
 
     def agree(what: str, left: Array, right: Array, room: float = 1) -> Comparison:
         where = f"{stage.name}, {what}"
@@ -42,7 +42,7 @@ def _regression(stage: StageAudit) -> Outcomes:
         yield agree("score", score, gradient, room=4 * len(score) ** 0.5)
     yield agree("residuals", stage.scale * stage.residuals, stage.scale * gaps)
     root, linked = len(stage.before) ** -0.5, stage.link(stage.beta)
-    reach = 1 + (norm(root * linked) / (norm(stage.scale * stage.response) + 1e-300)).max()
+    reach = 1 + (norm(root * linked) / (stage.magnitude + 1e-300)).max()
     yield agree("generated outcomes", root * stage.generated, root * linked, room=reach)
 
 

@@ -28,9 +28,7 @@ def augmented(audit: Audit, fresh: bool = False) -> tuple[list[Array], Array, Ar
         towards = spectrum.least_squares(response) - spectrum.least_squares(fitted)
         coefficients.insert(0, beta + spectrum.basis @ (shrinkage * towards))
         slack = slack + (1 + fresh) * stage.stray * norm(stage.scale * (response - fitted))
-        if not stage.dual:
-            condition = spectrum.cutoff / np.sqrt(stage.delta or np.inf)
-            slack = slack + (spectrum.trend_error + condition) * stage.strength * stage.spread
+        slack = slack + stage.blur * stage.strength
         response = stage.link(coefficients[0])
     return coefficients, dot(audit.population, response), slack
 
@@ -57,10 +55,9 @@ def effective_penalty(audit: Audit) -> Outcomes:
     gamma = penalty**2 / (spectrum.eigenvalues + 2 * penalty)
     ridge = spectrum.least_squares(stage.response) / (1 + gamma / spectrum.eigenvalues)
     sides = stage.fitted + spectrum.values(step), spectrum.values(ridge)
-    condition = spectrum.cutoff / (penalty if stage.dual else np.sqrt(penalty))
-    relative = sum(stage.precision) + spectrum.trend_error + 2 * condition
+    tolerance = sum(stage.precision) * stage.spread + 2 * stage.blur
     left, right = (stage.scale * side for side in sides)
-    yield Comparison(stage.name, left, right, relative * stage.spread + stage.floor, stage.spread)
+    yield Comparison(stage.name, left, right, tolerance, stage.spread)
 
 
 def _labelled(audit: Audit, comparison: Comparison, note: str = "") -> Comparison:
@@ -100,8 +97,8 @@ def anchor_is_ridge(audit: Audit) -> Outcomes:
     twin = audit.without_trend
     first = twin.stages[0]
     estimate = dot(first.target, first.spectrum().basis @ anchor(twin))
-    slack = sum(stage.stray * norm(stage.scale * stage.residuals) for stage in twin.stages)
-    yield _labelled(audit, twin.equal(twin.plug_in, estimate, slack + twin.size * 1e-10))
+    slack = sum(s.stray * norm(s.scale * s.residuals) + s.blur * s.strength for s in twin.stages)
+    yield _labelled(audit, twin.equal(twin.plug_in, estimate, slack))
 
 
 def anchor_is_bounded(audit: Audit) -> Outcomes:

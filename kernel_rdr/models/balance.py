@@ -100,10 +100,10 @@ class Balance:
         span = LeastSquares(exact)
         if np.abs(span.null.T @ wanted).max(initial=0) > 1e-7 * (1 + np.abs(wanted).max(initial=0)):
             raise Infeasible
-        penalised = factor[:, ~free].T
-        return Programme(
-            penalised, target[~free], self.norm, span.left.T, span.right.T @ wanted, lower, upper
-        )
+        # Taking out what the exact constraints settle also takes out large offsets.
+        fixed, settled = span.right.T @ wanted, factor[:, ~free].T @ span.left
+        matrix, rest = factor[:, ~free].T - settled @ span.left.T, target[~free] - settled @ fixed
+        return Programme(matrix, rest, self.norm, span.left.T, fixed, lower, upper)
 
     def solve(self, programme: Programme) -> Array:
         if self.tolerance is not None:
@@ -115,14 +115,12 @@ class Balance:
         self, problems: list[tuple[Array, Array, Array, Array | None]], t: int
     ) -> list[Array]:
         """Each chain's u at stage t, or a refusal that holds for all chains."""
-        programmes = []
         try:
-            programmes = [self.programme(*problem) for problem in problems]
-            return [self.solve(programme) for programme in programmes]
+            return [self.solve(self.programme(*problem)) for problem in problems]
         except (Infeasible, NotConverged) as failure:
             try:
-                least = max(programme.least_imbalance() for programme in programmes)
-            except (Infeasible, NotConverged, ValueError):
+                least = max(self.programme(*problem).least_imbalance() for problem in problems)
+            except Infeasible:
                 raise InputError(
                     f"At stage {t}, no tolerance makes Balance feasible: the allowed rows cannot "
                     "balance the trend, or sum to one under the cap. Raise the cap, choose a "

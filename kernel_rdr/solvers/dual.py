@@ -60,7 +60,7 @@ class DualSmoother(ABC):
 
     def __init__(self, problem: Problem, kernel_trend: Tensor, ridge: float, error: float) -> None:
         self.problem, self.kernel_trend, self.ridge = problem, kernel_trend, ridge
-        self.precision = Precision(residual=1e3 * EPS, error=error)
+        self.precision = Precision(residual=1e3 * EPS, error=error + 1e3 * EPS)
 
     @abstractmethod
     def solve(self, values: Tensor) -> Tensor:

@@ -76,7 +76,10 @@ class Programme:
         """
         import clarabel
 
-        matrix, target = sparse.csc_array(self.matrix), self.target
+        # Rows longer than one are shortened, or squared incomes would look infeasible.
+        matrix = sparse.csr_array(self.matrix)
+        units = np.sqrt(matrix.power(2).sum(axis=1)).clip(min=1)
+        matrix, target = sparse.diags_array(1 / units) @ matrix, self.target / units
         (m, r), by_bound = matrix.shape, self.norm == "linf"
         extra = 0 if tolerance is not None else 1 if by_bound else m
         rows: list[tuple[Any, Array, Any]] = []
@@ -93,10 +96,11 @@ class Programme:
         if tolerance == 0:
             require(equal, matrix, target)
         elif by_bound:
-            bounds = np.r_[target, -target] + (tolerance or 0)
-            require(at_most, sparse.vstack([matrix, -matrix]), bounds, -np.ones((2 * m, extra)))
+            both = np.tile(1 / units, 2)
+            bounds = np.r_[target, -target] + (tolerance or 0) * both
+            require(at_most, sparse.vstack([matrix, -matrix]), bounds, -both[:, None][:, :extra])
         else:
-            require(equal, matrix, target, -sparse.eye_array(m))
+            require(equal, matrix, target, -sparse.diags_array(1 / units))
         for sign, bound in ((-1, self.lower), (1, self.upper)):
             if bound is not None:
                 require(at_most, sign * sparse.eye_array(r), sign * bound)

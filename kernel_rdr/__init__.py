@@ -19,10 +19,13 @@ from kernel_rdr.models.penalties import ConvexPenalty, ElasticNet, Lasso, Ridge
 from kernel_rdr.results.estimate import Estimate
 from kernel_rdr.results.result import Result
 from kernel_rdr.solvers.cholesky import Cholesky
+from kernel_rdr.solvers.conjugate_gradient import ConjugateGradient
+from kernel_rdr.solvers.nystrom import Nystrom
 
 __all__ = [
     "Balance",
     "Cholesky",
+    "ConjugateGradient",
     "ConvexPenalty",
     "Design",
     "ElasticNet",
@@ -32,6 +35,7 @@ __all__ = [
     "KernelRidge",
     "Lasso",
     "Linear",
+    "Nystrom",
     "Result",
     "Ridge",
     "Sample",

@@ -5,6 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 import torch
 from torch import Tensor
@@ -48,6 +49,13 @@ def free_memory(device: torch.device) -> int:
 def to_device(values: Any, device: torch.device) -> Tensor:
     """A float64 tensor on `device`. It may share memory with `values`: do not write to it."""
     return torch.as_tensor(values, dtype=torch.float64, device=device)
+
+
+def empty(shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """A large float64 tensor. NumPy asks for huge pages, which are much faster to first touch."""
+    if device.type == "cpu":
+        return torch.from_numpy(np.empty(shape))
+    return torch.empty(shape, dtype=torch.float64, device=device)
 
 
 def to_host(values: Tensor) -> Array:

@@ -1,6 +1,7 @@
 """`fit`: prepare the stages, run the recursion, build the result."""
 
 import warnings
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
@@ -15,6 +16,7 @@ from kernel_rdr.progress import progress_bar
 from kernel_rdr.recursion import recurse
 from kernel_rdr.results.record import Record
 from kernel_rdr.results.result import Result
+from kernel_rdr.settling import settled
 
 
 def fit(
@@ -58,8 +60,15 @@ def fit(
     if not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"seed={seed!r} is not a seed. Pass a whole number, zero or more.")
 
+    device, seed = resolve_device(device), int(seed)
     with progress_bar(3 * len(design.stages), progress, "Fitting") as bar:
-        record = run(design, model, resolve_device(device), int(seed), bar.update)
+
+        def again(chosen: Model, description: str) -> Record:
+            bar.update(-bar.n)
+            bar.set_description_str(description, refresh=False)
+            return run(design, chosen, device, seed, bar.update)
+
+        record = settled(run(design, model, device, seed, bar.update), model, again)
     result = Result(record, model)
     for message in result.warnings:
         warnings.warn(message, EstimationWarning, stacklevel=2)
@@ -69,17 +78,19 @@ def fit(
 @torch.inference_mode(False)
 @torch.no_grad()
 def run(
-    design: Design, model: Model, device: torch.device, seed: int, step: Any = lambda: None
+    design: Design,
+    model: Model,
+    device: torch.device,
+    seed: int,
+    advance: Callable[[int], object] = lambda steps: None,
 ) -> Record:
-    """The work of `fit`, without its checks and warnings."""
-    settings = zip(design.stages, model.split(len(design.stages)), strict=True)
-    doubts = model.review(design)
+    """One run of the recursion, without the checks and warnings of `fit`."""
+    models, doubts = model.split(len(design.stages)), model.review(design)
+    contexts = [Context(design, t, device, seed, lambda: advance(0)) for t in range(len(models))]
     preparations = [
-        one.preparation(stage, Context(design, t, device, seed))
-        for t, (stage, one) in enumerate(settings)
+        one.preparation(stage, context)
+        for one, stage, context in zip(models, design.stages, contexts, strict=True)
     ]
-    chains, population = len(design.chains), design.population
-    outcome = to_device(design.outcome, device)[:, None].expand(-1, chains)
-    shares = to_device(population.weights / len(population), device)[:, None].expand(-1, chains)
-    passes, stages = recurse(preparations, outcome, shares, step)
+    outcome = to_device(design.outcome, device)[:, None].expand(-1, len(design.chains))
+    passes, stages = recurse(preparations, outcome, contexts[0].population, lambda: advance(1))
     return Record(design, [stage.summary() for stage in stages], passes, device, seed, doubts)

@@ -241,9 +241,9 @@ def test_each_check_fails_on_a_corrupted_fit(identity, fit):
 
 def test_a_link_from_another_kernel_leaves_the_range(monkeypatch):
     result = rdr.fit(two_periods(), fixed(kernel=gk.LinearKernel()))
-    identity, right = "Kernel appendix: targets in the range of K_p", KernelBasis.rmatmul
+    identity, right = "Kernel appendix: targets in the range of K_p", KernelBasis.products
     assert verdicts(result)[identity] == "passed"
-    monkeypatch.setattr(KernelBasis, "rmatmul", lambda *args: right(*args).tanh())
+    monkeypatch.setattr(KernelBasis, "products", lambda *args: [x.tanh() for x in right(*args)])
     assert verdicts(result)[identity] == "failed"
 
 

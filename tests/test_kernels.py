@@ -35,9 +35,9 @@ KERNELS = {
 }
 
 
-def sections(module, centres):
+def sections(module, centres, dtype=torch.float64):
     scaling = Scaling.standardizing(centres, np.ones(len(centres)), CPU).identity()
-    return Sections(Kernel(module, scaling), centres)
+    return Sections(Kernel(module, scaling, dtype), centres)
 
 
 @pytest.mark.parametrize("name", KERNELS)
@@ -52,8 +52,13 @@ def test_tiles_and_products_match_gpytorch(name):
     c, w = torch.tensor(rng.normal(size=(1100, 2))), torch.tensor(rng.normal(size=(700, 2)))
     assert isinstance(matrix._formula, formula)
     torch.testing.assert_close(matrix.dense(points), wanted, atol=1e-11, rtol=1e-11)
-    torch.testing.assert_close(matrix.matmul(points, c), wanted @ c, atol=1e-10, rtol=1e-10)
-    torch.testing.assert_close(matrix.rmatmul(points, w), wanted.T @ w, atol=1e-10, rtol=1e-10)
+    products = matrix.products(points, c, w)
+    torch.testing.assert_close(products, (wanted @ c, wanted.T @ w), atol=1e-10, rtol=1e-10)
+    torch.testing.assert_close(
+        matrix.symmetric_matmul(c), matrix.dense(centres) @ c, atol=1e-5, rtol=0
+    )
+    single = sections(module, centres, torch.float32).dense(points)
+    assert 0 < (single - wanted).abs().max() < 2e-5 * wanted.abs().max()
 
 
 def test_matern_half_is_exact_at_coincident_points_far_from_the_origin():

@@ -34,6 +34,7 @@ class StageAudit:
     def __init__(self, record: Record, t: int, max_rows: int) -> None:
         self.name, self._device, self._max_rows = f"stage {t}", record.device, max_rows
         self.stage, self.fit = record.design.stages[t], record.fits[t]
+        self._rows = Points(self.stage.inputs)
         self.free, self.precision = self.fit.basis.free, self.fit.precision
         regression = record.passes.regressions[t]
         self.response, self.beta = to_host(record.response(t)), to_host(self.fit.coefficients)
@@ -56,7 +57,7 @@ class StageAudit:
 
     def own(self, coefficients: Array) -> Array:
         """`Phi b`."""
-        return to_host(self.fit.basis.matmul(Points(self.stage.inputs), self._sent(coefficients)))
+        return to_host(self.fit.basis.products(self._rows, self._sent(coefficients), None)[0])
 
     def link(self, coefficients: Array) -> Array:
         """`Phi^d b`, on the rows of the stage before."""
@@ -64,7 +65,7 @@ class StageAudit:
 
     def moments(self, weights: Array) -> Array:
         """`Phi' weights`."""
-        return to_host(self.fit.basis.rmatmul(Points(self.stage.inputs), self._sent(weights)))
+        return to_host(self.fit.basis.products(self._rows, None, self._sent(weights))[1])
 
     def target_of(self, before: Array) -> Array:
         """`Phi^d' before`."""
@@ -140,7 +141,7 @@ class StageAudit:
     def dense(self, points: Points | None = None) -> Array:
         """The basis at some points, or at the stage's own rows."""
         self.require_room()
-        return to_host(self.fit.basis.dense(points or Points(self.stage.inputs)))
+        return to_host(self.fit.basis.dense(points or self._rows))
 
     def spectrum(self, ridge: Array | None = None) -> Spectrum:
         """The eigenbasis that suits a diagonal ridge. The default is the Riesz ridge."""

@@ -5,8 +5,8 @@ import numpy as np
 from kernel_rdr.designs.arrays import Array
 from kernel_rdr.devices import EPS
 from kernel_rdr.identities.comparison import norm
-from kernel_rdr.solvers.dual import rounding_level
 from kernel_rdr.solvers.least_squares import LeastSquares
+from kernel_rdr.solvers.problem import rounding_level
 
 
 class Spectrum:

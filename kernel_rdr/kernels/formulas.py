@@ -5,6 +5,7 @@ from rows of the two results.
 """
 
 import math
+from copy import deepcopy
 from typing import Protocol
 
 import torch
@@ -13,8 +14,8 @@ from torch import Tensor
 
 from kernel_rdr.kernels.modules import Module, evaluate
 
-# exp(-150) is far below rounding, and smaller values breed subnormal numbers, which are slow.
-_LEAST_EXPONENT = -150.0
+# exp(-70) is far below rounding, and much smaller values breed subnormal numbers, which are slow.
+_LEAST_EXPONENT = -70.0
 
 
 class Formula(Protocol):
@@ -29,8 +30,8 @@ class Formula(Protocol):
 class ThroughGPyTorch:
     """Any kernel, by its own code."""
 
-    def __init__(self, module: Module) -> None:
-        self.module = module
+    def __init__(self, module: Module, dtype: torch.dtype) -> None:
+        self.module = module if dtype == torch.float64 else deepcopy(module).to(dtype)
 
     def left(self, points: Tensor) -> Tensor:
         return points
@@ -94,17 +95,17 @@ class Fused:
         return out
 
 
-def formula_for(module: Module, origin: Tensor) -> Formula:
+def formula_for(module: Module, origin: Tensor, dtype: torch.dtype) -> Formula:
     """Fuse one scaled RBF or Matern, with or without one scaled linear kernel."""
     terms = _terms(module, 1.0)
     smooth = [(s, part) for s, part in terms if type(part) in (RBFKernel, MaternKernel)]
     linear = [(s, part) for s, part in terms if type(part) is LinearKernel]
     sees_all = all(getattr(part, "active_dims", None) is None for part in module.modules())
     if not sees_all or len(smooth) != 1 or len(linear) > 1 or len(terms) != 1 + len(linear):
-        return ThroughGPyTorch(module)
+        return ThroughGPyTorch(module, dtype)
     [(scale, part)] = smooth
     if scale <= 0:
-        return ThroughGPyTorch(module)
+        return ThroughGPyTorch(module, dtype)
     variance = linear[0][0] * linear[0][1].variance.detach().flatten() if linear else None
     nu = part.nu if type(part) is MaternKernel else math.inf
     return Fused(nu, part.lengthscale.detach().flatten(), scale, variance, origin)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from kernel_rdr.designs.arrays import Array
 from kernel_rdr.designs.design import Points
-from kernel_rdr.devices import blocks
+from kernel_rdr.devices import blocks, empty
 from kernel_rdr.kernels.formulas import Fused, formula_for
 from kernel_rdr.kernels.modules import Module
 from kernel_rdr.kernels.scaling import Scaling
@@ -16,10 +16,16 @@ from kernel_rdr.kernels.scaling import Scaling
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """`k(x, y) = module(scaling(x), scaling(y))`."""
+    """`k(x, y) = module(scaling(x), scaling(y))`, evaluated in `dtype` and summed in float64."""
 
     module: Module
     scaling: Scaling
+    dtype: torch.dtype = torch.float64
+
+    def diagonal(self, points: Array) -> Tensor:
+        """Each `k(point, point)`, from small blocks: not every kernel's `diag=True` works."""
+        parts = (points[rows] for rows in blocks(len(points), 256))
+        return torch.cat([Sections(self, part).dense(part).diagonal().clone() for part in parts])
 
 
 class Sections:
@@ -29,14 +35,14 @@ class Sections:
     """
 
     def __init__(self, kernel: Kernel, centres: Array) -> None:
-        self.centres, self._scaling = centres, kernel.scaling
-        scaled = kernel.scaling(centres)
-        self._formula = formula_for(kernel.module, origin=scaled.mean(dim=0))
-        self._right = self._formula.right(scaled)
-        if scaled.device.type != "cpu":
+        self.centres, self._scaling, self._dtype = centres, kernel.scaling, kernel.dtype
+        scaled, self._device = kernel.scaling(centres), kernel.scaling.device
+        self._formula = formula_for(kernel.module, scaled.mean(dim=0), kernel.dtype)
+        self._right = self._formula.right(scaled).to(kernel.dtype)
+        if self._device.type != "cpu":
             self._tile = (4096, 4096)  # Enough work to hide the cost of launching it.
         elif isinstance(self._formula, Fused):
-            self._tile = (256, 512)  # The buffers stay in the level 2 cache.
+            self._tile = (256, 512)  # The scratch space stays in the level 2 cache.
         else:
             self._tile = (512, 1024)  # A call to GPyTorch has a high fixed cost.
 
@@ -50,37 +56,52 @@ class Sections:
 
         Each tile is overwritten by the next.
         """
-        columns = list(blocks(len(self) if stop is None else stop, self._tile[1]))
-        height = self._tile[0] * self._tile[1] // columns[0].stop
-        scratch = self._right.new_empty(3 * min(height, len(points)) * columns[0].stop)
+        spans = list(blocks(len(self) if stop is None else stop, self._tile[1]))
+        if not spans:
+            return
+        columns = [(span, self._right[span]) for span in spans]
+        height = min(self._tile[0] * self._tile[1] // spans[0].stop, len(points)) or 1
+        scratch = self._right.new_empty(3 * height * spans[0].stop)
         for batch in blocks(len(points), 32 * height):
-            left = self._formula.left(self._scaling(points[batch]))
+            left = self._formula.left(self._scaling(points[batch])).to(self._dtype)
             for part in blocks(len(left), height):
-                rows = slice(batch.start + part.start, batch.start + part.stop)
-                for span in columns:
-                    yield rows, span, self._formula.tile(left[part], self._right[span], scratch)
+                rows, some = slice(batch.start + part.start, batch.start + part.stop), left[part]
+                for span, right in columns:
+                    yield rows, span, self._formula.tile(some, right, scratch).double()
 
     def dense(self, points: Points | Array, stop: int | None = None) -> Tensor:
         """`K[:, :stop]`."""
-        matrix = self._right.new_empty(len(points), len(self) if stop is None else stop)
+        matrix = empty((len(points), len(self) if stop is None else stop), self._device)
         for rows, columns, tile in self.tiles(points, stop):
             matrix[rows, columns] = tile
         return matrix
 
-    # Both products put the thin factor on the left, which BLAS does two to three times as fast.
+    def products(
+        self, points: Points | Array, coefficients: Tensor | None, weights: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """`K @ coefficients` and `K' @ weights`, from one evaluation of K.
 
-    def matmul(self, points: Points | Array, coefficients: Tensor) -> Tensor:
-        """`K @ coefficients`: (m, k) to (len(points), k)."""
-        thin = coefficients.T.contiguous()
-        product = thin.new_zeros(len(thin), len(points))
+        They are (len(points), k) and (m, k), with no columns for an argument that is None.
+        """
+        # With the thin factor on the left, BLAS is two to three times as fast.
+        right, left = (None if x is None else x.T.contiguous() for x in (coefficients, weights))
+        values = empty((0 if right is None else len(right), len(points)), self._device).zero_()
+        moments = empty((0 if left is None else len(left), len(self)), self._device).zero_()
         for rows, columns, tile in self.tiles(points):
-            product[:, rows].addmm_(thin[:, columns], tile.T)
-        return product.T
+            if right is not None:
+                values[:, rows].addmm_(right[:, columns], tile.T)
+            if left is not None:
+                moments[:, columns].addmm_(left[:, rows], tile)
+        return values.T, moments.T
 
-    def rmatmul(self, points: Points | Array, weights: Tensor) -> Tensor:
-        """`K' @ weights`: (len(points), k) to (m, k)."""
-        thin = weights.T.contiguous()
-        product = torch.zeros(len(thin), len(self), dtype=thin.dtype, device=thin.device)
-        for rows, columns, tile in self.tiles(points):
-            product[:, columns].addmm_(thin[:, rows], tile)
+    def symmetric_matmul(self, values: Tensor) -> Tensor:
+        """`K @ values` at the centres themselves, evaluating only the lower half."""
+        thin = values.T.contiguous()
+        product = torch.zeros_like(thin)
+        for strip in blocks(len(self), self._tile[1]):
+            own, result = thin[:, strip], product[:, strip]
+            for rows, columns, tile in self.tiles(self.centres[strip], stop=strip.stop):
+                result[:, rows].addmm_(thin[:, columns], tile.T)
+                if columns != strip:
+                    product[:, columns].addmm_(own[:, rows], tile)
         return product.T

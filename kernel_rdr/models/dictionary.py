@@ -53,14 +53,19 @@ class Dictionary:
     def dense(self, points: Points | Array, rows: slice = slice(None)) -> Tensor:
         return self._scaling(self._expansion(points[rows]))
 
-    def matmul(self, points: Points, coefficients: Tensor) -> Tensor:
-        return torch.cat(
-            [self.dense(points, rows) @ coefficients for rows in blocks(len(points), _ROWS)]
-        )
-
-    def rmatmul(self, points: Points, weights: Tensor) -> Tensor:
-        parts = [self.dense(points, rows).T @ weights[rows] for rows in blocks(len(points), _ROWS)]
-        return torch.stack(parts).sum(dim=0)
+    def products(
+        self, points: Points, coefficients: Tensor | None, weights: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        values, moments = [], []
+        for rows in blocks(len(points), _ROWS):
+            block = self.dense(points, rows)
+            values.append(
+                block.new_empty(len(block), 0) if coefficients is None else block @ coefficients
+            )
+            moments.append(
+                block.new_empty(len(self.free), 0) if weights is None else block.T @ weights[rows]
+            )
+        return torch.cat(values), torch.stack(moments).sum(dim=0)
 
     def kernel_matrix(self, points: Points, inputs: Array) -> Tensor:
         return self.dense(points) @ self.dense(inputs).T

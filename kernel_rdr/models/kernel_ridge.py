@@ -4,18 +4,21 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from kernel_rdr.designs.design import Stage
 from kernel_rdr.errors import InputError
+from kernel_rdr.kernels.matrix import Kernel
 from kernel_rdr.kernels.modules import Module, check_kind, private_copy
 from kernel_rdr.kernels.scaling import Scaling
-from kernel_rdr.models.kernel_stage import KernelStage, Layout
+from kernel_rdr.models.kernel_stage import KernelStage
+from kernel_rdr.models.layout import Layout, treatment_paths
 from kernel_rdr.models.model import Context, Model, PerStage, non_negative, one_of
 from kernel_rdr.models.trend import TRENDS
 from kernel_rdr.models.tuning import Tuner
-from kernel_rdr.solvers.cholesky import Cholesky
-from kernel_rdr.solvers.problem import Solver
+from kernel_rdr.solvers.auto import Auto
+from kernel_rdr.solvers.problem import Solver, require_memory
 
 # The weights only correct a bias, so they can afford less smoothing than the regression.
 RIESZ_SHARE = 0.1
@@ -46,7 +49,10 @@ class KernelRidge(Model):
         constant and every column, or none.
     standardize : bool
         Give the kernel columns of mean 0 and variance 1 in the stage's rows.
-    solver : "auto" or Cholesky
+    solver : "auto", Cholesky, ConjugateGradient or Nystrom
+        "auto" chooses for each stage, from its rows, the free memory and the kernel's spectrum.
+    precision : {"float64", "float32"}
+        Of the kernel's values. Sums, solves and tuning are always in float64.
     """
 
     kernel: PerStage[Module | None] = None
@@ -56,6 +62,7 @@ class KernelRidge(Model):
     trend: PerStage[str | None] = "treatments"
     standardize: PerStage[bool] = True
     solver: PerStage[str | Solver] = "auto"
+    precision: PerStage[str] = "float64"
 
     def _checked(self, name: str, value: Any) -> Any:
         if name in ("penalty", "riesz_penalty"):
@@ -64,14 +71,21 @@ class KernelRidge(Model):
             return one_of(name, value, (True, False))
         if name == "trend":
             return one_of(name, value, TRENDS)
+        if name == "precision":
+            return one_of(name, str(value).removeprefix("torch."), ("float64", "float32"))
         if name == "kernel" and value is not None:
             check_kind(value)
         if name == "solver" and not isinstance(value, Solver) and value != "auto":
-            raise InputError(f"solver={value!r} is not a solver. Pass 'auto' or Cholesky().")
+            raise InputError(
+                f"solver={value!r} is not a solver. Pass 'auto', Cholesky(), ConjugateGradient() "
+                "or Nystrom()."
+            )
         return value
 
     def preparation(self, stage: Stage, context: Context) -> Callable[[Tensor], KernelStage]:
         one: Any = self  # After `split`, every field holds a single value.
+        solver = Auto(waiting=context.position + 1) if self.solver == "auto" else one.solver
+        _require_room(solver, context)
         standard = Scaling.standardizing(stage.inputs, stage.rows.weights, context.device)
         given = None
         if self.kernel is not None:
@@ -92,16 +106,37 @@ class KernelRidge(Model):
                 notes = tuner.notes
             if riesz_penalty is None:
                 riesz_penalty = penalty * (RIESZ_SHARE if self.penalty is None else 1)
-            solver = Cholesky() if self.solver == "auto" else one.solver
+            full, n = layout(), len(stage.inputs)
+            bound = Kernel(kernel, full.scaling, getattr(torch, one.precision))
+            problem = full.problem(
+                bound,
+                ridges=(n * penalty, n * riesz_penalty),
+                strata=lambda: treatment_paths(stage),
+                seed=int(context.generator().integers(2**31)),
+                pulse=context.pulse,
+            )
+            system = solver.prepare(problem)
             chosen = replace(
                 self,
                 kernel=kernel,
                 penalty=penalty,
                 riesz_penalty=riesz_penalty,
                 tune_kernel=False,
-                solver=solver,
+                solver=system.solver,
             )
-            full = layout()
-            return KernelStage(stage, chosen, full, solver.prepare(full.problem(kernel)), notes)
+            population = None if context.position else context.population
+            return KernelStage(stage, chosen, full, bound, system, population, notes)
 
         return prepare
+
+
+def _require_room(solver: Solver, context: Context) -> None:
+    """Refuse before any tuning. Later stages still hold their memory when this one starts."""
+    sizes = [len(stage.inputs) for stage in context.design.stages[context.position :]]
+    rows, name = sizes[0], type(solver).__name__
+    remedy = {
+        "Cholesky": "Pass solver='auto', ConjugateGradient() for the same answer, or Nystrom().",
+        "ConjugateGradient": "Lower its rank, or pass solver=Nystrom().",
+    }.get(name, "Pass Nystrom() with a lower rank, or use fewer rows.")
+    needed = solver.memory(rows, sum(size >= rows for size in sizes))
+    require_memory(f"The solver {name}", needed, rows, context.device, remedy)

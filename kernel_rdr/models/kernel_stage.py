@@ -9,68 +9,42 @@ from torch import Tensor
 
 from kernel_rdr.designs.arrays import Array
 from kernel_rdr.designs.design import Points, Stage
-from kernel_rdr.devices import to_device
 from kernel_rdr.kernels.matrix import Kernel, Sections
-from kernel_rdr.kernels.modules import Module, kernel_name
-from kernel_rdr.kernels.scaling import Scaling
-from kernel_rdr.models.model import StageFit, StageReport, apply_functional, pull_back, relative
+from kernel_rdr.kernels.modules import kernel_name
+from kernel_rdr.models.layout import Layout
+from kernel_rdr.models.model import StageFit, StageReport, pull_back, relative, through_functional
 from kernel_rdr.models.penalties import Ridge
 from kernel_rdr.models.trend import Trend
 from kernel_rdr.recursion import Regression
-from kernel_rdr.solvers.held_out import Clusters
-from kernel_rdr.solvers.problem import Precision, Problem, Smoother, System
+from kernel_rdr.solvers.problem import Features, Precision, Representer, Smoother, System
 
 if TYPE_CHECKING:
     from kernel_rdr.models.kernel_ridge import KernelRidge
 
 
-class Layout:
-    """A stage's rows as a kernel solver sees them: everything but the kernel.
-
-    `rows` selects some of them, for tuning. The scaling always comes from all.
-    """
-
-    def __init__(
-        self,
-        stage: Stage,
-        trend: str | None,
-        standardize: bool,
-        standard: Scaling,
-        rows: Any = None,
-    ) -> None:
-        sample = stage.rows if rows is None else stage.rows[rows]
-        self.inputs: Array = stage.inputs if rows is None else stage.inputs[rows]
-        self.standard, self.scaling = standard, standard if standardize else standard.identity()
-        self.scale = to_device(sample.weights, standard.device).sqrt()[:, None]
-        self.trend = Trend(trend, stage, standard, self.inputs, self.scale)
-        self.clusters = sample.clusters
-
-    def problem(self, module: Module) -> Problem:
-        clusters = None if self.clusters is None else Clusters(self.clusters, self.scale.device)
-        kernel = Kernel(module, self.scaling)
-        return Problem(kernel, self.inputs, self.scale, self.trend.basis, clusters)
-
-
 class KernelBasis:
-    """A solver's functions `k(., centre_j)`, followed by the columns of the trend."""
+    """A solver's features, followed by the columns of the trend."""
 
-    def __init__(self, kernel: Kernel, sections: Sections, trend: Trend) -> None:
-        self.kernel, self.sections, self.trend = kernel, sections, trend
-        self.free = np.arange(len(sections) + len(trend.to_basis)) >= len(sections)
+    def __init__(self, kernel: Kernel, features: Features, trend: Trend) -> None:
+        self.kernel, self.features, self.trend = kernel, features, trend
+        self.free = np.arange(len(features) + len(trend.to_basis)) >= len(features)
 
     def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The rows of a (p, k) tensor that belong to the kernel, and to the trend."""
-        return values[: len(self.sections)], values[len(self.sections) :]
+        return values[: len(self.features)], values[len(self.features) :]
 
     def dense(self, points: Points) -> Tensor:
-        return torch.cat([self.sections.dense(points), self.trend(points)], dim=1)
+        return torch.cat([self.features.dense(points), self.trend(points)], dim=1)
 
-    def matmul(self, points: Points, coefficients: Tensor) -> Tensor:
-        smooth, trend = self.split(coefficients)
-        return self.sections.matmul(points, smooth) + self.trend(points) @ trend
-
-    def rmatmul(self, points: Points, weights: Tensor) -> Tensor:
-        return torch.cat([self.sections.rmatmul(points, weights), self.trend(points).T @ weights])
+    def products(
+        self, points: Points, coefficients: Tensor | None, weights: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        smooth = None if coefficients is None else self.split(coefficients)[0]
+        values, moments = self.features.products(points, smooth, weights)
+        trend = self.trend(points)
+        if coefficients is not None:
+            values.addmm_(trend, self.split(coefficients)[1])
+        return values, moments if weights is None else torch.cat([moments, trend.T @ weights])
 
     def kernel_matrix(self, points: Points, inputs: Array) -> Tensor:
         return Sections(self.kernel, inputs).dense(points)
@@ -79,7 +53,8 @@ class KernelBasis:
 class KernelStage:
     """Regresses with `(K_p + n penalty)^-1`, and balances with `(K_p + n riesz_penalty)^-1`.
 
-    `model` is this stage's own, with every choice made.
+    `model` is this stage's own, with every choice made. The first stage is given `eta_0` as
+    `population`, so one evaluation at its counterfactual points serves both passes.
     """
 
     def __init__(
@@ -87,17 +62,19 @@ class KernelStage:
         stage: Stage,
         model: "KernelRidge",
         layout: Layout,
+        kernel: Kernel,
         system: System,
+        population: Tensor | None,
         tuning: Mapping[str, Any],
     ) -> None:
         self.stage, self.model, self.layout, self.system = stage, model, layout, system
-        self.basis = KernelBasis(
-            Kernel(model.kernel, layout.scaling), system.sections, layout.trend
-        )
-        self._tuning = tuning
+        self.basis = KernelBasis(kernel, system.features, layout.trend)
         penalties: Any = (model.penalty, model.riesz_penalty)
         self.ridge, self.riesz_ridge = (len(stage.inputs) * penalty for penalty in penalties)
+        self._population, self._tuning = population, tuning
         self._shared: Smoother | None = None
+        self._target: Tensor | None = None
+        self._riesz_coefficients: Tensor | None = None
         self._precision = Precision(0, 0)
 
     def regress(self, response: Tensor) -> Regression:
@@ -111,21 +88,30 @@ class KernelStage:
         unpenalised[:1] += level
         self._coefficients = torch.cat([solution.coefficients, unpenalised])
         self._precision = smoother.precision
-        generated = apply_functional(self.stage, self.basis, self._coefficients)
+        generated, target = through_functional(
+            self.stage, self.basis, self._coefficients, self._population
+        )
+        self._target = None if self._population is None else target
         return Regression(generated, solution.residuals / scale, solution.held_out / scale)
 
     def balance(self, weights: Tensor) -> Tensor:
         smoother = self._shared or self.system.factor(self.riesz_ridge, last=True)
         self._shared = None
-        target = pull_back(self.stage, self.basis, weights)
+        target = (
+            pull_back(self.stage, self.basis, weights) if self._target is None else self._target
+        )
         unreached = self.layout.trend.null.T @ self.basis.split(target)[1]
         self._unidentified = relative(unreached, weights)
-        eta = self._weights(smoother, target)
+        eta, function = self._represent(smoother, target)
+        if function is not None:
+            stacked = torch.cat([function[0], self.layout.trend.to_basis @ function[1]])
+            self._riesz_coefficients = len(eta) * stacked
         self._precision = self._precision.worse(smoother.precision)
-        return eta
+        return self.layout.scale * eta
 
     def outcome_weights(self, target: Tensor) -> Tensor:
-        return self._weights(self.system.factor(self.ridge, last=True), target)
+        smoother = self.system.factor(self.ridge, last=True)
+        return self.layout.scale * self._represent(smoother, target).weights
 
     def summary(self) -> StageFit:
         model: Any = self.model
@@ -145,11 +131,11 @@ class KernelStage:
             penalties=(Ridge(model.penalty), Ridge(model.riesz_penalty)),
             basis=self.basis,
             coefficients=self._coefficients,
-            riesz_coefficients=None,
+            riesz_coefficients=self._riesz_coefficients,
             unidentified=self._unidentified,
             precision=self._precision,
         )
 
-    def _weights(self, smoother: Smoother, target: Tensor) -> Tensor:
+    def _represent(self, smoother: Smoother, target: Tensor) -> Representer:
         smooth, trend = self.basis.split(target)
-        return self.layout.scale * smoother.adjoint(smooth, self.layout.trend.to_basis.T @ trend)
+        return smoother.adjoint(smooth, self.layout.trend.to_basis.T @ trend)

@@ -81,7 +81,9 @@ class LinearStage:
         clusters = None if labels is None else Clusters(labels, response.device)
         for chains, root in roots:
             hat = self.q @ self._device(root)
-            held_out[:, chains] = leave_out_low_rank(residuals[:, chains], hat, clusters)
+            held_out[:, chains] = leave_out_low_rank(
+                residuals[:, chains], hat.__getitem__, clusters
+            )
 
         self._coefficients = self._device(solution) + self._device(intercept) * level
         generated = apply_functional(self.stage, self.dictionary, self._coefficients)

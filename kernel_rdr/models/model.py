@@ -46,11 +46,13 @@ class Basis(Protocol):
     def dense(self, points: Points) -> Tensor:
         """`phi(points)`, of shape (len(points), p)."""
 
-    def matmul(self, points: Points, coefficients: Tensor) -> Tensor:
-        """`phi(points) @ coefficients`: (p, k) to (len(points), k)."""
+    def products(
+        self, points: Points, coefficients: Tensor | None, weights: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """`phi(points) @ coefficients` and `phi(points)' @ weights`, evaluating `phi` once.
 
-    def rmatmul(self, points: Points, weights: Tensor) -> Tensor:
-        """`phi(points)' @ weights`: (len(points), k) to (p, k)."""
+        They are (len(points), k) and (p, k). An argument that is None gives no columns.
+        """
 
     def kernel_matrix(self, points: Points, inputs: Array) -> Tensor:
         """The kernel behind the basis, of shape (len(points), len(inputs))."""
@@ -100,6 +102,14 @@ class Context:
     position: int
     device: torch.device
     seed: int
+    #: Called now and then during long work, to keep the progress bar's clock running.
+    pulse: Callable[[], object] = lambda: None
+
+    @property
+    def population(self) -> Tensor:
+        """`eta_0`, of shape (n_0, k)."""
+        rows, chains = self.design.population, len(self.design.chains)
+        return to_device(rows.weights / len(rows), self.device)[:, None].expand(-1, chains)
 
     def generator(self) -> np.random.Generator:
         """Random numbers are drawn on the host, so that every device gives the same answer."""
@@ -166,28 +176,42 @@ def one_of(name: str, value: Any, options: Sequence[Any]) -> Any:
     return options[options.index(value)]
 
 
+def through_functional(
+    stage: Stage, basis: Basis, coefficients: Tensor | None, weights: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The generated outcomes `m(phi)' coefficients`, and the target `sum_i weights_i m(phi)_i`.
+
+    They are (n_before, k) and (p, k), or empty for an argument that is None. Each set of points is
+    evaluated once.
+    """
+    like = weights if coefficients is None else coefficients
+    assert like is not None
+    generated = like.new_zeros(0 if coefficients is None else len(stage.points[0]), like.shape[1])
+    target = like.new_zeros(0 if weights is None else len(basis.free), like.shape[1])
+    for points, coefficient in zip(stage.points, stage.signs, strict=True):
+        chains = torch.as_tensor(np.flatnonzero(coefficient), device=like.device)
+        signs = to_device(coefficient[coefficient != 0], like.device)
+        values, moments = basis.products(
+            points,
+            None if coefficients is None else signs * coefficients[:, chains],
+            None if weights is None else signs * weights[:, chains],
+        )
+        if coefficients is not None:
+            generated.index_add_(1, chains, values)
+        if weights is not None:
+            target.index_add_(1, chains, moments)
+    return generated, target
+
+
 def apply_functional(stage: Stage, basis: Basis, coefficients: Tensor) -> Tensor:
-    """`m(phi' coefficients)`, of shape (n_before, k). Each set of points is evaluated once."""
-    generated = coefficients.new_zeros(len(stage.points[0]), coefficients.shape[1])
-    for points, chains, signs in _terms(stage, coefficients.device):
-        generated[:, chains] += signs * basis.matmul(points, coefficients[:, chains])
-    return generated
+    return through_functional(stage, basis, coefficients, None)[0]
 
 
 def pull_back(stage: Stage, basis: Basis, weights: Tensor) -> Tensor:
-    """The target `tau = sum_i weights_i m(phi)_i`, (p, k): the transpose of `apply_functional`."""
-    target = weights.new_zeros(len(basis.free), weights.shape[1])
-    for points, chains, signs in _terms(stage, weights.device):
-        target[:, chains] += basis.rmatmul(points, signs * weights[:, chains])
-    return target
+    """The transpose of `apply_functional`."""
+    return through_functional(stage, basis, None, weights)[1]
 
 
 def relative(part: Tensor, weights: Tensor) -> Tensor:
     """Part of a target on standardised functions, against the size of the weights behind it."""
     return part / weights.abs().sum(dim=0).clamp(min=1e-300)
-
-
-def _terms(stage: Stage, device: torch.device) -> Iterator[tuple[Points, Tensor, Tensor]]:
-    for points, signs in zip(stage.points, stage.signs, strict=True):
-        chains = np.flatnonzero(signs)
-        yield points, torch.as_tensor(chains, device=device), to_device(signs[chains], device)

@@ -12,10 +12,11 @@ from kernel_rdr.designs.arrays import Array
 from kernel_rdr.designs.design import Stage
 from kernel_rdr.devices import EPS, to_host
 from kernel_rdr.kernels.families import Family, FreeParameters, MaternPlusLinear
+from kernel_rdr.kernels.matrix import Kernel
 from kernel_rdr.kernels.modules import Module
-from kernel_rdr.models.kernel_stage import Layout
+from kernel_rdr.models.layout import Layout
 from kernel_rdr.models.likelihood import Posterior
-from kernel_rdr.solvers.dual import rounding_level
+from kernel_rdr.solvers.problem import rounding_level
 from kernel_rdr.solvers.spectral import SpectralSystem
 
 TUNING_ROWS = 1000
@@ -72,7 +73,7 @@ class Tuner:
 
         The ridge is a ratio of noise to signal, so it carries over to the full sample as it is.
         """
-        system = SpectralSystem(self._layout.problem(module))
+        system = SpectralSystem(self._layout.problem(Kernel(module, self._layout.scaling)))
         if not self._response.shape[1]:
             return system.level
         if self._noise is None:

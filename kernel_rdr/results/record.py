@@ -48,7 +48,7 @@ class Record:
         for t, (stage, fit) in enumerate(zip(self.design.stages, self.fits, strict=True)):
             eta = self.passes.weights[t + 1]
             target = pull_back(stage, fit.basis, augmented[-1])
-            unbalanced = target - fit.basis.rmatmul(Points(stage.inputs), eta)
+            unbalanced = target - fit.basis.products(Points(stage.inputs), None, eta)[1]
             augmented.append(eta + self.prepared(t).outcome_weights(unbalanced))
         return augmented
 

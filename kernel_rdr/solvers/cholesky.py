@@ -23,12 +23,17 @@ class Cholesky(Solver):
     def prepare(self, problem: Problem) -> System:
         return CholeskySystem(problem)
 
+    def memory(self, rows: int, stages: int) -> float:
+        return 4.0 * rows**2 * (stages + 1)  # Half a matrix a stage, and half to work in.
+
 
 class CholeskySystem:
     """Keeps half of A until the last ridge, whose factor overwrites it."""
 
+    solver = Cholesky()
+
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.sections = problem, Sections(problem.kernel, problem.inputs)
+        self.problem, self.features = problem, Sections(problem.kernel, problem.inputs)
         self._projected: Projected | None = None
         self._spectral: SpectralSystem | None = None
 
@@ -41,7 +46,7 @@ class CholeskySystem:
         return self._spectral.factor(ridge)
 
     def _cholesky(self, ridge: float, last: bool) -> Smoother | None:
-        projected = self._projected or Projected(self.problem, self.sections)
+        projected = self._projected or Projected(self.problem, self.features)
         self._projected = None if last else projected
         if ridge <= projected.cutoff:
             return None
@@ -64,7 +69,7 @@ class CholeskySmoother(DualSmoother):
     def solve(self, values: Tensor) -> Tensor:
         return self.factor.cholesky_solve(values)
 
-    def held_out(self, residuals: Tensor) -> Tensor:
+    def held_out(self, residuals: Tensor, projected: Tensor) -> Tensor:
         unit = self.ridge / (self.ridge + self.level)
         roots = self.factor.inverse_strips(self.ridge**0.5)
         less = unit**0.5 * self.problem.trend

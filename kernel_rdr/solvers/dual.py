@@ -8,7 +8,6 @@ The `level` term changes neither, and keeps the trend's directions from being th
 A. The same formulas hold at ridge zero with a pseudoinverse, as the limit of small ridges.
 """
 
-import math
 from abc import ABC, abstractmethod
 
 import torch
@@ -17,7 +16,7 @@ from torch import Tensor
 from kernel_rdr.devices import EPS, blocks
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Sections
-from kernel_rdr.solvers.problem import Precision, Problem, Solution
+from kernel_rdr.solvers.problem import Precision, Problem, Representer, Solution
 from kernel_rdr.solvers.triangle import Triangle
 
 
@@ -27,6 +26,7 @@ def kernel_triangle(problem: Problem, sections: Sections) -> Triangle:
     weighted = bool((scale != 1).any())
     for rows in blocks(len(scale), 512 if scale.device.type == "cpu" else 4096):
         strip = sections.dense(problem.inputs[rows], stop=rows.stop)
+        problem.pulse()
         strips.append(strip.mul_(scale[rows]).mul_(scale[: rows.stop].T) if weighted else strip)
     return Triangle(strips)
 
@@ -36,23 +36,22 @@ class Projected:
 
     def __init__(self, problem: Problem, sections: Sections) -> None:
         self.matrix, trend = kernel_triangle(problem, sections), problem.trend
-        trace = float(self.matrix.trace())
-        self.kernel_trend = self.matrix.symmetric_matmul(trend)
-        if not math.isfinite(trace) or not torch.isfinite(self.kernel_trend).all():
-            raise InputError(
-                "The kernel matrix has values that are not finite. Check the kernel's "
-                "parameters, or pass standardize=True."
-            )
+        total, self.kernel_trend = self.matrix.trace(), self.matrix.symmetric_matmul(trend)
+        require_finite(total, self.kernel_trend)
+        trace = float(total)
         self.level = trace / len(trend) if trace > 0 else 1.0
-        self.cutoff = rounding_level(len(trend), trace)
+        self.cutoff = problem.rounding(trace)
         if trend.shape[1]:
             half = (trend @ (trend.T @ self.kernel_trend) + self.level * trend) / 2
             self.matrix.symmetric_subtract_(trend, self.kernel_trend - half)
 
 
-def rounding_level(rows: int, trace: float) -> float:
-    """Eigenvalues of a kernel matrix below this cannot be told from zero."""
-    return 10 * math.sqrt(rows) * EPS * trace
+def require_finite(*values: Tensor) -> None:
+    if not all(torch.isfinite(value).all() for value in values):
+        raise InputError(
+            "The kernel matrix has values that are not finite. Check the kernel's parameters, or "
+            "pass standardize=True."
+        )
 
 
 class DualSmoother(ABC):
@@ -67,7 +66,7 @@ class DualSmoother(ABC):
         """`(A + ridge I)^-1 values`."""
 
     @abstractmethod
-    def held_out(self, residuals: Tensor) -> Tensor: ...
+    def held_out(self, residuals: Tensor, projected: Tensor) -> Tensor: ...
 
     def residuals(self, projected: Tensor, solution: Tensor) -> Tensor:
         return self.ridge * solution
@@ -77,9 +76,10 @@ class DualSmoother(ABC):
         solution = self.problem.project(self.solve(projected))
         residuals = self.residuals(projected, solution)
         trend = self.problem.trend.T @ response - self.kernel_trend.T @ solution
-        return Solution(self.problem.scale * solution, trend, residuals, self.held_out(residuals))
+        held_out = self.held_out(residuals, projected)
+        return Solution(self.problem.scale * solution, trend, residuals, held_out)
 
-    def adjoint(self, coefficients: Tensor, trend: Tensor) -> Tensor:
+    def adjoint(self, coefficients: Tensor, trend: Tensor) -> Representer:
         project = self.problem.project
         unbalanced = project(self.problem.scale * coefficients - self.kernel_trend @ trend)
-        return self.problem.trend @ trend + project(self.solve(unbalanced))
+        return Representer(self.problem.trend @ trend + project(self.solve(unbalanced)))

@@ -3,13 +3,15 @@
 For a linear smoother with `M = I - hat`, leaving out the rows g gives `M_gg^+ residual_g`.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from kernel_rdr.designs.arrays import Array
+from kernel_rdr.devices import blocks
 
 LEVERAGE_ONE = 1e-10  # How near to 1 a leverage may come before it counts as 1.
 
@@ -19,6 +21,8 @@ class Clusters:
 
     def __init__(self, labels: Array, device: torch.device) -> None:
         _, codes, counts = np.unique(labels, return_inverse=True, return_counts=True)
+        #: For each row, its cluster's number from 0, and the size of that cluster.
+        self.codes, self.sizes = codes, counts[codes]
         order = np.lexsort((codes, counts[codes]))
         sizes, rows = np.unique(counts[codes], return_counts=True)
         self.batches = [
@@ -54,13 +58,38 @@ def leave_out(
     return held_out
 
 
-def leave_out_low_rank(residuals: Tensor, root: Tensor, clusters: Clusters | None) -> Tensor:
-    """Held-out residuals (n, k) when `hat = root root'`, with `root` of shape (n, r)."""
-    if clusters is None:
-        return by_row(residuals, 1 - root.square().sum(dim=1))
+def leave_out_low_rank(
+    residuals: Tensor,
+    root: Callable[[slice | Tensor], Tensor],
+    clusters: Clusters | None,
+    block: int = 4096,
+) -> Tensor:
+    """Held-out residuals (n, k) when `hat = R R'`, and `root(rows)` gives some rows of R.
+
+    About `block` rows of R exist at a time. `root` may fill in those rows of `residuals`.
+    """
     held_out = torch.empty_like(residuals)
-    for rows in clusters.batches:
-        held_out[rows] = by_cluster_low_rank(residuals[rows], root[rows])
+    if clusters is None:
+        for span in blocks(len(residuals), block):
+            leverages = torch.linalg.vector_norm(root(span), dim=1).square()
+            held_out[span] = by_row(residuals[span], 1 - leverages)
+        return held_out
+
+    for batch in clusters.batches:
+        if batch.shape[1] <= block:
+            for rows in batch.split(block // batch.shape[1]):
+                roots = root(rows.flatten()).unflatten(0, rows.shape)
+                held_out[rows] = by_cluster_low_rank(residuals[rows], roots)
+            continue
+        for cluster in batch:  # Too large to hold, so it is streamed twice.
+            gram: Any = 0
+            moments: Any = 0
+            for rows in cluster.split(block):
+                part = root(rows)
+                gram, moments = gram + part.T @ part, moments + part.T @ residuals[rows]
+            correction = woodbury(gram, moments)
+            for rows in cluster.split(block):
+                held_out[rows] = root(rows) @ correction + residuals[rows]
     return held_out
 
 

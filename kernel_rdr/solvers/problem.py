@@ -6,26 +6,64 @@ solver works on rows scaled by `S`, and minimises
     |response - Q b - S K c|^2 + ridge * c' K c.
 """
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Integral
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from kernel_rdr.designs.arrays import Array
-from kernel_rdr.kernels.matrix import Kernel, Sections
+from kernel_rdr.designs.design import Points
+from kernel_rdr.devices import EPS, free_memory
+from kernel_rdr.errors import InputError
+from kernel_rdr.kernels.matrix import Kernel
 from kernel_rdr.solvers.held_out import Clusters
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`inputs` is (n, d) on the host, `scale` the diagonal of S as (n, 1), `trend` Q as (n, q)."""
+    """One stage's regression.
+
+    Attributes
+    ----------
+    inputs : array of shape (n, d), on the host
+    scale : Tensor of shape (n, 1)
+        The diagonal of S.
+    trend : Tensor of shape (n, q)
+        Q.
+    ridges : tuple
+        Those that will be asked for, the regression's first.
+    strata : function
+        Gives each row a label. A low-rank solver represents every label, however rare.
+    pulse : function
+        To be called now and then during long work.
+    """
 
     kernel: Kernel
     inputs: Array
     scale: Tensor
     trend: Tensor
     clusters: Clusters | None
+    ridges: tuple[float, ...] = ()
+    strata: Callable[[], Array] | None = None
+    seed: int = 0
+    pulse: Callable[[], object] = lambda: None
+
+    @property
+    def device(self) -> torch.device:
+        return self.scale.device
+
+    def rounding(self, trace: float) -> float:
+        """Eigenvalues of `S K S` below this cannot be told from zero."""
+        n, single = len(self.inputs), self.kernel.dtype == torch.float32
+        # Errors in the entries are independent, so their matrix has a norm of order sqrt(n).
+        return (
+            rounding_level(n, trace) + single * 30 * torch.finfo(torch.float32).eps * trace / n**0.5
+        )
 
     def project(self, values: Tensor) -> Tensor:
         """`P values`, where `P = I - Q Q'` removes the trend."""
@@ -42,6 +80,13 @@ class Solution(NamedTuple):
     trend: Tensor
     residuals: Tensor
     held_out: Tensor
+
+
+class Representer(NamedTuple):
+    """Scaled row weights, (n, k). If they are `S features c + Q b`, then also `c` and `b`."""
+
+    weights: Tensor
+    function: tuple[Tensor, Tensor] | None = None
 
 
 class Precision(NamedTuple):
@@ -65,17 +110,34 @@ class Smoother(Protocol):
 
     def regress(self, response: Tensor) -> Solution: ...
 
-    def adjoint(self, coefficients: Tensor, trend: Tensor) -> Tensor:
-        """The transposed map, (m, k) and (q, k) to (n, k).
+    def adjoint(self, coefficients: Tensor, trend: Tensor) -> Representer:
+        """The transposed map, from (m, k) and (q, k).
 
         It gives the row weights `w` with `w' response = coefficients' c + trend' b`.
         """
 
 
-class System(Protocol):
-    """What a solver keeps of a problem for all ridges. Fitted functions are `sections @ c`."""
+class Features(Protocol):
+    """The m functions that the coefficients `c` multiply. `Sections` are such."""
 
-    sections: Sections
+    def __len__(self) -> int: ...
+
+    def dense(self, points: Points) -> Tensor: ...
+
+    def products(
+        self, points: Points, coefficients: Tensor | None, weights: Tensor | None
+    ) -> tuple[Tensor, Tensor]: ...
+
+
+class System(Protocol):
+    """What a solver keeps of a problem for all ridges."""
+
+    @property
+    def features(self) -> Features: ...
+
+    @property
+    def solver(self) -> "Solver":
+        """The settings that would do the same again."""
 
     def factor(self, ridge: float, last: bool) -> Smoother:
         """`last` promises that no other ridge follows, so memory may be reused."""
@@ -89,3 +151,25 @@ class Solver(ABC):
 
     @abstractmethod
     def prepare(self, problem: Problem) -> System: ...
+
+    @abstractmethod
+    def memory(self, rows: int, stages: int) -> float:
+        """The least bytes that it needs for so many stages of so many rows."""
+
+
+def rounding_level(rows: int, trace: float) -> float:
+    """Eigenvalues of a float64 kernel matrix below this cannot be told from zero."""
+    return 10 * math.sqrt(rows) * EPS * trace
+
+
+def require_memory(name: str, needed: float, rows: int, device: torch.device, remedy: str) -> None:
+    if needed > (free := free_memory(device)):
+        raise InputError(
+            f"{name} needs {needed / 1e9:,.1f} GB of memory for {rows:,} rows, and {device} has "
+            f"{free / 1e9:,.1f} GB free. {remedy}"
+        )
+
+
+def whole_number(name: str, value: object, least: int = 1) -> None:
+    if value is not None and (not isinstance(value, Integral) or int(value) < least):
+        raise InputError(f"{name}={value!r} is out of range. Pass a whole number, {least} or more.")

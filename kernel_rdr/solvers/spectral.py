@@ -8,7 +8,7 @@ from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Sections
 from kernel_rdr.solvers.dual import DualSmoother, Projected
 from kernel_rdr.solvers.held_out import leave_out
-from kernel_rdr.solvers.problem import Problem
+from kernel_rdr.solvers.problem import Problem, require_memory
 
 _INDEFINITE = 1e-6  # Matern-1/2 through GPyTorch is off by 4e-8, so allow more than rounding.
 
@@ -17,8 +17,11 @@ class SpectralSystem:
     """`A = V diag(values) V'`."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.sections = problem, Sections(problem.kernel, problem.inputs)
-        projected = Projected(problem, self.sections)
+        self.problem, self.features = problem, Sections(problem.kernel, problem.inputs)
+        n = len(problem.inputs)
+        remedy = "Pass a larger penalty, or solver=Nystrom()."
+        require_memory("The pseudoinverse", 24.0 * n**2, n, problem.device, remedy)
+        projected = Projected(problem, self.features)
         self.kernel_trend, self.level = projected.kernel_trend, projected.level
         rounding, matrix = projected.cutoff, projected.matrix.dense().T
         del projected
@@ -60,7 +63,7 @@ class SpectralSmoother(DualSmoother):
     def residuals(self, projected: Tensor, solution: Tensor) -> Tensor:
         return self.vectors @ (self.unfitted * (self.vectors.T @ projected))
 
-    def held_out(self, residuals: Tensor) -> Tensor:
+    def held_out(self, residuals: Tensor, projected: Tensor) -> Tensor:
         roots = (
             self.unfitted[part].sqrt() * self.vectors.T[part]
             for part in blocks(len(residuals), 512)

@@ -1,0 +1,41 @@
+"""`solver="auto"`: exact while time and memory allow, and low-rank beyond."""
+
+from dataclasses import dataclass
+
+from kernel_rdr.devices import free_memory
+from kernel_rdr.solvers.cholesky import Cholesky
+from kernel_rdr.solvers.conjugate_gradient import ConjugateGradient
+from kernel_rdr.solvers.nystrom import Nystrom
+from kernel_rdr.solvers.problem import Problem, Solver, System
+
+DIRECT_ROWS = 3000
+EXACT_ROWS = {"cpu": 40_000, "accelerator": 100_000}
+_ITERATIONS_PER_ROW = 1 / 100  # A Cholesky solve costs about n / 100 iterations.
+_MOST_ITERATIONS = 400
+
+
+@dataclass(frozen=True)
+class Auto(Solver):
+    """`waiting` counts the stages, this one included, that have yet to take their memory."""
+
+    waiting: int = 1
+
+    def prepare(self, problem: Problem) -> System:
+        n, device = len(problem.inputs), problem.device
+        room = 0.8 * free_memory(device)
+        singular = not min(problem.ridges)
+        direct = Cholesky().memory(n, self.waiting + 5 * singular) < room
+        if n <= DIRECT_ROWS and direct:
+            return Cholesky().prepare(problem)
+        if n > EXACT_ROWS["cpu" if device.type == "cpu" else "accelerator"]:
+            return Nystrom().prepare(problem)
+        if not singular and ConjugateGradient().memory(n, self.waiting) < room:
+            # The preconditioner is cheap, and shows how fast the kernel's spectrum decays.
+            system = ConjugateGradient().prepare(problem)
+            budget = min(n * _ITERATIONS_PER_ROW, _MOST_ITERATIONS) if direct else _MOST_ITERATIONS
+            if system.expected_iterations() <= budget:
+                return system
+        return (Cholesky() if direct else Nystrom()).prepare(problem)
+
+    def memory(self, rows: int, stages: int) -> float:
+        return min(solver.memory(rows, stages) for solver in (Cholesky(), Nystrom()))

@@ -1,0 +1,63 @@
+"""Preconditioned conjugate gradients for a batch of systems that share their matrix products."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+Operator = Callable[[Tensor], Tensor]
+
+
+class Iterate(NamedTuple):
+    """`error` is the largest bound on a system's relative error."""
+
+    solution: Tensor
+    iterations: int
+    error: float
+
+
+def conjugate_gradients(
+    operator: Operator,
+    precondition: Operator,
+    right: Tensor,
+    least_eigenvalue: float,
+    tolerance: float,
+    max_iterations: int,
+) -> Iterate:
+    """Solve `operator(x) = right`, with one system along the last axis for each leading index.
+
+    It stops on `|residual| / (least_eigenvalue |x|)`, which bounds the relative error of x. A
+    residual that is small beside a smooth right-hand side would not.
+    """
+
+    def inner(a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).sum(dim=-1, keepdim=True)
+
+    # Reading the error makes the host wait for the device, so an accelerator does it less often.
+    stride = 1 if right.device.type == "cpu" else 5
+    x, residual = torch.zeros_like(right), right.clone()
+    direction, energy, error = torch.zeros_like(right), torch.ones_like(right[..., :1]), torch.inf
+    for iteration in range(1, max_iterations + 1):
+        corrected = precondition(residual)
+        previous, energy = energy, inner(residual, corrected)
+        direction = corrected + _ratio(energy, previous) * direction
+        product = operator(direction)
+        step = _ratio(energy, inner(direction, product))
+        x.addcmul_(step, direction)
+        residual.addcmul_(step, product, value=-1)
+        if iteration % stride == 0 or iteration == max_iterations:
+            error = relative_error(residual, x, least_eigenvalue)
+            if not error > tolerance:
+                break
+    return Iterate(x, iteration, error)
+
+
+def relative_error(residual: Tensor, solution: Tensor, least_eigenvalue: float) -> float:
+    sizes = residual.norm(dim=-1)
+    return float((sizes / (least_eigenvalue * solution.norm(dim=-1))).where(sizes != 0, 0.0).max())
+
+
+def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
+    """Zero for a system that is already solved exactly."""
+    return (top / bottom).where(bottom != 0, 0.0)

@@ -1,0 +1,29 @@
+"""Products that skip the half which symmetry or a triangle makes redundant. PyTorch has neither."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from kernel_rdr.devices import blocks
+
+
+def _panels(width: int) -> Iterator[slice]:
+    return blocks(width, max(64, 32 * (width // 256)))
+
+
+def add_lower_gram_(gram: Tensor, values: Tensor) -> Tensor:
+    """`gram += values' values` on and below the diagonal, for (r, r) and (n, r)."""
+    for panel in _panels(len(gram)):
+        gram[panel, : panel.stop].addmm_(values[:, panel].T, values[:, : panel.stop])
+    return gram
+
+
+def symmetric(lower: Tensor) -> Tensor:
+    return lower.tril() + lower.tril(-1).T
+
+
+def times_upper_(values: Tensor, upper: Tensor) -> Tensor:
+    """Overwrite `values`, (n, r), by `values @ upper` for an upper-triangular (r, r)."""
+    for panel in reversed(list(_panels(len(upper)))):
+        values[:, panel] = values[:, : panel.stop] @ upper[: panel.stop, panel]
+    return values

@@ -1,10 +1,19 @@
 """Time and memory of a two-period doubly robust estimate, beside peers in the same run."""
 
 import argparse
+import json
+import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
 from multiprocessing import get_context
+from pathlib import Path
 
 import gpytorch
+import numpy as np
+import pandas as pd
+import psutil
 import torch
 
 import kernel_rdr as rdr
@@ -13,76 +22,237 @@ import peers
 import simulations
 from measure import best_times, machine, markdown, peak_memory
 
-LENGTHSCALE, PENALTY = 3.0, 1e-3
+LENGTHSCALE, PENALTY, RANK = 3.0, 1e-3, 500
 
 
 def design(rows):
     return simulations.two_periods(rows, seed=1).build()
 
 
-def fixed_rbf(**changes):
-    """The paper's estimator on standardised inputs, which is what the peers compute."""
+def rbf():
     kernel = gpytorch.kernels.RBFKernel().double()
     kernel.lengthscale = torch.tensor(LENGTHSCALE, dtype=torch.float64)
-    return rdr.KernelRidge(kernel, PENALTY, trend=None, **changes)
+    return kernel
+
+
+def fixed_rbf(**changes):
+    """The paper's estimator on standardised inputs, which is what the peers compute."""
+    return rdr.KernelRidge(rbf(), PENALTY, trend=None, **changes)
 
 
 def ours(problem, model, device):
     found = rdr.fit(problem, model, device=device, progress=False)["always - never"]
     assert found.std_error > 0
-    return found
+    return found.estimate
 
 
-def in_new_process(function, *arguments):
-    """Memory is measured where no earlier work has left its mark."""
+def against(label, mine, theirs):
+    """A row from two (seconds, estimate) pairs."""
+    gap = "" if theirs[1] is None else f"; answers differ by {abs(mine[1] - theirs[1]):.0e}"
+    ratio = f"{theirs[0] / mine[0]:.1f} times as fast{gap}"
+    return [label, f"{mine[0]:.2f} s against {theirs[0]:.2f} s", ratio]
+
+
+def _measured(work, rows):
+    work(design(600))
+    problem, start = design(rows), time.perf_counter()
+    before, peak, _ = peak_memory(lambda: work(problem))
+    return time.perf_counter() - start, before, peak
+
+
+def alone(work, rows):
+    """Seconds, and resident bytes before and at the peak, in a process that did nothing else."""
     with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+        return pool.submit(_measured, work, rows).result()
 
 
-def memory(rows, model, device):
-    ours(design(600), model, device)
-    problem = design(rows)
-    return peak_memory(lambda: ours(problem, model, device))
-
-
-def cholesky(device, repeats, rows=6000):
+def cholesky(args, rows=6000):
     problem, model = design(rows), fixed_rbf(solver=rdr.Cholesky())
-    times = best_times(
-        {
-            "ours": lambda: ours(problem, model, device).estimate,
-            "peer": lambda: peers.scikit_learn(problem, LENGTHSCALE, PENALTY),
-        },
-        repeats,
-    )
-    (seconds, estimate), (peer_seconds, peer_estimate) = times.values()
-    yield [
-        f"{rows:,} rows, Cholesky, against scikit-learn's `KernelRidge`",
-        f"{seconds:.2f} s against {peer_seconds:.2f} s",
-        f"{peer_seconds / seconds:.1f} times as fast; answers differ by "
-        f"{abs(estimate - peer_estimate):.0e}",
-    ]
+    contenders = {
+        "ours": lambda: ours(problem, model, args.device),
+        "peer": lambda: peers.kernel_ridge(problem, LENGTHSCALE, PENALTY),
+    }
+    label = f"{rows:,} rows, `Cholesky`, against scikit-learn's `KernelRidge`"
+    yield against(label, *best_times(contenders, args.repeats).values())
     unequal = fixed_rbf(solver=rdr.Cholesky(), riesz_penalty=PENALTY / 10)
     for label, settings in [("one penalty", model), ("two penalties", unequal)]:
-        before, peak, _ = in_new_process(memory, rows, settings, device)
+        _, before, peak = alone(partial(ours, model=settings, device=args.device), rows)
+        matrices = f"{(peak - before) / (8 * rows**2):.2f} n x n matrices"
+        yield [f"the same, added memory, {label}", f"{(peak - before) / 1e6:,.0f} MB", matrices]
+
+
+def exact(args, rows=10_000):
+    problem = design(rows)
+    contenders = {
+        "ours": lambda: ours(problem, fixed_rbf(), args.device),
+        "dense": lambda: peers.kernel_ridge(problem, LENGTHSCALE, PENALTY),
+    }
+    mine, dense = best_times(contenders, args.repeats).values()
+    yield against(f'{rows:,} rows, `"auto"`, against scikit-learn\'s `KernelRidge`', mine, dense)
+
+    # GPyTorch gets the fastest of these settings that reproduces the dense answer.
+    settings = [(tolerance, rank) for tolerance in (1e-2, 1e-4, 1e-6) for rank in (15, 100, 400)]
+    solves = {
+        s: partial(peers.gpytorch_solves, problem, rbf(), PENALTY, *s, args.device)
+        for s in settings
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        tried = best_times(solves, 1)
+        best = min(tried, key=lambda s: (abs(tried[s][1] - dense[1]) > 1e-6, tried[s][0]))
+        [theirs] = best_times({best: solves[best]}, args.repeats).values()
+    label = f"the same, against GPyTorch's solves (tolerance {best[0]:g}, preconditioner {best[1]})"
+    yield against(label, mine, theirs)
+
+
+def tuned(args, rows=10_000):
+    case = simulations.two_periods(rows, seed=1)
+    problem, history = case.build(), ["x1", "x2", "x3", "d1", "w1", "w2"]
+    contenders = {
+        "auto": lambda: ours(problem, rdr.KernelRidge(), args.device),
+        "cholesky": lambda: ours(problem, rdr.KernelRidge(solver=rdr.Cholesky()), args.device),
+        "peer": lambda: peers.double_ml(case.frames[0], "y", "d2", history) and None,
+    }
+    mine, direct, peer = best_times(contenders, args.repeats).values()
+    yield against(f"{rows:,} rows, the tuned default, against our own `Cholesky`", mine, direct)
+    yield against("the same, against one period of DoubleML with LightGBM", mine, peer)
+
+
+def products(rows, device):
+    """Three rows x rank x rank products for each of two stages, in blocks, as fast as they go."""
+    block, matrix, out = (
+        torch.ones(n, RANK, dtype=torch.float64, device=device) for n in (4000, RANK, 4000)
+    )
+    for _ in range(6 * rows // len(block)):
+        torch.mm(block, matrix, out=out)
+    return out[0, 0].item()
+
+
+def streaming(args, rows=1_000_000):
+    model = fixed_rbf(solver=rdr.Nystrom(RANK))
+    work, large, small = (
+        partial(ours, model=model, device=args.device),
+        design(rows),
+        design(rows // 10),
+    )
+    contenders = {
+        "large": lambda: work(large),
+        "small": lambda: work(small),
+        "products": lambda: products(rows, args.device),
+    }
+    seconds, tenth, floor = (s for s, _ in best_times(contenders, args.repeats).values())
+    label = f"{rows:,} rows, rank {RANK}"
+    yield [
+        f"{label}, against a tenth of the rows",
+        f"{seconds:.1f} s against {tenth:.2f} s",
+        f"{seconds / tenth:.1f} times the time",
+    ]
+    yield [
+        "the same, against three matrix products a stage",
+        f"{seconds:.1f} s against {floor:.1f} s",
+        f"{seconds / floor:.2f} times the time",
+    ]
+    yield ["the same, peak memory of the whole process", f"{alone(work, rows)[2] / 1e9:.2f} GB", ""]
+
+    # The peer holds four rows x rank matrices at its peak.
+    most = int(0.85 * psutil.virtual_memory().available / (4 * 8 * RANK) // 100_000 * 100_000)
+    peer = partial(peers.nystroem_ridge, lengthscale=LENGTHSCALE, penalty=PENALTY, rank=RANK)
+    mine, theirs = alone(work, most), alone(peer, most)
+    label = f"{most:,} rows, rank {RANK}, against scikit-learn's `Nystroem` with `Ridge`"
+    yield against(label, (mine[0], None), (theirs[0], None))
+    yield [
+        "the same, peak memory",
+        f"{mine[2] / 1e9:.2f} GB against {theirs[2] / 1e9:.1f} GB",
+        f"{mine[2] / theirs[2]:.2f} of the memory",
+    ]
+
+
+def depth(args, rows=2000):
+    def problem(periods):
+        rng, steps = np.random.default_rng(0), range(periods)
+        # Few switch, so that some rows follow each regime to the end.
+        treated = (rng.random((rows, periods)) < 0.03).cumsum(axis=1) + rng.integers(
+            2, size=(rows, 1)
+        )
+        x = rng.normal(size=(rows, periods))
+        frame = pd.DataFrame(x).add_prefix("x").join(pd.DataFrame(treated % 2).add_prefix("d"))
+        roles = {"treatments": [f"d{t}" for t in steps], "covariates": [[f"x{t}"] for t in steps]}
+        frame["y"] = frame.mean(axis=1) + rng.normal(size=rows)
+        return rdr.time_varying(frame, outcome="y", **roles)
+
+    for label, model in [("fixed RBF", fixed_rbf()), ("the tuned default", rdr.KernelRidge())]:
+        contenders = {t: partial(ours, problem(t), model, args.device) for t in (20, 5)}
+        long, short = (seconds for seconds, _ in best_times(contenders, args.repeats).values())
         yield [
-            f"the same, peak memory, {label}",
-            f"{(peak - before) / 1e6:,.0f} MB",
-            f"{(peak - before) / (8 * rows**2):.2f} n x n matrices",
+            f"20 periods against 5, {rows:,} rows, {label}",
+            f"{long:.1f} s against {short:.2f} s",
+            f"{long / short:.1f} times the time",
         ]
 
 
-BENCHMARKS = {"cholesky": cholesky}
+def float32(args):
+    for rows, solver in [(10_000, rdr.ConjugateGradient()), (100_000, rdr.Nystrom(RANK))]:
+        problem = design(rows)
+        model = rdr.fit(problem, rdr.KernelRidge(solver=solver), device=args.device).model
+        models = {p: replace(model, precision=p) for p in ("float32", "float64")}
+        contenders = {
+            p: partial(rdr.fit, problem, m, device=args.device) for p, m in models.items()
+        }
+        (fast, single), (slow, double) = best_times(contenders, args.repeats).values()
+        gap = (single.summary().estimate - double.summary().estimate) / double.summary().std_error
+        label = (
+            f"{rows:,} rows, `{type(solver).__name__}`, the default kernel, float32 against float64"
+        )
+        yield [
+            label,
+            f"{fast:.2f} s against {slow:.2f} s",
+            f"estimates differ by {gap.abs().max():.0e} standard errors",
+        ]
+
+
+def scaling(args):
+    """Time against rows for each method, saved for `make_figures.py` to draw."""
+    methods = {
+        "scikit-learn KernelRidge": (10_000, lambda p: peers.kernel_ridge(p, LENGTHSCALE, PENALTY)),
+        "Cholesky": (10_000, fixed_rbf(solver=rdr.Cholesky())),
+        "ConjugateGradient": (30_000, fixed_rbf(solver=rdr.ConjugateGradient())),
+        f"Nystrom, rank {RANK}": (1_000_000, fixed_rbf(solver=rdr.Nystrom(RANK))),
+    }
+    times = {name: {} for name in methods}
+    for rows in (1000, 3000, 10_000, 30_000, 100_000, 300_000, 1_000_000):
+        problem = design(rows)
+        contenders = {
+            name: partial(way, problem)
+            if callable(way)
+            else partial(ours, problem, way, args.device)
+            for name, (most, way) in methods.items()
+            if rows <= most
+        }
+        for name, (seconds, _) in best_times(
+            contenders, args.repeats if rows < 10_000 else 1
+        ).items():
+            times[name][rows] = round(seconds, 3)
+    args.times.write_text(json.dumps(times, indent=1) + "\n")
+    return []
+
+
+BENCHMARKS = {b.__name__: b for b in (cholesky, exact, tuned, streaming, depth, float32, scaling)}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=list(BENCHMARKS))
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument(
+        "--times", type=Path, default=Path(__file__).parents[1] / "docs/images/times.json"
+    )
     args = parser.parse_args()
-    rows = [row for name in args.only for row in BENCHMARKS[name](args.device, args.repeats)]
     print(f"Device {args.device}, best of {args.repeats}. {machine()}\n")
-    print(markdown(["Work", "Measured", "Ratio"], rows))
+    print(markdown(["Work", "Measured", "Ratio"], []))
+    for name in args.only:
+        for row in BENCHMARKS[name](args):
+            print(markdown(row, []).partition("\n")[0], flush=True)
 
 
 if __name__ == "__main__":

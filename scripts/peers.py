@@ -1,7 +1,11 @@
-"""The two-period doubly robust estimate, written the way a user of another library would."""
+"""The same estimates, written the way a user of another library would."""
 
+import gpytorch
 import numpy as np
+import torch
+from sklearn.kernel_approximation import Nystroem
 from sklearn.kernel_ridge import KernelRidge
+from sklearn.linear_model import Ridge
 from sklearn.metrics.pairwise import rbf_kernel
 
 
@@ -12,22 +16,113 @@ def stage_arrays(design):
         yield (stage.inputs - mean) / sd, [(points[:] - mean) / sd for points in stage.points]
 
 
-def scikit_learn(design, lengthscale, penalty):
-    """Both passes with `KernelRidge`, all regimes in one fit. No standard error."""
-    stages, n = list(stage_arrays(design)), len(design.outcome)
-    gamma = 0.5 / lengthscale**2
+def both_passes(design, make_stage):
+    """`always - never`, doubly robust, with all regimes in one fit. No standard error.
 
-    def fitted(inputs, response):
-        return KernelRidge(alpha=n * penalty, kernel="rbf", gamma=gamma).fit(inputs, response)
-
+    `make_stage(inputs, regimes)` gives `regress(response) -> (generated, residuals)` and
+    `balance(eta) -> eta`.
+    """
+    stages = [make_stage(*arrays) for arrays in stage_arrays(design)]
     response, residuals = np.column_stack([design.outcome] * 2), []
-    for inputs, regimes in reversed(stages):
-        model = fitted(inputs, response)
-        residuals.insert(0, n * penalty * model.dual_coef_)
-        response = np.column_stack([model.predict(z)[:, j] for j, z in enumerate(regimes)])
-    estimates, eta = response.mean(axis=0), np.full((n, 2), 1 / n)
-    for (inputs, regimes), residual in zip(stages, residuals, strict=True):
-        targets = [eta[:, j] @ rbf_kernel(z, inputs, gamma=gamma) for j, z in enumerate(regimes)]
-        eta = fitted(inputs, np.column_stack(targets)).dual_coef_
+    for regress, _ in reversed(stages):
+        response, residual = regress(response)
+        residuals.insert(0, residual)
+    estimates, eta = response.mean(axis=0), np.full(response.shape, 1 / len(response))
+    for (_, balance), residual in zip(stages, residuals, strict=True):
+        eta = balance(eta)
         estimates = estimates + (eta * residual).sum(axis=0)
     return estimates[1] - estimates[0]
+
+
+def kernel_ridge(design, lengthscale, penalty):
+    """scikit-learn's `KernelRidge`."""
+    ridge, gamma = len(design.outcome) * penalty, 0.5 / lengthscale**2
+
+    def make_stage(inputs, regimes):
+        def fitted(response):
+            return KernelRidge(alpha=ridge, kernel="rbf", gamma=gamma).fit(inputs, response)
+
+        def regress(response):
+            model = fitted(response)
+            generated = [model.predict(z)[:, j] for j, z in enumerate(regimes)]
+            return np.column_stack(generated), ridge * model.dual_coef_
+
+        def balance(eta):
+            targets = [
+                eta[:, j] @ rbf_kernel(z, inputs, gamma=gamma) for j, z in enumerate(regimes)
+            ]
+            return fitted(np.column_stack(targets)).dual_coef_
+
+        return regress, balance
+
+    return both_passes(design, make_stage)
+
+
+def nystroem_ridge(design, lengthscale, penalty, rank):
+    """scikit-learn's `Nystroem` with `Ridge`. Counterfactual features are made one set at a time."""
+    ridge, gamma = len(design.outcome) * penalty, 0.5 / lengthscale**2
+
+    def make_stage(inputs, regimes):
+        mapping = Nystroem(gamma=gamma, n_components=rank, random_state=0)
+        features = mapping.fit_transform(inputs)
+
+        def regress(response):
+            model = Ridge(ridge, fit_intercept=False, copy_X=False).fit(features, response)
+            generated = [mapping.transform(z) @ model.coef_[j] for j, z in enumerate(regimes)]
+            return np.column_stack(generated), response - model.predict(features)
+
+        def balance(eta):
+            targets = [eta[:, j] @ mapping.transform(z) for j, z in enumerate(regimes)]
+            gram = features.T @ features + ridge * np.eye(rank)
+            return features @ np.linalg.solve(gram, np.column_stack(targets))
+
+        return regress, balance
+
+    return both_passes(design, make_stage)
+
+
+@torch.no_grad()
+def gpytorch_solves(design, kernel, penalty, tolerance, preconditioner, device):
+    """GPyTorch's kernels and its own preconditioned conjugate gradients."""
+    ridge = torch.tensor([len(design.outcome) * penalty], dtype=torch.float64, device=device)
+    kernel = kernel.to(device)
+
+    def sent(array):
+        return torch.as_tensor(array, device=device)
+
+    def make_stage(inputs, regimes):
+        inputs, regimes = sent(inputs), [sent(z) for z in regimes]
+        matrix = kernel(inputs).evaluate_kernel().add_diagonal(ridge)
+
+        def regress(response):
+            c = matrix.solve(sent(response))
+            generated = [kernel(z, inputs) @ c[:, j] for j, z in enumerate(regimes)]
+            return torch.stack(generated, dim=1).cpu().numpy(), (ridge * c).cpu().numpy()
+
+        def balance(eta):
+            targets = [kernel(inputs, z) @ sent(eta[:, j]) for j, z in enumerate(regimes)]
+            return matrix.solve(torch.stack(targets, dim=1)).cpu().numpy()
+
+        return regress, balance
+
+    settings = gpytorch.settings
+    with settings.cg_tolerance(tolerance), settings.max_preconditioner_size(preconditioner):
+        return both_passes(design, make_stage)
+
+
+def double_ml(frame, outcome, treatment, covariates, seed=0, cores=None):
+    """DoubleML's interactive model with LightGBM and five folds: the estimate and its interval."""
+    from doubleml import DoubleMLData, DoubleMLIRM
+    from lightgbm import LGBMClassifier, LGBMRegressor
+    from sklearn.model_selection import StratifiedKFold
+
+    # LightGBM's own defaults overfit the propensity score in small samples.
+    settings = {"n_estimators": 200, "learning_rate": 0.05, "num_leaves": 7, "n_jobs": cores}
+    learners = (
+        kind(**settings, verbose=-1, random_state=seed) for kind in (LGBMRegressor, LGBMClassifier)
+    )
+    data = DoubleMLData(frame, outcome, treatment, list(covariates))
+    model = DoubleMLIRM(data, *learners, draw_sample_splitting=False)
+    folds = StratifiedKFold(5, shuffle=True, random_state=seed).split(frame, frame[treatment])
+    model.set_sample_splitting(list(folds)).fit()
+    return model.coef[0], tuple(model.confint().iloc[0])

@@ -15,6 +15,8 @@ MODELS = {
     "composite": rdr.KernelRidge(gk.RQKernel() * gk.LinearKernel(), tune_kernel=True),
     "linear": rdr.Linear("d1 * d2 * x1", penalty="cv", riesz_penalty=rdr.Lasso("cv")),
     "balance": rdr.Linear(riesz_penalty=rdr.Balance(0.2, simplex=True)),
+    "conjugate gradients": fixed(penalty=1e-4, solver=rdr.ConjugateGradient(rank=10)),
+    "nystrom": rdr.KernelRidge(solver=rdr.Nystrom(30), precision="float32"),
     "pseudoinverse": rdr.KernelRidge(gk.LinearKernel(), 0),
 }
 

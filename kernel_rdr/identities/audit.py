@@ -90,6 +90,8 @@ class StageAudit:
         """Roughly the root mean square of each basis function, (p, 1), to take out its units."""
         probes = np.random.default_rng(0).normal(size=(len(self.eta), 8))
         lengths = np.sqrt(np.square(self.moments(self.scale * probes)).mean(axis=1, keepdims=True))
+        if self.fit.report.kernel and not self.dual:  # Low-rank features share one unit.
+            lengths[~self.free] = lengths[~self.free].max()
         return np.where(lengths > 0, lengths, 1)
 
     @cached_property
@@ -225,6 +227,9 @@ class Audit:
             slack = slack + noise * norm(stage.scale * response)
             if stage.dual:
                 slack = slack + stage.ols.cutoff * stage.strength * norm(coordinates)
+            else:
+                size = norm(stage.lengths * coefficients[0])
+                slack = slack + stage.precision.error * stage.strength * size
             response = stage.link(coefficients[0])
         return coefficients, dot(self.population, response), slack
 

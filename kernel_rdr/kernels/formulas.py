@@ -44,71 +44,68 @@ class ThroughGPyTorch:
 
 
 class Fused:
-    """`scale * shape(|x - y| / lengthscale) + sum_j variance_j x_j y_j`, without allocating.
+    """`scale * shape(|x - y| / lengthscale)`, for a Matern, or for the RBF at `nu = inf`.
 
-    The shape is the RBF's (`nu` is infinite) or a Matern's. With `u = (x - origin) * stretch`,
-    the sides are `[u, |u|^2, 1, x * variance]` and `[-2 u, 1, |u|^2, x]`, so that one product
-    gives the squared distances. Measuring from an `origin` among the data keeps their digits.
+    With `u = (x - origin) * stretch`, the sides are `[u, |u|^2, 1]` and `[-2 u, 1, |u|^2]`, so
+    one product gives the squared distances. An origin among the centres keeps their digits.
     """
 
-    def __init__(
-        self, nu: float, lengthscale: Tensor, scale: float, variance: Tensor | None, origin: Tensor
-    ) -> None:
-        self.nu, self.scale, self.variance, self.origin = nu, scale, variance, origin
+    def __init__(self, nu: float, lengthscale: Tensor, scale: float, centres: Tensor) -> None:
+        self.nu, self.log_scale, self.origin = nu, math.log(scale), centres.mean(dim=0)
         self.stretch = math.sqrt(0.5 if nu == math.inf else 2 * nu) / lengthscale
+        # Unless centres lie far apart, the RBF can skip the pass that bounds its exponent.
+        self._far = bool(self.left(centres)[:, -2].max() > -_LEAST_EXPONENT)
 
     def left(self, points: Tensor) -> Tensor:
         u = (points - self.origin) * self.stretch
         norms = u.square().sum(dim=1, keepdim=True)
-        linear = [] if self.variance is None else [points * self.variance]
-        return torch.cat([u, norms, torch.ones_like(norms), *linear], dim=1)
+        return torch.cat([u, norms, torch.ones_like(norms)], dim=1)
 
     def right(self, points: Tensor) -> Tensor:
-        u = (points - self.origin) * self.stretch
-        norms = u.square().sum(dim=1, keepdim=True)
-        sides = [-2 * u, torch.ones_like(norms), norms]
+        u, norms, ones = self.left(points).tensor_split([-2, -1], dim=1)
         if self.nu == math.inf:  # The product is then the exponent itself.
-            sides = [2 * u, -sides[1], math.log(self.scale) - norms]
-        return torch.cat(sides if self.variance is None else [*sides, points], dim=1)
+            return torch.cat([2 * u, -ones, self.log_scale - norms], dim=1)
+        return torch.cat([-2 * u, ones, norms], dim=1)
 
     def tile(self, left: Tensor, right: Tensor, scratch: Tensor) -> Tensor:
-        width, size = len(self.origin), len(left) * len(right)
-        out, r, decay = scratch[: 3 * size].view(3, len(left), len(right))
-        ours, theirs = left[:, : width + 2], right[:, : width + 2]
-        log_scale = math.log(self.scale)
-
+        shape = (3, len(left), len(right))
+        out, r, decay = scratch[: math.prod(shape)].view(shape).unbind()
         if self.nu == math.inf:
-            torch.mm(ours, theirs.T, out=out).clamp_(min=log_scale + _LEAST_EXPONENT).exp_()
-        elif self.nu == 0.5:
+            torch.mm(left, right.T, out=out)
+            if self._far or out.dtype == torch.float32:
+                out.clamp_(min=self.log_scale + _LEAST_EXPONENT)
+            return out.exp_()
+        if self.nu == 0.5:
             # This shape has a corner at zero, where the product's rounding would show as 1e-8.
             exact = "donot_use_mm_for_euclid_dist"
-            r = torch.cdist(ours[:, :width], theirs[:, :width] / -2, compute_mode=exact)
-            torch.exp(r.clamp_(max=-_LEAST_EXPONENT).neg_().add_(log_scale), out=out)
-        else:
-            squared = torch.mm(ours, theirs.T, out=out).clamp_(0, _LEAST_EXPONENT**2)
-            torch.sqrt(squared, out=r)
-            torch.sub(log_scale, r, out=decay).exp_()
-            terms = r if self.nu == 1.5 else r.add_(squared, alpha=1 / 3)
-            torch.addcmul(decay, decay, terms, out=out)
-        if self.variance is not None:
-            out.addmm_(left[:, width + 2 :], right[:, width + 2 :].T)
-        return out
+            r = torch.cdist(left[:, :-2], right[:, :-2] / -2, compute_mode=exact)
+            return r.clamp_(max=-_LEAST_EXPONENT).neg_().add_(self.log_scale).exp_()
+        squared = torch.mm(left, right.T, out=out).clamp_(0, _LEAST_EXPONENT**2)
+        torch.sqrt(squared, out=r)
+        torch.sub(self.log_scale, r, out=decay).exp_()
+        terms = r if self.nu == 1.5 else r.add_(squared, alpha=1 / 3)
+        return torch.addcmul(decay, decay, terms, out=out)
 
 
-def formula_for(module: Module, origin: Tensor, dtype: torch.dtype) -> Formula:
-    """Fuse one scaled RBF or Matern, with or without one scaled linear kernel."""
+def formula_for(
+    module: Module, centres: Tensor, dtype: torch.dtype
+) -> tuple[Formula, Tensor | None]:
+    """A formula, and the variances of a linear kernel `sum_j variance_j x_j y_j` to add to it.
+
+    One scaled RBF or Matern is fused, with or without one scaled linear kernel.
+    """
     terms = _terms(module, 1.0)
     smooth = [(s, part) for s, part in terms if type(part) in (RBFKernel, MaternKernel)]
     linear = [(s, part) for s, part in terms if type(part) is LinearKernel]
     sees_all = all(getattr(part, "active_dims", None) is None for part in module.modules())
     if not sees_all or len(smooth) != 1 or len(linear) > 1 or len(terms) != 1 + len(linear):
-        return ThroughGPyTorch(module, dtype)
+        return ThroughGPyTorch(module, dtype), None
     [(scale, part)] = smooth
     if scale <= 0:
-        return ThroughGPyTorch(module, dtype)
+        return ThroughGPyTorch(module, dtype), None
     variance = linear[0][0] * linear[0][1].variance.detach().flatten() if linear else None
     nu = part.nu if type(part) is MaternKernel else math.inf
-    return Fused(nu, part.lengthscale.detach().flatten(), scale, variance, origin)
+    return Fused(nu, part.lengthscale.detach().flatten(), scale, centres), variance
 
 
 def _terms(module: Module, scale: float) -> list[tuple[float, Module]]:

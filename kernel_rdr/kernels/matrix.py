@@ -37,7 +37,9 @@ class Sections:
     def __init__(self, kernel: Kernel, centres: Array) -> None:
         self.centres, self._scaling, self._dtype = centres, kernel.scaling, kernel.dtype
         scaled, self._device = kernel.scaling(centres), kernel.scaling.device
-        self._formula = formula_for(kernel.module, scaled.mean(dim=0), kernel.dtype)
+        self._formula, variance = formula_for(kernel.module, scaled, kernel.dtype)
+        # A linear term has low rank already, so it is applied apart from the tiles.
+        self._linear = None if variance is None else scaled * variance
         self._right = self._formula.right(scaled).to(kernel.dtype)
         if self._device.type != "cpu":
             self._tile = (4096, 4096)  # Enough work to hide the cost of launching it.
@@ -49,12 +51,12 @@ class Sections:
     def __len__(self) -> int:
         return len(self.centres)
 
-    def tiles(
+    def _tiles(
         self, points: Points | Array, stop: int | None = None
     ) -> Iterator[tuple[slice, slice, Tensor]]:
         """Yield `(rows, columns, K[rows, columns])` for the first `stop` columns, or all.
 
-        Each tile is overwritten by the next.
+        The linear term is left out. Each tile is overwritten by the next.
         """
         spans = list(blocks(len(self) if stop is None else stop, self._tile[1]))
         if not spans:
@@ -72,8 +74,10 @@ class Sections:
     def dense(self, points: Points | Array, stop: int | None = None) -> Tensor:
         """`K[:, :stop]`."""
         matrix = empty((len(points), len(self) if stop is None else stop), self._device)
-        for rows, columns, tile in self.tiles(points, stop):
+        for rows, columns, tile in self._tiles(points, stop):
             matrix[rows, columns] = tile
+        if self._linear is not None:
+            matrix.addmm_(self._scaling(points[:]), self._linear[:stop].T)
         return matrix
 
     def products(
@@ -87,11 +91,18 @@ class Sections:
         right, left = (None if x is None else x.T.contiguous() for x in (coefficients, weights))
         values = empty((0 if right is None else len(right), len(points)), self._device).zero_()
         moments = empty((0 if left is None else len(left), len(self)), self._device).zero_()
-        for rows, columns, tile in self.tiles(points):
+        for rows, columns, tile in self._tiles(points):
             if right is not None:
                 values[:, rows].addmm_(right[:, columns], tile.T)
             if left is not None:
                 moments[:, columns].addmm_(left[:, rows], tile)
+        if self._linear is not None:
+            for rows in blocks(len(points), 65_536):
+                scaled = self._scaling(points[rows])
+                if right is not None:
+                    values[:, rows].addmm_(right @ self._linear, scaled.T)
+                if left is not None:
+                    moments.addmm_(left[:, rows] @ scaled, self._linear.T)
         return values.T, moments.T
 
     def symmetric_matmul(self, values: Tensor) -> Tensor:
@@ -100,8 +111,10 @@ class Sections:
         product = torch.zeros_like(thin)
         for strip in blocks(len(self), self._tile[1]):
             own, result = thin[:, strip], product[:, strip]
-            for rows, columns, tile in self.tiles(self.centres[strip], stop=strip.stop):
+            for rows, columns, tile in self._tiles(self.centres[strip], stop=strip.stop):
                 result[:, rows].addmm_(thin[:, columns], tile.T)
                 if columns != strip:
                     product[:, columns].addmm_(own[:, rows], tile)
+        if self._linear is not None:
+            product.addmm_(thin @ self._linear, self._scaling(self.centres).T)
         return product.T

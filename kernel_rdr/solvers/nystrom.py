@@ -110,7 +110,7 @@ class LowRankSystem:
         identity = torch.eye(len(lower), dtype=lower.dtype, device=lower.device)
         whitener = solve_triangular(lower.T, identity, upper=True).contiguous()
         self.features = Whitened(Sections(problem.kernel, landmarks), whitener)
-        self.noise = torch.finfo(problem.kernel.dtype).eps * float(lower.norm() * whitener.norm())
+        self.amplification = float(lower.norm() * whitener.norm())
         self.block = 4096 if problem.device.type == "cpu" else 32_768
         self.gram: Tensor | None = None
 
@@ -165,7 +165,10 @@ class LowRankSmoother:
             # An RQ factorisation makes this root triangular too.
             root = torch.linalg.qr((vectors * values.rsqrt()).flip(0).T).R.T.flip(0, 1)
             least = float(values.min()) if len(values) else 1.0
-        self.precision = Precision(1e3 * EPS, system.cutoff / least + 10 * system.noise)
+        # Whitening amplifies the kernel's rounding, and so does a small ridge.
+        noise = torch.finfo(self.problem.kernel.dtype).eps * (float(shifted.trace()) / least) ** 0.5
+        error = system.cutoff / least + 10 * (noise + EPS * system.amplification)
+        self.precision = Precision(1e3 * EPS, error)
         return root
 
     def regress(self, response: Tensor) -> Solution:

@@ -70,8 +70,9 @@ def _is_exact(fit: StageFit) -> bool:
 
 def _doubled(record: Record, t: int) -> Nystrom | None:
     solver: Nystrom = _solver(record.fits[t])
-    larger = replace(solver, rank=min(2 * solver.starting_rank, solver.max_rank))
-    fits = larger.memory(record.fits[t].report.rows, len(record.fits)) < free_memory(record.device)
+    rows = record.fits[t].report.rows
+    larger = replace(solver, rank=min(2 * solver.starting_rank, solver.rank_limit(rows)))
+    fits = larger.memory(rows, len(record.fits)) < free_memory(record.device)
     return larger if fits and larger != solver else None
 
 

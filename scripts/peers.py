@@ -59,7 +59,7 @@ def kernel_ridge(design, lengthscale, penalty):
 
 
 def nystroem_ridge(design, lengthscale, penalty, rank):
-    """scikit-learn's `Nystroem` with `Ridge`. Counterfactual features are made one set at a time."""
+    """scikit-learn's `Nystroem` with `Ridge`, making counterfactual features one set at a time."""
     ridge, gamma = len(design.outcome) * penalty, 0.5 / lengthscale**2
 
     def make_stage(inputs, regimes):

@@ -41,8 +41,9 @@ class Nystrom(Solver):
         The default starts at 250 and doubles until the estimates settle.
     tolerance : float
         They have settled when a doubling moves none by more than so many standard errors.
-    max_rank : int
-        Where the doubling stops, with a warning if they have not.
+    max_rank : int, optional
+        Where the doubling stops, with a warning if they have not. The default keeps the time in
+        bounds: 4,000 up to 250,000 rows, 2,000 up to 2 million, and 1,000 beyond.
     seed : int, optional
         For the landmarks. The default comes from `fit`.
     """
@@ -50,19 +51,22 @@ class Nystrom(Solver):
     rank: int | None = None
     _: KW_ONLY
     tolerance: float = 0.2
-    max_rank: int = 4000
+    max_rank: int | None = None
     seed: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.tolerance, Real) or not self.tolerance > 0:
             raise InputError(f"tolerance={self.tolerance!r} must be a positive number, as 0.2 is.")
         whole_number("rank", self.rank)
-        whole_number("max_rank", self.max_rank or 0, least=2)
+        whole_number("max_rank", self.max_rank, least=2)
         whole_number("seed", self.seed, least=0)
 
     @property
     def starting_rank(self) -> int:
-        return self.rank or min(FIRST_RANK, self.max_rank // 2)
+        return self.rank or min(FIRST_RANK, self.rank_limit(rows=0) // 2)
+
+    def rank_limit(self, rows: int) -> int:
+        return self.max_rank or (4000 if rows <= 250_000 else 2000 if rows <= 2_000_000 else 1000)
 
     def prepare(self, problem: Problem) -> "LowRankSystem":
         return LowRankSystem(problem, self)

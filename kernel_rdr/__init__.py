@@ -21,6 +21,8 @@ from kernel_rdr.results.result import Result
 from kernel_rdr.solvers.cholesky import Cholesky
 from kernel_rdr.solvers.conjugate_gradient import ConjugateGradient
 from kernel_rdr.solvers.nystrom import Nystrom
+from kernel_rdr.studies.bandwidth import bandwidth_study
+from kernel_rdr.studies.depth import depth_study
 
 __all__ = [
     "Balance",
@@ -40,9 +42,11 @@ __all__ = [
     "Ridge",
     "Sample",
     "Stage",
+    "bandwidth_study",
     "check_identities",
     "contraction_bound",
     "decompose",
+    "depth_study",
     "fit",
     "mediation",
     "surrogate",

@@ -48,17 +48,11 @@ def fit(
         For each reason to doubt the answer. The printed result repeats them.
     """
     model = KernelRidge() if model is None else model
-    if not isinstance(design, Design):
-        raise InputError(
-            f"fit takes a design, not a {type(design).__name__}. Build one first, as in "
-            "treatment_effect(data, outcome=..., treatment=..., covariates=...)."
-        )
+    check_call(design, seed)
     if not isinstance(model, Model):
         raise InputError(
             f"model={model!r} is not a model. Pass an instance, such as KernelRidge()."
         )
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed={seed!r} is not a seed. Pass a whole number, zero or more.")
 
     device, seed = resolve_device(device), int(seed)
     with progress_bar(3 * len(design.stages), progress, "Fitting") as bar:
@@ -73,6 +67,16 @@ def fit(
     for message in result.warnings:
         warnings.warn(message, EstimationWarning, stacklevel=2)
     return result
+
+
+def check_call(design: Any, seed: Any) -> None:
+    if not isinstance(design, Design):
+        raise InputError(
+            f"This takes a design, not a {type(design).__name__}. Build one first, as in "
+            "treatment_effect(data, outcome=..., treatment=..., covariates=...)."
+        )
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed={seed!r} is not a seed. Pass a whole number, zero or more.")
 
 
 @torch.inference_mode(False)

@@ -190,6 +190,33 @@ def depth(args, rows=2000):
         ]
 
 
+def search(args, rows=2000):
+    """One stage, since the peers search one regression. Ours also makes every cell's estimates."""
+    problem = simulations.heterogeneous(rows, seed=1).build()
+    grid = np.geomspace(1, 16, 6), np.logspace(-7, -1, 12)
+    [(inputs, _)] = peers.stage_arrays(problem)
+
+    def study():
+        found = rdr.bandwidth_study(problem, *grid, trend=None, device=args.device, progress=False)
+        return found.best.kernel.lengthscale.item()
+
+    backends = ("numpy", "torch")
+    contenders = {
+        "ours": study,
+        "scikit-learn's `GridSearchCV`": partial(peers.grid_search, inputs, problem.outcome, *grid),
+        **{
+            f"himalaya on {name}": partial(
+                peers.himalaya_search, inputs, problem.outcome, *grid, name
+            )
+            for name in backends
+        },
+    }
+    times = best_times(contenders, args.repeats)
+    mine = times.pop("ours")
+    for peer, theirs in times.items():
+        yield against(f"{rows:,} rows, 6 bandwidths by 12 penalties, against {peer}", mine, theirs)
+
+
 def float32(args):
     for rows, solver in [(10_000, rdr.ConjugateGradient()), (100_000, rdr.Nystrom(RANK))]:
         problem = design(rows)
@@ -236,7 +263,9 @@ def scaling(args):
     return []
 
 
-BENCHMARKS = {b.__name__: b for b in (cholesky, exact, tuned, streaming, depth, float32, scaling)}
+BENCHMARKS = {
+    b.__name__: b for b in (cholesky, exact, tuned, streaming, depth, search, float32, scaling)
+}
 
 
 def main():

@@ -7,9 +7,8 @@ import kernel_rdr as rdr
 import simulations
 
 
-def smoking():
-    print("NHEFS: does quitting smoking between 1971 and 1982 change body weight (kg)?\n")
-    design = rdr.treatment_effect(
+def nhefs():
+    return rdr.treatment_effect(
         nhefs_complete.load_pandas().data,
         outcome="wt82_71",
         treatment="qsmk",
@@ -18,7 +17,6 @@ def smoking():
             *("smokeyrs", "exercise", "active", "wt71"),
         ],
     )
-    print(rdr.fit(design))
 
 
 def simulated(simulate):
@@ -32,7 +30,8 @@ def simulated(simulate):
 
 
 if __name__ == "__main__":
-    smoking()
+    print("NHEFS: does quitting smoking between 1971 and 1982 change body weight (kg)?\n")
+    print(rdr.fit(nhefs()))
     for simulate in (simulations.mediation, simulations.surrogates, simulations.two_periods):
         result = simulated(simulate)
     print(f"\n\nThe paper's results, checked on that last fit.\n\n{rdr.check_identities(result)}")

@@ -7,6 +7,7 @@ from sklearn.kernel_approximation import Nystroem
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import Ridge
 from sklearn.metrics.pairwise import rbf_kernel
+from sklearn.model_selection import GridSearchCV, StratifiedKFold
 
 
 def stage_arrays(design):
@@ -114,7 +115,6 @@ def double_ml(frame, outcome, treatment, covariates, seed=0, cores=None):
     """DoubleML's interactive model with LightGBM and five folds: the estimate and its interval."""
     from doubleml import DoubleMLData, DoubleMLIRM
     from lightgbm import LGBMClassifier, LGBMRegressor
-    from sklearn.model_selection import StratifiedKFold
 
     # LightGBM's own defaults overfit the propensity score in small samples.
     settings = {"n_estimators": 200, "learning_rate": 0.05, "num_leaves": 7, "n_jobs": cores}
@@ -126,3 +126,26 @@ def double_ml(frame, outcome, treatment, covariates, seed=0, cores=None):
     folds = StratifiedKFold(5, shuffle=True, random_state=seed).split(frame, frame[treatment])
     model.set_sample_splitting(list(folds)).fit()
     return model.coef[0], tuple(model.confint().iloc[0])
+
+
+def grid_search(inputs, outcome, bandwidths, penalties):
+    """scikit-learn's five-fold search for one regression: the best bandwidth."""
+    grid = {"gamma": 0.5 / bandwidths**2, "alpha": len(outcome) * penalties}
+    search = GridSearchCV(
+        KernelRidge(kernel="rbf"), grid, scoring="neg_mean_squared_error", refit=False
+    )
+    return (2 * search.fit(inputs, outcome).best_params_["gamma"]) ** -0.5
+
+
+def himalaya_search(inputs, outcome, bandwidths, penalties, backend):
+    """himalaya's five-fold search, which shares a decomposition among the penalties."""
+    from himalaya.backend import set_backend
+    from himalaya.kernel_ridge import KernelRidgeCV
+
+    set_backend(backend)
+    scores = []
+    for bandwidth in bandwidths:
+        settings = {"kernel": "rbf", "kernel_params": {"gamma": 0.5 / bandwidth**2}, "warn": False}
+        search = KernelRidgeCV(len(outcome) * penalties, **settings).fit(inputs, outcome[:, None])
+        scores.append(float(search.cv_scores_[0]))
+    return bandwidths[np.argmax(scores)]

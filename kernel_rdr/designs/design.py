@@ -178,6 +178,11 @@ class Design:
         """The population, then each stage's rows."""
         return (self.population, *(stage.rows for stage in self.stages))
 
+    @property
+    def headline(self) -> str:
+        """The estimand that is shown when none is named: the first contrast, if there is one."""
+        return list(self.estimands)[len(self.chains) % len(self.estimands)]
+
     def __repr__(self) -> str:
         stages = "".join(f"\n  stage {t}: {stage!r}" for t, stage in enumerate(self.stages))
         return f"{self.title}\n  estimands: {listing(self.estimands, 12)}{stages}"

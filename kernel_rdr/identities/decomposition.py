@@ -3,10 +3,12 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from kernel_rdr import plots
 from kernel_rdr.designs.arrays import Array
 from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.errors import EstimationWarning, InputError
@@ -57,6 +59,10 @@ class Decomposition(Displayed):
             "total": [*np.cumsum([self.ols, *self.terms]), self.estimate],
         }
         return pd.DataFrame(columns, pd.Index(steps, name="step"))
+
+    def plot(self, ax: Any = None) -> Any:
+        """The steps as a waterfall. Returns the axis."""
+        return plots.decomposition(self.to_frame(), self.name, ax)
 
     def _report(self) -> Report:
         rows = [

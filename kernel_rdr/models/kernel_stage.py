@@ -1,6 +1,7 @@
 """A stage of kernel ridge regression, under any solver."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -77,9 +78,23 @@ class KernelStage:
         self._riesz_coefficients: Tensor | None = None
         self._precision = Precision(0, 0)
 
+    def swept(self, system: Any, penalties: Array, riesz_penalties: Array) -> "KernelStage":
+        """This stage with its chains repeated for each pair of penalties.
+
+        `system` solves the same problem, and takes a ridge for each column.
+        """
+        other, chains = copy(self), self.stage.signs.shape[1]
+        other.stage, other.system = copy(self.stage), system
+        other.stage.signs = np.tile(self.stage.signs, len(penalties))
+        other.ridge = len(self.stage.inputs) * penalties.repeat(chains)
+        other.riesz_ridge = len(self.stage.inputs) * riesz_penalties.repeat(chains)
+        if self._population is not None:
+            other._population = self._population[:, :1].expand(-1, chains * len(penalties))
+        return other
+
     def regress(self, response: Tensor) -> Regression:
         trend, scale = self.layout.trend, self.layout.scale
-        same = self.ridge == self.riesz_ridge
+        same = np.array_equal(self.ridge, self.riesz_ridge)
         smoother = self.system.factor(self.ridge, last=same)
         self._shared = smoother if same else None
         level = trend.level(response)

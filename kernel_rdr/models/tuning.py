@@ -81,9 +81,10 @@ class Tuner:
         else:
             grid = self._noise * np.logspace(3, 0, 13)
         grid = grid.clip(min=10 * rounding_level(self._rows, self._rows * system.level))
-        scaled = self._layout.scale * self._response
-        errors = [system.factor(ridge).regress(scaled).held_out.square().nansum() for ridge in grid]
-        return float(grid[int(torch.stack(errors).argmin())]) * self._copies
+        scaled = (self._layout.scale * self._response).repeat(1, len(grid))
+        held_out = system.factor(grid.repeat(self._response.shape[1])).regress(scaled).held_out
+        errors = held_out.square().nansum(dim=0).view(len(grid), -1).sum(dim=1)
+        return float(grid[int(errors.argmin())]) * self._copies
 
     def _family(self, module: Module | None) -> Family:
         standard, scaling = self._layout.standard, self._layout.scaling

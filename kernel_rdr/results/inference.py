@@ -37,11 +37,11 @@ class Inference:
         self._rows: dict[Source, Array] = {}
         self._blind: list[tuple[Array, Array]] = []
         for sample, share, eta in zip(samples, shares, weights, strict=True):
-            unknown = np.isnan(share.sum(axis=1))
-            if unknown.any():
-                self._blind.append((eta[unknown], np.abs(eta).max(axis=0)))
+            unknown = np.isnan(share)
+            if (rows := np.flatnonzero(unknown.any(axis=1))).size:
+                self._blind.append((eta[rows] * unknown[rows], np.abs(eta).max(axis=0)))
             total = self._rows.setdefault(sample.source, np.zeros((len(sample.source.index), k)))
-            for chain, values in enumerate(np.where(unknown[:, None], 0.0, share).T):
+            for chain, values in enumerate(np.where(unknown, 0.0, share).T):
                 total[:, chain] += np.bincount(sample.positions, values, len(total))
 
         self.clusters: int | None = None

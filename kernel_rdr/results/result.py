@@ -1,9 +1,11 @@
 """What `fit` returns."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import pandas as pd
 
+from kernel_rdr import plots
 from kernel_rdr.designs.design import Design
 from kernel_rdr.errors import InputError, count, suggestion
 from kernel_rdr.models.model import Model, StageReport
@@ -65,6 +67,17 @@ class Result(Displayed, Mapping[str, Estimate]):
         for column in ("estimate", "std_error", "p_value", "plug_in", "balancing"):
             frame[column] = [getattr(estimate, column) for estimate in self.values()]
         return frame[["estimate", "std_error", "lower", "upper", "p_value", "plug_in", "balancing"]]
+
+    def plot(self, ax: Any = None, *, level: float = 0.95) -> Any:
+        """Each estimate with its interval, beside the other two estimators. Returns the axis."""
+        return plots.estimates(self.summary(level), self.design.title, level, ax)
+
+    def plot_weights(self, name: str | None = None, ax: Any = None) -> Any:
+        """Each stage's weights for an estimand, by default the first contrast, in order of size."""
+        found = self[self.design.headline if name is None else name]
+        stages = enumerate(self.design.stages)
+        weights = [found.weights(t).to_numpy()[stage.rows.positions] for t, stage in stages]
+        return plots.weights(weights, found.name, ax)
 
     def _report(self) -> Report:
         summary = self.summary()

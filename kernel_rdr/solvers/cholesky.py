@@ -63,11 +63,14 @@ class CholeskySmoother(DualSmoother):
     """`L L' = A + ridge I`, so `I - hat = ridge (L^-T L^-1 - Q Q' / (ridge + level))`."""
 
     def __init__(self, problem: Problem, source: Projected, factor: Triangle, ridge: float) -> None:
-        super().__init__(problem, source.kernel_trend, ridge, source.cutoff / ridge)
-        self.factor, self.level = factor, source.level
+        super().__init__(problem, source.kernel_trend, source.cutoff / ridge)
+        self.factor, self.level, self.ridge = factor, source.level, ridge
 
     def solve(self, values: Tensor) -> Tensor:
         return self.factor.cholesky_solve(values)
+
+    def residuals(self, projected: Tensor, solution: Tensor) -> Tensor:
+        return self.ridge * solution
 
     def held_out(self, residuals: Tensor, projected: Tensor) -> Tensor:
         unit = self.ridge / (self.ridge + self.level)

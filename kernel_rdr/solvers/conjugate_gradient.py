@@ -204,8 +204,8 @@ class Subproblems:
 class IterativeSmoother(DualSmoother):
     def __init__(self, system: IterativeSystem, ridge: float) -> None:
         error = system.solver.tolerance + system.cutoff / ridge
-        super().__init__(system.problem, system.kernel_trend, ridge, error)
-        self.system = system
+        super().__init__(system.problem, system.kernel_trend, error)
+        self.system, self.ridge = system, ridge
         self.whole = Subproblems(system, ridge, torch.ones_like(system.missed)[None, None])
 
     def solve(self, values: Tensor) -> Tensor:
@@ -213,6 +213,9 @@ class IterativeSmoother(DualSmoother):
         found = self.whole.solve(distinct.T[None].contiguous(), self.system.solver.tolerance)
         self.system.solves.append((found.iterations, found.error))
         return found.solution[0, copies].T
+
+    def residuals(self, projected: Tensor, solution: Tensor) -> Tensor:
+        return self.ridge * solution
 
     def held_out(self, residuals: Tensor, projected: Tensor) -> Tensor:
         """From the preconditioner's leverages if those are good enough, or else from folds.

@@ -57,8 +57,8 @@ def require_finite(*values: Tensor) -> None:
 class DualSmoother(ABC):
     """The formulas above, given a way to apply `(A + ridge I)^-1`."""
 
-    def __init__(self, problem: Problem, kernel_trend: Tensor, ridge: float, error: float) -> None:
-        self.problem, self.kernel_trend, self.ridge = problem, kernel_trend, ridge
+    def __init__(self, problem: Problem, kernel_trend: Tensor, error: float) -> None:
+        self.problem, self.kernel_trend = problem, kernel_trend
         self.precision = Precision(residual=1e3 * EPS, error=error + 1e3 * EPS)
 
     @abstractmethod
@@ -68,8 +68,8 @@ class DualSmoother(ABC):
     @abstractmethod
     def held_out(self, residuals: Tensor, projected: Tensor) -> Tensor: ...
 
-    def residuals(self, projected: Tensor, solution: Tensor) -> Tensor:
-        return self.ridge * solution
+    @abstractmethod
+    def residuals(self, projected: Tensor, solution: Tensor) -> Tensor: ...
 
     def regress(self, response: Tensor) -> Solution:
         projected = self.problem.project(response)

@@ -44,7 +44,7 @@ def leave_out(
         diagonal = -less.square().sum(dim=1)
         for root in roots:
             diagonal[: root.shape[1]] += root.square().sum(dim=0)
-        return by_row(residuals, diagonal, floor)
+        return by_row(residuals, diagonal[:, None], floor)
 
     matrices = [-less[rows] @ less[rows].mT for rows in clusters.batches]
     for root in roots:
@@ -71,7 +71,7 @@ def leave_out_low_rank(
     held_out = torch.empty_like(residuals)
     if clusters is None:
         for span in blocks(len(residuals), block):
-            leverages = torch.linalg.vector_norm(root(span), dim=1).square()
+            leverages = torch.linalg.vector_norm(root(span), dim=1, keepdim=True).square()
             held_out[span] = by_row(residuals[span], 1 - leverages)
         return held_out
 
@@ -110,9 +110,9 @@ def woodbury(gram: Tensor, moments: Tensor) -> Tensor:
     return vectors @ (gain[..., None] * (vectors.mT @ moments))
 
 
-def by_row(residuals: Tensor, diagonal: Tensor, floor: float = LEVERAGE_ONE) -> Tensor:
+def by_row(residuals: Tensor, diagonal: Tensor, floor: float | Tensor = LEVERAGE_ONE) -> Tensor:
     """`residual / (1 - leverage)`, or NaN where nothing is left to divide by."""
-    return residuals / diagonal.where(diagonal > floor, torch.nan)[:, None]
+    return residuals / diagonal.where(diagonal > floor, torch.nan)
 
 
 def by_cluster(residuals: Tensor, matrices: Tensor, floor: float = LEVERAGE_ONE) -> Tensor:

@@ -140,6 +140,13 @@ class LowRankSystem:
         self.gram = symmetric(gram) - self.on_trend.T @ self.on_trend
         return moments[q:].T
 
+    def representer(self, smooth: Tensor, trend: Tensor) -> Representer:
+        """The weights `P X smooth + Q trend`."""
+        problem = self.problem
+        values = problem.scale * self.features.products(Points(problem.inputs), smooth, None)[0]
+        weights = problem.trend @ trend + problem.project(values)
+        return Representer(weights, (smooth, trend - self.on_trend @ smooth))
+
     def factor(self, ridge: float, last: bool) -> "LowRankSmoother":
         return LowRankSmoother(self, ridge)
 
@@ -203,11 +210,9 @@ class LowRankSmoother:
         return Solution(coefficients, trend, residuals, held_out)
 
     def adjoint(self, coefficients: Tensor, trend: Tensor) -> Representer:
-        system, problem, root = self.system, self.problem, self.root
-        smooth = root @ (root.T @ (coefficients - system.on_trend.T @ trend))
-        values = problem.scale * system.features.products(Points(problem.inputs), smooth, None)[0]
-        weights = problem.trend @ trend + problem.project(values)
-        return Representer(weights, (smooth, trend - system.on_trend @ smooth))
+        root = self.root  # Made first, since it may have to make the sums.
+        unbalanced = root.T @ (coefficients - self.system.on_trend.T @ trend)
+        return self.system.representer(root @ unbalanced, trend)
 
 
 def _candidates(rows: int, rank: int) -> int:

@@ -1,13 +1,18 @@
 """One eigendecomposition, which serves every ridge and gives the pseudoinverse at zero."""
 
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from kernel_rdr.devices import blocks
+from kernel_rdr.designs.arrays import Array
+from kernel_rdr.devices import blocks, to_device
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Sections
 from kernel_rdr.solvers.dual import DualSmoother, Projected
-from kernel_rdr.solvers.held_out import leave_out
+from kernel_rdr.solvers.held_out import LEVERAGE_ONE, by_row, leave_out
 from kernel_rdr.solvers.problem import Problem, require_memory
 
 _INDEFINITE = 1e-6  # Matern-1/2 through GPyTorch is off by 4e-8, so allow more than rounding.
@@ -38,7 +43,8 @@ class SpectralSystem:
         self.cutoff = max(rounding, -2 * least)
         self.values = values.clamp(min=0)
 
-    def factor(self, ridge: float, last: bool = False) -> "SpectralSmoother":
+    def factor(self, ridge: float | Array, last: bool = False) -> "SpectralSmoother":
+        """`ridge` may hold a value for each column that is then solved for."""
         return SpectralSmoother(self, ridge)
 
     def report(self) -> dict[str, object]:
@@ -48,14 +54,18 @@ class SpectralSystem:
 class SpectralSmoother(DualSmoother):
     """Applied in the eigenbasis: multiplying by a dense pseudoinverse loses half the digits."""
 
-    def __init__(self, system: SpectralSystem, ridge: float) -> None:
-        self.vectors, self.level = system.vectors, system.level
-        shifted = system.values + ridge
+    def __init__(self, system: SpectralSystem, ridge: float | Array) -> None:
+        self.vectors, self.ridges = system.vectors, np.atleast_1d(ridge)
+        ridges = to_device(self.ridges, system.problem.device)
+        shifted = system.values[:, None] + ridges
         kept = shifted > system.cutoff
-        self.inverse = shifted.reciprocal().where(kept, 0.0)[:, None]
-        self.unfitted = (ridge / shifted).where(kept, 1.0)[:, None]
-        error = system.cutoff * float(self.inverse.max())
-        super().__init__(system.problem, system.kernel_trend, ridge, error)
+        self.inverse = shifted.reciprocal().where(kept, 0.0)
+        # I - hat = V diag(unfitted) V' - surplus Q Q'
+        self.unfitted = (ridges / shifted).where(kept, 1.0)
+        self.surplus = ridges / (ridges + system.level)
+        super().__init__(
+            system.problem, system.kernel_trend, system.cutoff * float(self.inverse.max())
+        )
 
     def solve(self, values: Tensor) -> Tensor:
         return self.vectors @ (self.inverse * (self.vectors.T @ values))
@@ -64,9 +74,29 @@ class SpectralSmoother(DualSmoother):
         return self.vectors @ (self.unfitted * (self.vectors.T @ projected))
 
     def held_out(self, residuals: Tensor, projected: Tensor) -> Tensor:
-        roots = (
-            self.unfitted[part].sqrt() * self.vectors.T[part]
-            for part in blocks(len(residuals), 512)
+        trend, clusters, units = (
+            self.problem.trend,
+            self.problem.clusters,
+            self.unfitted.mean(dim=0),
         )
-        less = (self.ridge / (self.ridge + self.level)) ** 0.5 * self.problem.trend
-        return leave_out(residuals, roots, less, float(self.unfitted.mean()), self.problem.clusters)
+        parts = list(blocks(len(residuals), 256))
+        if clusters is None:
+            diagonal = -trend.square().sum(dim=1, keepdim=True) * self.surplus
+            for part in parts:
+                diagonal.addmm_(self.vectors[:, part].square(), self.unfitted[part])
+            return by_row(residuals, diagonal, LEVERAGE_ONE * units)
+
+        held_out = torch.empty_like(residuals)
+        for j, columns in columns_by_ridge(self.ridges):
+            roots = (self.unfitted[part, j, None].sqrt() * self.vectors.T[part] for part in parts)
+            less = self.surplus[j].sqrt() * trend
+            held_out[:, columns] = leave_out(
+                residuals[:, columns], roots, less, float(units[j]), clusters
+            )
+        return held_out
+
+
+def columns_by_ridge(ridges: Array) -> Iterator[tuple[int, Any]]:
+    """For each distinct ridge, its first position and the columns that have it."""
+    for j in np.unique(ridges, return_index=True)[1].tolist():
+        yield j, slice(None) if len(ridges) == 1 else np.flatnonzero(ridges == ridges[j]).tolist()

@@ -1,0 +1,1 @@
+"""Many fits at once: across bandwidths and penalties, and across depths."""

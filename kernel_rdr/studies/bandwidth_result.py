@@ -1,0 +1,168 @@
+"""What `bandwidth_study` returns."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr import plots
+from kernel_rdr.designs.arrays import Array
+from kernel_rdr.designs.design import Design
+from kernel_rdr.errors import InputError, count, suggestion
+from kernel_rdr.models.kernel_ridge import KernelRidge
+from kernel_rdr.models.model import one_of
+from kernel_rdr.results.display import Displayed, Report
+from kernel_rdr.studies.grid import Grid
+
+_PANELS = ("bandwidth", "penalty", "error")
+
+
+def least(errors: Array) -> tuple[int, int]:
+    """The bandwidth's and the penalty's position at the least held-out error."""
+    row, column = np.unravel_index(np.nanargmin(errors), errors.shape)
+    return int(row), int(column)
+
+
+class BandwidthStudy(Displayed):
+    """Every cell's estimates, and the model with the least held-out error.
+
+    Attributes
+    ----------
+    bandwidths, penalties : arrays, in increasing order
+    errors : array of shape (T, bandwidths, penalties)
+        Each stage's held-out mean squared error, with all later stages at their best.
+    warnings : tuple of str
+    """
+
+    def __init__(
+        self, design: Design, grid: Grid, given: KernelRidge, frame: pd.DataFrame, errors: Array
+    ) -> None:
+        self._design, self._grid, self._given, self._frame = design, grid, given, frame
+        self.bandwidths, self.penalties, self.errors = grid.bandwidths, grid.penalties, errors
+        self._chosen = [] if np.isnan(errors[0]).all() else [least(stage) for stage in errors]
+        self.warnings = (*(d.message for d in design.doubts), *self._failures(), *self._edges())
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each estimand and cell. A cell has the same settings at every stage.
+
+        Beside the settings and the estimates are the last stage's `loo_error`,
+        `degrees_of_freedom` and `effective_sample_size`; `imbalance`, the largest standardised
+        gap in the mean of any stage's input; `rho_product`, which is NaN with a trend; and
+        `status`, which is `ok` or says why the cell failed.
+        """
+        return self._frame.copy()
+
+    @property
+    def best(self) -> KernelRidge:
+        """The bandwidth and penalty of least held-out error, stage by stage from the last.
+
+        The estimates play no part in the choice. The Riesz penalty equals the penalty.
+        """
+        if not self._chosen:
+            raise InputError("No cell has a held-out error, since all interpolate. Add a penalty.")
+        solvers = [one.solver for one in self._given.split(len(self._chosen))]
+        return self._joined(
+            self._grid.stage_model(
+                t, self.bandwidths[i], penalty=self.penalties[j], solver=solvers[t]
+            )
+            for t, (i, j) in enumerate(self._chosen)
+        )
+
+    def model(
+        self, bandwidth: float, penalty: float, riesz_penalty: float | None = None
+    ) -> KernelRidge:
+        """The model whose separate fit, with the study's seed, gives this cell."""
+        changes = {"penalty": penalty, "riesz_penalty": riesz_penalty}
+        depth = range(len(self._grid.stages))
+        return self._joined(self._grid.stage_model(t, bandwidth, **changes) for t in depth)
+
+    def plot(self, name: str | None = None, ax: Any = None, *, panels: Any = None) -> Any:
+        """The estimates along the bandwidths and along the penalties, and the held-out error.
+
+        The two cuts pass through the last stage's best cell.
+
+        Parameters
+        ----------
+        name : str, optional
+            An estimand. The default is the first contrast.
+        ax : an axis, or one a panel, optional
+        panels : any of "bandwidth", "penalty" and "error", optional
+            The default is as many of them as there are axes, or all three.
+
+        Returns
+        -------
+        The axis of a single panel, or an array of them.
+        """
+        name = self._design.headline if name is None else name
+        if name not in self._design.estimands:
+            raise InputError(
+                f"There is no estimand {name!r}. {suggestion(name, self._design.estimands)}"
+            )
+        default = _PANELS if ax is None else _PANELS[: np.size(ax)]
+        panels = [one_of("panels", str(p), _PANELS) for p in np.atleast_1d(panels or default)]
+        row, column = self._chosen[-1] if self._chosen else (0, 0)
+        through = {"bandwidth": self.bandwidths[row], "penalty": self.penalties[column]}
+
+        frame = self._frame[self._frame["estimand"] == name]
+        # Of several Riesz penalties, show the one nearest to each cell's own penalty.
+        apart = np.abs(np.log((frame["riesz_penalty"] + 1e-300) / (frame["penalty"] + 1e-300)))
+        frame = frame.loc[apart.groupby([frame["bandwidth"], frame["penalty"]]).idxmin()]
+        axes = plots.axes(ax, len(panels))
+        for panel, axis in zip(panels, axes, strict=True):
+            if panel == "error":
+                plots.error_map(
+                    self.errors[-1], self.bandwidths, self.penalties, (row, column), axis
+                )
+                continue
+            other = "penalty" if panel == "bandwidth" else "bandwidth"
+            cut = frame[frame[other] == through[other]]
+            plots.along(cut, panel, through[panel], f"At {other} {through[other]:.3g}", name, axis)
+        return axes[0] if len(axes) == 1 else axes
+
+    def _joined(self, stages: Any) -> KernelRidge:
+        stages = list(stages)
+        return stages[0].joined(stages)
+
+    def _failures(self) -> list[str]:
+        cells = self._frame.drop_duplicates(["bandwidth", "penalty", "riesz_penalty"])
+        failed = cells["status"][cells["status"] != "ok"]
+        if failed.empty:
+            return []
+        return [
+            f"{len(failed)} of {count(len(cells), 'cell')} failed, and are marked in the column "
+            f"'status'. The first {failed.iloc[0]}"
+        ]
+
+    def _edges(self) -> list[str]:
+        found = [
+            f"the {'largest' if position else 'smallest'} {name} at stage {t}"
+            for t, cell in enumerate(self._chosen)
+            for name, position, size in zip(_PANELS, cell, self.errors.shape[1:], strict=False)
+            if size > 1 and position in (0, size - 1)
+        ]
+        if not found:
+            return []
+        return [
+            f"The best model lies on the grid's edge: {', '.join(found)}. Extend the grid there."
+        ]
+
+    def _report(self) -> Report:
+        cells = len(self._frame) // len(self._design.estimands)
+        rows = [
+            [
+                str(t),
+                f"{self.bandwidths[i]:.4g}",
+                f"{self.penalties[j]:.3g}",
+                f"{self.errors[t, i, j]:.6g}",
+            ]
+            for t, (i, j) in enumerate(self._chosen)
+        ]
+        return Report(
+            [
+                self._design.title,
+                f"Bandwidth study of {count(cells, 'cell')}. Least held-out error:",
+            ],
+            ["Stage", "Bandwidth", "Penalty", "Error"],
+            rows,
+            [f"Warning: {message}" for message in self.warnings],
+        )

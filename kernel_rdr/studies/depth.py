@@ -1,0 +1,167 @@
+"""The paper's headline as an experiment: the pull towards OLS fades with the number of periods."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from gpytorch.kernels import MaternKernel
+
+from kernel_rdr import plots
+from kernel_rdr.designs.design import Design, Stage
+from kernel_rdr.errors import InputError
+from kernel_rdr.fitting import fit
+from kernel_rdr.identities.contraction import contraction_bound
+from kernel_rdr.identities.decomposition import decompose
+from kernel_rdr.models.kernel_ridge import KernelRidge
+from kernel_rdr.models.linear import Linear
+from kernel_rdr.models.model import Model, one_of
+from kernel_rdr.progress import progress_bar
+from kernel_rdr.results.display import Displayed, Report
+from kernel_rdr.solvers.problem import whole_number
+from kernel_rdr.studies.grid import checked_kernel, with_bandwidth
+
+CASES = ("scalar", "general", "kernel")
+_WIDTH = 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DepthStudy(Displayed):
+    """What `depth_study` returns."""
+
+    _frame: pd.DataFrame
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each `case` and number of `periods`.
+
+        `ols`, `plug_in` and `estimate` are the three estimates. `weight_on_ols` is the plug-in
+        over OLS: under equal ridges the plug-in is the anchor, and in the scalar case this ratio
+        is exactly `rho_product`. `anchor_norm` and `bound` are those of `contraction_bound`.
+        `towards_plug_in` places the estimate between OLS, at 0, and the plug-in, at 1.
+        """
+        return self._frame.copy()
+
+    def plot(self, ax: Any = None) -> Any:
+        """The weight on OLS, the anchor against its bound, and the estimate's drift.
+
+        `ax` is up to three axes, which get the panels in that order. Returns what was drawn on.
+        """
+        axes = plots.axes(ax, 3 if ax is None else min(np.size(ax), 3))
+        plots.depth(self._frame, axes)
+        return axes[0] if len(axes) == 1 else axes
+
+    def _report(self) -> Report:
+        columns = ["weight_on_ols", "rho_product", "anchor_norm", "bound", "towards_plug_in"]
+        rows = [
+            [str(row["case"]), str(row["periods"]), *(f"{row[name]:.4g}" for name in columns)]
+            for _, row in self._frame.iterrows()
+        ]
+        header = ["Case", "Periods", "Weight on OLS", "prod rho", "Anchor", "Bound", "To plug-in"]
+        return Report(["The pull towards OLS, by the number of periods"], header, rows)
+
+
+def depth_study(
+    periods: Any = 12,
+    cases: Any = CASES,
+    *,
+    penalty: float = 0.1,
+    rows: int = 200,
+    device: Any = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> DepthStudy:
+    """Fit the double ridge to chains of growing depth, and set it beside OLS and the plug-in.
+
+    Parameters
+    ----------
+    periods : int or ints
+        The depths. One number means from 1 up to it.
+    cases : any of "scalar", "general" and "kernel", or a dict
+        Simulated chains whose Gram matrices are the identity, are correlated, or come from a
+        Matern-1/2 kernel. A dict maps a name to your own `(make_design, model)`, where
+        `make_design(T)` gives a design and the model has positive ridges and no trend.
+    penalty, rows
+        Of every stage of the simulated chains.
+    device, seed, progress
+        As in `fit`.
+    """
+    for depth in np.atleast_1d(periods).tolist():
+        whole_number("periods", depth)
+    whole_number("rows", rows, least=2 * _WIDTH)
+    depths = range(1, periods + 1) if np.ndim(periods) == 0 else sorted({int(t) for t in periods})
+    if not isinstance(cases, Mapping):
+        names = [one_of("cases", str(name), CASES) for name in np.atleast_1d(cases)]
+        cases = {name: _simulated(name, penalty, rows, seed) for name in names}
+    if not cases or not depths:
+        raise InputError("periods and cases each need at least one value.")
+
+    records = []
+    with progress_bar(len(cases) * sum(depths), progress, "Studying") as bar:
+        for case, (make_design, model) in cases.items():
+            for depth in depths:
+                records.append(
+                    {
+                        "case": case,
+                        "periods": depth,
+                        **_one(make_design(depth), model, device, seed),
+                    }
+                )
+                bar.update(depth)
+    return DepthStudy(pd.DataFrame(records))
+
+
+def _one(design: Design, model: Model, device: Any, seed: int) -> dict[str, float]:
+    result, name = fit(design, model, device=device, seed=seed, progress=False), design.headline
+    found, bound, ols = result[name], contraction_bound(result, name), decompose(result, name).ols
+    if bound.trend_removed:
+        raise InputError("A trend never shrinks, so a depth study needs a model with trend=None.")
+    return {
+        "ols": ols,
+        "plug_in": found.plug_in,
+        "estimate": found.estimate,
+        "weight_on_ols": found.plug_in / ols if ols else np.nan,
+        "rho_product": float(bound.rho.prod()),
+        "anchor_norm": bound.norm,
+        "bound": bound.bound,
+        "towards_plug_in": (found.estimate - ols) / ((found.plug_in - ols) or np.nan),
+    }
+
+
+def _simulated(
+    case: str, penalty: float, rows: int, seed: int
+) -> tuple[Callable[[int], Design], Model]:
+    paper: Any = {"trend": None, "standardize": False}
+    model: Model = Linear(penalty=penalty, **paper)
+    if case == "kernel":  # Rough, so that its interpolant, which plays OLS, is well conditioned.
+        with torch.device("cpu"):
+            kernel = with_bandwidth(checked_kernel(MaternKernel(nu=0.5)), 3.0)
+        model = KernelRidge(kernel, penalty, **paper)
+    return partial(_chain, case != "scalar", rows, seed), model
+
+
+def _chain(correlated: bool, rows: int, seed: int, depth: int) -> Design:
+    """Each stage is read at a shifted, noisy copy of the inputs before it.
+
+    Stages are drawn from the last backwards, so a deeper chain extends a shallower one.
+    """
+    generator = np.random.default_rng(seed)
+
+    def inputs() -> Any:
+        drawn = np.column_stack([np.ones(rows), generator.normal(size=(rows, _WIDTH))])
+        z = np.linalg.qr(drawn)[0][:, 1:] * rows**0.5
+        return (
+            z @ (np.eye(_WIDTH) + 0.4 * generator.normal(size=(_WIDTH, _WIDTH)))
+            if correlated
+            else z
+        )
+
+    z, stages = inputs(), []
+    outcome = 2 + z.sum(axis=1) + generator.normal(size=rows)
+    for _ in range(depth):
+        before = inputs()
+        stages.append(Stage(z, 0.6 * before + generator.normal(0.2, 0.5, size=z.shape)))
+        z = before
+    return Design(stages[::-1], outcome)

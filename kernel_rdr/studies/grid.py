@@ -1,0 +1,103 @@
+"""The axes of a bandwidth study, and the model at each of its points."""
+
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import RBFKernel
+from scipy.spatial.distance import pdist
+
+from kernel_rdr.designs.arrays import Array, finite_copy, on_host
+from kernel_rdr.designs.design import Stage
+from kernel_rdr.devices import CPU, free_memory, to_device, to_host
+from kernel_rdr.errors import InputError
+from kernel_rdr.kernels.modules import Module, kernel_name
+from kernel_rdr.kernels.scaling import Scaling
+from kernel_rdr.models.kernel_ridge import KernelRidge
+from kernel_rdr.solvers.cholesky import Cholesky
+from kernel_rdr.solvers.nystrom import Nystrom
+from kernel_rdr.solvers.paths import Eigendecomposition
+from kernel_rdr.solvers.problem import Solver
+
+EXACT_ROWS = 5000
+DEFAULT_RANK = 1000
+DEFAULT_PENALTIES = np.logspace(-8, 0, 13)
+
+
+def axis(name: str, values: Any, positive: bool = False) -> Array:
+    """The distinct values, in increasing order."""
+    values = np.unique(finite_copy(np.atleast_1d(on_host(values)), name, ndim=1))
+    if values[0] < 0 or (positive and values[0] == 0):
+        least = "above zero" if positive else "zero or more"
+        raise InputError(f"{name} holds {values[0]:g}. Pass values that are {least}.")
+    return values
+
+
+def default_bandwidths(stage: Stage, standardize: bool, seed: int) -> Array:
+    """From a quarter of the median distance between different rows to eight times it."""
+    inputs = stage.inputs[np.random.default_rng(seed).permutation(len(stage.inputs))[:1000]]
+    if standardize:
+        inputs = to_host(Scaling.standardizing(stage.inputs, stage.rows.weights, CPU)(inputs))
+    distances = pdist(inputs)
+    median = np.median(distances[distances > 0]) if distances.any() else 1.0
+    return median * 2.0 ** np.arange(-2, 4)
+
+
+def checked_kernel(kernel: Module | None) -> Module:
+    """A float64 copy that has a lengthscale to vary. The default is an RBF."""
+    with torch.device("cpu"):
+        kernel = (RBFKernel() if kernel is None else deepcopy(kernel)).to(CPU, torch.float64)
+    if not any(getattr(part, "has_lengthscale", False) for part in kernel.modules()):
+        raise InputError(
+            f"The {kernel_name(kernel)} kernel has no lengthscale, so it has no bandwidth to "
+            "study. Pass one that has, such as MaternKernel()."
+        )
+    return kernel
+
+
+def with_bandwidth(kernel: Module, bandwidth: float) -> Module:
+    """A copy with every lengthscale set, in float64: a Python float would pass through float32."""
+    kernel = deepcopy(kernel)
+    for part in kernel.modules():
+        if getattr(part, "has_lengthscale", False):
+            part.lengthscale = to_device(bandwidth, CPU)
+    return kernel
+
+
+def study_solver(solver: Any, rows: int, stages: int, device: torch.device) -> Solver:
+    """The solver that a separate fit of one cell would use: exact, or of a fixed rank."""
+    if solver == "auto":
+        fits = Eigendecomposition().memory(rows, stages) < free_memory(device) / 2
+        return Cholesky() if rows <= EXACT_ROWS and fits else Nystrom(DEFAULT_RANK)
+    if isinstance(solver, Nystrom):
+        return replace(solver, rank=solver.rank or DEFAULT_RANK)
+    if not isinstance(solver, Cholesky):
+        raise InputError(
+            f"{type(solver).__name__} cannot share its work among penalties. For a study, pass "
+            "solver='auto', Cholesky() for the exact answer, or Nystrom(rank)."
+        )
+    return solver
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """`stages` holds one model a stage, complete but for its bandwidth and penalties."""
+
+    bandwidths: Array
+    penalties: Array
+    riesz_penalties: Array | None
+    stages: list[KernelRidge]
+
+    @property
+    def cells(self) -> tuple[Array, Array]:
+        """The outcome and Riesz penalty of each cell of one bandwidth."""
+        if self.riesz_penalties is None:
+            return self.penalties, self.penalties
+        outcome, riesz = np.meshgrid(self.penalties, self.riesz_penalties, indexing="ij")
+        return outcome.ravel(), riesz.ravel()
+
+    def stage_model(self, t: int, bandwidth: float, **changes: Any) -> KernelRidge:
+        stage = self.stages[t]
+        return replace(stage, kernel=with_bandwidth(stage.kernel, bandwidth), **changes)

@@ -112,7 +112,7 @@ def decomposition(steps: pd.DataFrame, name: str, ax: Any) -> Any:
 
 
 def along(cut: pd.DataFrame, column: str, best: float, title: str, name: str, ax: Any) -> None:
-    """The three estimators and the 95% interval, against one setting."""
+    """The three estimators and the 95% interval, against one setting. A star marks the best."""
     half = ndtri(0.975) * cut["std_error"]
     ax.fill_between(
         cut[column],
@@ -123,7 +123,7 @@ def along(cut: pd.DataFrame, column: str, best: float, title: str, name: str, ax
     )
     for estimator, style in _ESTIMATORS.items():
         ax.plot(cut[column], cut[estimator], **style, markersize=4, linewidth=1.1)
-    ax.axvline(best, color="0.5", linewidth=0.8, zorder=1)
+    ax.plot(best, 0.03, "*", color="black", markersize=9, transform=ax.get_xaxis_transform())
     positive = cut[column][cut[column] > 0]
     if len(positive) == len(cut):
         ax.set_xscale("log")
@@ -169,6 +169,11 @@ def depth(frame: pd.DataFrame, panels: Array) -> None:
             if theory:
                 ax.plot(rows["periods"], rows[theory], ":", **style, mfc="none")
         ax.set_yscale(scale)
+        # A kernel's bound would flatten every other line, so it is left to run off the top.
+        if scale == "log" and frame[theory].max() > 100 * frame[measured].max() > 0:
+            ax.set_ylim(
+                frame[measured][frame[measured] > 0].min() / 2, 1000 * frame[measured].max()
+            )
         ax.xaxis.get_major_locator().set_params(integer=True)
         _label(ax, title, "Periods")
         _legend(ax)

@@ -30,7 +30,6 @@ def settled(record: Record, model: Model, run: Callable[[Model, str], Record]) -
         incomplete = [t for t in open_ranks if not _is_exact(record.fits[t])]
         larger = {t: solver for t in incomplete if (solver := _doubled(record, t))}
         if not larger:
-            change = change if incomplete else 0.0
             break
         for t, solver in larger.items():
             models[t] = replace(models[t], solver=solver)
@@ -39,6 +38,8 @@ def settled(record: Record, model: Model, run: Callable[[Model, str], Record]) -
         rank = max(solver.starting_rank for solver in larger.values())
         record = run(model.joined(models), f"Fitting at rank {rank:,}")
         change = _change(before, record)
+    if all(_is_exact(record.fits[t]) for t in open_ranks):
+        change = 0.0
 
     fits = []
     for t, (fit, tuned) in enumerate(zip(record.fits, first, strict=True)):
@@ -52,7 +53,7 @@ def settled(record: Record, model: Model, run: Callable[[Model, str], Record]) -
             Doubt(
                 f"The low-rank fit has not settled: the last doubling, to rank {rank:,}, moved an "
                 f"estimate by {change:.2f} standard errors, which the intervals leave out. Pass "
-                "Nystrom(max_rank=...) with a higher rank, or solver=ConjugateGradient()."
+                "Nystrom(max_rank=...) with a higher rank as the solver."
             )
         )
     return replace(record, fits=fits, doubts=doubts)

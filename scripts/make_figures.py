@@ -6,6 +6,7 @@ The times come from docs/images/times.json, which `benchmark_speed.py --only sca
 import json
 from pathlib import Path
 
+import numpy as np
 from matplotlib import pyplot
 
 import kernel_rdr as rdr
@@ -17,7 +18,9 @@ IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
 
 
 def bandwidth():
-    study = rdr.bandwidth_study(nhefs(), bandwidths=[2, 4, 8, 16, 32, 64])
+    study = rdr.bandwidth_study(
+        nhefs(), bandwidths=[2, 4, 8, 16, 32, 64, 128], penalties=np.logspace(-10, 0, 11)
+    )
     print(study)
     return study.plot()[0].figure
 

@@ -17,7 +17,6 @@ ODD = r"$\broken{ 5$"
 
 @pytest.fixture(autouse=True)
 def no_figure_or_setting_is_left():
-    pyplot.switch_backend("agg")
     before = dict(rcParams)
     yield
     pyplot.close("all")

@@ -125,3 +125,9 @@ def test_a_result_keeps_no_square_matrix(model):
             largest = max(largest, item.untyped_storage().nbytes() // 8)
         waiting.extend(gc.get_referents(item))
     assert 300 <= largest < 300 * 20
+
+
+def test_a_single_treated_cluster_warns():
+    data = frame(200).assign(g=np.arange(200) // 5, d1=(np.arange(200) < 5).astype(int))
+    with pytest.warns(rdr.EstimationWarning, match="'treated', 'effect' falls in one cluster"):
+        rdr.fit(effect(data, cluster="g"), fixed())

@@ -212,3 +212,14 @@ def test_an_interrupt_is_not_swallowed(solver, monkeypatch):
     )
     with pytest.raises(KeyboardInterrupt):
         rdr.fit(effect(), fixed(solver=solver))
+
+
+@every_solver
+def test_an_indefinite_kernel_is_refused(solver):
+    with pytest.raises(rdr.InputError, match="not positive semi-definite"):
+        rdr.fit(effect(), fixed(kernel=gk.CosineKernel(), solver=solver))
+
+
+def test_a_rank_that_reaches_the_rows_leaves_no_change():
+    result = rdr.fit(effect(frame(400)), fixed(kernel=rbf(0.1), solver=rdr.Nystrom()))
+    assert result.stages[0].convergence["change_in_std_errors"] == 0

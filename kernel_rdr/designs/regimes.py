@@ -78,11 +78,12 @@ class Path:
     """A value for each period. Stage t is evaluated with all treatments up to t overwritten."""
 
     def __init__(self, name: str, values: Any, periods: Sequence[Period]) -> None:
-        values = list(values) if np.ndim(values) == 1 else [values]
-        if len(values) != len(periods):
+        values = on_host(values)
+        values = list(values) if pd.api.types.is_list_like(values) else [values]
+        if len(values) != len(periods) or not all(map(pd.api.types.is_scalar, values)):
             raise InputError(
-                f"Regime {name!r} has {count(len(values), 'value')} for "
-                f"{count(len(periods), 'period')}. Give a tuple with one value a period, or a "
+                f"Regime {name!r} is {values!r}, and there are {count(len(periods), 'period')}. "
+                "Give a tuple with one value a period, or a "
                 "function f(data, treatment_name)."
             )
         self.name, self.encoded = name, []

@@ -11,6 +11,7 @@ from kernel_rdr.results.record import Record
 
 FEW_CLUSTERS = 30
 _UNREACHED = 1e-7
+_LONE = 2 / 3  # The share of the squared weights that one cluster may hold.
 
 
 def find_doubts(record: Record) -> list[Doubt]:
@@ -19,7 +20,7 @@ def find_doubts(record: Record) -> list[Doubt]:
         Doubt(doubt.message, _built_on(record, doubt.estimands or design.chains))
         for doubt in design.doubts
     ]
-    checks = (_unidentified, _unseen_categories, _leverage_one, _few_clusters)
+    checks = (_unidentified, _unseen_categories, _leverage_one, _few_clusters, _lone_clusters)
     return [*inherited, *record.doubts, *(doubt for check in checks for doubt in check(record))]
 
 
@@ -81,4 +82,23 @@ def _few_clusters(record: Record) -> Iterator[Doubt]:
         yield Doubt(
             f"There are only {clusters} clusters. Intervals use a t reference with "
             f"{count(clusters - 1, 'degree')} of freedom, and are approximate."
+        )
+
+
+def _lone_clusters(record: Record) -> Iterator[Doubt]:
+    """With a single treated cluster, say, the trend absorbs that cluster's own shock."""
+    clusters, names = record.design.stages[-1].rows.clusters, []
+    if clusters is None:
+        return
+    eta = to_host(record.passes.weights[-1])
+    for name, combination in record.design.estimands.items():
+        shares = np.bincount(clusters, (eta * combination).sum(axis=1) ** 2)
+        if shares.max() > _LONE * shares.sum():
+            names.append(name)
+    if names:
+        yield Doubt(
+            f"Most of the weight for {listing(names)} falls in one cluster, whose own shock the "
+            "standard error cannot see, so it may be far too small. Each treatment level needs "
+            "several clusters.",
+            tuple(names),
         )

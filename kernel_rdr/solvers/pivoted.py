@@ -8,10 +8,12 @@ from torch import Tensor
 
 from kernel_rdr.designs.arrays import Array
 from kernel_rdr.devices import empty, to_device, to_host
+from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Kernel, Sections
 from kernel_rdr.solvers.dual import require_finite
 
 _PROPOSALS = 160
+_INDEFINITE = 1e-2  # No rounding takes a residual this far below zero, beside the diagonal.
 
 
 class PivotedCholesky:
@@ -43,7 +45,7 @@ class PivotedCholesky:
         self.pivots = np.empty(0, dtype=int)
         self.residual = self._kernel.diagonal(inputs) * self._scale**2
         require_finite(self.residual)
-        self.trace = float(self.residual.sum())
+        self.trace, self._largest = float(self.residual.sum()), float(self.residual.max())
         # A smaller residual is rounding, or would amplify that of the kernel's own dtype.
         self._floor = to_host(self.residual) * (1e-11 if kernel.dtype == torch.float64 else 1e-6)
         self._latest = self._rows[:0]
@@ -85,7 +87,11 @@ class PivotedCholesky:
         rows.mul_(scale[accepted, None]).addmm_(known[:, accepted].T, self.factor, alpha=-1)
         triangle = to_device(lower, index.device)
         rows.copy_(torch.linalg.solve_triangular(triangle.T, rows.T, upper=True, left=False).T)
-        self.residual.sub_(rows.square().sum(dim=0)).clamp_(min=0)
+        if self.residual.sub_(rows.square().sum(dim=0)).min() < -_INDEFINITE * self._largest:
+            raise InputError(
+                "The kernel is not positive semi-definite on these inputs. Choose another kernel."
+            )
+        self.residual.clamp_(min=0)
         self.residual[index[accepted]] = 0
         self.pivots, self._latest = np.r_[self.pivots, proposed[accepted]], rows
         return True

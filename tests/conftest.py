@@ -1,0 +1,3 @@
+import matplotlib
+
+matplotlib.use("agg")  # No test needs a screen.

@@ -91,7 +91,7 @@ def exact(args, rows=10_000):
     yield against(f'{rows:,} rows, `"auto"`, against scikit-learn\'s `KernelRidge`', mine, dense)
 
     # GPyTorch gets the fastest of these settings that reproduces the dense answer.
-    settings = [(tolerance, rank) for tolerance in (1e-2, 1e-4, 1e-6) for rank in (15, 100, 400)]
+    settings = [(tolerance, rank) for tolerance in (1e-2, 1e-4) for rank in (15, 100, 400)]
     solves = {
         s: partial(peers.gpytorch_solves, problem, rbf(), PENALTY, *s, args.device)
         for s in settings
@@ -277,6 +277,7 @@ def main():
         "--times", type=Path, default=Path(__file__).parents[1] / "docs/images/times.json"
     )
     args = parser.parse_args()
+    ours(design(600), rdr.KernelRidge(), args.device)  # Imports and thread pools start here.
     print(f"Device {args.device}, best of {args.repeats}. {machine()}\n")
     print(markdown(["Work", "Measured", "Ratio"], []))
     for name in args.only:

@@ -107,7 +107,11 @@ def gpytorch_solves(design, kernel, penalty, tolerance, preconditioner, device):
         return regress, balance
 
     settings = gpytorch.settings
-    with settings.cg_tolerance(tolerance), settings.max_preconditioner_size(preconditioner):
+    with (
+        settings.cg_tolerance(tolerance),
+        settings.max_preconditioner_size(preconditioner),
+        settings.max_cg_iterations(100),  # Its residual stalls, and it would go on to 1,000.
+    ):
         return both_passes(design, make_stage)
 
 

@@ -90,7 +90,8 @@ def exact(args, rows=10_000):
     mine, dense = best_times(contenders, args.repeats).values()
     yield against(f'{rows:,} rows, `"auto"`, against scikit-learn\'s `KernelRidge`', mine, dense)
 
-    # GPyTorch gets the fastest of these settings that reproduces the dense answer.
+    # GPyTorch gets the fastest of these settings that reproduces the dense answer, or, if none
+    # does, the fastest of all.
     settings = [(tolerance, rank) for tolerance in (1e-2, 1e-4) for rank in (15, 100, 400)]
     solves = {
         s: partial(peers.gpytorch_solves, problem, rbf(), PENALTY, *s, args.device)

@@ -11,6 +11,7 @@ EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL
 NUMBER = re.compile(r"-?\d+\.\d+")
 
 
+@pytest.mark.filterwarnings("ignore:The best model lies")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
 )

@@ -23,11 +23,12 @@ from kernel_rdr.solvers.triangle import Triangle
 def kernel_triangle(problem: Problem, sections: Sections) -> Triangle:
     """`S K S`. Symmetry halves the evaluations."""
     scale, strips = problem.scale, []
-    weighted = bool((scale != 1).any())
     for rows in blocks(len(scale), 512 if scale.device.type == "cpu" else 4096):
         strip = sections.dense(problem.inputs[rows], stop=rows.stop)
         problem.pulse()
-        strips.append(strip.mul_(scale[rows]).mul_(scale[: rows.stop].T) if weighted else strip)
+        if problem.weighted:
+            strip.mul_(scale[rows]).mul_(scale[: rows.stop].T)
+        strips.append(strip)
     return Triangle(strips)
 
 

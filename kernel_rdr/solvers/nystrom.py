@@ -128,11 +128,10 @@ class LowRankSystem:
             response.new_zeros(rank, rank),
             response.new_zeros(q + response.shape[1], rank),
         )
-        weighted = bool((problem.scale != 1).any())
         for rows in blocks(len(response), self.block):
             # Whitening the sum instead of each block would square the condition number.
             x = self.features.dense(problem.inputs[rows])
-            add_lower_gram_(gram, x.mul_(problem.scale[rows]) if weighted else x)
+            add_lower_gram_(gram, x.mul_(problem.scale[rows]) if problem.weighted else x)
             moments.addmm_(torch.cat([problem.trend[rows], response[rows]], dim=1).T, x)
             problem.pulse()
         require_finite(gram)
@@ -193,12 +192,11 @@ class LowRankSmoother:
         # One more pass gives both the residuals and the leverages, from the rows of P X R.
         whitener, on_trend = system.features.whitener @ self.root, system.on_trend @ self.root
         residuals, q = torch.empty_like(projected), len(on_trend)
-        weighted = bool((problem.scale != 1).any())
 
         def hat_root(rows: slice | Tensor) -> Tensor:
             points = problem.inputs[rows if isinstance(rows, slice) else to_host(rows)]
             x = times_upper_(system.features.sections.dense(points), whitener)
-            if weighted:
+            if problem.weighted:
                 x.mul_(problem.scale[rows])
             if q:
                 x.addmm_(problem.trend[rows], on_trend, alpha=-1)

@@ -10,6 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
 from typing import NamedTuple, Protocol
 
@@ -56,6 +57,11 @@ class Problem:
     @property
     def device(self) -> torch.device:
         return self.scale.device
+
+    @cached_property
+    def weighted(self) -> bool:
+        """False if S is the identity, so that a pass over each block can be skipped."""
+        return bool((self.scale != 1).any())
 
     def rounding(self, trace: float) -> float:
         """Eigenvalues of `S K S` below this cannot be told from zero."""

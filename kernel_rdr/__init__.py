@@ -4,6 +4,7 @@ Describe what to estimate with a design, `fit` it, and read the `Result`.
 """
 
 from kernel_rdr.designs.design import Design, Stage
+from kernel_rdr.designs.long_format import widen
 from kernel_rdr.designs.longitudinal import time_varying
 from kernel_rdr.designs.point_treatment import mediation, surrogate, treatment_effect
 from kernel_rdr.designs.sample import Sample
@@ -52,4 +53,5 @@ __all__ = [
     "surrogate",
     "time_varying",
     "treatment_effect",
+    "widen",
 ]

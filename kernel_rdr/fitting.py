@@ -1,28 +1,33 @@
 """`fit`: prepare the stages, run the recursion, build the result."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from numbers import Integral
 from typing import Any
 
 import torch
 
+from kernel_rdr.crossfitting.procedure import cross_fitted
+from kernel_rdr.crossfitting.riesz_tuning import with_riesz_penalties
 from kernel_rdr.designs.design import Design
-from kernel_rdr.devices import resolve_device, to_device
+from kernel_rdr.designs.folds import check_folds
+from kernel_rdr.devices import resolve_device
 from kernel_rdr.errors import EstimationWarning, InputError
 from kernel_rdr.models.kernel_ridge import KernelRidge
 from kernel_rdr.models.model import Context, Model
 from kernel_rdr.progress import progress_bar
-from kernel_rdr.recursion import recurse
 from kernel_rdr.results.record import Record
 from kernel_rdr.results.result import Result
-from kernel_rdr.settling import settled
+from kernel_rdr.running import run
+from kernel_rdr.settling import carry_notes, settled
 
 
 def fit(
     design: Design,
     model: Model | None = None,
     *,
+    folds: int | None = None,
+    repeats: int = 1,
     device: Any = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -35,6 +40,11 @@ def fit(
         From `treatment_effect`, `time_varying`, `mediation`, `surrogate` or `Design`.
     model : KernelRidge or Linear, optional
         The default, `KernelRidge()`, tunes itself.
+    folds : int, optional
+        Cross-fit: each unit's residuals and weights come from a fit to the other folds. The
+        model is tuned once, on all rows. The default estimates in sample.
+    repeats : int
+        Average over so many splits into folds.
     device : str or torch.device, optional
         The default is CUDA if there is one, and otherwise the CPU.
     seed : int
@@ -53,20 +63,54 @@ def fit(
         raise InputError(
             f"model={model!r} is not a model. Pass an instance, such as KernelRidge()."
         )
+    check_folds(design, folds, repeats)
 
     device, seed = resolve_device(device), int(seed)
-    with progress_bar(3 * len(design.stages), progress, "Fitting") as bar:
+    with (
+        progress_bar(3 * len(design.stages), progress, "Fitting") as bar,
+        torch.inference_mode(False),
+        torch.no_grad(),
+    ):
 
-        def again(chosen: Model, description: str) -> Record:
+        def start(description: str, steps: int) -> None:
+            bar.total = steps
             bar.update(-bar.n)
             bar.set_description_str(description, refresh=False)
+
+        def again(chosen: Model, description: str) -> Record:
+            start(description, 3 * len(design.stages))
             return run(design, chosen, device, seed, bar.update)
 
-        record = settled(run(design, model, device, seed, bar.update), model, again)
+        def spread(work: Callable, items: Sequence) -> Iterator:
+            start("Cross-fitting", len(items))
+            for done in map(work, items):
+                bar.update()
+                yield done
+
+        def first() -> Record:
+            record = again(model, "Fitting")
+            return record if folds is None else _for_new_rows(record, model, again)
+
+        record = settled(first(), model, again)
+        if folds is not None:
+            chosen = model.joined([one.model for one in record.fits])
+            record = cross_fitted(record, chosen, int(folds), int(repeats), spread)
     result = Result(record, model)
     for message in result.warnings:
         warnings.warn(message, EstimationWarning, stacklevel=2)
     return result
+
+
+def _for_new_rows(record: Record, model: Model, run: Callable[[Model, str], Record]) -> Record:
+    """The fit again, with any tuned Riesz penalty chosen to serve at rows that it has not seen."""
+    asked, fits = model.split(len(record.fits)), record.fits
+    open_stages = [t for t, one in enumerate(asked) if one.tunes_riesz_penalty]
+    if not open_stages:
+        return record
+    context = Context(record.design, 0, record.device, record.seed)
+    models = with_riesz_penalties(fits, open_stages, context)
+    del record
+    return carry_notes(run(model.joined(models), "Fitting the weights"), fits)
 
 
 def check_call(design: Any, seed: Any) -> None:
@@ -77,24 +121,3 @@ def check_call(design: Any, seed: Any) -> None:
         )
     if not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"seed={seed!r} is not a seed. Pass a whole number, zero or more.")
-
-
-@torch.inference_mode(False)
-@torch.no_grad()
-def run(
-    design: Design,
-    model: Model,
-    device: torch.device,
-    seed: int,
-    advance: Callable[[int], object] = lambda steps: None,
-) -> Record:
-    """One run of the recursion, without the checks and warnings of `fit`."""
-    models, doubts = model.split(len(design.stages)), model.review(design)
-    contexts = [Context(design, t, device, seed, lambda: advance(0)) for t in range(len(models))]
-    preparations = [
-        one.preparation(stage, context)
-        for one, stage, context in zip(models, design.stages, contexts, strict=True)
-    ]
-    outcome = to_device(design.outcome, device)[:, None].expand(-1, len(design.chains))
-    passes, stages = recurse(preparations, outcome, contexts[0].population, lambda: advance(1))
-    return Record(design, [stage.summary() for stage in stages], passes, device, seed, doubts)

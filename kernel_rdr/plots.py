@@ -11,10 +11,8 @@ from scipy.special import ndtri
 from kernel_rdr.designs.arrays import Array
 from kernel_rdr.errors import InputError, count
 
-_AS_TEXT: Any = {
-    "parse_math": False,
-    "usetex": False,
-}  # A dollar sign in a name is not mathematics.
+# A dollar sign in a name is not mathematics.
+_AS_TEXT: Any = {"parse_math": False, "usetex": False}
 _ESTIMATORS: dict[str, dict[str, Any]] = {
     "estimate": {"label": "Doubly robust", "color": "black", "marker": "o", "linestyle": "-"},
     "plug_in": {
@@ -26,6 +24,7 @@ _ESTIMATORS: dict[str, dict[str, Any]] = {
     },
     "balancing": {"label": "Balancing", "color": "0.35", "marker": "x", "linestyle": ":"},
 }
+_MOST_COVARIATES = 40
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "os^Dv"
 
@@ -83,6 +82,30 @@ def weights(stages: Sequence[Array], name: str, ax: Any) -> Any:
     ax.axhline(0, color="0.75", linewidth=0.8, zorder=0)
     _label(ax, f"Weights for {name}", "Share of the rows, in order of weight", "Rows x weight")
     _legend(ax, ncols=1 + len(stages) // 8)
+    return ax
+
+
+def love(table: pd.DataFrame, name: str, ax: Any) -> Any:
+    """Of many covariates, those that were or remain furthest out of balance."""
+    sizes = table[["before", "after"]].abs()
+    worst = sizes.max(axis=1).nlargest(_MOST_COVARIATES).index
+    shown = (
+        table.assign(**sizes).loc[worst].sort_values(["stage", "before"], ascending=[True, False])
+    )
+    [ax] = axes(ax, size=(6.5, 1.8 + 0.22 * len(shown)))
+    rows, several = np.arange(len(shown)), table["stage"].nunique() > 1
+    ax.hlines(rows, shown["before"], shown["after"], color="0.8", linewidth=0.8, zorder=0)
+    ax.plot(shown["before"], rows, "o", color="0.35", mfc="white", label="Before weighting")
+    ax.plot(shown["after"], rows, "o", color="black", markersize=4.5, label="After")
+    ax.axvline(0.1, color="0.6", linewidth=0.8, linestyle=":", zorder=0)
+    stages = [f" (stage {t})" if several else "" for t in shown["stage"]]
+    ax.set_yticks(
+        rows, [a + b for a, b in zip(shown["covariate"], stages, strict=True)], **_AS_TEXT
+    )
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    cut = f" (worst {len(shown)} of {len(table)})" if len(shown) < len(table) else ""
+    _label(ax, f"Balance for {name}{cut}", "Absolute standardised imbalance")
+    _legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 

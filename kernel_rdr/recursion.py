@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
 
-from torch import Tensor
+from torch import Tensor, stack
 
 
 class Regression(NamedTuple):
@@ -58,13 +58,18 @@ class Passes:
         pairs = zip(self.weights[1:], self.regressions, strict=True)
         return sum(((eta * fit.residuals).sum(0) for eta, fit in pairs), start=self.plug_in)
 
-    def influence(self) -> Iterator[Tensor]:
+    @property
+    def estimates(self) -> Tensor:
+        """(3, k): doubly robust, plug-in and balancing."""
+        return stack([self.doubly_robust, self.plug_in, self.balancing])
+
+    def influence(self, plug_in: Tensor) -> Iterator[Tensor]:
         """Each row's share of the error, for the population and then for each stage.
 
         These are `eta_0 (m_1(f_1) - plug_in)`, and `eta_t` times the held-out residual.
         In-sample residuals are too small, and give intervals that are too short.
         """
-        yield self.weights[0] * (self.regressions[0].generated - self.plug_in)
+        yield self.weights[0] * (self.regressions[0].generated - plug_in)
         for eta, fit in zip(self.weights[1:], self.regressions, strict=True):
             yield eta * fit.held_out
 

@@ -1,6 +1,6 @@
 """Doubling the rank of low-rank stages until the estimates settle."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -41,14 +41,11 @@ def settled(record: Record, model: Model, run: Callable[[Model, str], Record]) -
     if all(_is_exact(record.fits[t]) for t in open_ranks):
         change = 0.0
 
-    fits = []
-    for t, (fit, tuned) in enumerate(zip(record.fits, first, strict=True)):
-        details = {**tuned.report.convergence, **fit.report.convergence}
-        details |= {"change_in_std_errors": float(change)} if t in open_ranks else {}
-        fits.append(replace(fit, report=replace(fit.report, convergence=details)))
+    notes = {t: {"change_in_std_errors": float(change)} for t in open_ranks}
+    record = carry_notes(record, first, notes)
     doubts = list(record.doubts)
     if change > tolerance:
-        rank = max(fits[t].report.convergence["rank"] for t in open_ranks)
+        rank = max(record.fits[t].report.convergence["rank"] for t in open_ranks)
         doubts.append(
             Doubt(
                 f"The low-rank fit has not settled: the last doubling, to rank {rank:,}, moved an "
@@ -56,7 +53,18 @@ def settled(record: Record, model: Model, run: Callable[[Model, str], Record]) -
                 "Nystrom(max_rank=...) with a higher rank as the solver."
             )
         )
-    return replace(record, fits=fits, doubts=doubts)
+    return replace(record, doubts=doubts)
+
+
+def carry_notes(
+    record: Record, tuned: Sequence[StageFit], more: Mapping[int, Mapping[str, Any]] | None = None
+) -> Record:
+    """A refit, with what the fit that did the tuning reported, and `more` for some stages."""
+    fits = []
+    for t, (fit, first) in enumerate(zip(record.fits, tuned, strict=True)):
+        details = {**first.report.convergence, **fit.report.convergence, **(more or {}).get(t, {})}
+        fits.append(replace(fit, report=replace(fit.report, convergence=details)))
+    return replace(record, fits=fits)
 
 
 def _solver(fit: StageFit) -> Any:

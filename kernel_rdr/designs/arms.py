@@ -9,7 +9,8 @@ import pandas as pd
 from kernel_rdr.designs.arrays import Array
 from kernel_rdr.designs.columns import MOST_CODES, Column, levels_of
 from kernel_rdr.designs.design import Points
-from kernel_rdr.designs.table import Name, Table
+from kernel_rdr.designs.frames import Name
+from kernel_rdr.designs.table import Table
 from kernel_rdr.errors import InputError, listing, suggestion
 
 

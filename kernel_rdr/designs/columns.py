@@ -63,6 +63,11 @@ class Column:
         return pd.Categorical.from_codes(self.codes(encoded), list(self.levels))
 
 
+def is_discrete(values: int, rows: int) -> bool:
+    """Whether so many distinct numbers in so many rows are levels, as against measurements."""
+    return values <= max(2, min(MOST_CODES, rows / 2))
+
+
 def spans(columns: Sequence[Column]) -> dict[Hashable, range]:
     """Where each column lies once they are encoded side by side."""
     ends = np.cumsum([column.width for column in columns]).tolist()

@@ -3,15 +3,17 @@
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from kernel_rdr.designs.arrays import Array, finite_copy
-from kernel_rdr.designs.columns import Column
+from kernel_rdr.designs.columns import Column, is_discrete
 from kernel_rdr.designs.sample import Sample
-from kernel_rdr.errors import Doubt, InputError, count, listing, suggestion
+from kernel_rdr.errors import InputError, count, listing, suggestion
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,12 @@ class Points:
         block = self.base[rows].copy()
         block[:, self.columns] = np.broadcast_to(self.values, (len(self), len(self.columns)))[rows]
         return block
+
+    def subset(self, rows: Array, base: Array) -> "Points":
+        """The marked rows, given those of `base`, which several sets of points share."""
+        if self.values is None or len(self.values) == 1:
+            return Points(base, self.columns, self.values)
+        return Points(base, self.columns, self.values[rows])
 
 
 class Stage:
@@ -105,6 +113,14 @@ class Stage:
         """A name for each column of `inputs`, in the order that a kernel sees them."""
         return [label for column in self.columns for label in column.labels]
 
+    @cached_property
+    def discrete(self) -> tuple[int, ...]:
+        """The treatment columns that have levels, as against doses."""
+        rows = len(self.inputs)
+        return tuple(
+            j for j in self.treatments if is_discrete(len(pd.unique(self.inputs[:, j])), rows)
+        )
+
     def __repr__(self) -> str:
         return f"<Stage: {count(len(self.inputs), 'row')} of {listing(self.labels)}>"
 
@@ -120,6 +136,14 @@ class Stage:
         bound.signs, bound._chains = self.signs[:, order], chains
         bound.rows = self.rows if self._own_rows else population
         return bound
+
+    def _subset(self, before: Array, rows: Array) -> "Stage":
+        part = copy(self)
+        part.discrete, part.inputs, part.rows = self.discrete, self.inputs[rows], self.rows[rows]
+        bases = {id(points.base): points.base for points in self.points}
+        bases = {key: base[before] for key, base in bases.items()}
+        part.points = tuple(at.subset(before, bases[id(at.base)]) for at in self.points)
+        return part
 
 
 class Design:
@@ -158,7 +182,6 @@ class Design:
         self.stages = tuple(stage._bound(self.chains, self.population) for stage in stages)
         self.outcome = finite_copy(outcome, "outcome", ndim=1)
         self.title = title
-        self.doubts: tuple[Doubt, ...] = ()
         self._check_row_counts()
 
         #: Each estimand's coefficients on the chains.
@@ -182,6 +205,17 @@ class Design:
     def headline(self) -> str:
         """The estimand that is shown when none is named: the first contrast, if there is one."""
         return list(self.estimands)[len(self.chains) % len(self.estimands)]
+
+    def built_on(self, chains: Sequence[int]) -> tuple[str, ...]:
+        """The estimands that depend on any of these chains."""
+        return tuple(name for name, signs in self.estimands.items() if signs[list(chains)].any())
+
+    def _subset(self, masks: Sequence[Array]) -> "Design":
+        """The same estimands on the rows that `masks` marks, one mask for each of `samples`."""
+        part = copy(self)
+        part.population, part.outcome = self.population[masks[0]], self.outcome[masks[-1]]
+        part.stages = tuple(map(Stage._subset, self.stages, masks, masks[1:]))
+        return part
 
     def __repr__(self) -> str:
         stages = "".join(f"\n  stage {t}: {stage!r}" for t, stage in enumerate(self.stages))

@@ -7,8 +7,9 @@ import numpy as np
 
 from kernel_rdr.designs.columns import describe, spans
 from kernel_rdr.designs.design import Design, Points, Stage
+from kernel_rdr.designs.frames import Name, Names, as_names, per_frame
 from kernel_rdr.designs.regimes import Period, read_regimes
-from kernel_rdr.designs.table import Name, Names, Table, as_names, per_frame
+from kernel_rdr.designs.table import Table
 from kernel_rdr.errors import InputError, count
 
 
@@ -94,15 +95,13 @@ def time_varying(
             )
         )
     first, *later = plans
-    design = Design(
+    return Design(
         stages,
         table.numbers(outcome),
         population=table.sample,
         contrasts={f"{name} - {first}": {name: 1, first: -1} for name in later},
         title=f"Mean of {outcome} under regimes over {count(len(periods), 'period')}",
     )
-    design.doubts = tuple(d for plan in plans.values() for d in plan.doubts(history, periods))
-    return design
 
 
 def _covariates_by_period(covariates: Any, periods: int) -> list[list[Name]]:

@@ -8,7 +8,8 @@ import numpy as np
 from kernel_rdr.designs.arms import Arms
 from kernel_rdr.designs.columns import Column, describe, spans
 from kernel_rdr.designs.design import Design, Points, Stage
-from kernel_rdr.designs.table import Name, Names, Table, as_names, per_frame
+from kernel_rdr.designs.frames import Name, Names, as_names, per_frame
+from kernel_rdr.designs.table import Table
 from kernel_rdr.errors import InputError, suggestion
 
 

@@ -1,6 +1,6 @@
 """Treatment regimes: a fixed path, or a policy that reads the history."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.designs.arrays import Array, on_host
-from kernel_rdr.designs.columns import MOST_CODES, Column, levels_of
+from kernel_rdr.designs.columns import Column, is_discrete, levels_of
 from kernel_rdr.designs.design import Points
 from kernel_rdr.designs.table import Table
-from kernel_rdr.errors import Doubt, InputError, count, listing
+from kernel_rdr.errors import InputError, count, listing
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,8 @@ class Period:
 
     @property
     def discrete(self) -> bool:
-        few = len(self.levels) <= max(2, min(MOST_CODES, self.staying.sum() / 2))
-        return bool(self.treatment.levels is not None or few)
+        few = is_discrete(len(self.levels), int(self.staying.sum()))
+        return self.treatment.levels is not None or few
 
     def encode(self, values: Any, regime: str) -> Array:
         """Check the values that a regime assigns, and encode them as (len(values), width)."""
@@ -96,21 +96,6 @@ class Path:
         columns = [j for period in periods for j in period.span]
         return Points(base, columns, np.hstack(self.encoded[: len(periods)]))
 
-    def doubts(self, history: Array, periods: Sequence[Period]) -> Iterator[Doubt]:
-        follows = np.ones(len(history), dtype=bool)
-        for period, value in zip(periods, self.encoded, strict=True):
-            follows &= period.staying
-            if period.discrete:
-                follows &= (history[:, period.span] == value).all(axis=1)
-            if not follows.any():
-                yield Doubt(
-                    f"Regime {self.name!r} is not identified by the data: no row follows it "
-                    f"through {period.treatment.name!r}, so its estimate is the model's "
-                    "extrapolation. Choose a regime that some rows follow.",
-                    (self.name,),
-                )
-                return
-
 
 @dataclass(frozen=True)
 class Policy:
@@ -122,9 +107,6 @@ class Policy:
     def points(self, base: Array, periods: Sequence[Period]) -> Points:
         period = periods[-1]
         return Points(base, list(period.span), period.encode(self._decide(period), self.name))
-
-    def doubts(self, history: Array, periods: Sequence[Period]) -> Iterator[Doubt]:
-        return iter(())
 
     def _decide(self, period: Period) -> Array:
         names = [column.name for column in period.history]

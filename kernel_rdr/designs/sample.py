@@ -51,7 +51,7 @@ class Sample:
                 raise InputError(
                     f"sample_weight needs {size:,} positive values. Leave out rows of weight zero."
                 )
-            self._weights = weights / weights.max()
+            self._weights = weights
         if cluster is not None:
             self.clusters, labels = pd.factorize(pd.Series(on_host(cluster)))
             if len(self.clusters) != size or self.clusters.min() < 0:
@@ -80,12 +80,24 @@ class Sample:
     @property
     def weights(self) -> Array:
         """Sampling weights of shape (n,), with mean one."""
-        return np.ones(len(self)) if self._weights is None else self._weights / self._weights.mean()
+        if self._weights is None:
+            return np.ones(len(self))
+        bounded = self._weights / self._weights.max()  # Their own sum might overflow.
+        return bounded / bounded.mean()
+
+    @property
+    def raw_weights(self) -> Array:
+        """Sampling weights as given, which different subsets can add up."""
+        return np.ones(len(self)) if self._weights is None else self._weights
+
+    @property
+    def units(self) -> Array:
+        """A number for each row's independent unit: its cluster, or else the row itself."""
+        return self.positions if self.clusters is None else self.clusters
 
     def folds(self, count: int, seed: int) -> Array:
-        """A fold for each row. A unit or cluster has the same fold in every subset of a sample."""
-        units = self.positions if self.clusters is None else self.clusters
-        return np.random.default_rng(seed).permutation(self._units)[units] % count
+        """A fold for each row. A unit has the same fold in every subset of a sample."""
+        return np.random.default_rng(seed).permutation(self._units)[self.units] % count
 
     def _placed(self, index: pd.Index, positions: Array) -> "Sample":
         """The same rows, known to sit at `positions` of a frame with this `index`."""

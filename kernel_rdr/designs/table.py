@@ -1,42 +1,16 @@
 """Reading the caller's frame: which rows are used, and the checked values of each column."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import narwhals as nw
 import numpy as np
 import pandas as pd
 
 from kernel_rdr.designs.arrays import Array, finite_copy
 from kernel_rdr.designs.columns import Column, levels_of, typed
+from kernel_rdr.designs.frames import Name, check_roles, gaps_in, open_frame, read_column, row_index
 from kernel_rdr.designs.sample import Sample
-from kernel_rdr.errors import InputError, count, listing, suggestion
-
-Name = Hashable
-Names = Name | Iterable[Name]
-
-
-def as_names(names: Any) -> list[Name]:
-    """One column name or several, as a list. A set is sorted, so that results repeat."""
-    if names is None:
-        return []
-    if isinstance(names, str) or not isinstance(names, Iterable):
-        return [names]
-    if hasattr(names, "columns") or getattr(names, "ndim", 1) > 1:
-        raise InputError("Roles take the names of columns, not their values. Pass a list of names.")
-    return sorted(names, key=str) if isinstance(names, set | frozenset) else list(names)
-
-
-def per_frame(argument: str, value: Any, frames: int) -> list[Any]:
-    """`sample_weight` or `cluster`: one name for all frames, or a name or None for each."""
-    if not isinstance(value, list | tuple):
-        return [value] * frames
-    if len(value) != frames:
-        raise InputError(
-            f"{argument} lists {count(len(value), 'name')} for {count(frames, 'frame')}. "
-            "Pass one column name, or a name or None for each frame."
-        )
-    return list(value)
+from kernel_rdr.errors import InputError, count, listing
 
 
 class Table:
@@ -76,12 +50,14 @@ class Table:
     ) -> None:
         if missing not in ("error", "drop"):
             raise InputError(f"missing={missing!r} is not an option. Pass 'error' or 'drop'.")
-        self.name, self._frame = name, _open(frame, name)
+        self.name, self._frame = name, open_frame(frame, name)
         sampling = {"sample_weight": [sample_weight], "cluster": [cluster]}
         sampling = {role: names for role, names in sampling.items() if names[0] is not None}
         roles = {**roles, "observed": observed, **sampling}
-        self._check_roles(roles)
-        self._raw = {column: self._read(column) for names in roles.values() for column in names}
+        check_roles(self._frame, name, roles)
+        self._raw = {
+            column: read_column(self._frame, column) for names in roles.values() for column in names
+        }
         self._read_after = {column: k for k, column in enumerate(observed)}
         for k, later in enumerate(periods[: len(observed)], start=1):
             self._read_after.update(dict.fromkeys(later, k))
@@ -99,13 +75,12 @@ class Table:
                 )
 
         self._typed: dict[Name, pd.Series] = {}
-        index = self._frame.index if self._is_pandas else pd.RangeIndex(len(self._frame))
         self.sample = Sample(
             len(self._kept),
             sample_weight=None if sample_weight is None else self.numbers(sample_weight),
             cluster=None if cluster is None else self._raw[cluster].iloc[self._kept],
             name=name,
-        )._placed(index.copy(), self._kept)
+        )._placed(row_index(self._frame), self._kept)
 
     def values(self, column: Name) -> pd.Series:
         """Floats or categories in the rows where `column` is read, indexed by row of `sample`."""
@@ -133,55 +108,13 @@ class Table:
 
     def excerpt(self, columns: Sequence[Name], rows: Array) -> Any:
         """A copy of some columns and rows of `sample`, in the caller's kind of frame."""
-        if self._is_pandas:
+        if isinstance(self._frame, pd.DataFrame):
             return self._frame[list(columns)].iloc[self._kept[rows]].infer_objects().copy()
         return self._frame.select(columns)[self._kept[rows]].to_native()
 
     @property
     def columns(self) -> list[Name]:
         return list(self._frame.columns)
-
-    @property
-    def _is_pandas(self) -> bool:
-        return isinstance(self._frame, pd.DataFrame)
-
-    def _check_roles(self, roles: Mapping[str, Sequence[Name]]) -> None:
-        taken: dict[Name, str] = {}
-        available = self.columns
-        for role, names in roles.items():
-            for column in names:
-                if not isinstance(column, Hashable) or getattr(column, "shape", False):
-                    raise InputError(
-                        f"{role} takes a column's name, not a {type(column).__name__}. "
-                        f"Put the values in {self.name} and pass the name."
-                    )
-                if column not in available:
-                    raise InputError(
-                        f"{role}: {self.name} has no column {column!r}. "
-                        f"{suggestion(column, available)}"
-                    )
-                if available.count(column) > 1:
-                    raise InputError(f"{self.name} has several columns named {column!r}. Keep one.")
-                if taken.get(column) == role:
-                    raise InputError(f"Column {column!r} is listed twice in {role}. List it once.")
-                # Adjusting for the cluster or the survey weight is ordinary practice.
-                shared = role in ("sample_weight", "cluster") and taken.get(column) == "covariates"
-                if column in taken and not shared:
-                    raise InputError(
-                        f"Column {column!r} has two roles, {taken[column]} and {role}. "
-                        "Remove it from one."
-                    )
-                taken.setdefault(column, role)
-
-    def _read(self, column: Name) -> pd.Series:
-        if self._is_pandas:
-            return self._frame[column].reset_index(drop=True)
-        series = self._frame.get_column(column)
-        if series.dtype == nw.Enum:
-            return pd.Series(pd.Categorical(series.to_list(), categories=series.dtype.categories))
-        if series.dtype == nw.Categorical:
-            return pd.Series(series.to_list(), dtype="category")
-        return pd.Series(series.to_numpy() if series.dtype.is_numeric() else series.to_list())
 
     def _weighted_rows(self, column: Name | None) -> Array:
         rows = np.ones(len(self._frame), dtype=bool)
@@ -219,7 +152,7 @@ class Table:
     def _complete_rows(self, followed: list[Array], missing: str) -> Array:
         complete, gaps = followed[0].copy(), []
         for column, values in self._raw.items():
-            gap = _gaps(values) & followed[self._read_after.get(column, 0)]
+            gap = gaps_in(values) & followed[self._read_after.get(column, 0)]
             if gap.any():
                 complete &= ~gap
                 gaps.append(f"{column!r} in {count(int(gap.sum()), 'row')}")
@@ -233,27 +166,6 @@ class Table:
             cause = found if gaps else f"{self.name} is too short."
             raise InputError(f"{cause} Fewer than two usable rows remain. Pass more data.")
         return complete
-
-
-def _open(frame: Any, name: str) -> Any:
-    if not isinstance(frame, pd.DataFrame):
-        try:
-            frame = nw.from_native(frame, eager_only=True)
-        except TypeError:
-            raise InputError(
-                f"{name} must be a pandas or Polars data frame, not a {type(frame).__name__}. "
-                "Collect a lazy frame first, and use Design for arrays."
-            ) from None
-    if len(frame) == 0:
-        raise InputError(f"{name} is empty: it has no rows. Check the filter that produced it.")
-    return frame
-
-
-def _gaps(values: pd.Series) -> Array:
-    gaps = values.isna().to_numpy()
-    if pd.api.types.is_float_dtype(values):  # Nullable floats can hold NaN beside NA.
-        gaps = gaps | np.isnan(values.to_numpy(dtype=np.float64, na_value=np.nan))
-    return gaps
 
 
 def _as_numbers(column: Name, values: pd.Series) -> Array:

@@ -11,7 +11,6 @@ from kernel_rdr.designs.arrays import Array
 from kernel_rdr.designs.design import Points
 from kernel_rdr.devices import CPU, EPS, free_memory, to_device, to_host
 from kernel_rdr.errors import InputError
-from kernel_rdr.fitting import run
 from kernel_rdr.identities.comparison import Comparison, NotApplicable, NotRun, dot, norm
 from kernel_rdr.identities.spectrum import Spectrum
 from kernel_rdr.models.balance import Balance
@@ -19,9 +18,11 @@ from kernel_rdr.models.model import apply_functional, pull_back
 from kernel_rdr.models.penalties import Ridge
 from kernel_rdr.results.record import Record
 from kernel_rdr.results.result import Result
+from kernel_rdr.running import run
 
 MAX_ROWS = 5000
 ROUNDING = 1e3 * EPS
+CROSS_FITTED = "The paper's results hold in sample, and this estimate is cross-fitted."
 
 
 class StageAudit:
@@ -191,6 +192,8 @@ class Audit:
     def of(cls, result: Result, max_rows: int) -> "Audit":
         if not isinstance(result, Result):
             raise InputError(f"Pass the whole result of fit, not a {type(result).__name__}.")
+        if result._record.crossed is not None:
+            raise InputError(f"{CROSS_FITTED} Fit again without folds.")
         return cls(result._record, max_rows)
 
     @property

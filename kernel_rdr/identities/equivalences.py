@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from kernel_rdr.designs.arrays import Array
-from kernel_rdr.devices import to_host
 from kernel_rdr.identities.audit import ROUNDING, Audit, StageAudit
 from kernel_rdr.identities.comparison import Comparison, NotApplicable, Outcomes, dot, norm
 
@@ -125,7 +124,7 @@ def target_recursion(audit: Audit) -> Outcomes:
 
 def mirror(audit: Audit) -> Outcomes:
     audit.require_ridge("outcome")
-    weights = to_host(audit.record.augmented_weights[-1])
+    weights = audit.record.augmented_weights[-1]
     yield audit.equal(audit.estimate, dot(weights, audit.outcome))
 
 

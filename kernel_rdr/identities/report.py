@@ -2,15 +2,21 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from kernel_rdr.identities import balancing_forms, equivalences, optimality, shrinkage
-from kernel_rdr.identities.audit import MAX_ROWS, Audit
-from kernel_rdr.identities.comparison import CONCLUSIVE, Inconclusive, Outcomes, Skipped
+from kernel_rdr.identities.audit import CROSS_FITTED, MAX_ROWS, Audit
+from kernel_rdr.identities.comparison import (
+    CONCLUSIVE,
+    Inconclusive,
+    NotApplicable,
+    Outcomes,
+    Skipped,
+)
 from kernel_rdr.progress import progress_bar
 from kernel_rdr.results.display import Displayed, Report
 from kernel_rdr.results.result import Result
@@ -111,10 +117,25 @@ def check_identities(
     progress : bool, optional
         As in `fit`.
     """
-    audit, rows = Audit.of(result, max_rows), []
+    crossed = isinstance(result, Result) and result._record.crossed is not None
+    audit = (
+        Audit(replace(result._record, crossed=None), max_rows)
+        if crossed
+        else Audit.of(result, max_rows)
+    )
+    rows = []
     with progress_bar(len(CHECKS), progress, "Checking") as bar:
         for identity, check in CHECKS.items():
-            rows.append(_verdict(identity, audit, check))
+            if not crossed:
+                rows.append(_verdict(identity, audit, check))
+            elif check in (optimality.outcome_conditions, optimality.weight_conditions):
+                row, note = (
+                    _verdict(identity, audit, check),
+                    "Of the fit to all rows, not the folds.",
+                )
+                rows.append(row._replace(note=f"{note} {row.note}".strip()))
+            else:
+                rows.append(Row(identity, NotApplicable.verdict, note=CROSS_FITTED))
             bar.update()
     return IdentityReport(tuple(rows))
 

@@ -41,7 +41,7 @@ class KernelRidge(Model):
         The default is chosen by held-out error. Zero gives the minimum-norm solution.
     riesz_penalty : float, optional
         The penalty of the weights. The default equals a given `penalty`, and is a tenth of a
-        tuned one.
+        tuned one, or under cross-fitting is then chosen by held-out Riesz loss.
     tune_kernel : bool
         Fit the parameters of a given kernel by marginal likelihood, on a copy.
     trend : {"treatments", "constant", "linear", None}
@@ -81,6 +81,10 @@ class KernelRidge(Model):
                 "or Nystrom()."
             )
         return value
+
+    @property
+    def tunes_riesz_penalty(self) -> bool:
+        return self.penalty is None and self.riesz_penalty is None
 
     def preparation(self, stage: Stage, context: Context) -> Callable[[Tensor], KernelStage]:
         one: Any = self  # After `split`, every field holds a single value.

@@ -9,46 +9,26 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.designs.arrays import Array
-from kernel_rdr.designs.design import Points, Stage
-from kernel_rdr.kernels.matrix import Kernel, Sections
+from kernel_rdr.designs.design import Stage
+from kernel_rdr.kernels.matrix import Kernel
 from kernel_rdr.kernels.modules import kernel_name
+from kernel_rdr.models.kernel_basis import ExactRepresenter, KernelBasis
 from kernel_rdr.models.layout import Layout
-from kernel_rdr.models.model import StageFit, StageReport, pull_back, relative, through_functional
+from kernel_rdr.models.model import (
+    Combination,
+    Function,
+    StageFit,
+    StageReport,
+    pull_back,
+    relative,
+    through_functional,
+)
 from kernel_rdr.models.penalties import Ridge
-from kernel_rdr.models.trend import Trend
 from kernel_rdr.recursion import Regression
-from kernel_rdr.solvers.problem import Features, Precision, Representer, Smoother, System
+from kernel_rdr.solvers.problem import Precision, Representer, Smoother, System
 
 if TYPE_CHECKING:
     from kernel_rdr.models.kernel_ridge import KernelRidge
-
-
-class KernelBasis:
-    """A solver's features, followed by the columns of the trend."""
-
-    def __init__(self, kernel: Kernel, features: Features, trend: Trend) -> None:
-        self.kernel, self.features, self.trend = kernel, features, trend
-        self.free = np.arange(len(features) + len(trend.to_basis)) >= len(features)
-
-    def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The rows of a (p, k) tensor that belong to the kernel, and to the trend."""
-        return values[: len(self.features)], values[len(self.features) :]
-
-    def dense(self, points: Points) -> Tensor:
-        return torch.cat([self.features.dense(points), self.trend(points)], dim=1)
-
-    def products(
-        self, points: Points, coefficients: Tensor | None, weights: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        smooth = None if coefficients is None else self.split(coefficients)[0]
-        values, moments = self.features.products(points, smooth, weights)
-        trend = self.trend(points)
-        if coefficients is not None:
-            values.addmm_(trend, self.split(coefficients)[1])
-        return values, moments if weights is None else torch.cat([moments, trend.T @ weights])
-
-    def kernel_matrix(self, points: Points, inputs: Array) -> Tensor:
-        return Sections(self.kernel, inputs).dense(points)
 
 
 class KernelStage:
@@ -99,9 +79,8 @@ class KernelStage:
         self._shared = smoother if same else None
         level = trend.level(response)
         solution = smoother.regress(scale * (response - level))
-        unpenalised = trend.to_basis @ solution.trend
-        unpenalised[:1] += level
-        self._coefficients = torch.cat([solution.coefficients, unpenalised])
+        self._coefficients = self._stacked(solution.coefficients, solution.trend)
+        self.basis.split(self._coefficients)[1][:1] += level
         self._precision = smoother.precision
         generated, target = through_functional(
             self.stage, self.basis, self._coefficients, self._population
@@ -118,11 +97,19 @@ class KernelStage:
         unreached = self.layout.trend.null.T @ self.basis.split(target)[1]
         self._unidentified = relative(unreached, weights)
         eta, function = self._represent(smoother, target)
-        if function is not None:
-            stacked = torch.cat([function[0], self.layout.trend.to_basis @ function[1]])
-            self._riesz_coefficients = len(eta) * stacked
         self._precision = self._precision.worse(smoother.precision)
-        return self.layout.scale * eta
+        n, weighted = len(eta), self.layout.scale * eta
+        self.representer: Function
+        if function is not None:
+            self._riesz_coefficients = n * self._stacked(*function)
+            self.representer = Combination(self.basis, self._riesz_coefficients)
+        elif np.all(self.riesz_ridge > smoother.cutoff):
+            penalty = self.riesz_ridge / n
+            self.representer = ExactRepresenter(self.stage, self.basis, weights, weighted, penalty)
+        else:  # Without a ridge, it is the interpolant of the weights.
+            solution = smoother.regress(n * eta)
+            self.representer = Combination(self.basis, self._stacked(*solution[:2]))
+        return weighted
 
     def outcome_weights(self, target: Tensor) -> Tensor:
         smoother = self.system.factor(self.ridge, last=True)
@@ -147,9 +134,14 @@ class KernelStage:
             basis=self.basis,
             coefficients=self._coefficients,
             riesz_coefficients=self._riesz_coefficients,
+            representer=self.representer,
             unidentified=self._unidentified,
             precision=self._precision,
         )
+
+    def _stacked(self, smooth: Tensor, trend: Tensor) -> Tensor:
+        """A solver's `c` and `b` as coefficients on the basis."""
+        return torch.cat([smooth, self.layout.trend.to_basis @ trend])
 
     def _represent(self, smoother: Smoother, target: Tensor) -> Representer:
         smooth, trend = self.basis.split(target)

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from kernel_rdr.designs.arrays import Array
+from kernel_rdr.designs.assignment import row_labels
 from kernel_rdr.designs.design import Stage
 from kernel_rdr.devices import to_device
 from kernel_rdr.kernels.matrix import Kernel
@@ -46,10 +46,7 @@ class Layout:
 def treatment_paths(stage: Stage) -> Array:
     """A label for each row's treatments. If paths abound, only the regimes' are told apart."""
     treatments = stage.inputs[:, stage.treatments]
-    labels = np.zeros(len(treatments), dtype=int)
-    for column in treatments.T:
-        codes, values = pd.factorize(column)
-        labels = pd.factorize(labels * len(values) + codes)[0]
+    labels = row_labels(treatments)
     if labels.max() < _MOST_PATHS:
         return labels
     labels = np.zeros_like(labels)

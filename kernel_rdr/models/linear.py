@@ -94,7 +94,8 @@ class Linear(Model):
         one: Any = self  # After `split`, every field holds a single value.
         expansion: Additive | Expansion = Additive(stage)
         if self.formula is not None:
-            expansion = Expansion(one.formula, stage, _known_columns(context.design))
+            everyone = (context.whole or context.design).stages[context.position]
+            expansion = Expansion(one.formula, everyone, _known_columns(context.design))
         dictionary = Dictionary(expansion, stage, one.trend, one.standardize, context.device)
         penalty = _as_penalty(0 if self.penalty is None else self.penalty)
         riesz = penalty if self.riesz_penalty is None else _as_penalty(self.riesz_penalty)

@@ -22,6 +22,7 @@ from kernel_rdr.models.balance import Balance
 from kernel_rdr.models.cross_validation import FOLDS, cross_validated
 from kernel_rdr.models.dictionary import Dictionary
 from kernel_rdr.models.model import (
+    Combination,
     Context,
     StageFit,
     StageReport,
@@ -49,7 +50,7 @@ class LinearStage:
         penalties: tuple[Penalty, Penalty | Balance],
         context: Context,
     ) -> None:
-        self.stage, self.model, self.dictionary, self.context = stage, model, dictionary, context
+        self.stage, self.model, self.basis, self.context = stage, model, dictionary, context
         self.penalty, self.riesz_penalty = penalties
         self.scale = self._device(np.sqrt(stage.rows.weights / len(stage.inputs)))[:, None]
         self.q, factor = torch.linalg.qr(self.scale * dictionary.dense(stage.inputs))
@@ -58,10 +59,11 @@ class LinearStage:
         self._precision = Precision(1e-12, 1e-12)
         self._direct: dict[bytes, LeastSquares] = {}
         self._riesz_coefficients: Tensor | None = None
+        self._representer: Combination | None = None
 
     def regress(self, response: Tensor) -> Regression:
         # The intercept takes an offset exactly, so a constant outcome leaves exact zeros.
-        intercept = self.dictionary.intercept[:, None].astype(float)
+        intercept = self.basis.intercept[:, None].astype(float)
         level = response.median(dim=0).values * float(intercept.sum())
         scaled = self.scale * (response - level)
         if self.penalty.tuned:
@@ -86,18 +88,18 @@ class LinearStage:
             )
 
         self._coefficients = self._device(solution) + self._device(intercept) * level
-        generated = apply_functional(self.stage, self.dictionary, self._coefficients)
+        generated = apply_functional(self.stage, self.basis, self._coefficients)
         return Regression(generated, residuals / self.scale, held_out / self.scale)
 
     def balance(self, weights: Tensor) -> Tensor:
-        target = to_host(pull_back(self.stage, self.dictionary, weights))
+        target = to_host(pull_back(self.stage, self.basis, weights))
         if isinstance(self.riesz_penalty, Balance):
             eta = self._programmed(self.riesz_penalty, target)
         else:
             if self.riesz_penalty.tuned:
                 before = self.context.design.samples[self.context.position]
                 masked = (weights * rows[:, None] for rows in self._folds(before))
-                parts = [to_host(pull_back(self.stage, self.dictionary, w)) for w in masked]
+                parts = [to_host(pull_back(self.stage, self.basis, w)) for w in masked]
                 self.riesz_penalty = self._tuned(self.riesz_penalty, before, parts)
             if direct := self._least_squares(self.riesz_penalty):
                 whitened = direct.right.T @ target
@@ -106,6 +108,7 @@ class LinearStage:
                 coefficients = self._iterate(self.riesz_penalty, target)[0]
                 fitted = self.factor @ coefficients
             self._riesz_coefficients, eta = self._device(coefficients), self._weights(fitted)
+            self._representer = Combination(self.basis, self._riesz_coefficients)
         self._unidentified = relative(self._device(np.hstack(self._nulls).T @ target), weights)
         return eta
 
@@ -123,7 +126,7 @@ class LinearStage:
         shown = [_plain(penalty) for penalty in penalties]
         report = StageReport(
             rows=len(self.stage.inputs),
-            columns=tuple(self.dictionary.labels),
+            columns=tuple(self.basis.labels),
             solver=" and ".join(dict.fromkeys(map(self._solver_name, penalties))),
             kernel=None,
             penalty=shown[0],
@@ -137,9 +140,10 @@ class LinearStage:
             model=replace(self.model, penalty=shown[0], riesz_penalty=shown[1]),
             report=report,
             penalties=penalties,
-            basis=self.dictionary,
+            basis=self.basis,
             coefficients=self._coefficients,
             riesz_coefficients=self._riesz_coefficients,
+            representer=self._representer,
             unidentified=self._unidentified,
             precision=self._precision,
         )
@@ -185,11 +189,13 @@ class LinearStage:
         self._precision = self._precision.worse(Precision(ACCURACY, 0))
         if not balance.by_row:
             # Posed on the span of the dictionary, so that the weights lie in it exactly.
-            span = self._least_squares_at(np.zeros(len(self.free))).left
-            problems: Any = [(span.T @ self.factor, self.free, tau, None) for tau in targets.T]
+            span = self._least_squares_at(np.zeros(len(self.free)))
+            problems: Any = [(span.left.T @ self.factor, self.free, tau, None) for tau in targets.T]
             with self._explained(balance):
-                return self._weights(span @ np.column_stack(balance.solve_all(problems, t)))
-        scale, values = to_host(self.scale)[:, 0], to_host(self.dictionary.dense(self.stage.inputs))
+                whitened = np.column_stack(balance.solve_all(problems, t))
+            self._representer = Combination(self.basis, self._device(span.right @ whitened))
+            return self._weights(span.left @ whitened)
+        scale, values = to_host(self.scale)[:, 0], to_host(self.basis.dense(self.stage.inputs))
         masks = [balance.rows(self.stage, chain) for chain in chains]
         problems = [
             (scale[rows, None] * values[rows], self.free, tau, scale[rows])

@@ -58,6 +58,20 @@ class Basis(Protocol):
         """The kernel behind the basis, of shape (len(points), len(inputs))."""
 
 
+Function: TypeAlias = Callable[[Points], Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Combination:
+    """The k functions `phi(.) @ coefficients`."""
+
+    basis: Basis
+    coefficients: Tensor
+
+    def __call__(self, points: Points) -> Tensor:
+        return self.basis.products(points, self.coefficients, None)[0]
+
+
 @dataclass(frozen=True, eq=False)
 class StageFit:
     """What a result keeps of a stage: no factor, and no square matrix.
@@ -71,6 +85,9 @@ class StageFit:
     coefficients, riesz_coefficients : tensors of shape (p, k)
         Of `f_t` and `alpha_t` on `basis`. An exact kernel has none for `alpha_t`, which lies
         outside the span of its basis.
+    representer : function or None
+        `alpha_t` at any points, of shape (len(points), k). Weights that are free for each row
+        have none.
     unidentified : tensor of shape (u, k)
         The part of each chain's target that no weights can reach, relative to its size.
     precision : Precision
@@ -82,11 +99,20 @@ class StageFit:
     basis: Basis
     coefficients: Tensor
     riesz_coefficients: Tensor | None
+    representer: Function | None
     unidentified: Tensor
     precision: Precision
 
+    @property
+    def regression(self) -> "Combination":
+        """`f_t`."""
+        return Combination(self.basis, self.coefficients)
+
 
 class ModelStage(PreparedStage, Protocol):
+    @property
+    def basis(self) -> Basis: ...
+
     def outcome_weights(self, target: Tensor) -> Tensor:
         """The weights, (n, k), that the outcome regression implies for a target of shape (p, k)."""
 
@@ -104,6 +130,8 @@ class Context:
     seed: int
     #: Called now and then during long work, to keep the progress bar's clock running.
     pulse: Callable[[], object] = lambda: None
+    #: The design that this one is a training set of. Its rows settle a formula's encoding.
+    whole: Design | None = None
 
     @property
     def population(self) -> Tensor:
@@ -137,6 +165,11 @@ class Model(ABC):
     def review(self, design: Design) -> list[Doubt]:
         """Check what concerns all stages together."""
         return []
+
+    @property
+    def tunes_riesz_penalty(self) -> bool:
+        """Whether, for this one stage, cross-fitting should choose the Riesz penalty anew."""
+        return False
 
     def split(self, stages: int) -> list[Self]:
         """One model a stage."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from kernel_rdr.designs.arrays import Array
 from kernel_rdr.designs.design import Stage
+from kernel_rdr.designs.folds import cluster_order
 from kernel_rdr.devices import EPS, to_host
 from kernel_rdr.kernels.families import Family, FreeParameters, MaternPlusLinear
 from kernel_rdr.kernels.matrix import Kernel
@@ -20,7 +21,6 @@ from kernel_rdr.solvers.problem import rounding_level
 from kernel_rdr.solvers.spectral import SpectralSystem
 
 TUNING_ROWS = 1000
-_LEAST_CLUSTERS = 50  # Large clusters are thinned so that the sample holds at least so many.
 
 
 class Tuner:
@@ -112,11 +112,7 @@ def tuning_rows(
         return rows, copies
     rows = generator.permutation(rows)
     if stage.rows.clusters is not None:
-        codes, labels = pd.factorize(stage.rows.clusters[rows])
-        codes = generator.permutation(len(labels))[codes]
-        rank = pd.Series(codes).groupby(codes).cumcount().to_numpy()
-        surplus = rank >= TUNING_ROWS // min(len(labels), _LEAST_CLUSTERS)
-        rows = rows[np.lexsort((codes, surplus))]
+        rows = rows[cluster_order(stage.rows.clusters[rows], TUNING_ROWS, generator)]
     return np.sort(rows[:TUNING_ROWS]), copies
 
 

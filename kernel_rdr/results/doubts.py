@@ -3,9 +3,14 @@
 from collections.abc import Iterator
 
 import numpy as np
+from torch import Tensor
 
+from kernel_rdr.designs.arrays import Array
+from kernel_rdr.designs.assignment import is_mean
 from kernel_rdr.designs.columns import spans
+from kernel_rdr.designs.design import Design
 from kernel_rdr.devices import to_host
+from kernel_rdr.diagnostics.overlap import overlap_doubts
 from kernel_rdr.errors import Doubt, count, listing
 from kernel_rdr.results.record import Record
 
@@ -15,30 +20,27 @@ _LONE = 2 / 3  # The share of the squared weights that one cluster may hold.
 
 
 def find_doubts(record: Record) -> list[Doubt]:
-    design = record.design
-    inherited = [
-        Doubt(doubt.message, _built_on(record, doubt.estimands or design.chains))
-        for doubt in design.doubts
-    ]
-    checks = (_unidentified, _unseen_categories, _leverage_one, _few_clusters, _lone_clusters)
-    return [*inherited, *record.doubts, *(doubt for check in checks for doubt in check(record))]
+    checks = (
+        *(_unidentified, _unseen_categories, _outside_zero_to_one),
+        *(_leverage_one, _few_clusters, _lone_clusters),
+    )
+    found = [doubt for check in checks for doubt in check(record)]
+    return [*overlap_doubts(record.design, record.gaps), *record.doubts, *found]
 
 
-def _built_on(record: Record, chains: tuple[str, ...]) -> tuple[str, ...]:
-    estimands = record.design.estimands
-    return tuple(name for name in estimands if set(record.involved(estimands[name])) & set(chains))
+def unreached(design: Design, unidentified: Tensor) -> tuple[str, ...]:
+    """The estimands with a part of their target, (u, k), that no weights can reach."""
+    parts = to_host(unidentified)
+    return tuple(
+        name
+        for name, combination in design.estimands.items()
+        if np.abs(parts @ combination).max(initial=0) > _UNREACHED * abs(combination).max()
+    )
 
 
 def _unidentified(record: Record) -> Iterator[Doubt]:
-    estimands = record.design.estimands
     for t, fit in enumerate(record.fits):
-        unreached = to_host(fit.unidentified)
-        names = tuple(
-            name
-            for name, combination in estimands.items()
-            if np.abs(unreached @ combination).max(initial=0) > _UNREACHED * abs(combination).max()
-        )
-        if names:
+        if names := unreached(record.design, fit.unidentified):
             yield Doubt(
                 f"The data do not identify {listing(names)}: at stage {t}, unpenalised columns "
                 "that are collinear in the data (treatments that nobody switches, or too wide a "
@@ -65,6 +67,27 @@ def _unseen_categories(record: Record) -> Iterator[Doubt]:
                 )
 
 
+def _outside_zero_to_one(record: Record) -> Iterator[Doubt]:
+    design = record.design
+    outside = [
+        chain
+        for chain, estimate in enumerate(record.values[0])
+        if abs(estimate - 0.5) > 0.5 + 1e-9 and is_mean(design, chain)
+    ]
+    if outside and all(record.each(_is_binary)):
+        means = ", ".join(f"{design.chains[c]!r} is {record.values[0, c]:.4g}" for c in outside)
+        yield Doubt(
+            f"The outcome is binary, but an estimated mean lies outside 0 to 1: {means}. The "
+            "regressions are not bounded, so this comes of extrapolation or of a risk near 0 or 1. "
+            "Look at the diagnostics before reporting it.",
+            design.built_on(outside),
+        )
+
+
+def _is_binary(design: Design, weights: list[Array]) -> bool:
+    return bool(np.isin(design.outcome, (0, 1)).all())
+
+
 def _leverage_one(record: Record) -> Iterator[Doubt]:
     blind = {name: record.inference.blind_rows(c) for name, c in record.design.estimands.items()}
     if names := tuple(name for name, rows in blind.items() if rows):
@@ -87,14 +110,11 @@ def _few_clusters(record: Record) -> Iterator[Doubt]:
 
 def _lone_clusters(record: Record) -> Iterator[Doubt]:
     """With a single treated cluster, say, the trend absorbs that cluster's own shock."""
-    clusters, names = record.design.stages[-1].rows.clusters, []
-    if clusters is None:
+    if record.design.stages[-1].rows.clusters is None:
         return
-    eta = to_host(record.passes.weights[-1])
-    for name, combination in record.design.estimands.items():
-        shares = np.bincount(clusters, (eta * combination).sum(axis=1) ** 2)
-        if shares.max() > _LONE * shares.sum():
-            names.append(name)
+    parts = np.array(record.each(_cluster_shares))
+    lone = parts[:, 0].max(axis=0) > _LONE * parts[:, 1].sum(axis=0)
+    names = [name for name, is_lone in zip(record.design.estimands, lone, strict=True) if is_lone]
     if names:
         yield Doubt(
             f"Most of the weight for {listing(names)} falls in one cluster, whose own shock the "
@@ -102,3 +122,10 @@ def _lone_clusters(record: Record) -> Iterator[Doubt]:
             "several clusters.",
             tuple(names),
         )
+
+
+def _cluster_shares(design: Design, weights: list[Array]) -> Array:
+    """(2, estimands): the largest cluster's sum of squared weights, and that of all clusters."""
+    clusters = design.stages[-1].rows.units
+    shares = [np.bincount(clusters, (weights[-1] @ c) ** 2, 1) for c in design.estimands.values()]
+    return np.array([np.max(shares, axis=1), np.sum(shares, axis=1)])

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr, stdtrit
+from scipy.special import stdtr
 
 from kernel_rdr.designs.arrays import Array
-from kernel_rdr.devices import to_host
 from kernel_rdr.errors import InputError
+from kernel_rdr.results import prediction
 from kernel_rdr.results.matrices import Matrices, kernel_matrices
 from kernel_rdr.results.record import Record
 
@@ -66,9 +66,7 @@ class Estimate:
 
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
         """A normal interval around `estimate`; with clusters, a t interval."""
-        if not isinstance(level, Real) or not 0 < level < 1:
-            raise InputError(f"level={level!r} is not between 0 and 1. For 95%, pass 0.95.")
-        quantile = float(stdtrit(self._record.inference.degrees_of_freedom, (1 + level) / 2))
+        quantile = self._record.inference.quantile(level)
         return self.estimate - quantile * self.std_error, self.estimate + quantile * self.std_error
 
     def weights(self, stage: int = -1, augmented: bool = False) -> pd.Series:
@@ -77,19 +75,42 @@ class Estimate:
         At the last stage, `weights() @ y` is `balancing`, and `weights(augmented=True) @ y` is
         `estimate`. The augmented weights take another factorisation of each stage.
         """
-        record, stages = self._record, self._record.design.stages
-        if not isinstance(stage, int | np.integer) or not -len(stages) <= stage < len(stages):
-            raise InputError(f"stage={stage!r} does not exist. Pass 0 to {len(stages) - 1}, or -1.")
-        combination = self._combination("weights")
-        etas = (record.augmented_weights if augmented else record.passes.weights)[1:]
-        rows = stages[stage].rows
-        index = rows.source.index
-        values = np.bincount(rows.positions, to_host(etas[stage]) @ combination, len(index))
-        return pd.Series(values, index, name="weight")
+        return self._record.row_weights(self._stage(stage), self._combination("weights"), augmented)
+
+    def conditional(self, data: Any) -> pd.Series:
+        """`m_1(f_1)` at new rows: this estimand for units with these baseline covariates.
+
+        For `effect` it is the conditional average treatment effect. It is a plug-in value,
+        without an interval. `data` is a frame with the first stage's covariates.
+        """
+        return prediction.conditional(self._record, self._combination("conditional value"), data)
+
+    def regression(self, data: Any, stage: int = -1) -> pd.Series:
+        """`f_t` at new rows, with the treatments that they hold.
+
+        `data` is a frame with the stage's columns, or an array of its encoded inputs. Under
+        cross-fitting, this and the other functions of new rows come from the fit to all rows.
+        """
+        combination = self._combination("regression")
+        return prediction.regression(self._record, combination, self._stage(stage), data)
+
+    def representer(self, data: Any, stage: int = -1) -> pd.Series:
+        """The Riesz representer `alpha_t` at new rows. `data` is as for `regression`.
+
+        At one of the stage's own rows, it is that row's weight over its share of the sample.
+        """
+        combination = self._combination("representer")
+        return prediction.representer(self._record, combination, self._stage(stage), data)
 
     def matrices(self) -> Matrices:
         """The paper's `K_p`, `K_M` and `K_q`. They are dense, and built anew on each call."""
         return kernel_matrices(self._record, self._combination("matrices"), self.name)
+
+    def _stage(self, stage: int) -> int:
+        depth = len(self._record.fits)
+        if not isinstance(stage, int | np.integer) or not -depth <= stage < depth:
+            raise InputError(f"stage={stage!r} does not exist. Pass 0 to {depth - 1}, or -1.")
+        return int(stage) % depth
 
     def _combination(self, wanted: str) -> Array:
         if not self._linear:

@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from numbers import Real
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from kernel_rdr.designs.arrays import Array
 from kernel_rdr.designs.sample import Sample, Source
+from kernel_rdr.errors import InputError
 
+_DRAWS = 100_000
 _NEGLIGIBLE = 1e-7  # Relative size below which a combined weight is rounding.
 
 
@@ -54,9 +58,7 @@ class Inference:
         labels = np.full(len(rows), -1)
         ours = [sample for sample in samples if sample.source is source]
         for sample in ours:
-            labels[sample.positions] = (
-                sample.positions if sample.clusters is None else sample.clusters
-            )
+            labels[sample.positions] = sample.units
         used = labels >= 0
         sizes = np.bincount(labels[used])
         units = np.count_nonzero(sizes)
@@ -70,6 +72,30 @@ class Inference:
     def degrees_of_freedom(self) -> float:
         """Of the t reference. Without clusters the reference is normal."""
         return math.inf if self.clusters is None else self.clusters - 1
+
+    def quantile(self, level: float) -> float:
+        """How many standard errors a two-sided interval reaches."""
+        if not isinstance(level, Real) or not 0 < level < 1:
+            raise InputError(f"level={level!r} is not between 0 and 1. For 95%, pass 0.95.")
+        return float(stdtrit(self.degrees_of_freedom, (1 + level) / 2))
+
+    def joint_quantile(self, level: float, gradients: Sequence[Array], seed: int) -> float:
+        """The same for several intervals that hold together, by a Gaussian multiplier bootstrap.
+
+        A sum of the units' influence values with normal multipliers is exactly `N(0, root' root)`,
+        so a draw takes r multipliers, however many units there are. With clusters the draws are
+        multivariate t.
+        """
+        least, generator = self.quantile(level), np.random.default_rng(seed)
+        units = [self.root @ g / error for g in gradients if (error := self.std_error(g)) > 0]
+        if len(units) < 2:
+            return least
+        multipliers = generator.normal(size=(_DRAWS, len(self.root)))
+        largest = np.abs(multipliers @ np.column_stack(units)).max(axis=1)
+        if self.clusters is not None:
+            freedom = self.degrees_of_freedom
+            largest /= np.sqrt(generator.chisquare(freedom, _DRAWS) / freedom)
+        return max(least, float(np.quantile(largest, level)))
 
     def blind_rows(self, gradient: Array) -> int:
         """How many rows carry weight although nothing shows how noisy they are."""

@@ -1,12 +1,15 @@
 """What `fit` returns."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from kernel_rdr import plots
 from kernel_rdr.designs.design import Design
+from kernel_rdr.diagnostics.weights import balance_sums, balance_table, weight_sums, weight_table
 from kernel_rdr.errors import InputError, count, suggestion
 from kernel_rdr.models.model import Model, StageReport
 from kernel_rdr.results.display import Displayed, Report, number_format
@@ -56,9 +59,18 @@ class Result(Displayed, Mapping[str, Estimate]):
     def __len__(self) -> int:
         return len(self._estimates)
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Each estimand's interval, in the columns `lower` and `upper`."""
-        intervals = [estimate.conf_int(level) for estimate in self.values()]
+    def conf_int(self, level: float = 0.95, *, joint: bool = False) -> pd.DataFrame:
+        """Each estimand's interval, in the columns `lower` and `upper`.
+
+        With `joint=True` they cover all estimands at once, by a multiplier bootstrap.
+        """
+        inference, gradients = self._record.inference, list(self.design.estimands.values())
+        reach = (
+            inference.joint_quantile(level, gradients, self._record.seed)
+            if joint
+            else inference.quantile(level)
+        )
+        intervals = [e.estimate + np.array([-reach, reach]) * e.std_error for e in self.values()]
         return pd.DataFrame(intervals, pd.Index(list(self), name="estimand"), ["lower", "upper"])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -68,6 +80,31 @@ class Result(Displayed, Mapping[str, Estimate]):
             frame[column] = [getattr(estimate, column) for estimate in self.values()]
         return frame[["estimate", "std_error", "lower", "upper", "p_value", "plug_in", "balancing"]]
 
+    def diagnostics(self) -> pd.DataFrame:
+        """A row for each mean (not each contrast) and `stage`, which says what it rests on.
+
+        `followers` counts the `rows` whose treatments so far are the regime's; a dose has none.
+        `effective_sample_size` is Kish's, `sum(w)^2 / sum(w^2)`, and `negative_share` is the
+        negative weights' part of `sum(|w|)`. `unsupported_share` is the share of the
+        counterfactual points with hardly any comparable row, or zero if it is too small to warn.
+        """
+        return weight_table(self.design, self._record.each(weight_sums), self._record.gaps)
+
+    def balance(self) -> pd.DataFrame:
+        """The imbalance `before` and `after` weighting, for each `estimand, stage, covariate`.
+
+        It is the covariate's mean among the regime's followers, or under the stage's weights,
+        less its mean at the counterfactual points, in standard deviations of the stage's rows.
+        For a contrast it is the difference between the sides.
+        """
+        origins = [stage.inputs[0] for stage in self.design.stages]  # To keep the sums' digits.
+        return balance_table(self.design, self._record.each(partial(balance_sums, origins=origins)))
+
+    def plot_balance(self, name: str | None = None, ax: Any = None) -> Any:
+        """A Love plot of `balance()` for an estimand, by default the first contrast."""
+        name, table = self[self.design.headline if name is None else name].name, self.balance()
+        return plots.love(table[table["estimand"] == name], name, ax)
+
     def plot(self, ax: Any = None, *, level: float = 0.95) -> Any:
         """Each estimate with its interval, beside the other two estimators. Returns the axis."""
         return plots.estimates(self.summary(level), self.design.title, level, ax)
@@ -75,9 +112,9 @@ class Result(Displayed, Mapping[str, Estimate]):
     def plot_weights(self, name: str | None = None, ax: Any = None) -> Any:
         """Each stage's weights for an estimand, by default the first contrast, in order of size."""
         found = self[self.design.headline if name is None else name]
-        stages = enumerate(self.design.stages)
-        weights = [found.weights(t).to_numpy()[stage.rows.positions] for t, stage in stages]
-        return plots.weights(weights, found.name, ax)
+        return plots.weights(
+            [eta @ found._gradient for eta in self._record.weights[1:]], found.name, ax
+        )
 
     def _report(self) -> Report:
         summary = self.summary()
@@ -106,6 +143,9 @@ class Result(Displayed, Mapping[str, Estimate]):
             f"Doubly robust, by {type(self.model).__name__} ({solvers}): "
             f"{count(len(sizes), 'stage')} of {shown} rows"
         )
+        if crossed := self._record.crossed:
+            repeats = f", {len(crossed.passes)} times" if len(crossed.passes) > 1 else ""
+            method += f", cross-fitted in {crossed.folds} folds{repeats}"
         return Report(
             [self.design.title, method],
             ["", "Estimate", "Std. error", "2.5%", "97.5%", "p-value", "Plug-in", "Balancing"],

@@ -63,7 +63,7 @@ class CholeskySmoother(DualSmoother):
     """`L L' = A + ridge I`, so `I - hat = ridge (L^-T L^-1 - Q Q' / (ridge + level))`."""
 
     def __init__(self, problem: Problem, source: Projected, factor: Triangle, ridge: float) -> None:
-        super().__init__(problem, source.kernel_trend, source.cutoff / ridge)
+        super().__init__(problem, source.kernel_trend, source.cutoff, source.cutoff / ridge)
         self.factor, self.level, self.ridge = factor, source.level, ridge
 
     def solve(self, values: Tensor) -> Tensor:

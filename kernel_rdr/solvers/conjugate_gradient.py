@@ -204,7 +204,7 @@ class Subproblems:
 class IterativeSmoother(DualSmoother):
     def __init__(self, system: IterativeSystem, ridge: float) -> None:
         error = system.solver.tolerance + system.cutoff / ridge
-        super().__init__(system.problem, system.kernel_trend, error)
+        super().__init__(system.problem, system.kernel_trend, system.cutoff, error)
         self.system, self.ridge = system, ridge
         self.whole = Subproblems(system, ridge, torch.ones_like(system.missed)[None, None])
 

@@ -58,8 +58,8 @@ def require_finite(*values: Tensor) -> None:
 class DualSmoother(ABC):
     """The formulas above, given a way to apply `(A + ridge I)^-1`."""
 
-    def __init__(self, problem: Problem, kernel_trend: Tensor, error: float) -> None:
-        self.problem, self.kernel_trend = problem, kernel_trend
+    def __init__(self, problem: Problem, kernel_trend: Tensor, cutoff: float, error: float) -> None:
+        self.problem, self.kernel_trend, self.cutoff = problem, kernel_trend, cutoff
         self.precision = Precision(residual=1e3 * EPS, error=error + 1e3 * EPS)
 
     @abstractmethod

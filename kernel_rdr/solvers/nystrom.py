@@ -157,6 +157,10 @@ class LowRankSmoother:
     def __init__(self, system: LowRankSystem, ridge: float) -> None:
         self.system, self.problem, self.ridge = system, system.problem, ridge
 
+    @property
+    def cutoff(self) -> float:
+        return self.system.cutoff
+
     @cached_property
     def root(self) -> Tensor:
         """An upper-triangular `R` with `R R' = (gram + ridge I)^+`."""

@@ -114,6 +114,10 @@ class Smoother(Protocol):
 
     precision: Precision
 
+    @property
+    def cutoff(self) -> float:
+        """A ridge up to this is lost in rounding."""
+
     def regress(self, response: Tensor) -> Solution: ...
 
     def adjoint(self, coefficients: Tensor, trend: Tensor) -> Representer:

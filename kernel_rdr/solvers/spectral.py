@@ -63,9 +63,8 @@ class SpectralSmoother(DualSmoother):
         # I - hat = V diag(unfitted) V' - surplus Q Q'
         self.unfitted = (ridges / shifted).where(kept, 1.0)
         self.surplus = ridges / (ridges + system.level)
-        super().__init__(
-            system.problem, system.kernel_trend, system.cutoff * float(self.inverse.max())
-        )
+        error = system.cutoff * float(self.inverse.max())
+        super().__init__(system.problem, system.kernel_trend, system.cutoff, error)
 
     def solve(self, values: Tensor) -> Tensor:
         return self.vectors @ (self.inverse * (self.vectors.T @ values))

@@ -8,6 +8,7 @@ import pandas as pd
 from kernel_rdr import plots
 from kernel_rdr.designs.arrays import Array
 from kernel_rdr.designs.design import Design
+from kernel_rdr.diagnostics.overlap import gaps, overlap_doubts
 from kernel_rdr.errors import InputError, count, suggestion
 from kernel_rdr.models.kernel_ridge import KernelRidge
 from kernel_rdr.models.model import one_of
@@ -40,7 +41,8 @@ class BandwidthStudy(Displayed):
         self._design, self._grid, self._given, self._frame = design, grid, given, frame
         self.bandwidths, self.penalties, self.errors = grid.bandwidths, grid.penalties, errors
         self._chosen = [] if np.isnan(errors[0]).all() else [least(stage) for stage in errors]
-        self.warnings = (*(d.message for d in design.doubts), *self._failures(), *self._edges())
+        overlap = overlap_doubts(design, gaps(design))
+        self.warnings = (*(d.message for d in overlap), *self._failures(), *self._edges())
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each estimand and cell. A cell has the same settings at every stage.

@@ -1,5 +1,6 @@
 """The paper's headline as an experiment: the pull towards OLS fades with the number of periods."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +13,7 @@ from gpytorch.kernels import MaternKernel
 
 from kernel_rdr import plots
 from kernel_rdr.designs.design import Design, Stage
-from kernel_rdr.errors import InputError
+from kernel_rdr.errors import EstimationWarning, InputError
 from kernel_rdr.fitting import fit
 from kernel_rdr.identities.contraction import contraction_bound
 from kernel_rdr.identities.decomposition import decompose
@@ -92,14 +93,20 @@ def depth_study(
         whole_number("periods", depth)
     whole_number("rows", rows, least=2 * _WIDTH)
     depths = range(1, periods + 1) if np.ndim(periods) == 0 else sorted({int(t) for t in periods})
-    if not isinstance(cases, Mapping):
+    simulated = not isinstance(cases, Mapping)
+    if simulated:
         names = [one_of("cases", str(name), CASES) for name in np.atleast_1d(cases)]
         cases = {name: _simulated(name, penalty, rows, seed) for name in names}
     if not cases or not depths:
         raise InputError("periods and cases each need at least one value.")
 
     records = []
-    with progress_bar(len(cases) * sum(depths), progress, "Studying") as bar:
+    with (
+        progress_bar(len(cases) * sum(depths), progress, "Studying") as bar,
+        warnings.catch_warnings(),
+    ):
+        if simulated:  # These chains show algebra, and nobody is to trust their estimates.
+            warnings.simplefilter("ignore", EstimationWarning)
         for case, (make_design, model) in cases.items():
             for depth in depths:
                 records.append(

@@ -73,8 +73,8 @@ def sweep(
     ]
     passes, _ = recurse(preparations, outcome, context.population[:, :1].expand(-1, k * cells))
     etas = [to_host(eta) for eta in passes.weights]
-    inference = Inference(design.samples, map(to_host, passes.influence()), etas)
-    values = to_host(torch.stack([passes.plug_in, passes.balancing, passes.doubly_robust]))
+    inference = Inference(design.samples, map(to_host, passes.influence(passes.plug_in)), etas)
+    values = to_host(passes.estimates)
     if not np.isfinite(values).all():
         raise ArithmeticError("the estimates are not finite")
 
@@ -88,7 +88,7 @@ def sweep(
             own = slice(cell * k, (cell + 1) * k)
             gradient = np.zeros(k * cells)
             gradient[own] = combination
-            plug_in, balancing, estimate = values[:, own] @ combination
+            estimate, plug_in, balancing = values[:, own] @ combination
             weights = np.einsum("ij,j->i", etas[-1][:, own], combination)
             rows.append(
                 {

@@ -1,0 +1,1 @@
+"""Fitting on some folds and evaluating on the other, for `fit(folds=...)`."""

@@ -1,0 +1,114 @@
+"""What the weights do: whom they fall on, and which means they bring into line.
+
+Each table is made from sums over the rows, so rows that are held in several parts add up.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.designs.arrays import Array
+from kernel_rdr.designs.assignment import assignment, followers, is_mean
+from kernel_rdr.designs.design import Design, Points, Stage
+from kernel_rdr.devices import blocks
+from kernel_rdr.diagnostics.overlap import Gap
+
+
+def weight_sums(design: Design, weights: Sequence[Array]) -> Array:
+    """(k, T, 6): rows, followers, and the sums of w, |w|, w^2 and the negative w's sizes."""
+    sums = np.empty((len(design.chains), len(design.stages), 6))
+    for chain in range(len(sums)):
+        for t, follows in enumerate(followers(design, chain)):
+            eta = weights[t + 1][:, chain]
+            following = np.nan if follows is None else follows.sum()
+            sizes = np.abs(eta)
+            sums[chain, t] = (
+                len(eta),
+                following,
+                eta.sum(),
+                sizes.sum(),
+                eta @ eta,
+                sizes[eta < 0].sum(),
+            )
+    return sums
+
+
+def weight_table(
+    design: Design, parts: Sequence[Array], gaps: Mapping[tuple[int, int], Gap]
+) -> pd.DataFrame:
+    rows, following, total, size, squares, negative = np.sum(parts, axis=0).reshape(-1, 6).T
+    keys = [(t, chain) for chain in range(len(design.chains)) for t in range(len(design.stages))]
+    means = [is_mean(design, chain) for _, chain in keys] & (size > 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        columns = {
+            "estimand": [design.chains[chain] for _, chain in keys],
+            "stage": [t for t, _ in keys],
+            "rows": rows.astype(int),
+            "followers": pd.array(following, dtype="Int64"),
+            "effective_sample_size": np.where(means, total**2 / squares, np.nan),
+            "negative_share": np.where(means, negative / size, np.nan),
+            "unsupported_share": [gaps.get(key, Gap()).share for key in keys],
+        }
+    return pd.DataFrame(columns)
+
+
+def balance_sums(design: Design, weights: Sequence[Array], origins: Sequence[Array]) -> list[Array]:
+    """For each stage, (3 k + 2, d + 1): weighted sums of the inputs less `origins`, and of 1.
+
+    The weights are each chain's target, its own, and its followers' sampling weights; and then
+    all rows' sampling weights, for the inputs and for their squares.
+    """
+    following = list(zip(*(followers(design, c) for c in range(len(design.chains))), strict=True))
+    sums = []
+    for t, (stage, origin) in enumerate(zip(design.stages, origins, strict=True)):
+        target = sum(
+            _sums(points, origin, weights[t] * signs)
+            for points, signs in zip(stage.points, stage.signs, strict=True)
+        )
+        raw = stage.rows.raw_weights
+        plain = np.column_stack([raw if rows is None else raw * rows for rows in following[t]])
+        own = _sums(Points(stage.inputs), origin, np.column_stack([weights[t + 1], plain, raw]))
+        sums.append(np.vstack([target, own, _sums(Points(stage.inputs), origin, raw[:, None], 2)]))
+    return sums
+
+
+def balance_table(design: Design, parts: Sequence[Sequence[Array]]) -> pd.DataFrame:
+    k, frames = len(design.chains), []
+    for t, stage in enumerate(design.stages):
+        total = np.sum([part[t] for part in parts], axis=0)
+        target, weighted, plain, moments = np.split(total, [k, 2 * k, 3 * k])
+        mean, square = moments[:, :-1] / moments[:, -1:]
+        spread = np.sqrt((square - mean**2).clip(min=0))
+        shown = [j for j in _covariates(stage) if spread[j] > 0]
+
+        def standardised(sums: Array) -> Array:
+            centred = sums[:, :-1] - sums[:, -1:] * mean  # noqa: B023
+            return centred[:, shown] / spread[shown]  # noqa: B023
+
+        with np.errstate(invalid="ignore"):  # A regime may have no followers.
+            before = standardised(plain / plain[:, -1:] * target[:, -1:] - target)
+        after = standardised(weighted - target)
+        for name, signs in design.estimands.items():
+            used = signs != 0
+            columns = {"before": signs[used] @ before[used], "after": signs[used] @ after[used]}
+            keys = {"estimand": name, "stage": t, "covariate": [stage.labels[j] for j in shown]}
+            frames.append(pd.DataFrame(keys | columns))
+    order = {name: position for position, name in enumerate(design.estimands)}
+    frames = [frame for frame in frames if len(frame)] or frames
+    table = pd.concat(frames, ignore_index=True)
+    return table.iloc[table["estimand"].map(order).argsort(kind="stable")].reset_index(drop=True)
+
+
+def _covariates(stage: Stage) -> list[int]:
+    """The columns, less the treatments that every chain sets to a fixed level."""
+    assigned = [assignment(stage, points) for points in stage.points]
+    fixed = [set(columns if len(values) == 1 else ()) for columns, values in assigned]
+    return [j for j in range(len(stage.labels)) if j not in set.intersection(*fixed)]
+
+
+def _sums(points: Points, origin: Array, weights: Array, power: int = 1) -> Array:
+    total = np.zeros((weights.shape[1], len(origin)))
+    for rows in blocks(len(points), 65_536):
+        total += weights[rows].T @ (points[rows] - origin) ** power
+    return np.column_stack([total, weights.sum(axis=0)])

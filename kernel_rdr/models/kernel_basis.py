@@ -1,0 +1,78 @@
+"""The functions that a kernel stage fits."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kernel_rdr.designs.arrays import Array
+from kernel_rdr.designs.design import Points, Stage
+from kernel_rdr.devices import to_device
+from kernel_rdr.kernels.matrix import Kernel, Sections
+from kernel_rdr.models.trend import Trend
+from kernel_rdr.solvers.problem import Features
+
+
+class KernelBasis:
+    """A solver's features, followed by the columns of the trend."""
+
+    def __init__(self, kernel: Kernel, features: Features, trend: Trend) -> None:
+        self.kernel, self.features, self.trend = kernel, features, trend
+        self.free = np.arange(len(features) + len(trend.to_basis)) >= len(features)
+
+    def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows of a (p, k) tensor that belong to the kernel, and to the trend."""
+        return values[: len(self.features)], values[len(self.features) :]
+
+    def dense(self, points: Points) -> Tensor:
+        return torch.cat([self.features.dense(points), self.trend(points)], dim=1)
+
+    def products(
+        self, points: Points, coefficients: Tensor | None, weights: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        smooth = None if coefficients is None else self.split(coefficients)[0]
+        values, moments = self.features.products(points, smooth, weights)
+        trend = self.trend(points)
+        if coefficients is not None:
+            values.addmm_(trend, self.split(coefficients)[1])
+        return values, moments if weights is None else torch.cat([moments, trend.T @ weights])
+
+    def kernel_matrix(self, points: Points, inputs: Array) -> Tensor:
+        return Sections(self.kernel, inputs).dense(points)
+
+
+@dataclass(frozen=True, eq=False)
+class ExactRepresenter:
+    """`alpha_t` under an exact solver, which is not a combination of the stage's own sections:
+
+        alpha(z) = (sum_j before_j m(k(z, .))_j - sum_i eta_i k(z, Z_i)) / penalty + F(z) b.
+
+    `before` is `eta_{t-1}`. `penalty` is positive, and may have a value for each column.
+    """
+
+    stage: Stage
+    basis: KernelBasis
+    before: Tensor
+    eta: Tensor
+    penalty: float | Array
+
+    def __call__(self, points: Points) -> Tensor:
+        return self._smooth(points).addmm_(self.basis.trend(points), self._on_trend)
+
+    @cached_property
+    def _on_trend(self) -> Tensor:
+        """`b`, from the rows, where `alpha` is known to be `n eta / weights`."""
+        trend, stage = self.basis.trend, self.stage
+        scale = to_device(stage.rows.weights, self.eta.device).sqrt()[:, None]
+        rest = len(scale) * self.eta / scale - scale * self._smooth(Points(stage.inputs))
+        return trend.to_basis @ (trend.basis.T @ rest)
+
+    def _smooth(self, points: Points) -> Tensor:
+        device, stage = self.eta.device, self.stage
+        total = -self.basis.features.products(points, self.eta, None)[0]
+        for centres, signs in zip(stage.points, stage.signs, strict=True):
+            sections = Sections(self.basis.kernel, centres[:])
+            total += sections.products(points, self.before * to_device(signs, device), None)[0]
+        return total / to_device(self.penalty, device)

@@ -20,12 +20,12 @@ from measure import machine, markdown
 
 
 def ours(model, case, seed):
-    result = rdr.fit(case.build(), model, seed=seed, progress=False)
+    result = rdr.fit(case.build(), model, folds=case.folds, seed=seed, progress=False)
     return {name: (result[name].estimate, result[name].conf_int()) for name in case.truth}
 
 
 def double_ml(case, seed):
-    if case.design != "treatment_effect":
+    if case.design != "treatment_effect" or case.folds or len(case.roles) > 3:
         return {}
     return {"effect": peers.double_ml(case.frames[0], **case.roles, seed=seed, cores=1)}
 
@@ -69,10 +69,12 @@ def table(records):
 
 def main():
     names = [case.__name__ for case in simulations.CASES]
+    more = [case.__name__ for case in simulations.COMPLICATIONS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=500)
     parser.add_argument("--replications", type=int, default=200)
-    parser.add_argument("--cases", nargs="+", choices=names, default=names)
+    parser.add_argument("--cases", nargs="+", choices=[*names, *more], default=names)
+    parser.add_argument("--complications", dest="cases", action="store_const", const=more)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     args = parser.parse_args()

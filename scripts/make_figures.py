@@ -4,6 +4,7 @@ The times come from docs/images/times.json, which `benchmark_speed.py --only sca
 """
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +44,14 @@ def fit():
     return figure
 
 
+def balance():
+    """From the guide's own code."""
+    namespace = {}
+    for code in re.findall(r"```python\n(.*?)```", (IMAGES.parent / "guide.md").read_text(), re.S):
+        exec(code, namespace)
+    return namespace["result"].plot_balance("always - never").figure
+
+
 def speed():
     figure, ax = pyplot.subplots(figsize=(6, 4), layout="constrained")
     times = json.loads((IMAGES / "times.json").read_text())
@@ -62,5 +71,5 @@ def speed():
 
 
 if __name__ == "__main__":
-    for picture in (bandwidth, depth, fit, speed):
+    for picture in (bandwidth, depth, fit, balance, speed):
         picture().savefig(IMAGES / f"{picture.__name__}.png", dpi=110)

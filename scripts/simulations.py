@@ -7,7 +7,7 @@ design function, its arguments, and the true value of some of its estimands.
     result = kernel_rdr.fit(case.build())
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -25,6 +25,7 @@ class Case:
     frames: tuple[pd.DataFrame, ...]
     roles: dict
     truth: dict[str, float]
+    folds: int | None = None
 
     def build(self, **changes):
         """The design, with any of its arguments changed."""
@@ -186,7 +187,72 @@ def surrogates(n, seed):
     return Case("surrogate", (experiment, observational), roles, truth)
 
 
+def dropout(n, seed):
+    """`two_periods`, where a quarter leave: most often the treated, and those who would do well."""
+    case, rng = two_periods(n, seed), np.random.default_rng([seed, 1])
+    [data] = case.frames
+    c1 = _coin(rng, 2.8 - 0.5 * data.x2**2 - 0.5 * data.d1)
+    c2 = c1 * _coin(rng, 2.5 - 0.7 * data.w1 - 0.3 * data.d2)
+    data = data.assign(c1=c1, c2=c2)
+    data.loc[c1 == 0, ["w1", "w2", "d2"]], data.loc[c2 == 0, "y"] = np.nan, np.nan
+    return replace(case, frames=(data,), roles=case.roles | {"observed": ["c1", "c2"]})
+
+
+def _doses(rng, n, shift=0.0):
+    x = rng.normal(size=(n, 2))
+    d1 = 0.5 * x[:, 0] + 0.3 * x[:, 1] ** 2 + rng.normal(size=n) + shift
+    w = 0.5 * d1 + 0.5 * x[:, 0] + 0.7 * rng.normal(size=n)
+    d2 = 0.5 * w + 0.3 * d1 + rng.normal(size=n) + shift
+    y = np.sin(d1) + 0.5 * w + 0.15 * d2**2 + 0.5 * x[:, 1] ** 2 + rng.normal(size=n)
+    return pd.DataFrame({**_named("x", x), "d1": d1, "w": w, "d2": d2, "y": y})
+
+
+def shift(n, seed):
+    """Two continuous doses, each raised by a half from the value that it would naturally take."""
+    roles = {
+        "outcome": "y",
+        "treatments": ["d1", "d2"],
+        "covariates": [["x1", "x2"], ["w"]],
+        "regimes": {"natural": lambda seen, d: seen[d], "raised": lambda seen, d: seen[d] + 0.5},
+    }
+    raised, natural = _mean(_doses, 0.5), _mean(_doses, 0.0)
+    truth = {"raised": raised, "raised - natural": raised - natural}
+    return Case("time_varying", (_doses(np.random.default_rng(seed), n),), roles, truth)
+
+
+def clusters(n, seed):
+    """Schools of about eight pupils share a covariate, a treatment and a shock."""
+    rng, schools = np.random.default_rng(seed), n // 8
+    school, (wealth, shock) = rng.integers(schools, size=n), rng.normal(size=(2, schools))
+    x = np.column_stack([wealth[school], rng.normal(size=(n, 2))])
+    d = _coin(rng, 0.6 * wealth)[school]
+    y = np.sin(x[:, 0]) + 0.5 * x[:, 1] ** 2 + d * (1 + 0.3 * x[:, 2]) + 0.7 * shock[school]
+    case = _single(x, d, y + rng.normal(size=n), 1.0)
+    data = case.frames[0].assign(school=school)
+    return replace(case, frames=(data,), roles=case.roles | {"cluster": "school"})
+
+
+def survey(n, seed):
+    """`heterogeneous`, sampled four times as often where the outcome is high."""
+    case, rng = heterogeneous(5 * n, seed), np.random.default_rng([seed, 1])
+    [people] = case.frames
+    chance = np.where(people.y > 1.5, 1, 0.25)
+    data = people.assign(weight=1 / chance)[rng.random(5 * n) < chance][:n]
+    return replace(case, frames=(data,), roles=case.roles | {"sample_weight": "weight"})
+
+
+def heterogeneous_folds(n, seed):
+    """`heterogeneous`, cross-fitted."""
+    return replace(heterogeneous(n, seed), folds=5)
+
+
+def two_periods_folds(n, seed):
+    """`two_periods`, cross-fitted."""
+    return replace(two_periods(n, seed), folds=5)
+
+
 CASES = (
     *(kang_schafer, heterogeneous, weak_signal, skewed),
     *(two_periods, five_periods, mediation, surrogates),
 )
+COMPLICATIONS = (dropout, shift, clusters, survey, heterogeneous_folds, two_periods_folds)

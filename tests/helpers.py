@@ -43,6 +43,17 @@ def fixed(**changes):
     return rdr.KernelRidge(**{"kernel": rbf(), "penalty": 0.01, **changes})
 
 
+MODELS = {
+    "Cholesky": fixed(riesz_penalty=0.02),
+    "conjugate gradients": fixed(solver=rdr.ConjugateGradient(1e-10)),
+    "Nystrom": fixed(solver=rdr.Nystrom(30)),
+    "OLS": rdr.Linear(),
+    "ridge": rdr.Linear(penalty=0.1, riesz_penalty=0.3),
+    "lasso": rdr.Linear(penalty=rdr.Lasso(0.05)),
+    "balance": rdr.Linear(riesz_penalty=rdr.Balance(0.05)),
+}
+
+
 def numbers(result):
     return result.summary()[list(NUMBERS)].to_numpy()
 

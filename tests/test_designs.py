@@ -139,6 +139,7 @@ def test_the_same_frame_in_both_roles_is_one_sample():
     assert twice["effect"].influence["observational"].index.equals(data.index)
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
 def test_a_category_that_only_the_target_has_warns():
     target = mixed().replace("east", "East")
     with pytest.warns(rdr.EstimationWarning, match="'region' is 'East'"):
@@ -155,6 +156,7 @@ def test_a_regime_that_nobody_follows_warns_and_is_marked(trend):
     assert marked == ["stop", "stop - never"]
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
 def test_a_policy_outside_the_span_of_the_trend_warns():
     data = frame().assign(d2=lambda d: d.d1)
     with pytest.warns(rdr.EstimationWarning, match="do not identify 'flip'"):

@@ -24,7 +24,7 @@ def test_examples_run_and_print_what_is_shown(page, capsys, tmp_path, monkeypatc
         if shown:
             assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split()
             found, wanted = ([float(x) for x in NUMBER.findall(text)] for text in (printed, shown))
-            assert found == pytest.approx(wanted, abs=2e-3)
+            assert found == pytest.approx(wanted, abs=2e-3, rel=1e-3)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -32,6 +32,7 @@ def test_nhefs(standardize):
 
 
 @pytest.mark.parametrize(("target", "figure"), [("treated", 1647.583252), ("all", 1074.908541)])
+@pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
 def test_lalonde(target, figure):
     x = ["age", "educ", "race", "married", "nodegree", "re74", "re75"]
     roles = {"outcome": "re78", "treatment": "treat", "covariates": x, "target": target}

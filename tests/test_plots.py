@@ -84,3 +84,11 @@ def test_a_missing_extra_is_named(design, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="'plot' extra"):
         rdr.fit(design, fixed()).plot()
+
+
+def test_the_love_plot_shows_the_balance_table():
+    result = rdr.fit(two_periods(), fixed())
+    table = result.balance().query("estimand == 'always'")
+    before, after, _ = result.plot_balance("always", ax=Figure().subplots()).lines
+    assert sorted(before.get_xdata()) == sorted(table.before.abs())
+    assert sorted(after.get_xdata()) == sorted(table.after.abs())

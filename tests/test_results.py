@@ -91,6 +91,7 @@ def test_refusals(result, action, message):
         action(result)
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
 def test_a_level_with_one_row_spoils_only_its_own_standard_errors():
     data = frame()
     data.loc[0, "d1"] = 2
@@ -127,6 +128,7 @@ def test_a_result_keeps_no_square_matrix(model):
     assert 300 <= largest < 300 * 20
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
 def test_a_single_treated_cluster_warns():
     data = frame(200).assign(g=np.arange(200) // 5, d1=(np.arange(200) < 5).astype(int))
     with pytest.warns(rdr.EstimationWarning, match="'treated', 'effect' falls in one cluster"):

@@ -56,6 +56,7 @@ def test_weights_identities_and_repetition(model, solver):
 
 
 @every_solver
+@pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
 def test_a_constant_outcome_and_a_level_with_one_row(solver):
     assert rdr.fit(effect(frame().assign(y=0.7)), fixed(solver=solver))["effect"].estimate == 0
     data = frame()

@@ -1,0 +1,158 @@
+"""Cross-fitting, against the same sums made by hand from primal ridge fits."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import kernel_rdr as rdr
+from kernel_rdr.designs.folds import split
+
+import reference
+import simulations
+from helpers import MODELS, STUDIES, effect, fixed, frame, numbers, two_periods
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
+
+
+def by_hand(study, links, labels, kernel, penalty, riesz_penalty):
+    """One chain's plug-in, balancing and doubly robust estimates, without a trend.
+
+    Each function is expanded on the training rows and the counterfactual points together, and
+    found from its own first-order conditions there.
+    """
+    everyone = [study.population, *(link.rows for link in links)]
+    shares = [rows.weights / len(rows.weights) for rows in everyone]
+    plug_in = balancing = correction = 0
+    for fold in np.unique(labels[0]):
+        out = [own == fold for own in labels]
+        inside = [
+            share * ~mask / share[~mask].sum() for share, mask in zip(shares, out, strict=True)
+        ]
+        eta, alphas = inside[0], []
+        for link, share in zip(links, inside[1:], strict=True):
+            [(_, points)] = link.terms
+            centres = np.vstack([link.inputs, points])
+            gram, own = kernel(centres, centres), np.r_[share, 0 * eta]
+            system = own[:, None] * gram + riesz_penalty * np.eye(len(gram))
+            alphas.append((gram @ np.linalg.solve(system, np.r_[0 * share, eta]))[: len(share)])
+            eta = share * alphas[-1]
+        response = study.y
+        balancing += (shares[-1] * alphas[-1] * response)[out[-1]].sum()
+        for t, link in reversed(list(enumerate(links))):
+            gram, share = kernel(link.inputs, link.inputs), inside[t + 1]
+            c = np.linalg.solve(
+                share[:, None] * gram + penalty * np.eye(len(gram)), share * response
+            )
+            correction += (shares[t + 1] * alphas[t] * (response - gram @ c))[out[t + 1]].sum()
+            response = kernel(link.terms[0][1], link.inputs) @ c
+        plug_in += (shares[0] * response)[out[0]].sum()
+    return plug_in + correction, plug_in, balancing
+
+
+@pytest.mark.filterwarnings("ignore:There are only")
+@pytest.mark.parametrize("survey", [False, True])
+@pytest.mark.parametrize("name", STUDIES)
+def test_estimates_equal_those_made_by_hand(name, survey):
+    study = STUDIES[name](survey=survey)
+    result = rdr.fit(
+        study.design, fixed(riesz_penalty=0.03, trend=None, standardize=False), folds=3
+    )
+    [labels] = result._record.crossed.splits
+    for chain, links in study.chains.items():
+        found = result[chain]
+        expected = by_hand(study, links, labels, reference.rbf(1.5), 0.01, 0.03)
+        np.testing.assert_allclose([found.estimate, found.plug_in, found.balancing], expected, 1e-8)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_with_dropout_weights_clusters_and_repeats(model):
+    data = frame(200)
+    roles = {"observed": ["c1", "c2"], "sample_weight": "w", "cluster": "g"}
+    result, moved = (
+        rdr.fit(two_periods(one, **roles), MODELS[model], folds=4, repeats=2)
+        for one in (data, data.assign(y=data.y + 1000, w=7 * data.w))
+    )
+    found, plain = result["always - never"], rdr.fit(result.design, MODELS[model])["always - never"]
+    assert 1e-6 < abs(found.estimate - plain.estimate) < found.std_error
+    assert 0.7 < found.std_error / plain.std_error < 1.5
+    np.testing.assert_allclose(numbers(moved)[-1], numbers(result)[-1], atol=1e-5)
+    assert found.weights() @ data.y == pytest.approx(found.balancing)
+    assert np.linalg.norm(found.influence.groupby(data.g).sum()) == pytest.approx(found.std_error)
+    if model != "lasso":
+        assert found.weights(augmented=True) @ data.y == pytest.approx(found.estimate)
+    assert "cross-fitted in 4 folds, 2 times" in str(result)
+
+
+def test_weights_that_are_free_for_each_row_stay_in_sample():
+    model = rdr.Linear(riesz_penalty=rdr.Balance(0.1, on_path=True, simplex=True))
+    crossed, plain = (rdr.fit(effect(), model, folds=folds)["effect"] for folds in (3, None))
+    np.testing.assert_allclose(crossed.weights(), plain.weights(), atol=1e-12)
+    assert 1e-6 < abs(crossed.estimate - plain.estimate) < plain.std_error
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_unit_has_one_fold_and_rare_levels_reach_every_training_set(seed):
+    data = frame(120, seed=seed)
+    data.loc[data.index[data.c1 & data.c2 == 1].to_series().groupby(data.g).first()[:2], "d2"] = 2
+    design = two_periods(data, regimes={"rare": (1, 2)}, observed=["c1", "c2"], cluster="g")
+    labels = split(design, 5, np.random.default_rng(seed))
+    assert pd.Series(labels[0]).groupby(data.g).nunique().max() == 1
+    assert np.ptp(pd.Series(labels[0]).groupby(data.g).first().value_counts()) <= 1
+    for sample, own in zip(design.samples, labels, strict=True):
+        assert (own == labels[0][sample.positions]).all()
+    assert len(set(labels[0][data.d2 == 2])) == 2
+
+
+@pytest.mark.filterwarnings("ignore:There is no standard error")
+def test_a_level_in_one_fold_only_warns():
+    data = frame()
+    data.loc[0, "d1"] = 2
+    with pytest.warns(rdr.EstimationWarning, match="training set does not identify '2', '2 - 0'"):
+        rdr.fit(effect(data), fixed(), folds=3)
+
+
+def test_a_formula_keeps_its_encoding_in_every_training_set():
+    data = frame().assign(grade=[7] + [1] * 44 + [2] * 45)
+    result = rdr.fit(effect(data, covariates=["x1", "grade"]), rdr.Linear("d1 + C(grade)"), folds=3)
+    assert np.isfinite(result["effect"].std_error)
+
+
+def test_the_default_retunes_the_weights_and_its_model_repeats_the_fit():
+    case = simulations.heterogeneous(400, seed=1)
+    result = rdr.fit(case.build(), folds=5)
+    [stage] = result.stages
+    assert stage.riesz_penalty > 0.3 * stage.penalty
+    assert "tuning_steps" in stage.convergence
+    assert abs(result["effect"].estimate - 1.5) < 2 * result["effect"].std_error < 0.4
+    np.testing.assert_allclose(
+        numbers(rdr.fit(result.design, result.model, folds=5)), numbers(result)
+    )
+    assert (
+        rdr.fit(result.design, result.model, folds=5, seed=1)["effect"].estimate
+        != result["effect"].estimate
+    )
+
+
+def test_identities_are_not_claimed_for_a_cross_fitted_estimate():
+    result = rdr.fit(two_periods(), fixed(), folds=3)
+    report = rdr.check_identities(result).to_frame()
+    assert report.verdict.tolist() == ["passed"] * 2 + ["not applicable"] * (len(report) - 2)
+    for ask in (rdr.decompose, rdr.contraction_bound):
+        with pytest.raises(rdr.InputError, match="without folds"):
+            ask(result, "always")
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"folds": 1}, "2 or more"),
+        ({"folds": 2.5}, "whole number"),
+        ({"folds": True}, "whole number"),
+        ({"folds": 40}, "34 clusters"),
+        ({"repeats": 2}, "Pass folds too"),
+        ({"folds": 2, "repeats": 0}, "1 or more"),
+    ],
+)
+def test_bad_settings(settings, message):
+    with pytest.raises(rdr.InputError, match=message):
+        rdr.fit(effect(cluster="g"), **settings)

@@ -1,6 +1,6 @@
 """Every picture, drawn from plain frames and arrays. Shapes and dashes carry the meaning."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from itertools import cycle
 from typing import Any
 
@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from kernel_rdr.designs.arrays import Array
 from kernel_rdr.errors import InputError, count
+from kernel_rdr.extras import optional
 
 # A dollar sign in a name is not mathematics.
 _AS_TEXT: Any = {"parse_math": False, "usetex": False}
@@ -37,12 +38,7 @@ def axes(ax: Any, panels: int = 1, size: tuple[float, float] = (4.2, 3.5)) -> Ar
                 f"ax holds {np.size(ax)} axes for {count(panels, 'panel')}. Pass one each."
             )
         return np.ravel(ax)
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise ImportError(
-            "Plots need matplotlib: install kernel-rdr with its 'plot' extra."
-        ) from None
+    pyplot = optional("matplotlib.pyplot", "plot", "Plotting")
     figure = pyplot.figure(figsize=(size[0] * panels, size[1]), layout="constrained")
     return np.ravel(figure.subplots(1, panels, squeeze=False))
 
@@ -73,12 +69,11 @@ def estimates(summary: pd.DataFrame, title: str, level: float, ax: Any) -> Any:
     return ax
 
 
-def weights(stages: Sequence[Array], name: str, ax: Any) -> Any:
-    [ax] = axes(ax, size=(5.5, 3.5))
-    for t, (eta, dash) in enumerate(zip(stages, cycle(_DASHES))):
-        shares = np.linspace(0, 1, min(len(eta), 2000))
+def weights(curves: Iterable[tuple[Array, Array]], name: str, ax: Any) -> Any:
+    [ax], stages = axes(ax, size=(5.5, 3.5)), list(curves)
+    for t, (curve, dash) in enumerate(zip(stages, cycle(_DASHES))):
         grey = str(0.6 * (len(stages) - 1 - t) / len(stages))
-        ax.plot(shares, np.quantile(len(eta) * eta, shares), dash, color=grey, label=f"Stage {t}")
+        ax.plot(*curve, dash, color=grey, label=f"Stage {t}")
     ax.axhline(0, color="0.75", linewidth=0.8, zorder=0)
     _label(ax, f"Weights for {name}", "Share of the rows, in order of weight", "Rows x weight")
     _legend(ax, ncols=1 + len(stages) // 8)

@@ -81,7 +81,9 @@ def _doubled(record: Record, t: int) -> Nystrom | None:
     solver: Nystrom = _solver(record.fits[t])
     rows = record.fits[t].report.rows
     larger = replace(solver, rank=min(2 * solver.starting_rank, solver.rank_limit(rows)))
-    fits = larger.memory(rows, len(record.fits)) < free_memory(record.device)
+    fits = larger.memory(len(record.design.stages[t].inputs), len(record.fits)) < free_memory(
+        record.device
+    )
     return larger if fits and larger != solver else None
 
 

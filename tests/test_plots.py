@@ -82,7 +82,7 @@ def test_a_depth_study():
 
 def test_a_missing_extra_is_named(design, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match="'plot' extra"):
+    with pytest.raises(ImportError, match=r"kernel-rdr\[plot\]"):
         rdr.fit(design, fixed()).plot()
 
 

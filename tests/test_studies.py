@@ -7,7 +7,7 @@ import torch
 
 import kernel_rdr as rdr
 from kernel_rdr.solvers.spectral import SpectralSystem
-from kernel_rdr.studies import bandwidth, grid
+from kernel_rdr.studies import bandwidth_work, grid
 
 import reference
 from helpers import NUMBERS, STUDIES, effect, frame, rbf, two_periods
@@ -71,7 +71,7 @@ def test_diagnostics_against_dense_formulas(trend, solver):
 
 @pytest.mark.parametrize("memory", [1e12, 1e5])
 def test_the_best_model_is_chosen_stage_by_stage(memory, monkeypatch):
-    monkeypatch.setattr(bandwidth, "free_memory", lambda device: memory)
+    monkeypatch.setattr(bandwidth_work, "free_memory", lambda device: memory)
     design, widths, penalties = two_periods(frame(150)), [0.5, 2, 8], [1e-5, 1e-3, 1e-1]
     study = rdr.bandwidth_study(design, widths, penalties)
     best = study.best.split(2)

@@ -19,7 +19,7 @@ from kernel_rdr.designs.folds import split, thinned
 from kernel_rdr.devices import to_device
 from kernel_rdr.models.kernel_stage import KernelStage
 from kernel_rdr.models.model import Context, Model, StageFit
-from kernel_rdr.models.tuning import TUNING_ROWS
+from kernel_rdr.models.tuning_rows import TUNING_ROWS
 from kernel_rdr.solvers.paths import Eigendecomposition
 
 _FOLDS = 5

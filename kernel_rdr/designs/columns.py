@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kernel_rdr.designs.arrays import Array
+from kernel_rdr.designs.arrays import Array, finite_copy
 from kernel_rdr.errors import InputError, count, listing
 
 MOST_CODES = 20  # A column with more distinct numbers than this is a measurement, not a code.
 _NUMBERS = {"boolean", "integer", "floating", "mixed-integer-float", "decimal"}
 _MISSING_WORDS = {"", ".", "-", "?", "na", "n/a", "#n/a", "nan", "null"}
+# Such as "1,5", "$1 200", "45%", "12 kg", "EUR 30" and "2024-01-05".
+_FORMATTED = r"(?:[A-Z]{3} )?\W*\d[\d\W]*[^\d\s]{0,6}\s*$"
 
 
 @dataclass(frozen=True)
@@ -116,6 +118,12 @@ def typed(name: Hashable, values: pd.Series) -> pd.Series:
     return values
 
 
+def has_strays(numbers: int, words: int, rows_with_words: int, rows: int) -> bool:
+    """Whether so many distinct numbers and words are a measurement with slips, not labels."""
+    rare = numbers > max(words, 1) and rows_with_words <= max(1, rows / 200)
+    return rare or numbers > max(MOST_CODES / 2, words)
+
+
 def _from_text(name: Hashable, text: pd.Series) -> pd.Series:
     """Read text as categories, unless it is really a measurement or an identifier."""
     values = text.astype("category")
@@ -132,13 +140,20 @@ def _from_text(name: Hashable, text: pd.Series) -> pd.Series:
                 f"If it is a measurement, convert it to numbers. {declare}"
             )
     elif len(words) < len(levels):
-        mostly_numbers = len(levels) - len(words) > max(MOST_CODES / 2, len(words))
-        if mostly_numbers or words.str.strip().str.casefold().isin(_MISSING_WORDS).all():
+        rows = int(text.isin(words).sum())
+        gaps = words.str.strip().str.casefold().isin(_MISSING_WORDS).all()
+        if gaps or has_strays(len(levels) - len(words), len(words), rows, len(text)):
             raise InputError(
                 f"Column {name!r} holds numbers, except for {listing(words, 3)} in "
-                f"{count(int(text.isin(words).sum()), 'row')}. Correct those or set them to NaN, "
+                f"{count(rows, 'row')}. Correct those or set them to NaN, "
                 f"and convert the column to numbers. {declare}"
             )
+    if len(formatted := levels[levels.str.match(_FORMATTED)]) > max(MOST_CODES, len(levels) / 2):
+        raise InputError(
+            f"Column {name!r} has {len(formatted):,} different texts that look like numbers or "
+            f"dates ({listing(formatted, 3)}). Convert it to numbers, without units or "
+            f"separators. {declare}"
+        )
     if len(levels) > max(2 * MOST_CODES, len(text) / 2):
         raise InputError(
             f"Column {name!r} has {len(levels):,} different texts in {len(text):,} rows "
@@ -153,3 +168,14 @@ def levels_of(values: pd.Series) -> list[Any]:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return list(values.cat.remove_unused_categories().cat.categories.tolist())
     return [int(value) if value.is_integer() else value for value in np.unique(values).tolist()]
+
+
+def as_numbers(name: Hashable, values: pd.Series) -> Array:
+    """A typed column that has to be numeric."""
+    try:
+        return finite_copy(values.astype(np.float64), f"Column {name!r}", ndim=1)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"Column {name!r} must be numeric, but holds {listing(levels_of(values), 4)}. "
+            "Recode it as numbers (0 and 1 for two categories)."
+        ) from None

@@ -46,8 +46,8 @@ def split(design: Design, folds: int, generator: np.random.Generator) -> list[Ar
     """
     dealt: dict[Source, Array] = {}
     for source in dict.fromkeys(sample.source for sample in design.samples):
-        groups = sorted(_groups(design, source), key=len)
-        rarest = np.full(max(group[-1] for group in groups) + 1, -1)
+        groups = sorted(filter(len, _groups(design, source)), key=len)
+        rarest = np.full(max((group[-1] for group in groups), default=0) + 1, -1)
         for rank in reversed(range(len(groups))):
             rarest[groups[rank]] = rank
         units = generator.permutation(np.flatnonzero(rarest >= 0))
@@ -67,7 +67,7 @@ def _groups(design: Design, source: Source) -> Iterator[Array]:
         units = stage.rows.units
         for column in stage.discrete:
             levels = row_labels(stage.inputs[:, [column]])
-            yield from (np.unique(units[levels == level]) for level in range(levels.max() + 1))
+            yield from (np.unique(units[levels == level]) for level in np.unique(levels))
         for points in stage.points:
             columns, values = assignment(stage, points)
             if len(columns) > 1 and len(values) == 1:

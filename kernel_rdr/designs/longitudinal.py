@@ -8,11 +8,13 @@ import numpy as np
 from kernel_rdr.designs.columns import describe, spans
 from kernel_rdr.designs.design import Design, Points, Stage
 from kernel_rdr.designs.frames import Name, Names, as_names, per_frame
+from kernel_rdr.designs.partitioned import accepts_dask
 from kernel_rdr.designs.regimes import Period, read_regimes
 from kernel_rdr.designs.table import Table
 from kernel_rdr.errors import InputError, count
 
 
+@accepts_dask
 def time_varying(
     data: Any,
     *,
@@ -32,7 +34,7 @@ def time_varying(
 
     Parameters
     ----------
-    data : pandas or Polars frame
+    data : pandas, Polars or Dask frame
         Wide: one row a unit.
     outcome : column name
     treatments : column names

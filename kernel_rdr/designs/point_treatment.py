@@ -9,10 +9,12 @@ from kernel_rdr.designs.arms import Arms
 from kernel_rdr.designs.columns import Column, describe, spans
 from kernel_rdr.designs.design import Design, Points, Stage
 from kernel_rdr.designs.frames import Name, Names, as_names, per_frame
+from kernel_rdr.designs.partitioned import accepts_dask
 from kernel_rdr.designs.table import Table
 from kernel_rdr.errors import InputError, suggestion
 
 
+@accepts_dask
 def treatment_effect(
     data: Any,
     *,
@@ -33,7 +35,7 @@ def treatment_effect(
 
     Parameters
     ----------
-    data : pandas or Polars frame
+    data : pandas, Polars or Dask frame
     outcome, treatment : column name
     covariates : column names
         What is adjusted for. They are measured before the treatment.
@@ -90,6 +92,7 @@ def treatment_effect(
     )
 
 
+@accepts_dask
 def mediation(
     data: Any,
     *,
@@ -156,6 +159,7 @@ def mediation(
     )
 
 
+@accepts_dask
 def surrogate(
     experimental: Any,
     observational: Any,

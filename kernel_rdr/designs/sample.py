@@ -13,10 +13,14 @@ from kernel_rdr.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """One independent sample, with the row labels under which results are reported."""
+    """One independent sample, with the row labels under which results are reported.
+
+    If these are only a part of a frame's rows, `ordinals` says where each lies in the whole.
+    """
 
     name: str
     index: pd.Index
+    ordinals: Array | None = None
 
 
 class Sample:
@@ -94,6 +98,12 @@ class Sample:
     def units(self) -> Array:
         """A number for each row's independent unit: its cluster, or else the row itself."""
         return self.positions if self.clusters is None else self.clusters
+
+    @property
+    def ordinals(self) -> Array:
+        """Each row's place in its whole frame."""
+        whole = self.source.ordinals
+        return self.positions if whole is None else whole[self.positions]
 
     def folds(self, count: int, seed: int) -> Array:
         """A fold for each row. A unit has the same fold in every subset of a sample."""

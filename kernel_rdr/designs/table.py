@@ -1,4 +1,4 @@
-"""Reading the caller's frame: which rows are used, and the checked values of each column."""
+"""The usable rows of the caller's frame, and the checked values of each column."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kernel_rdr.designs.arrays import Array, finite_copy
-from kernel_rdr.designs.columns import Column, levels_of, typed
-from kernel_rdr.designs.frames import Name, check_roles, gaps_in, open_frame, read_column, row_index
+from kernel_rdr.designs.arrays import Array
+from kernel_rdr.designs.columns import Column, as_numbers, typed
+from kernel_rdr.designs.frames import Name, check_roles, open_frame, row_index
+from kernel_rdr.designs.partitioned import Partitioned
 from kernel_rdr.designs.sample import Sample
-from kernel_rdr.errors import InputError, count, listing
+from kernel_rdr.designs.selection import Selected, Selection, require_rows
+from kernel_rdr.errors import InputError
 
 
 class Table:
@@ -18,7 +20,7 @@ class Table:
 
     Parameters
     ----------
-    frame : pandas or Polars frame
+    frame : pandas or Polars frame, or Partitioned
     name : str
         The argument that the frame was passed as, for messages.
     roles : mapping
@@ -50,23 +52,24 @@ class Table:
     ) -> None:
         if missing not in ("error", "drop"):
             raise InputError(f"missing={missing!r} is not an option. Pass 'error' or 'drop'.")
-        self.name, self._frame = name, open_frame(frame, name)
+        frame = frame if isinstance(frame, Partitioned) else open_frame(frame, name)
+        self.name, self.columns = name, list(frame.columns)
         sampling = {"sample_weight": [sample_weight], "cluster": [cluster]}
         sampling = {role: names for role, names in sampling.items() if names[0] is not None}
         roles = {**roles, "observed": observed, **sampling}
-        check_roles(self._frame, name, roles)
-        self._raw = {
-            column: read_column(self._frame, column) for names in roles.values() for column in names
-        }
+        check_roles(frame, name, roles)
         self._read_after = {column: k for k, column in enumerate(observed)}
         for k, later in enumerate(periods[: len(observed)], start=1):
             self._read_after.update(dict.fromkeys(later, k))
+        used = list(dict.fromkeys(column for names in roles.values() for column in names))
+        selection = Selection(used, observed, self._read_after, sample_weight, cluster)
+        if isinstance(frame, Partitioned):
+            frame = frame.pilot(name, selection, missing)
 
-        followed = [self._weighted_rows(sample_weight)]
-        for column in observed:
-            followed.append(self._still_followed(column, followed[-1]))
-        self._kept = np.flatnonzero(self._complete_rows(followed, missing))
-        self.followed = [rows[self._kept] for rows in followed]
+        found = Selected(frame, selection)
+        self._frame, self._raw, self._kept = frame, found.raw, np.flatnonzero(found.complete)
+        require_rows(name, selection, len(self._kept), found.gaps, missing)
+        self.followed = [rows[self._kept] for rows in found.followed]
         for column, rows in zip(observed, self.followed[1:], strict=True):
             if not rows.any():
                 raise InputError(
@@ -93,7 +96,7 @@ class Table:
 
     def numbers(self, column: Name) -> Array:
         """As `values`, for a column that has to be numeric."""
-        return _as_numbers(column, self.values(column))
+        return as_numbers(column, self.values(column))
 
     def matrix(self, columns: Sequence[Column]) -> Array:
         """The columns encoded side by side: (len(sample), width), NaN where they are not read."""
@@ -111,68 +114,3 @@ class Table:
         if isinstance(self._frame, pd.DataFrame):
             return self._frame[list(columns)].iloc[self._kept[rows]].infer_objects().copy()
         return self._frame.select(columns)[self._kept[rows]].to_native()
-
-    @property
-    def columns(self) -> list[Name]:
-        return list(self._frame.columns)
-
-    def _weighted_rows(self, column: Name | None) -> Array:
-        rows = np.ones(len(self._frame), dtype=bool)
-        if column is not None:
-            known = self._raw[column].notna().to_numpy()
-            weights = self._numbers_in(column, known)
-            if negative := int((weights < 0).sum()):
-                raise InputError(
-                    f"sample_weight {column!r} is negative in {count(negative, 'row')}. "
-                    "Survey weights are zero or more."
-                )
-            rows[known] = weights > 0
-            if not rows.any():
-                raise InputError(
-                    f"sample_weight {column!r} is zero in every row. Check the column."
-                )
-        return rows
-
-    def _still_followed(self, column: Name, before: Array) -> Array:
-        rows = before & self._raw[column].notna().to_numpy()
-        flags = self._numbers_in(column, rows)
-        if not np.isin(flags, (0, 1)).all():
-            raise InputError(
-                f"observed column {column!r} holds {listing(levels_of(pd.Series(flags)))}. "
-                "Recode it as 1 for a row that is still followed and 0 for one that has left."
-            )
-        rows[rows] = flags == 1
-        return rows
-
-    def _numbers_in(self, column: Name, rows: Array) -> Array:
-        if not rows.any():
-            return np.empty(0)
-        return _as_numbers(column, typed(column, self._raw[column][rows]))
-
-    def _complete_rows(self, followed: list[Array], missing: str) -> Array:
-        complete, gaps = followed[0].copy(), []
-        for column, values in self._raw.items():
-            gap = gaps_in(values) & followed[self._read_after.get(column, 0)]
-            if gap.any():
-                complete &= ~gap
-                gaps.append(f"{column!r} in {count(int(gap.sum()), 'row')}")
-        found = f"{self.name} has missing values: {', '.join(gaps)}."
-        if gaps and missing == "error":
-            raise InputError(
-                f"{found} Impute them, pass missing='drop' to leave those rows out, or name "
-                "the rows that left the study with observed=."
-            )
-        if complete.sum() < 2:
-            cause = found if gaps else f"{self.name} is too short."
-            raise InputError(f"{cause} Fewer than two usable rows remain. Pass more data.")
-        return complete
-
-
-def _as_numbers(column: Name, values: pd.Series) -> Array:
-    try:
-        return finite_copy(values.astype(np.float64), f"Column {column!r}", ndim=1)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"Column {column!r} must be numeric, but holds {listing(levels_of(values), 4)}. "
-            "Recode it as numbers (0 and 1 for two categories)."
-        ) from None

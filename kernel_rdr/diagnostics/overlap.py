@@ -67,8 +67,11 @@ class Gap(NamedTuple):
 Cells = dict[tuple[int, int], dict[tuple[int, tuple[float, ...]], Cell]]
 
 
-def cells(design: Design, most: int = MOST_ROWS) -> Cells:
-    """Only the rows at a level that the stage before asked for pass their points on."""
+def cells(design: Design, most: int = MOST_ROWS, like: Design | None = None) -> Cells:
+    """Only the rows at a level that the stage before asked for pass their points on.
+
+    If this is a part of the rows, they also support the levels that a design `like` it asks for.
+    """
     found: Cells = defaultdict(dict)
     for chain in range(len(design.chains)):
         reached = np.ones(len(design.population), dtype=bool)
@@ -76,12 +79,14 @@ def cells(design: Design, most: int = MOST_ROWS) -> Cells:
             supporting = np.zeros(len(stage.inputs), dtype=bool)
             for j in np.flatnonzero(stage.signs[:, chain]).tolist():
                 columns, values = assignment(stage, stage.points[j])
-                labels = row_labels(values)
-                for label, first in enumerate(np.unique(labels, return_index=True)[1]):
-                    asking = np.broadcast_to(labels == label, reached.shape)
-                    having = (stage.inputs[:, columns] == values[first]).all(axis=1)
+                known = values
+                if like is not None:
+                    known = np.vstack([values, assignment(stage, like.stages[t].points[j])[1]])
+                for level in known[np.unique(row_labels(known), return_index=True)[1]]:
+                    asking = np.broadcast_to((values == level).all(axis=1), reached.shape)
+                    having = (stage.inputs[:, columns] == level).all(axis=1)
                     supporting |= having
-                    found[t, chain][j, tuple(values[first])] = Cell(
+                    found[t, chain][j, tuple(level)] = Cell(
                         Draw.of(stage.points[j], before, asking & reached, most),
                         Draw.of(Points(stage.inputs), stage.rows, having, most),
                         int(asking.sum()),

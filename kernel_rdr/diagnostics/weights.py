@@ -3,7 +3,7 @@
 Each table is made from sums over the rows, so rows that are held in several parts add up.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ from kernel_rdr.designs.assignment import assignment, followers, is_mean
 from kernel_rdr.designs.design import Design, Points, Stage
 from kernel_rdr.devices import blocks
 from kernel_rdr.diagnostics.overlap import Gap
+
+_SKETCH = 2000
 
 
 def weight_sums(design: Design, weights: Sequence[Array]) -> Array:
@@ -53,6 +55,23 @@ def weight_table(
     return pd.DataFrame(columns)
 
 
+def weight_sketches(design: Design, weights: Sequence[Array], combination: Array) -> list[Array]:
+    """For each stage, (2, m): evenly spaced order statistics, and the rows that each stands for."""
+    sketches = []
+    for eta in weights[1:]:
+        ranks = np.linspace(0, len(eta) - 1, min(len(eta), _SKETCH)).round().astype(int)
+        sketches.append(np.stack([np.sort(eta @ combination)[ranks], np.diff(ranks, prepend=-1)]))
+    return sketches
+
+
+def weight_curves(parts: Sequence[Sequence[Array]]) -> Iterator[tuple[Array, Array]]:
+    """For each stage, shares of the rows from 0 to 1, and `rows * weight` at those quantiles."""
+    for sketches in zip(*parts, strict=True):
+        values, counts = np.hstack(sketches)
+        order = values.argsort()
+        yield (counts[order].cumsum() - 1) / max(counts.sum() - 1, 1), counts.sum() * values[order]
+
+
 def balance_sums(design: Design, weights: Sequence[Array], origins: Sequence[Array]) -> list[Array]:
     """For each stage, (3 k + 2, d + 1): weighted sums of the inputs less `origins`, and of 1.
 
@@ -74,37 +93,34 @@ def balance_sums(design: Design, weights: Sequence[Array], origins: Sequence[Arr
 
 
 def balance_table(design: Design, parts: Sequence[Sequence[Array]]) -> pd.DataFrame:
-    k, frames = len(design.chains), []
-    for t, stage in enumerate(design.stages):
-        total = np.sum([part[t] for part in parts], axis=0)
-        target, weighted, plain, moments = np.split(total, [k, 2 * k, 3 * k])
-        mean, square = moments[:, :-1] / moments[:, -1:]
-        spread = np.sqrt((square - mean**2).clip(min=0))
-        shown = [j for j in _covariates(stage) if spread[j] > 0]
-
-        def standardised(sums: Array) -> Array:
-            centred = sums[:, :-1] - sums[:, -1:] * mean  # noqa: B023
-            return centred[:, shown] / spread[shown]  # noqa: B023
-
-        with np.errstate(invalid="ignore"):  # A regime may have no followers.
-            before = standardised(plain / plain[:, -1:] * target[:, -1:] - target)
-        after = standardised(weighted - target)
-        for name, signs in design.estimands.items():
-            used = signs != 0
-            columns = {"before": signs[used] @ before[used], "after": signs[used] @ after[used]}
-            keys = {"estimand": name, "stage": t, "covariate": [stage.labels[j] for j in shown]}
-            frames.append(pd.DataFrame(keys | columns))
-    order = {name: position for position, name in enumerate(design.estimands)}
-    frames = [frame for frame in frames if len(frame)] or frames
-    table = pd.concat(frames, ignore_index=True)
-    return table.iloc[table["estimand"].map(order).argsort(kind="stable")].reset_index(drop=True)
+    stages = [_imbalances(np.sum(sums, axis=0)) for sums in zip(*parts, strict=True)]
+    rows = []
+    for name, signs in design.estimands.items():
+        used = signs != 0
+        for t, (stage, (imbalances, varies)) in enumerate(zip(design.stages, stages, strict=True)):
+            before, after = signs[used] @ imbalances[:, used]
+            shown = [j for j in _covariates(stage, used) if varies[j]]
+            rows += [(name, t, stage.labels[j], before[j], after[j]) for j in shown]
+    return pd.DataFrame(rows, columns=["estimand", "stage", "covariate", "before", "after"])
 
 
-def _covariates(stage: Stage) -> list[int]:
-    """The columns, less the treatments that every chain sets to a fixed level."""
-    assigned = [assignment(stage, points) for points in stage.points]
-    fixed = [set(columns if len(values) == 1 else ()) for columns, values in assigned]
-    return [j for j in range(len(stage.labels)) if j not in set.intersection(*fixed)]
+def _imbalances(sums: Array) -> tuple[Array, Array]:
+    """(2, k, d), before and after, from one stage's `balance_sums`; and the columns that vary."""
+    target, weighted, plain = np.split(sums[:-2], 3)
+    mean, square = sums[-2:, :-1] / sums[-2:, -1:]
+    spread = np.sqrt((square - mean**2).clip(min=0))
+    with np.errstate(divide="ignore", invalid="ignore"):  # A regime may have no followers.
+        gaps = np.stack([plain / plain[:, -1:] * target[:, -1:], weighted]) - target
+        return (gaps[..., :-1] - gaps[..., -1:] * mean) / np.where(spread, spread, 1), spread > 0
+
+
+def _covariates(stage: Stage, chains: Array) -> list[int]:
+    """The columns, less the treatments that all of the marked chains set to a fixed level."""
+    fixed = set(stage.discrete)
+    for j in np.flatnonzero(stage.signs[:, chains].any(axis=1)):
+        columns, values = assignment(stage, stage.points[j])
+        fixed &= set(columns if len(values) == 1 else ())
+    return [j for j in range(len(stage.labels)) if j not in fixed]
 
 
 def _sums(points: Points, origin: Array, weights: Array, power: int = 1) -> Array:

@@ -183,6 +183,7 @@ class Audit:
     """All stages of a fit, and its three estimates for each chain."""
 
     def __init__(self, record: Record, max_rows: int) -> None:
+        record.require_rows("Checking the identities")
         self.record, self.max_rows = record, max_rows
         self.stages = [StageAudit(record, t, max_rows) for t in range(len(record.fits))]
         self.estimate, self.plug_in, self.balancing = record.values

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,6 +12,14 @@ from kernel_rdr.designs.arrays import Array
 from kernel_rdr.devices import EPS, blocks, to_device
 
 _ROWS = 65_536
+
+
+def moment(inputs: Array, shares: Array, origin: Array, power: int) -> Array:
+    """`sum_i shares_i (inputs_i - origin)^power`, of shape (d,)."""
+    total = np.zeros(len(origin))
+    for rows in blocks(len(inputs), _ROWS):
+        total += np.einsum("i,ij->j", shares[rows], (inputs[rows] - origin) ** power)
+    return total
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,15 +33,16 @@ class Scaling:
     @classmethod
     def standardizing(cls, inputs: Array, weights: Array, device: torch.device) -> "Scaling":
         """To weighted mean 0 and variance 1. A constant column is only centred."""
-        shares, first = weights / weights.sum(), inputs[0]
+        return cls.from_moments(partial(moment, inputs, weights / weights.sum()), inputs[0], device)
 
-        def mean(of: Callable[[Array], Array]) -> Any:
-            parts = blocks(len(inputs), _ROWS)
-            return sum(np.einsum("i,ij->j", shares[rows], of(inputs[rows])) for rows in parts)
-
-        # Measured from the first row, a constant column is exactly zero.
-        centre = first + mean(lambda block: block - first)
-        spread = np.sqrt(mean(lambda block: (block - centre) ** 2))
+    @classmethod
+    def from_moments(
+        cls, about: Callable[[Array, int], Array], first: Array, device: torch.device
+    ) -> "Scaling":
+        """The same, when `about(origin, power)` is the mean of `(z - origin)^power`."""
+        # Measured from one of the rows, a constant column is exactly zero.
+        centre = first + about(first, 1)
+        spread = np.sqrt(about(centre, 2))
         varies = spread > 8 * EPS * np.abs(centre)
         return cls(
             to_device(centre, device),

@@ -36,17 +36,16 @@ class Dictionary:
     def __init__(
         self,
         expansion: Expansion | Additive,
-        stage: Stage,
+        scaling: Scaling,
         trend: str | None,
         standardize: bool,
-        device: torch.device,
     ) -> None:
+        """`scaling` standardises the expansion's columns."""
         self._expansion, self.labels = expansion, expansion.labels
         self.free = self.intercept = expansion.constant & (trend is not None)
         if trend in ("treatments", "linear"):
             self.free = self.free | getattr(expansion, trend)
-        scaling = Scaling.standardizing(expansion(stage.inputs), stage.rows.weights, device)
-        centred = to_device(~expansion.constant & expansion.constant.any(), device)
+        centred = to_device(~expansion.constant & expansion.constant.any(), scaling.device)
         scaling = Scaling(scaling.centre * centred, scaling.spread, scaling.varies)
         self._scaling = scaling if standardize else scaling.identity()
 
@@ -57,7 +56,7 @@ class Dictionary:
         self, points: Points, coefficients: Tensor | None, weights: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         values, moments = [], []
-        for rows in blocks(len(points), _ROWS):
+        for rows in blocks(max(len(points), 1), _ROWS):
             block = self.dense(points, rows)
             values.append(
                 block.new_empty(len(block), 0) if coefficients is None else block @ coefficients

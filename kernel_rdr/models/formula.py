@@ -101,6 +101,8 @@ class Expansion:
 
     def __call__(self, points: Array) -> Array:
         """(n, d) encoded inputs to (n, p)."""
+        if not len(points):
+            return np.empty((0, len(self.labels)))
         return np.array(self._evaluate(self._spec, points), dtype=np.float64)
 
     def _evaluate(self, terms: Any, points: Array) -> Any:

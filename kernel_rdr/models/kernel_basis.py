@@ -26,6 +26,19 @@ class KernelBasis:
         """The rows of a (p, k) tensor that belong to the kernel, and to the trend."""
         return values[: len(self.features)], values[len(self.features) :]
 
+    def stacked(self, smooth: Tensor, trend: Tensor) -> Tensor:
+        """A solver's `c` and `b` as coefficients on the basis."""
+        return torch.cat([smooth, self.trend.to_basis @ trend])
+
+    def for_solver(self, target: Tensor) -> tuple[Tensor, Tensor]:
+        """The transpose of `stacked`."""
+        smooth, trend = self.split(target)
+        return smooth, self.trend.to_basis.T @ trend
+
+    def unreached(self, target: Tensor) -> Tensor:
+        """A target's part along the combinations of the trend that vanish on the rows."""
+        return self.trend.null.T @ self.split(target)[1]
+
     def dense(self, points: Points) -> Tensor:
         return torch.cat([self.features.dense(points), self.trend(points)], dim=1)
 
@@ -67,7 +80,7 @@ class ExactRepresenter:
         trend, stage = self.basis.trend, self.stage
         scale = to_device(stage.rows.weights, self.eta.device).sqrt()[:, None]
         rest = len(scale) * self.eta / scale - scale * self._smooth(Points(stage.inputs))
-        return trend.to_basis @ (trend.basis.T @ rest)
+        return trend.to_basis @ ((scale * trend(stage.inputs) @ trend.to_basis).T @ rest)
 
     def _smooth(self, points: Points) -> Tensor:
         device, stage = self.eta.device, self.stage

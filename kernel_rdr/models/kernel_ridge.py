@@ -1,22 +1,27 @@
 """The settings of kernel ridge regression."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from kernel_rdr.designs.design import Stage
+from kernel_rdr.designs.draws import Census
+from kernel_rdr.devices import to_host
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Kernel
 from kernel_rdr.kernels.modules import Module, check_kind, private_copy
 from kernel_rdr.kernels.scaling import Scaling
+from kernel_rdr.models.candidates import candidates
 from kernel_rdr.models.kernel_stage import KernelStage
-from kernel_rdr.models.layout import Layout, treatment_paths
+from kernel_rdr.models.layout import Layout
 from kernel_rdr.models.model import Context, Model, PerStage, non_negative, one_of
 from kernel_rdr.models.trend import TRENDS
 from kernel_rdr.models.tuning import Tuner
+from kernel_rdr.models.tuning_rows import Pool
 from kernel_rdr.solvers.auto import Auto
 from kernel_rdr.solvers.problem import Solver, require_memory
 
@@ -87,51 +92,69 @@ class KernelRidge(Model):
         return self.penalty is None and self.riesz_penalty is None
 
     def preparation(self, stage: Stage, context: Context) -> Callable[[Tensor], KernelStage]:
-        one: Any = self  # After `split`, every field holds a single value.
-        solver = Auto(waiting=context.position + 1) if self.solver == "auto" else one.solver
+        solver: Any = Auto(waiting=context.position + 1) if self.solver == "auto" else self.solver
         _require_room(solver, context)
         standard = Scaling.standardizing(stage.inputs, stage.rows.weights, context.device)
-        given = None
-        if self.kernel is not None:
-            trial = (standard if self.standardize else standard.identity())(stage.inputs[:3])
-            given = private_copy(self.kernel, trial, stage.labels, f"stage {context.position}")
-
-        def layout(rows: Any = None) -> Layout:
-            return Layout(stage, one.trend, one.standardize, standard, rows)
+        own, n = self.with_own_kernel(stage, standard, context), len(stage.inputs)
 
         def prepare(response: Tensor) -> KernelStage:
-            kernel, penalty, riesz_penalty, notes = given, one.penalty, one.riesz_penalty, {}
-            if kernel is None or self.tune_kernel or penalty is None:
-                tuner = Tuner(stage, response, layout, context.generator())
-                if kernel is None or self.tune_kernel:
-                    kernel = tuner.fit_kernel(kernel)
-                if penalty is None:
-                    penalty = tuner.choose_ridge(kernel) / len(stage.inputs)
-                notes = tuner.notes
-            if riesz_penalty is None:
-                riesz_penalty = penalty * (RIESZ_SHARE if self.penalty is None else 1)
-            full, n = layout(), len(stage.inputs)
-            bound = Kernel(kernel, full.scaling, getattr(torch, one.precision))
-            problem = full.problem(
-                bound,
-                ridges=(n * penalty, n * riesz_penalty),
-                strata=lambda: treatment_paths(stage),
-                seed=int(context.generator().integers(2**31)),
+            def pools() -> list[Pool]:
+                return [Pool.of(Census.of(stage.rows), context.draw_seed, stage, to_host(response))]
+
+            chosen, notes = own.tuned(stage, standard, context, n, pools)
+            layout = Layout(chosen.trend, chosen.standardize, standard, stage)
+            kernel = chosen.bound_kernel(standard)
+            problem = layout.problem(
+                kernel,
+                ridges=(n * chosen.penalty, n * chosen.riesz_penalty),
+                candidates=partial(candidates, stage, lambda work: [work(stage)]),
+                seed=context.draw_seed,
                 pulse=context.pulse,
             )
             system = solver.prepare(problem)
-            chosen = replace(
-                self,
-                kernel=kernel,
-                penalty=penalty,
-                riesz_penalty=riesz_penalty,
-                tune_kernel=False,
-                solver=system.solver,
-            )
+            chosen = replace(chosen, solver=system.solver)
             population = None if context.position else context.population
-            return KernelStage(stage, chosen, full, bound, system, population, notes)
+            return KernelStage(stage, chosen, layout, kernel, system, population, notes)
 
         return prepare
+
+    def with_own_kernel(self, stage: Stage, standard: Scaling, context: Context) -> "KernelRidge":
+        """With a private copy of the given kernel, which has been tried on the stage's rows."""
+        if self.kernel is None:
+            return self
+        trial = (standard if self.standardize else standard.identity())(stage.inputs[:3])
+        where = f"stage {context.position}"
+        return replace(self, kernel=private_copy(self.kernel, trial, stage.labels, where))
+
+    def tuned(
+        self,
+        stage: Stage,
+        standard: Scaling,
+        context: Context,
+        rows: int,
+        pools: Callable[[], Sequence[Pool]],
+    ) -> tuple[Any, dict[str, Any]]:
+        """One stage's model with its kernel and penalties chosen, and notes on the search."""
+        one: Any = self  # After `split`, every field holds a single value.
+        kernel, penalty, riesz, notes = one.kernel, one.penalty, one.riesz_penalty, {}
+        if kernel is None or self.tune_kernel or penalty is None:
+            layout = partial(Layout, one.trend, one.standardize, standard)
+            tuner = Tuner(stage, Pool.joined(pools()), rows, layout, context.generator())
+            if kernel is None or self.tune_kernel:
+                kernel = tuner.fit_kernel(kernel)
+            if penalty is None:
+                penalty = tuner.choose_ridge(kernel) / rows
+            notes = tuner.notes
+        if riesz is None:
+            riesz = penalty * (RIESZ_SHARE if self.penalty is None else 1)
+        chosen = replace(
+            self, kernel=kernel, penalty=penalty, riesz_penalty=riesz, tune_kernel=False
+        )
+        return chosen, notes
+
+    def bound_kernel(self, standard: Scaling) -> Kernel:
+        scaling = standard if self.standardize else standard.identity()
+        return Kernel(self.kernel, scaling, getattr(torch, str(self.precision)))
 
 
 def _require_room(solver: Solver, context: Context) -> None:

@@ -5,7 +5,6 @@ from copy import copy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from kernel_rdr.designs.arrays import Array
@@ -25,7 +24,7 @@ from kernel_rdr.models.model import (
 )
 from kernel_rdr.models.penalties import Ridge
 from kernel_rdr.recursion import Regression
-from kernel_rdr.solvers.problem import Precision, Representer, Smoother, System
+from kernel_rdr.solvers.problem import Precision, Smoother, System
 
 if TYPE_CHECKING:
     from kernel_rdr.models.kernel_ridge import KernelRidge
@@ -79,7 +78,7 @@ class KernelStage:
         self._shared = smoother if same else None
         level = trend.level(response)
         solution = smoother.regress(scale * (response - level))
-        self._coefficients = self._stacked(solution.coefficients, solution.trend)
+        self._coefficients = self.basis.stacked(solution.coefficients, solution.trend)
         self.basis.split(self._coefficients)[1][:1] += level
         self._precision = smoother.precision
         generated, target = through_functional(
@@ -94,43 +93,30 @@ class KernelStage:
         target = (
             pull_back(self.stage, self.basis, weights) if self._target is None else self._target
         )
-        unreached = self.layout.trend.null.T @ self.basis.split(target)[1]
-        self._unidentified = relative(unreached, weights)
-        eta, function = self._represent(smoother, target)
+        self._unidentified = relative(self.basis.unreached(target), weights)
+        eta, function = smoother.adjoint(*self.basis.for_solver(target))
         self._precision = self._precision.worse(smoother.precision)
         n, weighted = len(eta), self.layout.scale * eta
         self.representer: Function
         if function is not None:
-            self._riesz_coefficients = n * self._stacked(*function)
+            self._riesz_coefficients = n * self.basis.stacked(*function)
             self.representer = Combination(self.basis, self._riesz_coefficients)
         elif np.all(self.riesz_ridge > smoother.cutoff):
             penalty = self.riesz_ridge / n
             self.representer = ExactRepresenter(self.stage, self.basis, weights, weighted, penalty)
         else:  # Without a ridge, it is the interpolant of the weights.
             solution = smoother.regress(n * eta)
-            self.representer = Combination(self.basis, self._stacked(*solution[:2]))
+            self.representer = Combination(self.basis, self.basis.stacked(*solution[:2]))
         return weighted
 
     def outcome_weights(self, target: Tensor) -> Tensor:
         smoother = self.system.factor(self.ridge, last=True)
-        return self.layout.scale * self._represent(smoother, target).weights
+        return self.layout.scale * smoother.adjoint(*self.basis.for_solver(target)).weights
 
     def summary(self) -> StageFit:
-        model: Any = self.model
         details = {**self.system.report(), **self._tuning}
-        report = StageReport(
-            rows=len(self.stage.inputs),
-            columns=tuple(self.stage.labels),
-            solver=str(details.pop("solver")),
-            kernel=kernel_name(model.kernel),
-            penalty=model.penalty,
-            riesz_penalty=model.riesz_penalty,
-            convergence=details,
-        )
         return StageFit(
-            model=model,
-            report=report,
-            penalties=(Ridge(model.penalty), Ridge(model.riesz_penalty)),
+            **described(self.model, self.stage, len(self.stage.inputs), details),
             basis=self.basis,
             coefficients=self._coefficients,
             riesz_coefficients=self._riesz_coefficients,
@@ -139,10 +125,17 @@ class KernelStage:
             precision=self._precision,
         )
 
-    def _stacked(self, smooth: Tensor, trend: Tensor) -> Tensor:
-        """A solver's `c` and `b` as coefficients on the basis."""
-        return torch.cat([smooth, self.layout.trend.to_basis @ trend])
 
-    def _represent(self, smoother: Smoother, target: Tensor) -> Representer:
-        smooth, trend = self.basis.split(target)
-        return smoother.adjoint(smooth, self.layout.trend.to_basis.T @ trend)
+def described(model: Any, stage: Stage, rows: int, details: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a `StageFit` that follow from a `KernelRidge` whose choices are made."""
+    report = StageReport(
+        rows=rows,
+        columns=tuple(stage.labels),
+        solver=str(details.pop("solver")),
+        kernel=kernel_name(model.kernel),
+        penalty=model.penalty,
+        riesz_penalty=model.riesz_penalty,
+        convergence=details,
+    )
+    penalties = (Ridge(model.penalty), Ridge(model.riesz_penalty))
+    return {"model": model, "report": report, "penalties": penalties}

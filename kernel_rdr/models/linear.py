@@ -8,6 +8,7 @@ from torch import Tensor
 
 from kernel_rdr.designs.design import Design, Stage
 from kernel_rdr.errors import Doubt, InputError, suggestion
+from kernel_rdr.kernels.scaling import Scaling
 from kernel_rdr.models.balance import Balance
 from kernel_rdr.models.dictionary import Additive, Dictionary
 from kernel_rdr.models.formula import Expansion, column_names, parse, variables
@@ -92,17 +93,26 @@ class Linear(Model):
 
     def preparation(self, stage: Stage, context: Context) -> Callable[[Tensor], LinearStage]:
         one: Any = self  # After `split`, every field holds a single value.
-        expansion: Additive | Expansion = Additive(stage)
-        if self.formula is not None:
-            everyone = (context.whole or context.design).stages[context.position]
-            expansion = Expansion(one.formula, everyone, _known_columns(context.design))
-        dictionary = Dictionary(expansion, stage, one.trend, one.standardize, context.device)
+        expansion = self.expansion(context)
+        scaling = Scaling.standardizing(expansion(stage.inputs), stage.rows.weights, context.device)
+        dictionary = Dictionary(expansion, scaling, one.trend, one.standardize)
+        penalties = self.penalties(dictionary)
+        return lambda response: LinearStage(stage, self, dictionary, penalties, context)
+
+    def expansion(self, context: Context) -> Additive | Expansion:
+        everyone = (context.whole or context.design).stages[context.position]
+        if self.formula is None:
+            return Additive(everyone)
+        return Expansion(str(self.formula), everyone, _known_columns(context.design))
+
+    def penalties(self, dictionary: Dictionary) -> tuple[Penalty, Penalty | Balance]:
+        """That of the outcomes, and that of the weights."""
         penalty = _as_penalty(0 if self.penalty is None else self.penalty)
         riesz = penalty if self.riesz_penalty is None else _as_penalty(self.riesz_penalty)
         for side in (penalty, riesz):
             if isinstance(side, Ridge) and not side.tuned:
                 side.diagonal(dictionary.free)  # Refuses a diagonal of the wrong length.
-        return lambda response: LinearStage(stage, self, dictionary, (penalty, riesz), context)
+        return penalty, riesz
 
 
 def _as_penalty(value: Any) -> Any:

@@ -143,6 +143,10 @@ class Context:
         """Random numbers are drawn on the host, so that every device gives the same answer."""
         return np.random.default_rng([self.seed, self.position])
 
+    @property
+    def draw_seed(self) -> int:
+        return int(self.generator().integers(2**31))
+
 
 @dataclass(frozen=True)
 class Model(ABC):

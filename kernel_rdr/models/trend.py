@@ -17,27 +17,29 @@ class Trend:
 
     Attributes
     ----------
-    basis : Tensor of shape (n, q)
-        Orthonormal, and equal to `scale * F(inputs) @ to_basis`.
     to_basis : Tensor of shape (p, q)
+        `scale * F(inputs) @ to_basis` is orthonormal on the stage's rows.
     null : Tensor of shape (p, p - q)
         The combinations of F's columns that vanish on the rows.
     """
 
-    def __init__(
-        self, kind: str | None, stage: Stage, scaling: Scaling, inputs: Array, scale: Tensor
-    ) -> None:
+    def __init__(self, kind: str | None, stage: Stage, scaling: Scaling) -> None:
         everything = range(stage.inputs.shape[1])
         self.columns = list(
             {"treatments": stage.treatments, "linear": everything}.get(kind or "", ())
         )
         self.constant, self._scaling = kind is not None, scaling
-        weighted = scale * self(inputs)
+
+    def orthonormalize(self, weighted: Tensor) -> Tensor:
+        """Set both attributes from `scale * F(inputs)`, or from the R of its QR factorisation.
+
+        Returns `weighted @ to_basis`.
+        """
         short = len(weighted) < weighted.shape[1]
         left, values, right = torch.linalg.svd(weighted, full_matrices=short)
         rank = int((values > _RANK * values[:1]).sum())
-        self.basis = left[:, :rank].contiguous()
         self.to_basis, self.null = right[:rank].T / values[:rank], right[rank:].T
+        return left[:, :rank].contiguous()
 
     def __call__(self, points: Points | Array) -> Tensor:
         """`F(points)`, of shape (len(points), p)."""

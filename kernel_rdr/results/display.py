@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 
+from kernel_rdr.errors import printable
+
 
 @dataclass(frozen=True)
 class Report:
@@ -18,7 +20,7 @@ class Report:
     labels: int = 1
 
     def text(self) -> str:
-        table = [[_printable(cell) for cell in row] for row in (self.header, *self.rows)]
+        table = [[printable(cell) for cell in row] for row in (self.header, *self.rows)]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = [
             "  ".join(
@@ -29,10 +31,10 @@ class Report:
         ]
         rule = "-" * max(map(len, lines))
         notes = [
-            textwrap.fill(_printable(note), max(len(rule), 80), subsequent_indent="    ")
+            textwrap.fill(printable(note), max(len(rule), 80), subsequent_indent="    ")
             for note in self.notes
         ]
-        headings = map(_printable, self.headings)
+        headings = map(printable, self.headings)
         return "\n".join([*headings, "", lines[0], rule, *lines[1:], rule, *notes])
 
     def html(self) -> str:
@@ -75,8 +77,3 @@ def number_format(std_errors: Iterable[float]) -> str:
     if not 1e-6 < least < 1e9:
         return ".6g"
     return f"z,.{max(0, 2 - math.floor(math.log10(least)))}f"
-
-
-def _printable(text: str) -> str:
-    """Control characters in a name are shown, not obeyed."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 from torch import Tensor
 
 from kernel_rdr.designs.arrays import Array
 from kernel_rdr.designs.assignment import is_mean
-from kernel_rdr.designs.columns import spans
+from kernel_rdr.designs.columns import MOST_CODES, spans
 from kernel_rdr.designs.design import Design
 from kernel_rdr.devices import to_host
 from kernel_rdr.diagnostics.overlap import overlap_doubts
@@ -21,7 +22,7 @@ _LONE = 2 / 3  # The share of the squared weights that one cluster may hold.
 
 def find_doubts(record: Record) -> list[Doubt]:
     checks = (
-        *(_unidentified, _unseen_categories, _outside_zero_to_one),
+        *(_unidentified, _unseen_categories, _numbers_as_categories, _outside_zero_to_one),
         *(_leverage_one, _few_clusters, _lone_clusters),
     )
     found = [doubt for check in checks for doubt in check(record)]
@@ -65,6 +66,18 @@ def _unseen_categories(record: Record) -> Iterator[Doubt]:
                     "predict, but in none that it is fitted on. Check the spelling in each frame, "
                     "or merge rare categories."
                 )
+
+
+def _numbers_as_categories(record: Record) -> Iterator[Doubt]:
+    """A categorical type is obeyed, but some readers give one to any column that has a word."""
+    for column in dict.fromkeys(c for stage in record.design.stages for c in stage.columns):
+        levels = pd.Series(column.levels or (), dtype=object)
+        words = levels[pd.to_numeric(levels, errors="coerce").isna()]
+        if len(levels) > 2 * MOST_CODES and 0 < len(words) <= 3:
+            yield Doubt(
+                f"Column {column.name!r} is used as {len(levels):,} categories, though all but "
+                f"{listing(words)} are numbers. If it is a measurement, convert it to numbers."
+            )
 
 
 def _outside_zero_to_one(record: Record) -> Iterator[Doubt]:

@@ -1,72 +1,48 @@
 """From each row's share of the error to standard errors for any combination of chains."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import compress
 from numbers import Real
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import stdtrit
 
 from kernel_rdr.designs.arrays import Array
-from kernel_rdr.designs.sample import Sample, Source
 from kernel_rdr.errors import InputError
+from kernel_rdr.results.shares import Shares
 
 _DRAWS = 100_000
 _NEGLIGIBLE = 1e-7  # Relative size below which a combined weight is rounding.
 
 
+@dataclass(frozen=True, eq=False)
 class Inference:
-    """Adds the shares within each unit, centres them within each source, and sums the squares.
-
-    Parameters
-    ----------
-    samples : the population, then each stage's rows
-    shares, weights : arrays of shape (len(sample), k), one for each of `samples`
-        A share is NaN where a row has leverage 1. That matters only to a combination of chains
-        that gives the row some weight.
+    """Standard errors and quantiles, from what the rows' `Shares` add up to.
 
     Attributes
     ----------
-    clusters : int or None
-        The least number of clusters in a source that has them.
     root : array of shape (r, k)
         `root' root` is the chains' covariance. A factor keeps the digits of small differences.
+    clusters : int or None
+        The least number of clusters in a source that has them.
+    blind : as in `Shares`
+    by_row : function
+        From a gradient to each row's influence.
     """
 
-    def __init__(
-        self, samples: Sequence[Sample], shares: Iterable[Array], weights: Sequence[Array]
-    ) -> None:
-        k = weights[0].shape[1]
-        self._rows: dict[Source, Array] = {}
-        self._blind: list[tuple[Array, Array]] = []
-        for sample, share, eta in zip(samples, shares, weights, strict=True):
-            unknown = np.isnan(share)
-            if (rows := np.flatnonzero(unknown.any(axis=1))).size:
-                self._blind.append((eta[rows] * unknown[rows], np.abs(eta).max(axis=0)))
-            total = self._rows.setdefault(sample.source, np.zeros((len(sample.source.index), k)))
-            for chain, values in enumerate(np.where(unknown, 0.0, share).T):
-                total[:, chain] += np.bincount(sample.positions, values, len(total))
+    root: Array
+    clusters: int | None
+    blind: Sequence[tuple[Array, Array]]
+    by_row: Callable[[Array], Any]
 
-        self.clusters: int | None = None
-        totals = [self._centre(source, samples) for source in self._rows]
-        self.root = np.linalg.qr(np.concatenate(totals), mode="r")
-
-    def _centre(self, source: Source, samples: Sequence[Sample]) -> Array:
-        """Centre a source's rows in place, so that units average zero, and total each unit."""
-        rows = self._rows[source]
-        labels = np.full(len(rows), -1)
-        ours = [sample for sample in samples if sample.source is source]
-        for sample in ours:
-            labels[sample.positions] = sample.units
-        used = labels >= 0
-        sizes = np.bincount(labels[used])
-        units = np.count_nonzero(sizes)
-        rows[used] -= rows.sum(axis=0) / units / sizes[labels[used], None]
-        if ours[0].clusters is None:
-            return rows
-        self.clusters = min(int(units), self.clusters or len(rows))
-        return np.column_stack([np.bincount(labels[used], chain) for chain in rows[used].T])
+    @classmethod
+    def of(cls, shares: Shares) -> "Inference":
+        shares.centre(shares.totals)
+        clusters = least_clusters(shares.totals, shares.clustered.values())
+        return cls(shares.root(), clusters, shares.blind, shares.influence)
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -101,7 +77,7 @@ class Inference:
         """How many rows carry weight although nothing shows how noisy they are."""
         return sum(
             int((np.abs(eta @ gradient) > _NEGLIGIBLE * (size @ np.abs(gradient))).sum())
-            for eta, size in self._blind
+            for eta, size in self.blind
         )
 
     def std_error(self, gradient: Array) -> float:
@@ -109,12 +85,9 @@ class Inference:
             math.nan if self.blind_rows(gradient) else float(np.linalg.norm(self.root @ gradient))
         )
 
-    def influence(self, gradient: Array) -> pd.Series:
-        gradient = gradient * math.nan if self.blind_rows(gradient) else gradient
-        parts = [pd.Series(rows @ gradient, source.index) for source, rows in self._rows.items()]
-        if len(parts) == 1:
-            return parts[0].rename("influence")
-        names = [source.name for source in self._rows]
-        keys = names if len(set(names)) == len(names) else list(range(len(names)))
-        flat = [part.set_axis(part.index.to_flat_index()) for part in parts]
-        return pd.concat(flat, keys=keys, names=["sample", "row"]).rename("influence")
+    def influence(self, gradient: Array) -> Any:
+        return self.by_row(gradient * math.nan if self.blind_rows(gradient) else gradient)
+
+
+def least_clusters(totals: Array, clustered: Iterable[bool]) -> int | None:
+    return min((int(units) for units in compress(totals[:, 0], clustered)), default=None)

@@ -34,6 +34,7 @@ class Matrices:
 
 
 def kernel_matrices(record: Record, combination: Array, name: str) -> Matrices:
+    record.require_rows("matrices()")
     chain, *others = record.distinct_links(combination)
     if others:
         raise InputError(

@@ -18,6 +18,7 @@ from kernel_rdr.errors import Doubt
 from kernel_rdr.models.model import Context, ModelStage, StageFit, pull_back
 from kernel_rdr.recursion import Passes
 from kernel_rdr.results.inference import Inference
+from kernel_rdr.results.shares import Shares
 
 T = TypeVar("T")
 
@@ -27,7 +28,7 @@ class CrossFit(NamedTuple):
 
     folds: int
     splits: Sequence[Sequence[Array]]
-    passes: Sequence[Passes]
+    passes: Sequence[Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ class Record:
     @cached_property
     def inference(self) -> Inference:
         shares = averaged(one.influence(one.plug_in) for one in self.reported)
-        return Inference(self.design.samples, shares, self.weights)
+        return Inference.of(Shares(self.design.samples, shares, self.weights))
 
     @cached_property
     def gaps(self) -> dict[tuple[int, int], Gap]:
@@ -73,12 +74,11 @@ class Record:
 
     def row_weights(self, t: int, combination: Array, augmented: bool) -> Any:
         """Stage t's weights for a combination of chains, on the index of its frame."""
-        eta, rows = (
-            (self.augmented_weights if augmented else self.weights)[t + 1],
-            self.design.stages[t].rows,
-        )
-        values = np.bincount(rows.positions, eta @ combination, len(rows.source.index))
-        return pd.Series(values, rows.source.index, name="weight")
+        weights = self.augmented_weights if augmented else self.weights
+        return weight_series(t, combination, self.design, weights)
+
+    def require_rows(self, purpose: str) -> None:
+        """For work that needs all rows in one place, as they are here."""
 
     @cached_property
     def augmented_weights(self) -> list[Array]:
@@ -133,6 +133,14 @@ class Record:
         later = [one.signs for one in self.design.stages[stage + 1 :]]
         chains = np.flatnonzero(combination).tolist() or [0]
         return list({tuple(s[:, c].tobytes() for s in later): c for c in chains}.values())
+
+
+def weight_series(
+    t: int, combination: Array, design: Design, weights: Sequence[Array]
+) -> pd.Series:
+    rows = design.stages[t].rows
+    values = np.bincount(rows.positions, weights[t + 1] @ combination, len(rows.source.index))
+    return pd.Series(values, rows.source.index, dtype=float, name="weight")
 
 
 def averaged(sequences: Iterable[Iterable[Tensor]]) -> Iterator[Array]:

@@ -9,12 +9,20 @@ import pandas as pd
 
 from kernel_rdr import plots
 from kernel_rdr.designs.design import Design
-from kernel_rdr.diagnostics.weights import balance_sums, balance_table, weight_sums, weight_table
+from kernel_rdr.diagnostics.weights import (
+    balance_sums,
+    balance_table,
+    weight_curves,
+    weight_sketches,
+    weight_sums,
+    weight_table,
+)
 from kernel_rdr.errors import InputError, count, suggestion
 from kernel_rdr.models.model import Model, StageReport
 from kernel_rdr.results.display import Displayed, Report, number_format
 from kernel_rdr.results.doubts import find_doubts
 from kernel_rdr.results.estimate import Estimate
+from kernel_rdr.results.plain import plain
 from kernel_rdr.results.record import Record
 
 
@@ -80,6 +88,37 @@ class Result(Displayed, Mapping[str, Estimate]):
             frame[column] = [getattr(estimate, column) for estimate in self.values()]
         return frame[["estimate", "std_error", "lower", "upper", "p_value", "plug_in", "balancing"]]
 
+    def to_dict(self) -> dict[str, Any]:
+        """What the command line's `--json` prints. A number that is not finite becomes None.
+
+        The keys are `version`, `title`, `estimates`, `settings`, `stages` and `warnings`. Each
+        estimand has its `estimate`, `plug_in`, `balancing`, `std_error`, 95% `conf_int` and
+        `p_value`.
+        """
+        record, numbers = self._record, ("estimate", "plug_in", "balancing", "std_error")
+        estimates = {
+            name: {number: getattr(found, number) for number in numbers}
+            | {"conf_int": found.conf_int(), "p_value": found.p_value}
+            for name, found in self.items()
+        }
+        settings = {
+            "model": self.model,
+            "folds": record.crossed and record.crossed.folds,
+            "repeats": len(record.reported),
+            "seed": record.seed,
+            "device": str(record.device),
+        }
+        return plain(
+            {
+                "version": 1,
+                "title": self.design.title,
+                "estimates": estimates,
+                "settings": settings,
+                "stages": [vars(stage) for stage in self.stages],
+                "warnings": self.warnings,
+            }
+        )
+
     def diagnostics(self) -> pd.DataFrame:
         """A row for each mean (not each contrast) and `stage`, which says what it rests on.
 
@@ -112,9 +151,8 @@ class Result(Displayed, Mapping[str, Estimate]):
     def plot_weights(self, name: str | None = None, ax: Any = None) -> Any:
         """Each stage's weights for an estimand, by default the first contrast, in order of size."""
         found = self[self.design.headline if name is None else name]
-        return plots.weights(
-            [eta @ found._gradient for eta in self._record.weights[1:]], found.name, ax
-        )
+        parts = self._record.each(partial(weight_sketches, combination=found._gradient))
+        return plots.weights(weight_curves(parts), found.name, ax)
 
     def _report(self) -> Report:
         summary = self.summary()

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import torch
+
 from kernel_rdr.devices import free_memory
 from kernel_rdr.solvers.cholesky import Cholesky
 from kernel_rdr.solvers.conjugate_gradient import ConjugateGradient
@@ -12,6 +14,10 @@ DIRECT_ROWS = 3000
 EXACT_ROWS = {"cpu": 40_000, "accelerator": 100_000}
 _ITERATIONS_PER_ROW = 1 / 100  # A Cholesky solve costs about n / 100 iterations.
 _MOST_ITERATIONS = 400
+
+
+def beyond_exact(rows: int, device: torch.device) -> bool:
+    return rows > EXACT_ROWS["cpu" if device.type == "cpu" else "accelerator"]
 
 
 @dataclass(frozen=True)
@@ -27,7 +33,7 @@ class Auto(Solver):
         direct = Cholesky().memory(n, self.waiting + 5 * singular) < room
         if n <= DIRECT_ROWS and direct:
             return Cholesky().prepare(problem)
-        if n > EXACT_ROWS["cpu" if device.type == "cpu" else "accelerator"]:
+        if beyond_exact(n, device):
             return Nystrom().prepare(problem)
         if not singular and ConjugateGradient().memory(n, self.waiting) < room:
             # The preconditioner is cheap, and shows how fast the kernel's spectrum decays.

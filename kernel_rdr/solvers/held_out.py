@@ -27,7 +27,7 @@ class Clusters:
         sizes, rows = np.unique(counts[codes], return_counts=True)
         self.batches = [
             torch.as_tensor(part.reshape(-1, size), device=device)
-            for size, part in zip(sizes, np.split(order, np.cumsum(rows)[:-1]), strict=True)
+            for size, part in zip(sizes, np.split(order, np.cumsum(rows)), strict=False)
         ]
 
 

@@ -3,12 +3,20 @@
 Only small matrices appear here, so the work is done by NumPy on the host.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from kernel_rdr.designs.arrays import Array
 from kernel_rdr.devices import EPS
 
 COLLINEAR = 1e-11  # Relative singular value below which columns of unit length are dependent.
+
+
+def stacked_factor(blocks: Sequence[Array]) -> Any:
+    """The R of a tall matrix, from its blocks of rows or from their own Rs."""
+    return np.linalg.qr(np.vstack(blocks), mode="r")
 
 
 class LeastSquares:

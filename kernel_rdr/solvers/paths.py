@@ -10,6 +10,7 @@ from kernel_rdr.designs.arrays import Array
 from kernel_rdr.devices import blocks, to_device, to_host
 from kernel_rdr.solvers.cholesky import Cholesky
 from kernel_rdr.solvers.held_out import by_row, leave_out_low_rank
+from kernel_rdr.solvers.low_rank import block_rows
 from kernel_rdr.solvers.nystrom import LowRankSystem
 from kernel_rdr.solvers.problem import Precision, Problem, Representer, Solution, Solver
 from kernel_rdr.solvers.spectral import SpectralSystem, columns_by_ridge
@@ -41,8 +42,7 @@ class LowRankPath:
 
     def __init__(self, system: LowRankSystem) -> None:
         self.system, self.problem = system, system.problem
-        system.accumulate(self.problem.trend[:, :0])
-        self.values, self.vectors = torch.linalg.eigh(system.gram)
+        self.values, self.vectors = torch.linalg.eigh(system.gram.matrix)
 
     def factor(self, ridges: Array, last: bool = False) -> "LowRankPathSmoother":
         return LowRankPathSmoother(self, ridges)
@@ -58,14 +58,17 @@ class LowRankPathSmoother:
         self.system, self.problem, self.vectors = path.system, path.problem, path.vectors
         self.ridges = np.atleast_1d(ridges)
         shifted = path.values[:, None] + to_device(self.ridges, self.problem.device)
-        self.inverse = shifted.reciprocal().where(shifted > self.system.cutoff, 0.0)
+        self.inverse = shifted.reciprocal().where(shifted > self.system.gram.cutoff, 0.0)
 
     def regress(self, response: Tensor) -> Solution:
         system, problem, trend = self.system, self.problem, self.problem.trend
         projected = problem.project(response)
-        rotated = self.inverse * (self.vectors.T @ system.accumulate(projected))
+        rotated = self.inverse * (self.vectors.T @ system.moments(projected))
         coefficients = self.vectors @ rotated
-        whitener, on_trend = system.features.whitener @ self.vectors, system.on_trend @ self.vectors
+        whitener, on_trend = (
+            system.features.whitener @ self.vectors,
+            system.gram.on_trend @ self.vectors,
+        )
 
         def features(rows: slice | Tensor) -> Tensor:
             """Some rows of `P X V`."""
@@ -75,7 +78,7 @@ class LowRankPathSmoother:
             return x.addmm_(trend[rows], on_trend, alpha=-1)
 
         residuals, held_out = torch.empty_like(projected), torch.empty_like(projected)
-        for span in blocks(len(response), system.block):
+        for span in blocks(len(response), block_rows(problem.device)):
             x = features(span)
             residuals[span] = projected[span] - x @ rotated
             leverages = x.square_() @ self.inverse + trend[span].square().sum(dim=1, keepdim=True)
@@ -91,9 +94,9 @@ class LowRankPathSmoother:
                 held_out[:, columns] = leave_out_low_rank(
                     residuals[:, columns], root, problem.clusters
                 )
-        unpenalised = trend.T @ response - system.on_trend @ coefficients
+        unpenalised = trend.T @ response - system.gram.on_trend @ coefficients
         return Solution(coefficients, unpenalised, residuals, held_out)
 
     def adjoint(self, coefficients: Tensor, trend: Tensor) -> Representer:
-        rotated = self.vectors.T @ (coefficients - self.system.on_trend.T @ trend)
+        rotated = self.vectors.T @ (coefficients - self.system.gram.on_trend.T @ trend)
         return self.system.representer(self.vectors @ (self.inverse * rotated), trend)

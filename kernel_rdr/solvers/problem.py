@@ -25,6 +25,17 @@ from kernel_rdr.kernels.matrix import Kernel
 from kernel_rdr.solvers.held_out import Clusters
 
 
+class Candidates(NamedTuple):
+    """Rows that may become landmarks: inputs (m, d), a stratum (m,) and an importance (m,).
+
+    Every stratum gets a landmark, however rare it is.
+    """
+
+    inputs: Array
+    strata: Array
+    importance: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """One stage's regression.
@@ -38,8 +49,8 @@ class Problem:
         Q.
     ridges : tuple
         Those that will be asked for, the regression's first.
-    strata : function
-        Gives each row a label. A low-rank solver represents every label, however rare.
+    candidates : function
+        From a size and a seed to at most about so many rows, for a low-rank solver.
     pulse : function
         To be called now and then during long work.
     """
@@ -50,7 +61,7 @@ class Problem:
     trend: Tensor
     clusters: Clusters | None
     ridges: tuple[float, ...] = ()
-    strata: Callable[[], Array] | None = None
+    candidates: Callable[[int, int], Candidates] | None = None
     seed: int = 0
     pulse: Callable[[], object] = lambda: None
 
@@ -112,7 +123,8 @@ class Precision(NamedTuple):
 class Smoother(Protocol):
     """A problem factored at one ridge: a linear map from responses to `(c, b)`."""
 
-    precision: Precision
+    @property
+    def precision(self) -> Precision: ...
 
     @property
     def cutoff(self) -> float:

@@ -1,8 +1,9 @@
 """How the estimates depend on the bandwidth and the penalties."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,17 @@ import torch
 
 from kernel_rdr.designs.arrays import Array
 from kernel_rdr.designs.design import Design
-from kernel_rdr.devices import free_memory, resolve_device, to_device
+from kernel_rdr.designs.partitioned import PartitionedDesign
+from kernel_rdr.devices import resolve_device, to_device
 from kernel_rdr.errors import EstimationWarning, InputError
 from kernel_rdr.fitting import check_call
+from kernel_rdr.graphs import spread
 from kernel_rdr.models.kernel_ridge import KernelRidge
-from kernel_rdr.models.model import Context
 from kernel_rdr.progress import progress_bar
-from kernel_rdr.solvers.cholesky import Cholesky
-from kernel_rdr.solvers.paths import Eigendecomposition
 from kernel_rdr.studies import grid as grids
 from kernel_rdr.studies.bandwidth_result import BandwidthStudy, least
+from kernel_rdr.studies.bandwidth_work import BandwidthWork
 from kernel_rdr.studies.grid import Grid
-from kernel_rdr.studies.sweep import SweptStage, batches, sweep
 
 COLUMNS = [
     *("estimand", "bandwidth", "penalty", "riesz_penalty"),
@@ -45,6 +45,7 @@ def bandwidth_study(
     device: Any = None,
     seed: int = 0,
     progress: bool | None = None,
+    client: Any = None,
 ) -> BandwidthStudy:
     """Fit a design at every bandwidth and penalty, with one decomposition a stage and bandwidth.
 
@@ -62,10 +63,17 @@ def bandwidth_study(
         Every lengthscale in a copy of it is set to the bandwidth. The default is an RBF.
     solver : "auto", Cholesky or Nystrom
         "auto" is exact for a stage of up to 5,000 rows, and of rank 1,000 beyond.
+    client : dask.distributed.Client, optional
+        Its workers take a bandwidth each.
     trend, standardize, device, seed, progress
         As in `KernelRidge` and `fit`.
     """
-    check_call(design, seed)
+    check_call(design, seed, client)
+    if isinstance(design, PartitionedDesign):
+        raise InputError(
+            "A study needs its rows in memory, and these are in a Dask frame. Study a sample of "
+            "them, as in frame.sample(frac=0.01).compute()."
+        )
     device, depth = resolve_device(device), len(design.stages)
     given = KernelRidge(kernel, trend=trend, standardize=standardize, solver=solver)
     stages = [
@@ -85,116 +93,46 @@ def bandwidth_study(
         stages,
     )
     with (
-        progress_bar(len(grid.bandwidths) * (2 * depth - 1), progress, "Studying") as bar,
+        progress_bar(len(grid.bandwidths) * depth + depth - 1, progress, "Studying") as bar,
         torch.inference_mode(False),
         torch.no_grad(),
     ):
-        work = _Work(design, grid, device, int(seed), bar.update)
-        frame = work.cells()
-        study = BandwidthStudy(design, grid, given, frame, work.search(frame))
+        pulse = (lambda: bar.update(0)) if client is None else (lambda: None)
+        work = BandwidthWork(design, grid, device, int(seed), pulse)
+
+        def across(task: Callable, bandwidths: Sequence) -> Iterator:
+            for done in spread(client, task, bandwidths):
+                bar.update()
+                yield done
+
+        rows = [row for cells in across(work.cells, list(grid.bandwidths)) for row in cells]
+        frame = pd.DataFrame(rows, columns=COLUMNS)
+        if not (frame["status"] == "ok").any():
+            raise InputError(f"Every cell of the study {frame['status'][0]}")
+        study = BandwidthStudy(design, grid, given, frame, _search(work, frame, across))
     for message in study.warnings:
         warnings.warn(message, EstimationWarning, stacklevel=2)
     return study
 
 
-class _Work:
-    def __init__(
-        self,
-        design: Design,
-        grid: Grid,
-        device: torch.device,
-        seed: int,
-        advance: Callable[[int], object],
-    ) -> None:
-        self.design, self.grid, self.device, self.advance = design, grid, device, advance
-        depth = range(len(design.stages))
-        self.contexts = [Context(design, t, device, seed, lambda: advance(0)) for t in depth]
-        self._kept: dict[tuple[int, float], SweptStage] = {}
+def _search(work: BandwidthWork, frame: pd.DataFrame, across: Callable) -> Array:
+    """Held-out errors, (T, bandwidths, penalties), with every later stage at its best.
 
-    def stage(self, t: int, bandwidth: float) -> SweptStage:
-        """Kept for the search that follows the cells, if there is one and memory allows."""
-        if (t, bandwidth) in self._kept:
-            return self._kept[t, bandwidth]
-        model = self.grid.stage_model(t, bandwidth, penalty=1.0)
-        if isinstance(model.solver, Cholesky):
-            model = replace(model, solver=Eigendecomposition())
-        stage, depth = SweptStage(model, self.contexts[t]), len(self.contexts)
-        if depth > 1 and 32 * (depth + 2) * stage.path.vectors.numel() < free_memory(self.device):
-            self._kept[t, bandwidth] = stage
-        return stage
-
-    def cells(self) -> pd.DataFrame:
-        rows = [
-            {**row, "bandwidth": bandwidth}
-            for bandwidth in self.grid.bandwidths
-            for row in self._one_bandwidth(bandwidth)
-        ]
-        frame = pd.DataFrame(rows, columns=COLUMNS)
-        if not (frame["status"] == "ok").any():
-            raise InputError(f"Every cell of the study {frame['status'][0]}")
-        return frame
-
-    def _one_bandwidth(self, bandwidth: float) -> Iterator[dict[str, Any]]:
-        penalties, riesz = self.grid.cells
-        stages = []
-        try:
-            for t in range(len(self.contexts)):
-                stages.append(self.stage(t, bandwidth))
-                self.advance(1)
-        except Exception as error:  # The caller's kernel may raise anything.
-            yield from self._failed(penalties, riesz, error)
-            return
-        values = len(self.design.chains) * max(map(len, self.design.samples))
-        for part in batches(len(penalties), values, len(stages), self.device):
-            yield from self._swept(stages, penalties[part], riesz[part])
-
-    def _swept(
-        self, stages: list[SweptStage], penalties: Array, riesz: Array
-    ) -> Iterator[dict[str, Any]]:
-        try:
-            rows = sweep(self.design, stages, penalties, riesz, self.contexts[0])
-        except Exception as error:
-            if len(penalties) == 1:
-                yield from self._failed(penalties, riesz, error)
-            else:  # Find the cells at fault, and keep the others.
-                for j in range(len(penalties)):
-                    yield from self._swept(stages, penalties[[j]], riesz[[j]])
-        else:
-            yield from ({**row, "status": "ok"} for row in rows)
-
-    def _failed(self, penalties: Array, riesz: Array, error: Exception) -> Iterator[dict[str, Any]]:
-        status = f"failed: {str(error).partition(chr(10))[0] or type(error).__name__}"
-        for penalty, delta in zip(penalties, riesz, strict=True):
-            for name in self.design.estimands:
-                yield {
-                    "estimand": name,
-                    "penalty": penalty,
-                    "riesz_penalty": delta,
-                    "status": status,
-                }
-
-    def search(self, frame: pd.DataFrame) -> Array:
-        """Held-out errors, (T, bandwidths, penalties), with every later stage at its best.
-
-        A cell's own earlier errors could not be compared: smoothing the last stage too much
-        makes an easy response for the one before.
-        """
-        grid, depth = self.grid, len(self.contexts)
-        last = frame.groupby(["bandwidth", "penalty"])["loo_error"].min().to_numpy()
-        errors = np.full((depth, len(grid.bandwidths), len(grid.penalties)), np.nan)
-        errors[-1] = last.reshape(errors.shape[1:])
-        outcome = to_device(self.design.outcome, self.device)
-        response = outcome[:, None].expand(-1, len(self.design.chains))
-        for t in reversed(range(depth - 1)):
-            if np.isnan(errors[t + 1]).all():
-                break
-            row, column = least(errors[t + 1])
-            penalty = grid.penalties[[column]]
-            later = self.stage(t + 1, grid.bandwidths[row]).at(penalty, penalty)
-            response = later.regress(response).generated
-            for row, usable in enumerate(np.isfinite(errors[-1])):
-                if usable.any():
-                    stage = self.stage(t, grid.bandwidths[row])
-                    errors[t, row, usable] = stage.errors(grid.penalties[usable], response)
-                self.advance(1)
-        return errors
+    A cell's own earlier errors could not be compared: smoothing the last stage too much makes an
+    easy response for the one before.
+    """
+    grid, design = work.grid, work.design
+    last = frame.groupby(["bandwidth", "penalty"])["loo_error"].min().to_numpy()
+    errors = np.full((len(design.stages), len(grid.bandwidths), len(grid.penalties)), np.nan)
+    errors[-1] = last.reshape(errors.shape[1:])
+    usable = np.isfinite(errors[-1])
+    cells = [(one, grid.penalties[own]) for one, own in zip(grid.bandwidths, usable, strict=True)]
+    response = to_device(design.outcome, work.device)[:, None].expand(-1, len(design.chains))
+    for t in reversed(range(len(design.stages) - 1)):
+        if np.isnan(errors[t + 1]).all():
+            break
+        row, column = least(errors[t + 1])
+        later = partial(work.generated, t + 1, grid.penalties[[column]], response)
+        [response] = across(later, [grid.bandwidths[row]])
+        errors[t][usable] = np.concatenate(list(across(partial(work.errors, t, response), cells)))
+    return errors

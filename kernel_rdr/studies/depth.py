@@ -14,7 +14,8 @@ from gpytorch.kernels import MaternKernel
 from kernel_rdr import plots
 from kernel_rdr.designs.design import Design, Stage
 from kernel_rdr.errors import EstimationWarning, InputError
-from kernel_rdr.fitting import fit
+from kernel_rdr.fitting import quiet_fit
+from kernel_rdr.graphs import check_client, spread
 from kernel_rdr.identities.contraction import contraction_bound
 from kernel_rdr.identities.decomposition import decompose
 from kernel_rdr.models.kernel_ridge import KernelRidge
@@ -73,6 +74,7 @@ def depth_study(
     device: Any = None,
     seed: int = 0,
     progress: bool | None = None,
+    client: Any = None,
 ) -> DepthStudy:
     """Fit the double ridge to chains of growing depth, and set it beside OLS and the plug-in.
 
@@ -86,7 +88,7 @@ def depth_study(
         `make_design(T)` gives a design and the model has positive ridges and no trend.
     penalty, rows
         Of every stage of the simulated chains.
-    device, seed, progress
+    device, seed, progress, client
         As in `fit`.
     """
     for depth in np.atleast_1d(periods).tolist():
@@ -99,29 +101,26 @@ def depth_study(
         cases = {name: _simulated(name, penalty, rows, seed) for name in names}
     if not cases or not depths:
         raise InputError("periods and cases each need at least one value.")
+    check_client(client)
 
-    records = []
-    with (
-        progress_bar(len(cases) * sum(depths), progress, "Studying") as bar,
-        warnings.catch_warnings(),
-    ):
-        if simulated:  # These chains show algebra, and nobody is to trust their estimates.
-            warnings.simplefilter("ignore", EstimationWarning)
-        for case, (make_design, model) in cases.items():
-            for depth in depths:
-                records.append(
-                    {
-                        "case": case,
-                        "periods": depth,
-                        **_one(make_design(depth), model, device, seed),
-                    }
-                )
-                bar.update(depth)
+    cells = [(case, depth) for case in cases for depth in depths]
+    work, records = partial(_one, dict(cases), device, seed), []
+    with progress_bar(len(cases) * sum(depths), progress, "Studying") as bar:
+        for (case, depth), (row, doubts) in zip(cells, spread(client, work, cells), strict=True):
+            records.append({"case": case, "periods": depth, **row})
+            # The simulated chains show algebra, and nobody is to trust their estimates.
+            for message in () if simulated else doubts:
+                warnings.warn(message, EstimationWarning, stacklevel=2)
+            bar.update(depth)
     return DepthStudy(pd.DataFrame(records))
 
 
-def _one(design: Design, model: Model, device: Any, seed: int) -> dict[str, float]:
-    result, name = fit(design, model, device=device, seed=seed, progress=False), design.headline
+def _one(
+    cases: Mapping, device: Any, seed: int, cell: tuple[str, int]
+) -> tuple[dict[str, float], tuple[str, ...]]:
+    make_design, model = cases[cell[0]]
+    result = quiet_fit(make_design(cell[1]), model, device=device, seed=seed)
+    name = result.design.headline
     found, bound, ols = result[name], contraction_bound(result, name), decompose(result, name).ols
     if bound.trend_removed:
         raise InputError("A trend never shrinks, so a depth study needs a model with trend=None.")
@@ -134,7 +133,7 @@ def _one(design: Design, model: Model, device: Any, seed: int) -> dict[str, floa
         "anchor_norm": bound.norm,
         "bound": bound.bound,
         "towards_plug_in": (found.estimate - ols) / ((found.plug_in - ols) or np.nan),
-    }
+    }, result.warnings
 
 
 def _simulated(

@@ -16,6 +16,7 @@ from kernel_rdr.models.kernel_stage import KernelStage
 from kernel_rdr.models.model import Context
 from kernel_rdr.recursion import recurse
 from kernel_rdr.results.inference import Inference
+from kernel_rdr.results.shares import Shares
 from kernel_rdr.solvers.nystrom import LowRankSystem
 from kernel_rdr.solvers.paths import LowRankPath
 
@@ -73,7 +74,9 @@ def sweep(
     ]
     passes, _ = recurse(preparations, outcome, context.population[:, :1].expand(-1, k * cells))
     etas = [to_host(eta) for eta in passes.weights]
-    inference = Inference(design.samples, map(to_host, passes.influence(passes.plug_in)), etas)
+    inference = Inference.of(
+        Shares(design.samples, map(to_host, passes.influence(passes.plug_in)), etas)
+    )
     values = to_host(passes.estimates)
     if not np.isfinite(values).all():
         raise ArithmeticError("the estimates are not finite")

@@ -1,0 +1,70 @@
+"""One pass over a partitioned frame, which leaves a few rows that stand for all of it.
+
+The pilot shows every level of every column, each column's extremes, and each of these at every
+length of follow-up. So a design that is built on it has the encodings and passes the checks that
+one built on the whole frame would.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.designs.arrays import Array
+from kernel_rdr.designs.columns import MOST_CODES
+from kernel_rdr.designs.draws import uniform
+from kernel_rdr.designs.frames import Name
+from kernel_rdr.designs.selection import Selected, Selection
+
+_RANDOM_ROWS = 1000
+_MOST_LEVELS = 2000
+
+
+class Survey(NamedTuple):
+    """Of some partitions: the pilot rows, a random key for each, and counts of all rows."""
+
+    rows: pd.DataFrame
+    keys: Array
+    lengths: list[int]
+    usable: int
+    gaps: Counter[Name]
+
+
+def surveyed(selection: Selection, partition: pd.DataFrame, number: int) -> Survey:
+    found, keys = Selected(partition, selection), uniform(np.arange(len(partition)), number)
+    rows, usable = _telling_rows(found, selection, keys), int(found.complete.sum())
+    return Survey(partition.iloc[rows], keys[rows], [len(partition)], usable, Counter(found.gaps))
+
+
+def merged(selection: Selection, surveys: Sequence[Survey]) -> Survey:
+    frames, keys, lengths, usable, gaps = zip(*surveys, strict=True)
+    frame, all_keys = stacked(frames), np.concatenate(keys)
+    rows = _telling_rows(Selected(frame, selection), selection, all_keys)
+    sizes = [length for some in lengths for length in some]
+    return Survey(frame.iloc[rows], all_keys[rows], sizes, sum(usable), sum(gaps, Counter()))
+
+
+def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """A column stays categorical although each partition may have categories of its own."""
+    frames = [frame for frame in frames if len(frame)] or frames[:1]
+    categorical = {name for frame in frames for name in frame.select_dtypes("category")}
+    return pd.concat(frames, ignore_index=True).astype(dict.fromkeys(categorical, "category"))
+
+
+def _telling_rows(found: Selected, selection: Selection, keys: Array) -> Array:
+    usable, periods = np.flatnonzero(found.complete), np.sum(found.followed, axis=0) - 1
+    chosen = [usable[np.argsort(keys[usable])[:_RANDOM_ROWS]]]
+    for period in np.unique(periods[usable]):
+        rows = usable[periods[usable] == period]
+        for column, raw in found.raw.items():
+            if selection.read_after.get(column, 0) > period:
+                continue
+            values, numeric = raw.iloc[rows], pd.api.types.is_numeric_dtype(raw)
+            # So many distinct numbers show that they are not codes.
+            most = 2 * MOST_CODES + 1 if numeric or column == selection.cluster else _MOST_LEVELS
+            chosen.append(rows[~values.duplicated().to_numpy()][:most])
+            if numeric:
+                chosen.append(rows[[values.argmin(), values.argmax()]])
+    return np.unique(np.concatenate(chosen))

@@ -1,0 +1,96 @@
+"""Dask task graphs that survive the loss of a worker."""
+
+import pickle
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+from uuid import uuid4
+
+from kernel_rdr.errors import InputError
+from kernel_rdr.extras import optional
+
+_FAN_IN = 8
+
+
+def check_client(client: Any) -> None:
+    if client is None:
+        return
+    if not isinstance(client, optional("distributed", "dask", "client=").Client):
+        raise InputError(
+            f"client={client!r} is not a Dask client. Pass Client() for this machine, or "
+            "Client(address) for a scheduler, from dask.distributed."
+        )
+    if client.status != "running" or client.asynchronous:
+        raise InputError("The client is closed or asynchronous. Pass a running, blocking one.")
+
+
+def literal(value: Any) -> Any:
+    """A value in the graph itself. Unlike scattered data, it outlives any worker."""
+    return _dask().delayed(value, name=f"kernel-rdr-value-{uuid4().hex}", traverse=False)
+
+
+def tasks(work: Callable, *columns: Sequence[Any]) -> list[Any]:
+    """`map(work, *columns)`, delayed. The columns hold delayed values, or numbers and text.
+
+    `work` travels to each worker once. Each task unpickles a copy of its own, because a GPyTorch
+    kernel changes itself while it is evaluated, and so cannot be shared among threads.
+    """
+    shipped, call = literal(_dumps(work)), _dask().delayed(_call, name="kernel-rdr", pure=False)
+    return [call(shipped, *arguments) for arguments in zip(*columns, strict=True)]
+
+
+def reduced(combine: Callable, parts: Sequence[Any]) -> Any:
+    """`combine(list of parts)` in a fixed tree, so that rounding repeats and no node gets all."""
+    while len(parts) > 1:
+        parts = tasks(
+            combine, [list(parts[j : j + _FAN_IN]) for j in range(0, len(parts), _FAN_IN)]
+        )
+    return parts[0]
+
+
+def persisted(client: Any, values: Sequence[Any]) -> list[Any]:
+    """Start the work, and leave its results where they are made."""
+    with _quietly():
+        return list(_dask().persist(*values) if client is None else client.persist(list(values)))
+
+
+def computed(client: Any, values: Sequence[Any]) -> list[Any]:
+    with _quietly():
+        return list(_dask().compute(*values, scheduler=client))
+
+
+def spread(client: Any, work: Callable, items: Sequence[Any]) -> Iterator[Any]:
+    """`map(work, items)`, on the client's workers if there is one."""
+    if client is None:
+        yield from map(work, items)
+        return
+    with _quietly():
+        futures = client.compute(tasks(lambda item: _dumps(work(item)), list(map(literal, items))))
+    try:
+        for future in futures:
+            yield pickle.loads(future.result())
+    finally:
+        client.cancel(futures)
+
+
+def _call(shipped: bytes, *arguments: Any) -> Any:
+    import torch
+
+    with torch.no_grad():
+        return pickle.loads(shipped)(*arguments)
+
+
+def _dumps(value: Any) -> bytes:
+    return bytes(optional("cloudpickle", "dask", "Work on a cluster").dumps(value))
+
+
+def _dask() -> Any:
+    return optional("dask", "dask", "Work on a cluster")
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # See `literal`.
+        yield

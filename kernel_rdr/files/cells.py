@@ -1,0 +1,190 @@
+"""A column of cells as numbers, booleans or labels."""
+
+import datetime
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.designs.columns import has_strays
+from kernel_rdr.errors import count, listing
+from kernel_rdr.files import numerals
+from kernel_rdr.files.spelling import Request, folded, trimmed
+
+#: Missing in any column.
+_GAPS = {
+    "",
+    ".",
+    "-",
+    "--",
+    "\u2013",
+    "\u2014",
+    "?",
+    "na",
+    "n/a",
+    "n.a",
+    "nan",
+    "null",
+    "<na>",
+    "\\n",
+}
+_SHEET_ERROR = re.compile(r"#(n/a|na|div/0!|value!|ref!|num!|null!|name\?)")
+#: Missing among numbers, but a level among labels.
+_NUMBER_GAPS = re.compile(r"none|nil|missing|unknown|n\.d|nd|-nan|\.+|\.[a-z_]")
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One column. `place` names a row for a message, and `mark` is the file's decimal mark."""
+
+    name: Any
+    values: Sequence[Any] | pd.Series
+    request: Request
+    place: Callable[[int], str]
+    mark: Callable[[], str | None] = lambda: None
+
+    def parsed(self) -> pd.Series:
+        """As numbers, booleans or dates if all cells are such, and otherwise as labels."""
+        present = {at: cell for at, cell in enumerate(self._distinct) if not self._is_gap(cell)}
+        kept = {
+            at: cell
+            for at, cell in present.items()
+            if not (_is_word(cell) and _NUMBER_GAPS.fullmatch(folded(cell)))
+        }
+        if kept and all(isinstance(cell, datetime.date) for cell in kept.values()):
+            return pd.to_datetime(self._spread(kept))
+        if kept and all(folded(cell) in ("true", "false") for cell in kept.values()):
+            flags = self._spread({at: folded(cell) == "true" for at, cell in kept.items()})
+            return flags.astype("boolean" if flags.hasnans else bool)
+        numbers = self._numbers(kept) if kept or not present else None
+        return self.labels() if numbers is None else numbers
+
+    def labels(self) -> pd.Series:
+        """Spellings that fold alike become the commonest of them."""
+        uses = np.bincount(self._codes[self._codes >= 0], minlength=len(self._distinct))
+        texts = {at: trimmed(c) for at, c in enumerate(self._distinct) if not self._is_gap(c)}
+        groups: dict[str, Counter[str]] = {}
+        for at, text in texts.items():
+            groups.setdefault(folded(text), Counter())[text] += uses[at]
+        if len(groups) == 1:  # Then the case is all that it says, as in the genotypes AA, Aa, aa.
+            return self._spread(texts).infer_objects()
+        if merged := [spellings for spellings in groups.values() if len(spellings) > 1]:
+            self.request.notes.append(
+                f"in column {self.name!r}, {listing(merged[0], 4)} are read as one level"
+                f"{', and others likewise' if len(merged) > 1 else ''}. To keep them apart, list "
+                "the column in verbatim=."
+            )
+        usual = {key: spellings.most_common(1)[0][0] for key, spellings in groups.items()}
+        return self._spread({at: usual[folded(text)] for at, text in texts.items()}).infer_objects()
+
+    def verbatim(self) -> pd.Series:
+        texts = {at: text for at, cell in enumerate(self._distinct) if (text := trimmed(cell))}
+        return self._spread(texts).astype("category")
+
+    @cached_property
+    def _factors(self) -> tuple[Any, Any]:
+        return pd.factorize(pd.Series(self.values, dtype=object))
+
+    @property
+    def _codes(self) -> Any:
+        return self._factors[0]
+
+    @cached_property
+    def _distinct(self) -> list[Any]:
+        return list(self._factors[1])
+
+    @cached_property
+    def _declared_gaps(self) -> set[str]:
+        return set(map(folded, self.request.na_values))
+
+    def _is_gap(self, cell: Any) -> bool:
+        if not self._declared_gaps and not _is_word(cell):
+            return False
+        key = folded(cell)
+        return key in _GAPS or key in self._declared_gaps or bool(_SHEET_ERROR.fullmatch(key))
+
+    def _spread(self, by_code: dict[int, Any]) -> pd.Series:
+        """From a value for some distinct cells to one for each row. The rest are missing."""
+        lookup = np.full(len(self._distinct) + 1, None, dtype=object)
+        lookup[list(by_code)] = list(by_code.values())
+        return pd.Series(lookup[self._codes], dtype=object)
+
+    def _numbers(self, cells: dict[int, Any]) -> pd.Series | None:
+        texts = {at: cell for at, cell in cells.items() if not isinstance(cell, int | float)}
+        if any(map(_is_word, texts.values())):
+            texts = {at: numerals.bare(trimmed(cell)) for at, cell in texts.items()}
+        words = [at for at, text in texts.items() if _is_word(text) and not numerals.marks(text)]
+        if words:
+            rows = np.flatnonzero(np.isin(self._codes, words))
+            stray = has_strays(len(cells) - len(words), len(words), len(rows), len(self._codes))
+            if stray and self.name not in self.request.categorical:
+                self.request.doubt(
+                    f"column {self.name!r} holds numbers, except for "
+                    f"{listing((cells[at] for at in words), 3)} in {count(len(rows), 'row')}, "
+                    f"first in {self.place(int(rows[0]))}. Correct that, list it in na_values= if "
+                    "it means missing, or list the column in categorical= if these are labels."
+                )
+            return None
+        mark = self._decimal_mark(texts)
+        if mark is None:
+            return None
+        if mark != "." or any(map(_is_word, texts.values())):
+            texts = {at: numerals.plain(text, mark) for at, text in texts.items()}
+        if texts and len(texts) == len(cells) and all(map(_is_whole, texts.values())):
+            whole = {at: int(text) for at, text in texts.items()}
+            if max(map(abs, whole.values())) >= 2**53:  # Identifiers, which floats would merge.
+                return None
+        numbers = self._spread(cells | texts).astype(np.float64)
+        return numbers.astype(np.int64) if _all_whole(numbers) else numbers
+
+    def _decimal_mark(self, texts: dict[int, str]) -> str | None:
+        """The one that is given, or that the column shows, or else that the whole file does."""
+        marked = {at: text for at, text in texts.items() if "." in text or "," in text}
+        given = self.request.decimal
+        allowed, unclear = set(given or ".,"), None
+        for at, text in marked.items():
+            if allowed == {"."} and not _is_word(text):
+                continue
+            possible = numerals.marks(text)
+            if not allowed & possible:
+                cause = f"decimal={given!r}" if given else "the decimal mark of its other numbers"
+                return self._refuse(at, f"which does not go with {cause}. Use one mark throughout")
+            allowed, unclear = allowed & possible, at if unclear is None else unclear
+        if len(allowed) == 1 or unclear is None:
+            return max(allowed)
+        mark = self.mark()
+        commas = any("," in text for text in marked.values())
+        if mark is None and not commas and self.request.separator != ";":
+            mark = "."
+        if mark is None or (mark == "." and not commas and numerals.looks_grouped(texts.values())):
+            return self._refuse(
+                unclear,
+                "which may have a decimal or a thousands mark. Pass decimal='.' or decimal=','",
+            )
+        return mark
+
+    def _refuse(self, code: int, reason: str) -> Any:
+        where = self.place(int(np.argmax(self._codes == code)))
+        self.request.doubt(
+            f"column {self.name!r} has {self._distinct[code]!r} in {where}, {reason}."
+        )
+
+
+def _is_word(cell: Any) -> bool:
+    """Anything but a number as Python writes it."""
+    if isinstance(cell, str):
+        return numerals.PLAIN.fullmatch(cell) is None
+    return not isinstance(cell, int | float)
+
+
+def _is_whole(text: str) -> bool:
+    return text.lstrip("+-").isdigit()
+
+
+def _all_whole(numbers: pd.Series) -> bool:
+    return bool((numbers.abs() < 2**53).all() and (numbers % 1 == 0).all())

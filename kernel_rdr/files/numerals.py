@@ -1,0 +1,53 @@
+"""Numbers as they are written: with a decimal comma, in groups, in brackets, with a currency."""
+
+import re
+from collections.abc import Iterable
+
+PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[-+]?inf(?:inity)?", re.I | re.ASCII)
+
+_CHARACTERS = {
+    **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},  # Full-width forms.
+    **dict.fromkeys(map(ord, "\u2212\u2012\u2013"), ord("-")),
+    **dict.fromkeys(map(ord, "\xa0\u2009\u202f\u2019'"), ord(" ")),
+}
+_CURRENCY = re.compile(r"\s*[$€£¥₹]\s*")
+_BY_DECIMAL_MARK = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:(?:[{group}]\d\d)*[{group}]\d{{3}})+)(?:[{mark}]\d*)?"
+        rf"|[{mark}]\d+)(?:e[-+]?\d+)?",
+        re.I | re.ASCII,
+    )
+    for mark, group in ((".", ", "), (",", ". "))
+}
+
+
+def bare(text: str) -> str:
+    """With a leading sign, ASCII characters and no currency."""
+    text = _CURRENCY.sub("", text.translate(_CHARACTERS), count=1).strip()
+    if text.startswith("(") and text.endswith(")"):
+        return "-" + text[1:-1].strip()
+    return "-" + text[:-1] if text.endswith("-") else text
+
+
+def marks(numeral: str) -> frozenset[str]:
+    """The decimal marks under which a bare text is a number. `1,234` is one under either."""
+    found = frozenset(mark for mark, rule in _BY_DECIMAL_MARK.items() if rule.fullmatch(numeral))
+    return found or frozenset(".," if PLAIN.fullmatch(numeral) else "")
+
+
+def plain(numeral: str, mark: str) -> str:
+    """A bare text as Python reads it."""
+    return numeral.replace(" ", "").replace("," if mark == "." else ".", "").replace(",", ".")
+
+
+def evident_mark(cells: Iterable[object]) -> str | None:
+    """The decimal mark that these cells show, if they show one only."""
+    found = {marks(bare(cell)) for cell in cells if isinstance(cell, str)}
+    shown = [mark for mark in ".," if frozenset(mark) in found]
+    return shown[0] if len(shown) == 1 else None
+
+
+def looks_grouped(numerals: Iterable[str]) -> bool:
+    """`950` beside `45.000`: a writer of decimals would pad both, or neither."""
+    numerals = list(numerals)
+    return any("." not in x for x in numerals) and any(re.search(r"\.\d\d0$", x) for x in numerals)

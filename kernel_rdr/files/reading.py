@@ -1,0 +1,150 @@
+"""`read_table`: from a file of any format to a frame that a design can take."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from kernel_rdr.designs.frames import Names, as_names
+from kernel_rdr.errors import InputError, listing, suggestion
+from kernel_rdr.extras import MissingExtra
+from kernel_rdr.files.cells import Cells
+from kernel_rdr.files.formats import Typed, load
+from kernel_rdr.files.grid import Grid
+from kernel_rdr.files.numerals import PLAIN, evident_mark
+from kernel_rdr.files.spelling import Request, position_of
+
+
+def read_table(
+    path: str | PathLike[str],
+    columns: Names | None = None,
+    *,
+    categorical: Names = (),
+    verbatim: Names = (),
+    na_values: Any = (),
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """Read delimited text, Parquet, Stata, SAS, SPSS or a workbook, compressed or not.
+
+    The format, encoding, separator, decimal mark and header are found from the contents. What
+    is ambiguous raises an `InputError`, and a judgement that could matter gives a `UserWarning`.
+
+    Parameters
+    ----------
+    path : str or path
+        A file, or a folder of Parquet files.
+    columns : names, optional
+        Those to read, in any letter case. They come back as they are spelt here. Without them,
+        an ambiguous column is left as text, with a warning.
+    categorical : names
+        Columns whose numbers are labels. They take the file's value labels, if it has any.
+    verbatim : names
+        Columns of labels to keep as written: case matters, and only an empty cell is missing.
+    na_values : values
+        What means missing, beside the usual spellings.
+    sheet : str or int, optional
+        A name, or a position from 0. The default has the `columns`, or else is the fullest.
+    encoding, separator, decimal : str, optional
+        Override what would be found.
+    """
+    separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator)
+    if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
+        raise InputError(f"separator={separator!r} is not a separator. Pass one such as ';'.")
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal={decimal!r} is not a decimal mark. Pass '.' or ','.")
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"read_table takes a file's path, not a {type(path).__name__}.")
+    wanted = None if columns is None else as_names(columns)
+    lists = as_names(categorical), as_names(verbatim), as_names(na_values)
+    request, file = Request(wanted, *lists, sheet, encoding, separator, decimal), Path(path)
+    with _blamed_on(file):
+        loaded = load(file.expanduser(), request)
+        read: Any = _from_grid if isinstance(loaded, Grid) else _from_typed
+        frame = pd.DataFrame(dict(read(loaded, request)))
+    for note in request.notes:
+        warnings.warn(f"{file.name}: {note}", UserWarning, stacklevel=2)
+    return frame
+
+
+def _from_grid(grid: Grid, request: Request) -> Iterator[tuple[Any, pd.Series]]:
+    _resolve(request, list(grid.columns))
+    unit = "row" if request.separator is None else "line"
+    mark = cache(lambda: evident_mark(grid.glimpse))
+    for name, values in grid.columns.items():
+        cells = Cells(name, values, request, lambda row: f"{unit} {grid.lines[row]}", mark)
+        column = cells.verbatim() if name in request.verbatim else cells.parsed()
+        yield name, _finished(name, column, {}, request)
+
+
+def _from_typed(typed: Typed, request: Request) -> Iterator[tuple[Any, pd.Series]]:
+    chosen = request.chosen(typed.frame.columns)
+    _resolve(request, list(chosen))
+    for name, position in chosen.items():
+        column = typed.frame.iloc[:, position]
+        labels = typed.value_labels.get(column.name, {})
+        if pd.api.types.infer_dtype(column) == "string":
+            cells = Cells(name, column, request, lambda row: f"row {row + 1}")
+            column = cells.verbatim() if name in request.verbatim else cells.labels()
+        else:
+            column = column.infer_objects()
+        yield name, _finished(name, column, labels, request)
+
+
+def _resolve(request: Request, names: list[Any]) -> None:
+    """Respell the options' columns as the frame will have them."""
+    request.categorical = [names[position_of(name, names)] for name in request.categorical]
+    request.verbatim = [names[position_of(name, names)] for name in request.verbatim]
+
+
+def _finished(name: Any, column: pd.Series, labels: Mapping, request: Request) -> pd.Series:
+    """Codes stay numbers, as in Stata and SPSS, unless the column is declared categorical."""
+    codes = [float(value) for value in request.na_values if PLAIN.fullmatch(str(value))]
+    if codes and pd.api.types.is_numeric_dtype(column):
+        column = column.mask(column.isin(codes))
+    present = column.dropna().unique().tolist() if labels else []
+    used = {code: labels[code] for code in present if code in labels}
+    if used and len(used) == len(present) and all(map(PLAIN.fullmatch, used.values())):
+        # R exports a factor of numbers as the codes 1, 2, ..., with the numbers as labels.
+        column, used = pd.to_numeric(column.map(used)), {}
+    if name in request.categorical or name in request.verbatim:
+        if used:
+            return column.map({code: used.get(code, str(code)) for code in present}).astype(
+                "category"
+            )
+        whole = pd.api.types.is_float_dtype(column) and (column.dropna() % 1 == 0).all()
+        return (column.astype("Int64") if whole else column).astype("category")
+    if used and len(present) > 2 and request.columns is not None:
+        request.notes.append(
+            f"column {name!r} is read as numbers, not as its labels ({listing(used.values(), 3)}). "
+            "List it in categorical= if they are levels, or a code in na_values= if it is missing."
+        )
+    return column
+
+
+@contextmanager
+def _blamed_on(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except (MissingExtra, MemoryError):
+        raise
+    except InputError as error:
+        raise InputError(f"{file.name or file}: {error}") from None
+    except FileNotFoundError:
+        near = [one.name for one in file.parent.iterdir()] if file.parent.is_dir() else []
+        hint = suggestion(file.name, near) if near else ""
+        hint = hint if hint.startswith("Did you") else "Check the path."
+        raise InputError(f"There is no file {str(file)!r}. {hint}") from None
+    except Exception as error:  # Each library has errors of its own for a damaged file.
+        reason = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
+        raise InputError(
+            f"{file.name or file} cannot be read ({reason}). Check that it is whole and not "
+            "protected, or save it as CSV."
+        ) from error

@@ -1,0 +1,75 @@
+"""When two pieces of text mean the same, and how a file's doubts are voiced."""
+
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from kernel_rdr.errors import InputError, listing, suggestion
+
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+
+
+@dataclass
+class Request:
+    """The arguments of `read_table`, and the notes that reading has left for the caller."""
+
+    columns: Sequence[Any] | None
+    categorical: Sequence[Any]
+    verbatim: Sequence[Any]
+    na_values: Sequence[Any]
+    sheet: str | int | None
+    encoding: str | None
+    separator: str | None
+    decimal: str | None
+    notes: list[str] = field(default_factory=list)
+
+    def matches(self, cells: Sequence[Any]) -> int:
+        """How many of the wanted names are among these cells."""
+        return len(set(map(folded, self.columns or ())) & set(map(folded, cells)))
+
+    def chosen(self, names: Sequence[Any]) -> dict[Any, int]:
+        """The columns to read: the name that each will have, and its position among `names`."""
+        names = [trimmed(name) for name in names]
+        if self.columns is not None:
+            found = {name: position_of(name, names) for name in self.columns}
+            for position in found.values():
+                if len(same := [name for name, at in found.items() if at == position]) > 1:
+                    raise InputError(f"{listing(same)} name the same column. Spell it one way.")
+            return found
+        if twice := sorted({name for name in names if name and names.count(name) > 1}):
+            raise InputError(
+                f"several columns are named {listing(twice)}. Rename them, or ask for others "
+                "with columns=."
+            )
+        return {name: position for position, name in enumerate(names) if name}
+
+    def doubt(self, message: str) -> None:
+        """A column that cannot be read stops only a caller who asked for it."""
+        if self.columns is not None:
+            raise InputError(message)
+        self.notes.append(f"{message} It is left as text.")
+
+
+def trimmed(cell: Any) -> str:
+    """A cell as text, without outer spaces and with its accents composed."""
+    if isinstance(cell, float) and cell.is_integer():
+        cell = int(cell)
+    return unicodedata.normalize("NFC", str(cell)).translate(_INVISIBLE).strip()
+
+
+def folded(cell: Any) -> str:
+    """The same for texts that differ in case, spacing, width or a final full stop."""
+    text = " ".join(unicodedata.normalize("NFKC", trimmed(cell)).casefold().split())
+    return text.removesuffix(".") if text[-2:-1].isalpha() else text
+
+
+def position_of(name: Any, names: Sequence[Any], kind: str = "column") -> int:
+    """Where a name is: as it is spelt, or else as it folds."""
+    for spelling in (trimmed, folded):
+        found = [at for at, other in enumerate(names) if spelling(other) == spelling(name)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(f"several {kind}s are named {name!r}. Rename all but one.")
+    raise InputError(f"there is no {kind} {name!r}. {suggestion(name, filter(None, names))}")

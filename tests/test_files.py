@@ -1,0 +1,248 @@
+"""A file as people save it reads as the clean one does, or is refused with the cause."""
+
+import gzip
+import unicodedata
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyreadstat
+import pytest
+
+import kernel_rdr as rdr
+
+from helpers import DATA, NHEFS, effect, fixed, frame, numbers, public_data
+
+rng = np.random.default_rng(0)
+CLEAN = pd.DataFrame(
+    {
+        "id": np.arange(1, 31),
+        "région": rng.choice(["Zürich", "Genève", "Bern"], 30),
+        "arm": np.tile(["placebo", "drug"], 15),
+        "smoker": rng.random(30) < 0.5,
+        "income": rng.integers(500, 90_000, 30),
+        "x": np.where(np.arange(30) % 11 == 3, np.nan, rng.normal(size=30).round(2)),
+        "y": (2000 * rng.normal(size=30)).round(4),
+    }
+)
+TEXT = CLEAN.to_csv(index=False, lineterminator="\n")
+
+
+def written(separator=",", **changes):
+    data = CLEAN.assign(**{name: CLEAN[name].map(change) for name, change in changes.items()})
+    return data.to_csv(index=False, sep=separator, lineterminator="\n")
+
+
+def european(number):
+    return f"{number:,}".translate(str.maketrans(",.", ".,"))
+
+
+@pytest.fixture
+def read(tmp_path):
+    def reader(content, *columns, name="data.csv", **options):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return rdr.read_table(tmp_path / name, *columns, **options)
+
+    return reader
+
+
+def assert_clean(found):
+    pd.testing.assert_frame_equal(found, CLEAN, check_exact=True)
+
+
+SAME = {
+    "clean": TEXT,
+    "byte-order mark": TEXT.encode("utf-8-sig"),
+    "UTF-16": TEXT.encode("utf-16"),
+    "UTF-16 without a mark": TEXT.encode("utf-16-be"),
+    "UTF-32": TEXT.encode("utf-32"),
+    "decomposed accents": unicodedata.normalize("NFD", TEXT),
+    "gzip": gzip.compress(written("\t").encode()),
+    "CRLF": TEXT.replace("\n", "\r\n"),
+    "CR": TEXT.replace("\n", "\r"),
+    "empty rows": TEXT.replace("\n", "\n\n  \n,,,,,,\n"),
+    "ruled rows": TEXT.replace("\n", "\n---,---,---,---,---,---,---\n", 1),
+    "spaces": TEXT.replace(",", " ,\xa0 "),
+    "quotes and spaces": CLEAN.to_csv(index=False, quoting=1).replace(",", " , "),
+    "trailing separator": TEXT.replace("\n", ",\n"),
+    "bars": written("|"),
+    "decimal commas": CLEAN.to_csv(index=False, sep=";", decimal=","),
+    "quoted decimal commas": CLEAN.to_csv(index=False, decimal=","),
+    "thousands points": written(";", income=european, x=european, y=european),
+    "thousands commas": written(income="{:,}".format, y="{:,}".format),
+    "thousands spaces": written(y=lambda y: f"{y:,}".replace(",", "\u202f")),
+    "currency": written(income="${:,}".format),
+    "brackets": written(y=lambda y: f"({-y})" if y < 0 else y),
+    "trailing minus": written(y=lambda y: f"{-y}-" if y < 0 else y),
+    "typographic minus": TEXT.replace("-", "\u2212"),
+    "whole floats": written(income=float),
+    "upper-case booleans": written(smoker=lambda flag: str(flag).upper()),
+    "declared separator": "sep=;\n" + written(";"),
+    "title": "Trial 7, as of May\n\n" + TEXT,
+    "padded metadata": "Source,registry,,,,,\nRows,30,,,,,\n" + TEXT,
+    "two header rows": ",Who,,,What,,\n" + TEXT,
+    "unnamed index": CLEAN.to_csv(),
+    "repeated header": TEXT.replace("\n16,", f"\n{TEXT.splitlines()[0]}\n16,"),
+    **{
+        f"missing as {gap}": CLEAN.to_csv(index=False, na_rep=gap)
+        for gap in ("NA", "n/a", "#N/A", "NULL", "None", ".", ".a", "-", "?", "missing", "#DIV/0!")
+    },
+}
+
+
+@pytest.mark.parametrize("name", SAME)
+def test_text_reads_as_the_clean_file(read, name):
+    assert_clean(read(SAME[name]))
+    assert_clean(read(SAME[name], list(CLEAN)))
+
+
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        (TEXT.encode("cp1252"), "read as cp1252"),
+        (TEXT.replace("drug", "DRUG", 2).replace("Bern", "bern.", 1), "are read as one level"),
+        (TEXT + "Total,,,,99,1,2\n\nSource: a registry\n", "2 lines at the end, from line 32"),
+    ],
+)
+def test_a_judgement_is_reported(read, content, note):
+    with pytest.warns(UserWarning, match=note):
+        assert_clean(read(content))
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("", "empty"),
+        (TEXT.splitlines()[0], "no data follow the header in line 1"),
+        (TEXT.replace("\n9,", "\n9,1,"), "line 10 has 8 cells"),
+        (TEXT[:-15], "line 31 has [56] cells"),
+        (TEXT.replace("\n9,", '\n9,"'), "quotation mark in or after line 10"),
+        (TEXT.encode().replace(b"\n9,", b"\n9,\xff"), "line 10 has a byte"),
+        (TEXT.replace("\n9,", "\nnine,"), "except for 'nine' in 1 row, first in line 10"),
+        (TEXT.replace("\n", "\n,,,,EUR,cm,kg\n", 1), "except for 'EUR'"),
+        (TEXT.replace("\n9,", "\nSubtotal,,,,1,2,3\n9,"), "line 10 is a total"),
+        (written(x=lambda x: european(x) if x > 0 else x), "Use one mark throughout"),
+        (written(income=lambda v: european(v // 100 * 10)), "a decimal or a thousands mark"),
+        (TEXT.replace("income", "X"), "no column 'income'"),
+        (TEXT.replace("\n", ",y\n"), "several columns are named 'y'"),
+        (np.random.default_rng(0).bytes(300) + bytes(100), "not a format"),
+        (b"PK\3\4 cut short", "cannot be read"),
+        (gzip.compress(TEXT.encode())[:100], "cannot be read"),
+    ],
+)
+def test_what_is_unclear_is_refused(read, content, cause):
+    with pytest.raises(rdr.InputError, match=f"data.csv.*{cause}"):
+        read(content, list(CLEAN))
+
+
+def test_one_comma_and_three_digits_need_a_word_from_the_caller(read):
+    content = "a;b\n1,234;1\n5,678;2\n"
+    with pytest.raises(rdr.InputError, match="'1,234' in line 2"):
+        read(content, ["a"])
+    assert read(content, decimal=",").a.tolist() == [1.234, 5.678]
+    assert read(content, decimal=".").a.tolist() == [1234, 5678]
+    with pytest.warns(UserWarning, match="left as text"):
+        assert read(content).a.tolist() == ["1,234", "5,678"]
+
+
+def test_names_come_back_as_they_were_asked_for(read):
+    found = read(TEXT.replace("income,x,y", " Income ,X,Y"), ["y", "INCOME"])
+    assert found.to_dict("list") == {"y": CLEAN.y.tolist(), "INCOME": CLEAN.income.tolist()}
+    assert read("a,A\n1,2\n", ["A"]).A.tolist() == [2]
+
+
+def test_the_wanted_names_show_the_code_page(read):
+    with pytest.warns(UserWarning, match="cp1251"):
+        assert read("доход;город\n1;Омск\n".encode("cp1251"), ["город"]).iloc[0, 0] == "Омск"
+
+
+def test_labels_are_not_mistaken(read):
+    content = (
+        "gene,drug,land,key\nAA,None,NA,9007199254740993\nAa,A,ZA,9007199254740992\naa,B,ZA,1\n"
+    )
+    found = read(content, verbatim=["land"])
+    assert found.nunique().tolist() == [3, 3, 2, 3]
+    assert read("a,b\n-99,refused\n2,x\n", na_values=[-99, "refused"]).isna().sum().sum() == 2
+    assert read("a,b\n1,x\n,y\n2,z\n", categorical="a").a.cat.categories.tolist() == [1, 2]
+    assert list(read("land,2019,2020\nZA,1,2\n")) == ["land", "2019", "2020"]
+    with pytest.raises(rdr.InputError, match="no header"):
+        read("1,2,3\n4,5,6\n")
+
+
+def test_floats_keep_every_digit(read):
+    data = frame(200)
+    pd.testing.assert_frame_equal(read(data.to_csv(index=False)), data, check_exact=True)
+
+
+def test_a_workbook_with_notes_an_offset_and_numbers_as_text(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["About these data"])
+    sheet = book.create_sheet("Trial")
+    sheet.append([None, "Trial 7"])
+    sheet.append([])
+    sheet.append([None, *CLEAN])
+    for at, row in enumerate(CLEAN.astype(object).fillna("n/a").to_numpy().tolist()):
+        sheet.append([None, *(map(str, row) if at % 2 else row)])
+    book.save(tmp_path / "trial.XLSX")
+    assert_clean(rdr.read_table(tmp_path / "trial.XLSX"))
+    book.copy_worksheet(sheet)
+    book.save(tmp_path / "two.xlsx")
+    with pytest.warns(UserWarning, match="sheet 'Trial' is read, and not 'Trial Copy'"):
+        assert_clean(rdr.read_table(tmp_path / "two.xlsx", list(CLEAN)))
+    assert_clean(rdr.read_table(tmp_path / "two.xlsx", sheet="trial copy"))
+
+
+@pytest.mark.parametrize(
+    "write",
+    [pd.DataFrame.to_parquet, pyreadstat.write_dta, pyreadstat.write_sav, pyreadstat.write_xport],
+)
+def test_typed_formats_are_known_by_their_contents(tmp_path, write):
+    data = CLEAN[["arm", "x", "y"]]
+    write(data.assign(arm=data.arm + "  "), str(tmp_path / "data.csv"))
+    pd.testing.assert_frame_equal(rdr.read_table(tmp_path / "data.csv"), data)
+
+
+def test_value_labels(tmp_path):
+    data, path = pd.DataFrame({"arm": [1, 2, 3], "age": [30, 99, 41]}), tmp_path / "old.dta"
+    labels = {"arm": {1: "none", 2: "low", 3: "high"}, "age": {99: "refused"}}
+    data.to_stata(path, write_index=False, value_labels=labels, version=114)
+    with pytest.warns(UserWarning, match="'age' is read as numbers, not as its labels"):
+        assert rdr.read_table(path, ["age"]).age.tolist() == [30, 99, 41]
+    found = rdr.read_table(path, ["arm", "age"], categorical="arm", na_values=99)
+    assert found.arm.tolist() == ["none", "low", "high"]
+    assert found.age.isna().tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("name", ["nhefs.dta", "nhefs.sas7bdat", "nhefs.xls"])
+def test_native_nhefs_gives_the_answer_of_the_csv(name):
+    wanted = public_data("nhefs.csv")
+    found = rdr.read_table(DATA / "native" / name)
+    pd.testing.assert_frame_equal(found[list(wanted)], wanted, check_dtype=False, rtol=1e-12)
+    designs = (rdr.treatment_effect(rows, **NHEFS, missing="drop") for rows in (found, wanted))
+    np.testing.assert_allclose(
+        *(numbers(rdr.fit(one, rdr.Linear())) for one in designs), rtol=1e-10
+    )
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        lambda v: v.astype(str).mask(v.index == 7, "unknown"),
+        lambda v: v.astype(object).mask(v.index == 7, "unknown"),
+        lambda v: (v % 2).astype(str).mask(v.index == 7, "yes"),
+        lambda v: v.map("{},5".format).mask(v.index == 7, "unknown"),
+        lambda v: v.map("${:,}".format),
+        lambda v: v.map("{} kg".format),
+        lambda v: (pd.Timestamp("2024") + pd.to_timedelta(v, "D")).astype(str),
+    ],
+)
+def test_a_measurement_never_becomes_categories(spelling):
+    data = frame(1000).assign(v=np.arange(1000) % 200)
+    with pytest.raises(rdr.InputError, match=r"Column 'v'.* numbers"):
+        effect(data.assign(v=spelling(data.v)))
+
+
+def test_nor_does_a_categorical_type_hide_it():
+    words = pd.Series(np.arange(400) % 50).astype(str).mask(lambda v: v.index == 7, "unknown")
+    with pytest.warns(rdr.EstimationWarning, match="51 categories, though all but 'unknown'"):
+        rdr.fit(effect(frame(400).assign(v=words.astype("category"))), fixed())

@@ -1,0 +1,126 @@
+"""From flags to a call of the library, and from its answer to text."""
+
+import json
+from argparse import Namespace
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+from kernel_rdr.cli.designs import design_from
+from kernel_rdr.errors import InputError, listing
+from kernel_rdr.extras import optional
+from kernel_rdr.fitting import fit
+from kernel_rdr.identities.report import check_identities
+from kernel_rdr.models.kernel_ridge import KernelRidge
+from kernel_rdr.models.linear import Linear
+from kernel_rdr.models.model import Model
+from kernel_rdr.models.penalties import Lasso, Ridge
+from kernel_rdr.results.plain import plain
+from kernel_rdr.solvers.cholesky import Cholesky
+from kernel_rdr.solvers.conjugate_gradient import ConjugateGradient
+from kernel_rdr.solvers.nystrom import Nystrom
+from kernel_rdr.studies.bandwidth import bandwidth_study
+
+_SOLVERS = {"cholesky": Cholesky, "conjugate-gradient": ConjugateGradient, "nystrom": Nystrom}
+
+
+def answer(flags: Namespace) -> tuple[str, int]:
+    """What to print, and the exit status. A study also fits its best model."""
+    pyplot = None if flags.plot is None else _ready_to_plot(Path(flags.plot))
+    settings = _shared_settings(flags)
+    model = None if flags.command == "study" else _model(flags, settings)
+    design = design_from(flags)
+    shown: list[Any] = []
+    more: dict[str, Any] = {}
+    with _client(flags.client) as client:
+        call = {"device": flags.device, "seed": flags.seed, "progress": flags.progress}
+        call["client"] = client
+        if model is None:
+            grid = {name: getattr(flags, name) for name in ("bandwidths", "penalties")}
+            study = bandwidth_study(
+                design, **grid, riesz_penalties=flags.riesz_penalties, **settings, **call
+            )
+            shown.append(study)
+            more["study"] = {"cells": study.to_frame(), "warnings": study.warnings}
+            result = fit(design, study.best, **call)
+        else:
+            result = fit(design, model, folds=flags.folds, repeats=flags.repeats, **call)
+    shown.append(result)
+
+    status = 0
+    if flags.check:
+        report = check_identities(result, progress=flags.progress)
+        shown.append(report)
+        more["identities"] = {"passed": report.passed, "checks": report.to_frame()}
+        status = int((report.to_frame()["verdict"] == "failed").any())
+    if pyplot is not None:
+        shown[0].plot()
+        pyplot.savefig(flags.plot, dpi=150)
+        pyplot.close()
+    if flags.json:
+        return json.dumps(result.to_dict() | plain(more), indent=2, allow_nan=False), status
+    return "\n\n".join(map(str, shown)), status
+
+
+def _shared_settings(flags: Namespace) -> dict[str, Any]:
+    """Only those that were given, so that the library's defaults hold."""
+    names = ("trend", "standardize", "solver", "formula", "precision")
+    settings = {name: value for name in names if (value := vars(flags).get(name)) is not None}
+    if flags.trend == "none":
+        settings["trend"] = None
+    if flags.rank is not None:
+        if flags.solver not in (None, "auto", "nystrom"):
+            raise InputError("--rank belongs to --solver nystrom. Leave one of them out.")
+        settings["solver"] = Nystrom(flags.rank)
+    elif flags.solver in _SOLVERS:
+        settings["solver"] = _SOLVERS[flags.solver]()
+    return settings
+
+
+def _model(flags: Namespace, settings: dict[str, Any]) -> Model:
+    linear = flags.model == "linear"
+    for name in ("solver", "precision") if linear else ("formula",):
+        if name in settings:
+            flag = "rank" if name == "solver" and flags.rank else name
+            raise InputError(f"--{flag} needs --model {'kernel' if linear else 'linear'}.")
+    for name in ("penalty", "riesz_penalty"):
+        if values := [_penalty(text, name, linear) for text in getattr(flags, name) or ()]:
+            settings[name] = values if len(values) > 1 else values[0]
+    return Linear(**settings) if linear else KernelRidge(**settings)
+
+
+def _penalty(text: str, name: str, linear: bool) -> Any:
+    kind, _, strength = text.lower().rpartition(":")
+    try:
+        value: Any = "cv" if linear and strength == "cv" else float(strength)
+        make: Any = {
+            "": lambda number: number,
+            **({"ridge": Ridge, "lasso": Lasso} if linear else {}),
+        }[kind]
+    except (KeyError, ValueError):
+        options = "a number, cv, lasso:NUMBER or lasso:cv" if linear else "a number"
+        raise InputError(f"{name}={text!r} is not a penalty. Pass {options}.") from None
+    return make(value)
+
+
+def _ready_to_plot(path: Path) -> Any:
+    """Pyplot, once it is clear that the picture can be saved. The fit may take long."""
+    pyplot = optional("matplotlib.pyplot", "plot", "--plot")
+    pyplot.switch_backend("agg")
+    known = pyplot.FigureCanvasBase.get_supported_filetypes()
+    if path.suffix[1:].lower() not in known:
+        raise InputError(
+            f"--plot {str(path)!r} needs a suffix such as {listing(['.png', '.pdf'])}."
+        )
+    if not path.parent.is_dir():
+        raise InputError(f"--plot: there is no folder {str(path.parent)!r}. Make it first.")
+    return pyplot
+
+
+def _client(address: str | None) -> AbstractContextManager[Any]:
+    if address is None:
+        return nullcontext()
+    try:
+        return optional("distributed", "dask", "--client").Client(address, timeout=10)
+    except (OSError, ValueError):
+        raise InputError(f"No Dask scheduler answers at {address!r}. Check the address.") from None

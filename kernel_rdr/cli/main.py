@@ -1,0 +1,58 @@
+"""What goes to which stream, and the exit status."""
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from kernel_rdr.cli.parser import build_parser
+from kernel_rdr.errors import InputError, printable
+from kernel_rdr.extras import MissingExtra
+
+# A quoted name is the user's text, and is passed over.
+_ARGUMENT = re.compile(r"""(?<!\w)'[^']*'|\b([a-z_]+)=('[^']*'|[\w.+-]*\w)?""")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """0 for an answer, 1 if `--check` finds a failure, 2 for bad input, 130 for Ctrl-C."""
+    for stream in (sys.stdout, sys.stderr):  # A console may lack the letters of a name.
+        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    flags: dict[str, Any] = {}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            arguments = build_parser().parse_args(argv)
+            flags = vars(arguments)
+            from kernel_rdr.cli.commands import answer
+
+            text, status = answer(arguments)
+        except (InputError, MissingExtra, OSError, MemoryError) as error:
+            # How the file was read may be the cause.
+            notes = [f" Note: {one.message}" for one in caught if one.category is UserWarning]
+            _say("error", (str(error) or "Out of memory.") + "".join(notes), flags)
+            return 2
+        except KeyboardInterrupt:
+            return 130
+    ours = [str(one.message) for one in caught if issubclass(one.category, UserWarning)]
+    for message in dict.fromkeys(ours):
+        _say("warning", message, flags)
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:  # Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return status
+
+
+def _say(kind: str, message: str, flags: dict[str, Any]) -> None:
+    """One line, in which a remedy such as `missing='drop'` reads `--missing drop`."""
+
+    def as_flag(found: re.Match[str]) -> str:
+        if found[1] not in flags:
+            return found[0]
+        value = re.sub(r"^'([\w-]+)'$", r"\1", found[2] or "")
+        return f"--{found[1].replace('_', '-')} {value}".rstrip()
+
+    message = message.replace("give it a categorical type", "list it in categorical=")
+    print(f"kernel-rdr: {kind}: {printable(_ARGUMENT.sub(as_flag, message))}", file=sys.stderr)

@@ -1,0 +1,194 @@
+"""The command line gives what the library gives."""
+
+import json
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import kernel_rdr as rdr
+from kernel_rdr.cli.main import main
+
+from helpers import effect, frame, two_periods
+
+DATA, OTHER = frame(200), frame(150, seed=1)
+EFFECT = "effect a.csv --outcome y --treatment d1 --covariates x1,v"
+PERIODS = "a.csv --outcome y --treatments d1,d2"
+ROLES = {"outcome": "y", "treatment": "d1", "covariates": ["x1"]}
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    DATA.to_csv("a.csv", index=False)
+    OTHER.to_csv("b.csv", index=False)
+
+    def runner(line):
+        return main(shlex.split(line)), *capsys.readouterr()
+
+    return runner
+
+
+@pytest.mark.parametrize(
+    ("line", "design", "settings"),
+    [
+        (EFFECT, effect(DATA), {}),
+        (
+            f"{EFFECT} --target treated --sample_weight w --cluster g --observed c1 --folds 3 "
+            "--repeats 2 --seed 4 --model linear --formula 'd1 * x1' --penalty lasso:0.1",
+            effect(DATA, target="treated", sample_weight="w", cluster="g", observed="c1"),
+            {"model": rdr.Linear("d1 * x1", rdr.Lasso(0.1)), "folds": 3, "repeats": 2, "seed": 4},
+        ),
+        (
+            f"{EFFECT} --target b.csv --sample-weight none,w --control 1 --rank 20 --trend none",
+            effect(DATA, target=OTHER, sample_weight=[None, "w"], control=1),
+            {"model": rdr.KernelRidge(solver=rdr.Nystrom(20), trend=None)},
+        ),
+        (
+            f"time-varying {PERIODS} --covariates 'x1,v;x2' --penalty 0.1,0.01 --no-standardize",
+            two_periods(DATA),
+            {"model": rdr.KernelRidge(penalty=[0.1, 0.01], standardize=False)},
+        ),
+        (
+            f"time-varying {PERIODS} --covariates x1,v --covariates x2 --observed c1,c2 "
+            "--regimes off=0,0 on=1,1 --model linear",
+            two_periods(DATA, observed=["c1", "c2"], regimes={"off": (0, 0), "on": (1, 1)}),
+            {"model": rdr.Linear()},
+        ),
+        (
+            "mediation a.csv --outcome y --treatment d1 --covariates x1 --mediators x2",
+            rdr.mediation(DATA, mediators=["x2"], **ROLES),
+            {},
+        ),
+        (
+            "surrogate a.csv b.csv --outcome y --treatment d1 --covariates x1 --surrogates x2,v",
+            rdr.surrogate(DATA, OTHER, surrogates=["x2", "v"], **ROLES),
+            {},
+        ),
+    ],
+)
+def test_json_is_the_librarys_answer(run, line, design, settings):
+    status, out, err = run(f"{line} --json")
+    assert (status, err) == (0, "")
+    assert json.loads(out) == rdr.fit(design, **settings).to_dict()
+
+
+def test_the_dict_has_the_promised_keys_and_no_nan():
+    with pytest.warns(rdr.EstimationWarning):
+        result = rdr.fit(effect(DATA.assign(d1=DATA.index == 0)), rdr.Linear())
+    found = json.loads(json.dumps(result.to_dict(), allow_nan=False))
+    assert found["version"] == 1
+    assert found["warnings"] == list(result.warnings)
+    assert found["settings"]["model"]["type"] == "Linear"
+    assert found["estimates"]["effect"]["std_error"] is None
+    control = result["control"]
+    assert found["estimates"]["control"] == {
+        **{n: getattr(control, n) for n in ("estimate", "plug_in", "balancing", "std_error")},
+        "conf_int": list(control.conf_int()),
+        "p_value": control.p_value,
+    }
+
+
+def test_table_report_and_picture(run, tmp_path):
+    status, out, err = run(f"{EFFECT} --model linear --check --plot effect.png")
+    result = rdr.fit(effect(DATA), rdr.Linear())
+    assert (status, err) == (0, "")
+    assert out == f"{result}\n\n{rdr.check_identities(result)}\n"
+    assert (tmp_path / "effect.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_failed_identity_shows_in_the_status(run, monkeypatch):
+    from kernel_rdr.solvers.least_squares import LeastSquares
+
+    solve = LeastSquares.solve
+    monkeypatch.setattr(LeastSquares, "solve", lambda *given: 1.01 * solve(*given))
+    status, out, _ = run(f"{EFFECT} --model linear --check --json")
+    assert (status, json.loads(out)["identities"]["passed"]) == (1, False)
+
+
+def test_a_study_gives_its_cells_and_its_best_fit(run):
+    grid = "--bandwidths 1,2 --penalties 0.01,0.1"
+    status, out, err = run(f"study {PERIODS} --covariates 'x1,v;x2' {grid} --json --plot s.svg")
+    with pytest.warns(rdr.EstimationWarning):
+        study = rdr.bandwidth_study(two_periods(DATA), [1, 2], [0.01, 0.1])
+    found = json.loads(out)
+    assert status == 0
+    assert "warning: The best model lies on the grid's edge" in err
+    assert [cell["estimate"] for cell in found["study"]["cells"]] == list(study.to_frame().estimate)
+    assert found["estimates"] == rdr.fit(two_periods(DATA), study.best).to_dict()["estimates"]
+
+
+def test_case_does_not_matter_in_names_and_levels(run):
+    words = DATA.assign(d1=np.where(DATA.d1, "DRUG", "Placebo"), s=np.where(DATA.c1, "a", "b"))
+    words.rename(columns=str.upper).to_csv("a.csv", index=False, sep=";", decimal=",")
+    words.assign(s=words.s.str.upper()).to_csv("b.csv", index=False)
+    status, out, _ = run(f"{EFFECT},s --control placebo --target b.csv --model linear --json")
+    wanted = rdr.fit(effect(DATA, covariates=["x1", "v", "c1"]), rdr.Linear())["effect"].estimate
+    assert status == 0
+    assert json.loads(out)["estimates"]["effect"]["estimate"] == pytest.approx(wanted)
+    assert json.loads(out)["warnings"] == []
+
+
+def test_a_control_may_be_named_by_its_value_label(run):
+    labels = {"d1": {0: "placebo", 1: "drug"}}
+    DATA.to_stata("a.dta", value_labels=labels)
+    line = f"{EFFECT} --model linear"
+    assert run(line.replace(".csv", ".dta") + " --control Placebo") == run(line)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("", "required: command"),
+        ("effect a.csv --outcome y", "required: --treatment"),
+        (EFFECT.replace("a.csv", "a.cvs"), "Did you mean 'a.csv'?"),
+        (f"{EFFECT},x11", "no column 'x11'. Did you mean 'x1'?"),
+        (f"{EFFECT},y", "two roles"),
+        (EFFECT.replace("a.csv", "gaps.csv"), "pass --missing drop to leave"),
+        (f"{EFFECT} --control 7", "--control 7 never occurs"),
+        (f"{EFFECT} --folds many", "invalid int value"),
+        (f"{EFFECT} --folds 1", "--folds 1 is out of range"),
+        (f"{EFFECT} --penalty lasso:1", "is not a penalty"),
+        (f"{EFFECT} --formula d1", "--formula needs --model linear"),
+        (f"{EFFECT} --model linear --rank 5", "--rank needs --model kernel"),
+        (f"{EFFECT} --plot nowhere/a.png", "no folder"),
+        (f"{EFFECT} --plot a.docx", "needs a suffix"),
+        (f"{EFFECT} --categorical g", "has no role"),
+        (f"{EFFECT} --device abacus", "--device abacus cannot compute"),
+        (f"{EFFECT} --encoding morse", "--encoding morse is unknown"),
+        (f"time-varying {PERIODS} --covariates x1,x2", "'age,x1;x2'"),
+        (f"time-varying {PERIODS} --regimes never=0", "never=0,0"),
+        (f"study {PERIODS} --mediators x2 --treatment d1", "has no --treatments"),
+        ("study a.csv --outcome y --treatment d1 --surrogates x2", "needs its second file"),
+        ("effect a.csv --outcome 'y\x1b[31m' --treatment d1", "\\x1b"),
+    ],
+)
+def test_bad_input_gives_one_line_and_status_2(run, line, cause):
+    DATA.assign(v=DATA.v.mask(DATA.index < 3)).to_csv("gaps.csv")
+    status, out, err = run(line)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert err.startswith("kernel-rdr: error: ")
+    assert cause in err
+
+
+@pytest.mark.parametrize("words", [["--help"], ["effect", "--help"], ["study", "--help"]])
+def test_help_imports_nothing_heavy(words):
+    command = [sys.executable, "-X", "importtime", "-m", "kernel_rdr", *words]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "usage: kernel-rdr" in done.stdout
+    assert "argparse" in imported
+    assert not imported & {"torch", "pandas", "numpy"}
+
+
+@pytest.mark.parametrize(
+    ("module", "more", "extra"),
+    [("matplotlib.pyplot", "--plot a.png", "plot"), ("distributed", "--client unused", "dask")],
+)
+def test_a_missing_extra_is_named(run, monkeypatch, module, more, extra):
+    monkeypatch.setitem(sys.modules, module, None)
+    status, _, err = run(f"{EFFECT} {more}")
+    assert status == 2
+    assert f"kernel-rdr[{extra}]" in err

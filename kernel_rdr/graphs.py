@@ -3,7 +3,7 @@
 import pickle
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 from uuid import uuid4
 
@@ -30,14 +30,23 @@ def literal(value: Any) -> Any:
     return _dask().delayed(value, name=f"kernel-rdr-value-{uuid4().hex}", traverse=False)
 
 
-def tasks(work: Callable, *columns: Sequence[Any]) -> list[Any]:
+def tasks(work: Callable, *columns: Sequence[Any], client: Any = None) -> list[Any]:
     """`map(work, *columns)`, delayed. The columns hold delayed values, or numbers and text.
 
     `work` travels to each worker once. Each task unpickles a copy of its own, because a GPyTorch
     kernel changes itself while it is evaluated, and so cannot be shared among threads.
+
+    Given a client, a task prefers the worker that holds its value of the first column. Left to
+    itself, the scheduler would move the rows about to even out its queues.
     """
-    shipped, call = literal(_dumps(work)), _dask().delayed(_call, name="kernel-rdr", pure=False)
-    return [call(shipped, *arguments) for arguments in zip(*columns, strict=True)]
+    dask = _dask()
+    shipped, call = literal(_dumps(work)), dask.delayed(_call, pure=False)
+    homes, found = _homes(client, columns[0]), []
+    for arguments in zip(*columns, strict=True):
+        home = homes.get(getattr(arguments[0], "key", None))
+        with dask.annotate(workers=home[:1], allow_other_workers=True) if home else nullcontext():
+            found.append(call(shipped, *arguments))
+    return found
 
 
 def reduced(combine: Callable, parts: Sequence[Any]) -> Any:
@@ -72,6 +81,15 @@ def spread(client: Any, work: Callable, items: Sequence[Any]) -> Iterator[Any]:
             yield pickle.loads(future.result())
     finally:
         client.cancel(futures)
+
+
+def _homes(client: Any, values: Sequence[Any]) -> dict[Any, Sequence[str]]:
+    """The workers that hold each key now."""
+    if client is None:
+        return {}
+    from distributed import futures_of
+
+    return dict(client.who_has(futures_of(list(values))))
 
 
 def _call(shipped: bytes, *arguments: Any) -> Any:

@@ -1,5 +1,6 @@
 """Two worker processes give the answer of one, also when one of them dies."""
 
+import json
 import os
 import signal
 
@@ -8,9 +9,11 @@ import gpytorch
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import get_task_stream
+from distributed import futures_of, get_task_stream
 
 import kernel_rdr as rdr
+from kernel_rdr.cli.main import main
+from kernel_rdr.distributed.shards import dealt
 
 from helpers import STUDIES, effect, fixed, frame, numbers, two_periods
 
@@ -42,6 +45,35 @@ def test_a_sharded_fit_is_the_same_fit(client, name):
     pd.testing.assert_series_equal(found[name].influence, wanted[name].influence)
     assert found[name].weights(augmented=True).sum() == pytest.approx(0, abs=1e-9)
     assert rdr.check_identities(found).passed
+
+
+def test_work_is_sent_to_the_rows(client):
+    shards, _ = dealt(effect(), client)
+    assert shards.census[0].rows == len(frame())
+    held = client.who_has(futures_of(list(shards.parts)))
+    work = shards.keep(lambda part: len(part.outcome))
+    assert sum(client.gather(futures_of(work))) == len(frame())
+    asked = client.run_on_scheduler(
+        lambda dask_scheduler, keys: [dask_scheduler.tasks[k].worker_restrictions for k in keys],
+        keys=[one.key for one in work],
+    )
+    assert asked == [{held[part.key][0]} for part in shards.parts]
+
+
+def test_the_command_line_takes_a_schedulers_address(client, tmp_path, capsys):
+    frame().to_csv(tmp_path / "rows.csv", index=False)
+    call = ["effect", str(tmp_path / "rows.csv"), "--outcome", "y", "--treatment", "d1"]
+    call += ["--covariates", "x1", "--rank", "30", "--json"]
+
+    def printed(*more):
+        assert main([*call, *more]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    found, wanted = printed("--client", client.scheduler.address), printed()
+    assert found["stages"][0]["convergence"]["shards"] == 4
+    assert found["estimates"]["effect"]["conf_int"] == pytest.approx(
+        wanted["estimates"]["effect"]["conf_int"], abs=1e-8
+    )
 
 
 def test_exact_and_sharded_stages_mix(client):

@@ -40,7 +40,7 @@ class Shards:
     def lazily(self, work: Callable, *columns: Column) -> Column:
         if self.stage is not None:
             work = partial(_at_stage, work, self.stage)
-        return tasks(work, self.parts, *columns)
+        return tasks(work, self.parts, *columns, client=self.client)
 
     def keep(self, work: Callable, *columns: Column) -> Column:
         """The results stay on the workers."""

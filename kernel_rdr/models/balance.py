@@ -22,7 +22,8 @@ class Balance:
     """A `riesz_penalty` for `Linear`: the weights of least variance that balance the dictionary.
 
     The imbalance is the norm of `G eta - tau` on the penalised columns. Those of the trend are
-    balanced exactly.
+    balanced exactly. With `on_path`, `simplex` or `cap`, weights are free for each row and need
+    not be a combination of the dictionary. All three together are dynamic covariate balancing.
 
     Parameters
     ----------
@@ -37,9 +38,6 @@ class Balance:
         Weights are not negative, and sum to one.
     cap : float, optional
         The largest weight, on the scale on which weights sum to one.
-
-    With any of the last three, weights are free for each row and need not be a combination of
-    the dictionary. All three together are dynamic covariate balancing.
     """
 
     tolerance: float | None = None

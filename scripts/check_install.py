@@ -1,0 +1,71 @@
+"""Install the project with no extras, in a new environment outside the checkout, and use it."""
+
+import argparse
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+EFFECT = ["effect", "--outcome", "y", "--treatment", "d", "--covariates", "x"]
+SAVE = "df.to_csv('study.csv'); df.to_stata('study.dta'); print(result['effect'].estimate)"
+
+
+def run(*command, status=0):
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode != status:
+        sys.exit(f"{command} ended with status {done.returncode}:\n{done.stdout}{done.stderr}")
+    return done
+
+
+def requirement(source):
+    """The git URL has the last commit. The wheel is built from a source distribution."""
+    if source == "git":
+        return f"git+{ROOT.as_uri()}"
+    run(sys.executable, "-m", "build", "--outdir", "dist", ROOT)
+    return next(Path("dist").glob("*.whl"))
+
+
+def check(source):
+    venv.create("environment", with_pip=True)
+    python, command = (
+        Path("environment/bin", name).absolute() for name in ("python", "kernel-rdr")
+    )
+    # The CPU build that setup.sh installs. Unpinned, pip would fetch gigabytes of CUDA libraries.
+    [torch] = re.findall(r"torch==\S+", (ROOT / "scripts/setup.sh").read_text())
+    run(python, "-m", "pip", "install", "--no-compile", torch, requirement(source))
+
+    example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
+    wanted = float(run(python, "-c", example + SAVE).stdout.split()[-1])
+    assert abs(wanted - 2) < 0.2, wanted
+    for start in ([command], [python, "-m", "kernel_rdr"]):
+        printed = json.loads(run(*start, *EFFECT, "study.csv", "--json").stdout)
+        assert abs(printed["estimates"]["effect"]["estimate"] - wanted) < 1e-6, printed
+
+    for extra, more in {
+        "files": ["study.dta"],
+        "plot": ["study.csv", "--plot", "study.png"],
+        "dask": ["study.csv", "--client", "inproc://unused"],
+    }.items():
+        message = run(command, *EFFECT, *more, status=2).stderr
+        assert f"kernel-rdr[{extra}]" in message, message
+    print(f"Installed from {source}: the example and the command line run, and extras are named.")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("source", choices=["wheel", "git"])
+    source = parser.parse_args().source
+    os.environ.pop("PYTHONPATH", None)
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        check(source)
+        os.chdir(ROOT)
+
+
+if __name__ == "__main__":
+    main()

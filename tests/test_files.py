@@ -246,3 +246,26 @@ def test_nor_does_a_categorical_type_hide_it():
     words = pd.Series(np.arange(400) % 50).astype(str).mask(lambda v: v.index == 7, "unknown")
     with pytest.warns(rdr.EstimationWarning, match="51 categories, though all but 'unknown'"):
         rdr.fit(effect(frame(400).assign(v=words.astype("category"))), fixed())
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_the_shortcut_for_long_columns_changes_nothing(seed, tmp_path, monkeypatch):
+    rng = np.random.default_rng(seed)
+    style, mark = rng.choice(["", ".3f", ".0f", ".2e", ",.1f"]), rng.choice([".", ","])
+    values = rng.normal(size=400) * rng.choice([1, 500, 1e4, 1e17])
+    marks = str.maketrans(".,", mark + ".,".replace(mark, ""))
+    texts = [format(value, style).translate(marks) for value in values.tolist()]
+    for odd in rng.choice(["", "NA", "unknown", "-99", "1,5", "2.5", "oops"], seed % 3):
+        texts[rng.integers(400)] = odd
+    (tmp_path / "long.csv").write_text("x;k\n" + "".join(f"{text};1\n" for text in texts))
+    options = {"decimal": rng.choice([None, None, mark]), "na_values": ["-99"] * (seed % 2)}
+
+    def outcome():
+        try:
+            return rdr.read_table(tmp_path / "long.csv", ["x"], **options).to_csv()
+        except rdr.InputError as error:
+            return str(error)
+
+    quick = outcome()
+    monkeypatch.setattr("kernel_rdr.files.cells._SHORTCUT_CELLS", 10**9)
+    assert quick == outcome()

@@ -36,6 +36,7 @@ _GAPS = {
 _SHEET_ERROR = re.compile(r"#(n/a|na|div/0!|value!|ref!|num!|null!|name\?)")
 #: Missing among numbers, but a level among labels.
 _NUMBER_GAPS = re.compile(r"none|nil|missing|unknown|n\.d|nd|-nan|\.+|\.[a-z_]")
+_SHORTCUT_CELLS = 200
 
 
 @dataclass(frozen=True)
@@ -50,12 +51,10 @@ class Cells:
 
     def parsed(self) -> pd.Series:
         """As numbers, booleans or dates if all cells are such, and otherwise as labels."""
+        if (numbers := self._tidy_numbers()) is not None:
+            return numbers
         present = {at: cell for at, cell in enumerate(self._distinct) if not self._is_gap(cell)}
-        kept = {
-            at: cell
-            for at, cell in present.items()
-            if not (_is_word(cell) and _NUMBER_GAPS.fullmatch(folded(cell)))
-        }
+        kept = {at: cell for at, cell in present.items() if not _is_number_gap(cell)}
         if kept and all(isinstance(cell, datetime.date) for cell in kept.values()):
             return pd.to_datetime(self._spread(kept))
         if kept and all(folded(cell) in ("true", "false") for cell in kept.values()):
@@ -114,6 +113,26 @@ class Cells:
         lookup[list(by_code)] = list(by_code.values())
         return pd.Series(lookup[self._codes], dtype=object)
 
+    def _tidy_numbers(self) -> pd.Series | None:
+        """A shortcut for a long column of bare numerals and gaps, which leaves nothing to judge."""
+        cells = self._factors[1].to_numpy()
+        if len(cells) < _SHORTCUT_CELLS or pd.api.types.infer_dtype(cells) != "string":
+            return None
+        shown = numerals.evident_mark(cells[:_SHORTCUT_CELLS])
+        mark = self.request.decimal or shown or "."
+        tidy = np.fromiter(map(numerals.TIDY[mark].fullmatch, cells), bool, len(cells))
+        tidy &= ~self._factors[1].isin(self._declared_gaps)
+        if not tidy.any() or not all(self._is_gap(c) or _is_number_gap(c) for c in cells[~tidy]):
+            return None
+        text = " ".join(cells[tidy])
+        if mark in text and mark != (self.request.decimal or shown):
+            return None
+        values = np.full(len(cells) + 1, np.nan)
+        values[:-1][tidy] = text.replace(mark, ".").split()
+        if mark not in text and np.nanmax(np.abs(values)) >= 2**53:
+            return None
+        return _narrowed(pd.Series(values[self._codes]))
+
     def _numbers(self, cells: dict[int, Any]) -> pd.Series | None:
         texts = {at: cell for at, cell in cells.items() if not isinstance(cell, int | float)}
         if any(map(_is_word, texts.values())):
@@ -139,8 +158,7 @@ class Cells:
             whole = {at: int(text) for at, text in texts.items()}
             if max(map(abs, whole.values())) >= 2**53:  # Identifiers, which floats would merge.
                 return None
-        numbers = self._spread(cells | texts).astype(np.float64)
-        return numbers.astype(np.int64) if _all_whole(numbers) else numbers
+        return _narrowed(self._spread(cells | texts).astype(np.float64))
 
     def _decimal_mark(self, texts: dict[int, str]) -> str | None:
         """The one that is given, or that the column shows, or else that the whole file does."""
@@ -182,9 +200,14 @@ def _is_word(cell: Any) -> bool:
     return not isinstance(cell, int | float)
 
 
+def _is_number_gap(cell: Any) -> bool:
+    return _is_word(cell) and bool(_NUMBER_GAPS.fullmatch(folded(cell)))
+
+
 def _is_whole(text: str) -> bool:
     return text.lstrip("+-").isdigit()
 
 
-def _all_whole(numbers: pd.Series) -> bool:
-    return bool((numbers.abs() < 2**53).all() and (numbers % 1 == 0).all())
+def _narrowed(numbers: pd.Series) -> pd.Series:
+    whole = (numbers.abs() < 2**53).all() and (numbers % 1 == 0).all()
+    return numbers.astype(np.int64) if whole else numbers

@@ -3,7 +3,7 @@
 import pickle
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 from uuid import uuid4
 
@@ -11,6 +11,9 @@ from kernel_rdr.errors import InputError
 from kernel_rdr.extras import optional
 
 _FAN_IN = 8
+# A name in Dask's `default-task-durations` that it never steals. A strict restriction would stop
+# theft too, but the task would then wait for ever if its worker died.
+_STAYS = "split-stage"
 
 
 def check_client(client: Any) -> None:
@@ -36,15 +39,17 @@ def tasks(work: Callable, *columns: Sequence[Any], client: Any = None) -> list[A
     `work` travels to each worker once. Each task unpickles a copy of its own, because a GPyTorch
     kernel changes itself while it is evaluated, and so cannot be shared among threads.
 
-    Given a client, a task prefers the worker that holds its value of the first column. Left to
-    itself, the scheduler would move the rows about to even out its queues.
+    Given a client, a task runs on the worker that holds its value of the first column, while that
+    worker lives. Left to itself, the scheduler would move the rows about to even out its queues.
     """
     dask = _dask()
     shipped, call = literal(_dumps(work)), dask.delayed(_call, pure=False)
     homes, found = _homes(client, columns[0]), []
     for arguments in zip(*columns, strict=True):
-        home = homes.get(getattr(arguments[0], "key", None))
-        with dask.annotate(workers=home[:1], allow_other_workers=True) if home else nullcontext():
+        if home := homes.get(getattr(arguments[0], "key", None)):
+            with dask.annotate(workers=home[:1], allow_other_workers=True):
+                found.append(call(shipped, *arguments, dask_key_name=f"{_STAYS}-{uuid4().hex}"))
+        else:
             found.append(call(shipped, *arguments))
     return found
 
@@ -84,12 +89,14 @@ def spread(client: Any, work: Callable, items: Sequence[Any]) -> Iterator[Any]:
 
 
 def _homes(client: Any, values: Sequence[Any]) -> dict[Any, Sequence[str]]:
-    """The workers that hold each key now."""
+    """The workers that hold each key, once it is made."""
     if client is None:
         return {}
     from distributed import futures_of
 
-    return dict(client.who_has(futures_of(list(values))))
+    for future in (futures := futures_of(list(values))):
+        future.exception()  # Unlike `wait`, this needs no default client.
+    return dict(client.who_has(futures))
 
 
 def _call(shipped: bytes, *arguments: Any) -> Any:

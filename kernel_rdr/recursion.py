@@ -8,6 +8,7 @@ Every tensor has a column for each of the design's k chains.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple, Protocol, TypeVar
 
 from torch import Tensor, stack
@@ -41,6 +42,10 @@ class Passes:
     outcome: Tensor
     regressions: Sequence[Regression]
     weights: Sequence[Tensor]
+
+    def __sizeof__(self) -> int:
+        """For Dask, as with a `Design`."""
+        return sum(one.nbytes for one in chain(self.weights, *self.regressions))
 
     @property
     def plug_in(self) -> Tensor:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import signal
 
 import dask.dataframe as dd
@@ -9,6 +10,7 @@ import gpytorch
 import numpy as np
 import pandas as pd
 import pytest
+from dask.sizeof import sizeof
 from distributed import futures_of, get_task_stream
 
 import kernel_rdr as rdr
@@ -53,11 +55,21 @@ def test_work_is_sent_to_the_rows(client):
     held = client.who_has(futures_of(list(shards.parts)))
     work = shards.keep(lambda part: len(part.outcome))
     assert sum(client.gather(futures_of(work))) == len(frame())
-    asked = client.run_on_scheduler(
-        lambda dask_scheduler, keys: [dask_scheduler.tasks[k].worker_restrictions for k in keys],
-        keys=[one.key for one in work],
-    )
-    assert asked == [{held[part.key][0]} for part in shards.parts]
+
+    def placement(dask_scheduler, keys):
+        stealing, found = dask_scheduler.extensions["stealing"], dask_scheduler.tasks
+        return [(found[k].worker_restrictions, stealing.steal_time_ratio(found[k])) for k in keys]
+
+    asked = client.run_on_scheduler(placement, keys=[one.key for one in work])
+    assert asked == [({held[part.key][0]}, (None, None)) for part in shards.parts]
+
+
+def test_shards_report_their_size_and_share_their_inputs(client):
+    design = two_periods(frame(4000))
+    parts = client.gather(futures_of(list(dealt(design, client)[0].parts)))
+    for part in parts:
+        assert sizeof(part) == pytest.approx(len(pickle.dumps(part)), rel=0.2)
+    assert sum(map(sizeof, parts)) < 1.3 * sizeof(design)
 
 
 def test_the_command_line_takes_a_schedulers_address(client, tmp_path, capsys):

@@ -141,7 +141,8 @@ class Stage:
         part = copy(self)
         part.discrete, part.inputs, part.rows = self.discrete, self.inputs[rows], self.rows[rows]
         bases = {id(points.base): points.base for points in self.points}
-        bases = {key: base[before] for key, base in bases.items()}
+        shared = self.inputs if np.array_equal(before, rows) else None
+        bases = {key: part.inputs if b is shared else b[before] for key, b in bases.items()}
         part.points = tuple(at.subset(before, bases[id(at.base)]) for at in self.points)
         return part
 
@@ -220,6 +221,13 @@ class Design:
     def __repr__(self) -> str:
         stages = "".join(f"\n  stage {t}: {stage!r}" for t, stage in enumerate(self.stages))
         return f"{self.title}\n  estimands: {listing(self.estimands, 12)}{stages}"
+
+    def __sizeof__(self) -> int:
+        """Dask goes by this when it moves a shard, or spills one to disk."""
+        arrays: list[Array | None] = [self.outcome, *(sample.positions for sample in self.samples)]
+        for stage in self.stages:
+            arrays += [stage.inputs, *(a for at in stage.points for a in (at.base, at.values))]
+        return sum({id(array): array.nbytes for array in arrays if array is not None}.values())
 
     def _check_row_counts(self) -> None:
         for t, (stage, before) in enumerate(zip(self.stages, self.samples, strict=False)):

@@ -18,7 +18,6 @@ from kernel_rdr.diagnostics.overlap import MOST_ROWS, Gap, cells, gaps
 from kernel_rdr.distributed.shards import Column, Shards
 from kernel_rdr.distributed.stage import ShardedStage
 from kernel_rdr.errors import InputError
-from kernel_rdr.graphs import tasks
 from kernel_rdr.recursion import Passes
 from kernel_rdr.results.inference import Inference, least_clusters
 from kernel_rdr.results.record import Record, averaged, weight_series
@@ -90,7 +89,9 @@ class ShardedRecord(Record):
             self.require_rows("With folds, weights(augmented=True)")
 
         def eta(t: int) -> Column:
-            return tasks(lambda passes: to_host(passes.weights[t]), self._columns[0])
+            return self.shards.lazily(
+                lambda part, passes: to_host(passes.weights[t]), self._columns[0]
+            )
 
         found = [eta(0)]
         for t, stage in enumerate(self.stages, start=1):

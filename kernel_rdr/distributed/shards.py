@@ -7,14 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from dask.sizeof import sizeof
 
 from kernel_rdr.designs.arrays import Array
 from kernel_rdr.designs.design import Design
 from kernel_rdr.designs.draws import Census
 from kernel_rdr.designs.sample import Source
 from kernel_rdr.graphs import computed, literal, persisted, reduced, tasks
-from kernel_rdr.recursion import Passes
 
 #: A delayed value for each part.
 Column = Sequence[Any]
@@ -79,15 +77,3 @@ def dealt(design: Design, client: Any) -> tuple[Shards, list[list[Array]]]:
 
 def _at_stage(work: Callable, stage: int, part: Design, *values: Any) -> Any:
     return work(part.stages[stage], *values)
-
-
-# The scheduler moves a task to its largest input, and spills by these sizes.
-@sizeof.register(Design)
-def _size_of_design(design: Design) -> int:
-    inputs = sum(stage.inputs.nbytes + stage.points[0].base.nbytes for stage in design.stages)
-    return inputs + 24 * sum(map(len, design.samples))
-
-
-@sizeof.register(Passes)
-def _size_of_passes(passes: Passes) -> int:
-    return 4 * sum(eta.nbytes for eta in passes.weights)

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ from kernel_rdr.designs.design import Points, Stage
 from kernel_rdr.designs.draws import Census
 from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.distributed.shards import Column, Shards
-from kernel_rdr.graphs import tasks
 from kernel_rdr.kernels.scaling import Scaling, moment
 from kernel_rdr.models.model import (
     Basis,
@@ -62,7 +60,7 @@ class ShardedStage(ABC):
         self._coefficients, residuals = self._solve(response)
         generated: Any = self.shards.keep(partial(_generated, self.basis, self._coefficients))
         both = self.shards.keep(residuals, response)
-        sides: Any = [tasks(getitem, both, [side] * len(both)) for side in (0, 1)]
+        sides: Any = [self.shards.lazily(partial(_side, side), both) for side in (0, 1)]
         return Regression(generated, *sides)
 
     def balance(self, weights: Column) -> Column:
@@ -75,7 +73,8 @@ class ShardedStage(ABC):
         """`w_t`, from `w_{t-1}` and `eta_t`."""
         balanced = self.shards.total(partial(_moments, self.basis, self.device), eta)
         target = self._pulled_back(before)[0] - to_device(balanced, self.device)
-        return tasks(np.add, eta, self._weights(self._implied(target)))
+        change = self._weights(self._implied(target))
+        return self.shards.lazily(lambda stage, *terms: np.add(*terms), eta, change)
 
     def summary(self) -> StageFit:
         return StageFit(
@@ -129,6 +128,10 @@ def _moment(census: Census, expand: Callable, origin: Array, power: int, stage: 
 
 def _generated(basis: Basis, coefficients: Tensor, stage: Stage) -> Array:
     return to_host(apply_functional(stage, basis, coefficients))
+
+
+def _side(side: int, stage: Stage, both: Array) -> Array:
+    return both[side]
 
 
 def _target(basis: Basis, device: torch.device, stage: Stage, weights: Array) -> Array:

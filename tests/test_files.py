@@ -129,6 +129,7 @@ def test_a_judgement_is_reported(read, content, note):
         (b"PK\3\4 cut short", "cannot be read"),
         (gzip.compress(TEXT.encode())[:100], "cannot be read"),
     ],
+    ids=lambda value: "bytes" if isinstance(value, bytes) else value[:30],  # gzip stores the time.
 )
 def test_what_is_unclear_is_refused(read, content, cause):
     with pytest.raises(rdr.InputError, match=f"data.csv.*{cause}"):

@@ -15,6 +15,7 @@ plugins:
             docstring_style: numpy
             filters: ["!^_"]
             heading_level: 3
+            members: false  # The methods of settings are internal. A result's entry asks for its own.
             members_order: source
             merge_init_into_class: true
             separate_signature: true

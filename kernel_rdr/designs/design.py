@@ -158,6 +158,7 @@ class Design:
     stages : sequence of Stage
         First to last.
     outcome : array or tensor of shape (n_last,)
+        One value for each row of the last stage.
     population : Sample, optional
         Who the first stage's `points` are. The default is as many independent rows.
     contrasts : dict, optional

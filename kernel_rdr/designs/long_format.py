@@ -27,7 +27,10 @@ def widen(data: Any, *, unit: Name, time: Name, varying: Names, incomplete: str 
     ----------
     data : pandas or Polars frame
         One row for each unit and period.
-    unit, time : column name
+    unit : column name
+        Whose row it is.
+    time : column name
+        The row's period.
     varying : column names
         Each becomes one column a period, named `name_time`. Every other column must have one
         value for each unit, though it may be missing in some of the unit's rows.

@@ -37,6 +37,7 @@ def time_varying(
     data : pandas, Polars or Dask frame
         Wide: one row a unit.
     outcome : column name
+        Measured after the last treatment.
     treatments : column names
         One a period, in time order.
     covariates : list of lists of column names

@@ -36,7 +36,11 @@ def treatment_effect(
     Parameters
     ----------
     data : pandas, Polars or Dask frame
-    outcome, treatment : column name
+        One row a unit.
+    outcome : column name
+        Numbers or booleans.
+    treatment : column name
+        Two or more levels. For a continuous dose, give `time_varying` one period and a policy.
     covariates : column names
         What is adjusted for. They are measured before the treatment.
     control : optional
@@ -45,9 +49,11 @@ def treatment_effect(
         Whom the effect is averaged over. A frame holds another population's covariates.
     observed : column name, optional
         1 where the outcome was seen, and 0 where the row left the study.
-    sample_weight, cluster : column name, optional
-        Survey weights, and groups of dependent rows. With two frames, the column is in both,
-        or else pass a name or None for each.
+    sample_weight : column name, optional
+        Survey weights. With two frames, the column is in both, or else pass a name or None for
+        each.
+    cluster : column name, optional
+        Groups of dependent rows. With two frames, as for `sample_weight`.
     missing : {"error", "drop"}
         What to do with a row that lacks a value.
     """

@@ -41,6 +41,7 @@ class ContractionBound(Displayed):
 
     @property
     def bound(self) -> float:
+        """The most that `norm` can be."""
         return float(self.rho.prod() * self.link_norms.prod() * self.ols_norm)
 
     @property

@@ -26,6 +26,8 @@ class Decomposition(Displayed):
 
     Attributes
     ----------
+    ols : float
+        The estimate with OLS at every stage.
     terms : array of shape (T,)
         Each `c_t' (beta_t - beta_t^OLS)`.
     inherited : array of shape (T,)

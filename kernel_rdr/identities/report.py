@@ -111,6 +111,7 @@ def check_identities(
     Parameters
     ----------
     result : Result
+        From `fit`.
     max_rows : int
         Checks that decompose a stage's dense matrix are not run if it has more than
         `max_rows ** 2` entries, or would not fit in memory. The others run at any size.

@@ -30,6 +30,7 @@ class Balance:
     tolerance : float
         The constrained form: minimise `eta' G eta` with the imbalance at most this.
     norm : {"linf", "l2"}
+        Of the imbalance.
     penalty : float
         The penalised form, in place of a tolerance: minimise `imbalance^2 + penalty eta' G eta`.
     on_path : bool

@@ -133,11 +133,13 @@ class ConvexPenalty(Penalty):
     Parameters
     ----------
     strength : float
+        Per observation, like every penalty.
     value : callable
         `value(b)` is `P(b)`.
     prox : callable
         `prox(v, step)` minimises `|b - v|^2 / 2 + step * P(b)`.
     max_iterations : int
+        Of one solve.
     """
 
     value: Callable[[Array], float]

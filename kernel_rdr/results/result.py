@@ -36,6 +36,7 @@ class Result(Displayed, Mapping[str, Estimate]):
     Attributes
     ----------
     design : Design
+        What was fitted.
     model : KernelRidge or Linear
         The model with every choice filled in. Fitting it again repeats this result.
     stages : tuple

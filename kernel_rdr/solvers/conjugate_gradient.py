@@ -39,6 +39,7 @@ class ConjugateGradient(Solver):
     tolerance : float
         A bound on the relative error of the coefficients and the weights.
     max_iterations : int
+        Of one solve.
     rank : int, optional
         Of the preconditioner, a randomly pivoted Cholesky factor. The default grows it until
         what it misses is small beside the ridge.

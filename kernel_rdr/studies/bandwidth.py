@@ -52,6 +52,7 @@ def bandwidth_study(
     Parameters
     ----------
     design : Design
+        Of a frame in memory, or of arrays.
     bandwidths : numbers, optional
         Lengthscales, on standardised inputs. The default is six, from a quarter of the last
         stage's median distance to eight times it.

@@ -29,10 +29,14 @@ class BandwidthStudy(Displayed):
 
     Attributes
     ----------
-    bandwidths, penalties : arrays, in increasing order
+    bandwidths : array
+        In increasing order.
+    penalties : array
+        In increasing order.
     errors : array of shape (T, bandwidths, penalties)
         Each stage's held-out mean squared error, with all later stages at their best.
     warnings : tuple of str
+        The text of each `EstimationWarning` that the study gave.
     """
 
     def __init__(

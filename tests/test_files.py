@@ -1,6 +1,7 @@
 """A file as people save it reads as the clean one does, or is refused with the cause."""
 
 import gzip
+import shutil
 import unicodedata
 
 import numpy as np
@@ -66,6 +67,7 @@ SAME = {
     "quotes and spaces": CLEAN.to_csv(index=False, quoting=1).replace(",", " , "),
     "trailing separator": TEXT.replace("\n", ",\n"),
     "bars": written("|"),
+    "spaces as the separator": CLEAN.to_csv(index=False, sep=" ", na_rep="NA"),
     "decimal commas": CLEAN.to_csv(index=False, sep=";", decimal=","),
     "quoted decimal commas": CLEAN.to_csv(index=False, decimal=","),
     "thousands points": written(";", income=european, x=european, y=european),
@@ -102,6 +104,8 @@ def test_text_reads_as_the_clean_file(read, name):
         (TEXT.encode("cp1252"), "read as cp1252"),
         (TEXT.replace("drug", "DRUG", 2).replace("Bern", "bern.", 1), "are read as one level"),
         (TEXT + "Total,,,,99,1,2\n\nSource: a registry\n", "2 lines at the end, from line 32"),
+        (TEXT + "Mean,a,b,c,9,1,2\nStd. dev.,a,b,c,9,1,2\n", "2 lines at the end"),
+        (CLEAN.to_csv(sep="\t", index_label=False), "read as row names"),
     ],
 )
 def test_a_judgement_is_reported(read, content, note):
@@ -122,6 +126,7 @@ def test_a_judgement_is_reported(read, content, note):
         (TEXT.replace("\n", "\n,,,,EUR,cm,kg\n", 1), "except for 'EUR'"),
         (TEXT.replace("\n9,", "\nSubtotal,,,,1,2,3\n9,"), "line 10 is a total"),
         (written(x=lambda x: european(x) if x > 0 else x), "Use one mark throughout"),
+        (written(income=lambda v: f"{'$€'[v % 2]}{v}"), "mixes the currencies"),
         (written(income=lambda v: european(v // 100 * 10)), "a decimal or a thousands mark"),
         (TEXT.replace("income", "X"), "no column 'income'"),
         (TEXT.replace("\n", ",y\n"), "several columns are named 'y'"),
@@ -168,6 +173,65 @@ def test_labels_are_not_mistaken(read):
     assert list(read("land,2019,2020\nZA,1,2\n")) == ["land", "2019", "2020"]
     with pytest.raises(rdr.InputError, match="no header"):
         read("1,2,3\n4,5,6\n")
+
+
+def test_what_may_be_a_level_is_not_lost_silently(read):
+    assert read("er,k\n+,1\n-,2\n?,3\n").er.fillna("gap").tolist() == ["+", "-", "gap"]
+    assert read("cost,k\n$ 5,1\n$ -,2\n").cost.tolist() == [5, 0]
+    with pytest.warns(UserWarning, match="'NA' is read as missing"):
+        read("region,k\nEU,1\nNA,2\n")
+    with pytest.warns(UserWarning, match="'none' is read as missing"):
+        read("dose,k\n10,1\nnone,2\n")
+    with pytest.warns(UserWarning, match="'250.1', '250.10' are read as one level"):
+        read("code,k\n250.1,1\n250.10,2\n", categorical="code")
+
+
+def test_missing_codes_by_column(read):
+    found = read("a,b\n99,99\nno,2\n1,3\n", na_values={"A": [99, "no"]})
+    assert found.fillna(0).to_dict("list") == {"a": [0, 0, 1], "b": [99, 2, 3]}
+    with pytest.raises(rdr.InputError, match="no column 'c'"):
+        read("a,b\n1,2\n", na_values={"c": 99})
+
+
+@pytest.mark.parametrize("word", ["total", "Average"])
+@pytest.mark.parametrize("order", ["y", "kind"])
+def test_a_level_may_be_spelt_like_a_total(read, word, order):
+    data = CLEAN[["x", "y"]].assign(kind=["A partial", word, word] * 10)[["kind", "x", "y"]]
+    data = data.sort_values(order, ignore_index=True)
+    pd.testing.assert_frame_equal(read(data.to_csv(index=False)), data)
+
+
+def test_a_last_row_may_be_named_like_a_statistic(read):
+    assert read("state,y\nND,1\nSD,2\n").state.tolist() == ["ND", "SD"]
+
+
+def test_totals_are_known_by_their_arithmetic(read):
+    data = CLEAN[["arm", "income", "y"]]
+
+    def with_total(rows, label):
+        return (
+            rows.to_csv(index=False, header=False) + f"{label},{rows.income.sum()},{rows.y.sum()}\n"
+        )
+
+    for label in ("", "Yhteensä"):
+        with pytest.warns(UserWarning, match="line 32 is the sum of those above it"):
+            pd.testing.assert_frame_equal(read("arm,income,y\n" + with_total(data, label)), data)
+    with pytest.raises(rdr.InputError, match="line 12 is a total, amid the data"):
+        read("arm,income,y\n" + with_total(data[:10], "Total") + with_total(data[10:], "Total"))
+
+
+def test_stray_quotation_marks_do_not_swallow_rows_silently(read):
+    with pytest.warns(UserWarning, match="join lines 2 to 4 into one row"):
+        assert len(read('x,note,y\n1,",2\n3,a,4\n5,",6\n7,b,8\n')) == 2
+    assert read('x,note,y\n1,"two\nlines",2\n3,a,4\n').note.tolist() == ["two\nlines", "a"]
+
+
+def test_an_archive_of_one_file_and_a_partitioned_folder(tmp_path):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data/clean.csv").write_text(TEXT, encoding="utf-8")
+    assert_clean(rdr.read_table(shutil.make_archive(tmp_path / "sent", "zip", tmp_path, "data")))
+    CLEAN.to_parquet(tmp_path / "parts", partition_cols=["id"])
+    assert rdr.read_table(tmp_path / "parts", ["id"]).id.sum() == CLEAN.id.sum()
 
 
 def test_floats_keep_every_digit(read):

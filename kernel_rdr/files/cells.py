@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,23 +16,9 @@ from kernel_rdr.errors import count, listing
 from kernel_rdr.files import numerals
 from kernel_rdr.files.spelling import Request, folded, trimmed
 
+_DASHES = {"-", "--", "\u2013", "\u2014"}
 #: Missing in any column.
-_GAPS = {
-    "",
-    ".",
-    "-",
-    "--",
-    "\u2013",
-    "\u2014",
-    "?",
-    "na",
-    "n/a",
-    "n.a",
-    "nan",
-    "null",
-    "<na>",
-    "\\n",
-}
+_GAPS = {"", ".", "?", "na", "n/a", "n.a", "nan", "null", "<na>", "\\n", *_DASHES}
 _SHEET_ERROR = re.compile(r"#(n/a|na|div/0!|value!|ref!|num!|null!|name\?)")
 #: Missing among numbers, but a level among labels.
 _NUMBER_GAPS = re.compile(r"none|nil|missing|unknown|n\.d|nd|-nan|\.+|\.[a-z_]")
@@ -51,8 +37,13 @@ class Cells:
 
     def parsed(self) -> pd.Series:
         """As numbers, booleans or dates if all cells are such, and otherwise as labels."""
-        if (numbers := self._tidy_numbers()) is not None:
-            return numbers
+        numbers = self._tidy_numbers()
+        column = self._judged() if numbers is None else numbers
+        if column.dtype.kind in "if":
+            self._note_losses(column)
+        return column
+
+    def _judged(self) -> pd.Series:
         present = {at: cell for at, cell in enumerate(self._distinct) if not self._is_gap(cell)}
         kept = {at: cell for at, cell in present.items() if not _is_number_gap(cell)}
         if kept and all(isinstance(cell, datetime.date) for cell in kept.values()):
@@ -67,23 +58,61 @@ class Cells:
         """Spellings that fold alike become the commonest of them."""
         uses = np.bincount(self._codes[self._codes >= 0], minlength=len(self._distinct))
         texts = {at: trimmed(c) for at, c in enumerate(self._distinct) if not self._is_gap(c)}
+        texts |= self._doubtful_gaps(texts)
         groups: dict[str, Counter[str]] = {}
         for at, text in texts.items():
             groups.setdefault(folded(text), Counter())[text] += uses[at]
         if len(groups) == 1:  # Then the case is all that it says, as in the genotypes AA, Aa, aa.
             return self._spread(texts).infer_objects()
         if merged := [spellings for spellings in groups.values() if len(spellings) > 1]:
-            self.request.notes.append(
-                f"in column {self.name!r}, {listing(merged[0], 4)} are read as one level"
-                f"{', and others likewise' if len(merged) > 1 else ''}. To keep them apart, list "
-                "the column in verbatim=."
-            )
+            self._note_merged(merged[0], len(merged) > 1)
         usual = {key: spellings.most_common(1)[0][0] for key, spellings in groups.items()}
         return self._spread({at: usual[folded(text)] for at, text in texts.items()}).infer_objects()
 
     def verbatim(self) -> pd.Series:
         texts = {at: text for at, cell in enumerate(self._distinct) if (text := trimmed(cell))}
         return self._spread(texts).astype("category")
+
+    def _doubtful_gaps(self, texts: dict[int, str]) -> dict[int, str]:
+        """`-` is a level beside `+`. `NA` among codes such as `EU` stays missing, but is noted."""
+        others = {
+            trimmed(cell): at
+            for at, cell in enumerate(self._distinct)
+            if at not in texts and folded(cell) not in self._declared_gaps
+        }
+        coded = texts and all(re.fullmatch("[A-Z]{2}", text) for text in texts.values())
+        if "NA" in others and coded:
+            self.request.notes.append(
+                f"in column {self.name!r}, 'NA' is read as missing. If it is a code like the "
+                "others, list the column in verbatim=."
+            )
+        return {
+            at: text for text, at in others.items() if text in _DASHES and "+" in texts.values()
+        }
+
+    def _note_losses(self, numbers: pd.Series) -> None:
+        """What the cells told apart, and the numbers do not."""
+        cells = pd.Series(self._codes)
+        unread = [self._distinct[at] for at in cells[numbers.isna() & (cells >= 0)].unique()]
+        zeros = [cell for cell in unread if folded(cell) in {"none", "nil"} - self._declared_gaps]
+        if zeros and numbers.min() > 0:
+            self.request.notes.append(
+                f"in column {self.name!r}, {listing(zeros)} is read as missing. If it means zero, "
+                "replace it, or list the column in verbatim=."
+            )
+        if self.name in self.request.categorical:
+            spellings = cells.groupby(numbers).unique()
+            for codes in spellings[spellings.map(len) > 1]:
+                if len(same := {trimmed(self._distinct[at]) for at in codes}) > 1:
+                    self._note_merged(sorted(same))
+                    break
+
+    def _note_merged(self, spellings: Iterable[str], more: bool = False) -> None:
+        self.request.notes.append(
+            f"in column {self.name!r}, {listing(spellings, 4)} are read as one level"
+            f"{', and others likewise' if more else ''}. To keep them apart, list the column in "
+            "verbatim=."
+        )
 
     @cached_property
     def _factors(self) -> tuple[Any, Any]:
@@ -99,7 +128,7 @@ class Cells:
 
     @cached_property
     def _declared_gaps(self) -> set[str]:
-        return set(map(folded, self.request.na_values))
+        return set(map(folded, self.request.gaps(self.name)))
 
     def _is_gap(self, cell: Any) -> bool:
         if not self._declared_gaps and not _is_word(cell):
@@ -135,6 +164,7 @@ class Cells:
 
     def _numbers(self, cells: dict[int, Any]) -> pd.Series | None:
         texts = {at: cell for at, cell in cells.items() if not isinstance(cell, int | float)}
+        signs = numerals.currencies(map(str, texts.values()))
         if any(map(_is_word, texts.values())):
             texts = {at: numerals.bare(trimmed(cell)) for at, cell in texts.items()}
         words = [at for at, text in texts.items() if _is_word(text) and not numerals.marks(text)]
@@ -148,6 +178,11 @@ class Cells:
                     f"first in {self.place(int(rows[0]))}. Correct that, list it in na_values= if "
                     "it means missing, or list the column in categorical= if these are labels."
                 )
+            return None
+        if len(signs) > 1:
+            self.request.doubt(
+                f"column {self.name!r} mixes the currencies {listing(signs)}. Convert it to one."
+            )
             return None
         mark = self._decimal_mark(texts)
         if mark is None:

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -31,7 +32,7 @@ def load(path: Path, request: Request) -> Grid | Typed:
     """The first bytes decide, since text is often saved under the suffix `.xls`."""
     if path.is_dir() or (path.is_file() and _starts_with(path, b"PAR1")):
         return _parquet(path, request)
-    data = path.read_bytes()
+    data = _unzipped(path.read_bytes())
     for mark, library in _COMPRESSIONS.items():
         if data.startswith(mark):
             data = library.decompress(data)
@@ -47,6 +48,15 @@ def load(path: Path, request: Request) -> Grid | Typed:
     return tabulated(text_rows(data, request), request, "line")
 
 
+def _unzipped(data: bytes) -> bytes:
+    """The only file of an archive. A workbook is an archive too, but of several."""
+    if not data.startswith(b"PK\3\4"):
+        return data
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        files = [n for n in archive.namelist() if not (n.endswith("/") or "__MACOSX/" in n)]
+        return archive.read(files[0]) if len(files) == 1 else data
+
+
 def _starts_with(path: Path, mark: bytes) -> bool:
     with path.open("rb") as file:
         return file.read(len(mark)) == mark
@@ -54,7 +64,9 @@ def _starts_with(path: Path, mark: bytes) -> bool:
 
 def _parquet(source: Any, request: Request) -> Typed:
     parquet = optional("pyarrow.parquet", "files", "Reading Parquet")
-    dataset = parquet.ParquetDataset(source)
+    # By default, a column that names the folders would come back as categories.
+    folders = optional("pyarrow.dataset", "files", "Reading Parquet").partitioning(flavor="hive")
+    dataset = parquet.ParquetDataset(source, partitioning=folders)
     names = dataset.schema.names
     if not names:
         raise InputError("this folder has no Parquet files. Name a file.")

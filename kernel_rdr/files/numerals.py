@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable
 
 PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[-+]?inf(?:inity)?", re.I | re.ASCII)
+#: Whatever might be a number, in any spelling.
+NUMERAL = re.compile(r"\W*\d[\d\W]*(e[-+]?\d+)?", re.IGNORECASE)
 #: By decimal mark, the numerals that have no other adornment.
 TIDY = {mark: re.compile(rf"-?[0-9]+(?:[{mark}][0-9]+)?(?:[eE][-+]?[0-9]+)?") for mark in ".,"}
 
@@ -25,10 +27,16 @@ _BY_DECIMAL_MARK = {
 
 def bare(text: str) -> str:
     """With a leading sign, ASCII characters and no currency."""
-    text = _CURRENCY.sub("", text.translate(_CHARACTERS), count=1).strip()
+    text, priced = _CURRENCY.subn("", text.translate(_CHARACTERS).strip(), count=1)
+    if priced and text == "-":  # The zero of Excel's accounting format.
+        return "0"
     if text.startswith("(") and text.endswith(")"):
         return "-" + text[1:-1].strip()
     return "-" + text[:-1] if text.endswith("-") else text
+
+
+def currencies(texts: Iterable[str]) -> list[str]:
+    return sorted({sign.strip() for sign in _CURRENCY.findall("".join(texts))})
 
 
 def marks(numeral: str) -> frozenset[str]:

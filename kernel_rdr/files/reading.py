@@ -48,7 +48,7 @@ def read_table(
         Columns whose numbers are labels. They take the file's value labels, if it has any.
     verbatim : names
         Columns of labels to keep as written: case matters, and only an empty cell is missing.
-    na_values : values
+    na_values : values, or a dict of them by column
         What means missing, beside the usual spellings.
     sheet : str or int, optional
         A name, or a position from 0. The default has the `columns`, or else is the fullest.
@@ -63,12 +63,15 @@ def read_table(
     if not isinstance(path, str | PathLike):
         raise InputError(f"read_table takes a file's path, not a {type(path).__name__}.")
     wanted = None if columns is None else as_names(columns)
-    lists = as_names(categorical), as_names(verbatim), as_names(na_values)
+    gaps = na_values if isinstance(na_values, Mapping) else as_names(na_values)
+    lists = as_names(categorical), as_names(verbatim), gaps
     request, file = Request(wanted, *lists, sheet, encoding, separator, decimal), Path(path)
     with _blamed_on(file):
         loaded = load(file.expanduser(), request)
         read: Any = _from_grid if isinstance(loaded, Grid) else _from_typed
         frame = pd.DataFrame(dict(read(loaded, request)))
+        if isinstance(loaded, Grid):
+            frame = loaded.totals.without_sums(frame, loaded.lines)
     for note in request.notes:
         warnings.warn(f"{file.name}: {note}", UserWarning, stacklevel=2)
     return frame
@@ -102,11 +105,13 @@ def _resolve(request: Request, names: list[Any]) -> None:
     """Respell the options' columns as the frame will have them."""
     request.categorical = [names[position_of(name, names)] for name in request.categorical]
     request.verbatim = [names[position_of(name, names)] for name in request.verbatim]
+    if isinstance(gaps := request.na_values, Mapping):
+        request.na_values = {names[position_of(name, names)]: as_names(gaps[name]) for name in gaps}
 
 
 def _finished(name: Any, column: pd.Series, labels: Mapping, request: Request) -> pd.Series:
     """Codes stay numbers, as in Stata and SPSS, unless the column is declared categorical."""
-    codes = [float(value) for value in request.na_values if PLAIN.fullmatch(str(value))]
+    codes = [float(value) for value in request.gaps(name) if PLAIN.fullmatch(str(value))]
     if codes and pd.api.types.is_numeric_dtype(column):
         column = column.mask(column.isin(codes))
     present = column.dropna().unique().tolist() if labels else []

@@ -1,7 +1,7 @@
 """When two pieces of text mean the same, and how a file's doubts are voiced."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,12 +17,17 @@ class Request:
     columns: Sequence[Any] | None
     categorical: Sequence[Any]
     verbatim: Sequence[Any]
-    na_values: Sequence[Any]
+    na_values: Sequence[Any] | Mapping[Any, Sequence[Any]]
     sheet: str | int | None
     encoding: str | None
     separator: str | None
     decimal: str | None
     notes: list[str] = field(default_factory=list)
+
+    def gaps(self, column: Any) -> Sequence[Any]:
+        """What the caller says is missing in this column."""
+        given = self.na_values
+        return given.get(column, ()) if isinstance(given, Mapping) else given
 
     def matches(self, cells: Sequence[Any]) -> int:
         """How many of the wanted names are among these cells."""

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from kernel_rdr.errors import InputError
+from kernel_rdr.files.numerals import PLAIN
 from kernel_rdr.files.spelling import Request, folded
 
 _MARKS = {  # The mark of UTF-32 starts with that of UTF-16.
@@ -39,6 +40,8 @@ def text_rows(data: bytes, request: Request) -> Iterator[tuple[int, list[str]]]:
     line = skipped + 1
     try:
         for cells in reader:
+            if skipped + reader.line_num > line:
+                _note_swallowed(cells, line, separator, request)
             yield line, cells
             line = skipped + reader.line_num + 1
     except csv.Error as error:
@@ -46,6 +49,17 @@ def text_rows(data: bytes, request: Request) -> Iterator[tuple[int, list[str]]]:
             f"a quotation mark in or after line {line} is out of place ({error}). Close it, and "
             "double any that is part of a text."
         ) from None
+
+
+def _note_swallowed(cells: list[str], line: int, separator: str, request: Request) -> None:
+    """Two stray quotation marks make one cell of all the records between them."""
+    later = separator.join(cells).split("\n")[1:]
+    records = sum(text.count(separator) == len(cells) - 1 for text in later)
+    if len(cells) > 2 and 2 * records > len(later):
+        request.notes.append(
+            f"quotation marks join lines {line} to {line + len(later)} into one row, though they "
+            "look like rows of their own. If they are, remove the marks."
+        )
 
 
 def decoded(data: bytes, request: Request) -> str:
@@ -111,4 +125,9 @@ def _separator(head: str) -> str:
         return max(widths.values(), default=0)
 
     best = max(_SEPARATORS, key=agreeing)
-    return best if agreeing(best) else ";"  # One column, in which a comma is no separator.
+    if agreeing(best):
+        return best
+    words = [line.split() for line in head.splitlines()[:200] if line.strip()][:-1]
+    if len({len(row) for row in words[1:]}) == 1 and any(map(PLAIN.fullmatch, words[1][2:])):
+        return " "
+    return ";"  # One column, in which a comma is no separator.

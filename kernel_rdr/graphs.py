@@ -92,6 +92,11 @@ def _homes(client: Any, values: Sequence[Any]) -> dict[Any, Sequence[str]]:
     """The workers that hold each key, once it is made."""
     if client is None:
         return {}
+    if client.status != "running":
+        raise InputError(
+            "The client that holds this fit's rows is closed. Fit again, and ask for weights and "
+            "diagnostics while it is open."
+        )
     from distributed import futures_of
 
     for future in (futures := futures_of(list(values))):

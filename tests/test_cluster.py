@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dask.sizeof import sizeof
-from distributed import futures_of, get_task_stream
+from distributed import Client, futures_of, get_task_stream
 
 import kernel_rdr as rdr
 from kernel_rdr.cli.main import main
@@ -125,6 +125,15 @@ def test_a_workers_refusal_arrives_as_it_is(client):
     design = two_periods(dd.from_pandas(data, npartitions=2, sort=False), regimes=regimes)
     with pytest.raises(rdr.InputError, match="depends on the other rows"):
         rdr.fit(design, LOW_RANK, client=client)
+
+
+def test_rows_on_a_closed_client_say_so(client):
+    with Client(client.scheduler.address, set_as_default=False) as brief:
+        result = rdr.fit(effect(dd.from_pandas(frame(), npartitions=2)), LOW_RANK, client=brief)
+    for ask in (result.balance, result["effect"].weights):
+        with pytest.raises(rdr.InputError, match="is closed"):
+            ask()
+    assert "effect" in str(result)
 
 
 def test_a_client_is_required_to_be_one():

@@ -199,6 +199,14 @@ def test_bad_input_is_judged_on_the_whole_frame():
         two_periods(parted(data), regimes={"peek": lambda seen, name: seen["w"] > 1})
 
 
+@pytest.mark.parametrize("held", [parted, lambda data: data])
+def test_dropped_rows_are_counted_in_the_table(held):
+    data = frame(200)
+    data.loc[[1, 100, 199], "v"], data.loc[[1, 2], "y"], data.loc[[5, 199], "w"] = np.nan, np.nan, 0
+    result = rdr.fit(effect(held(data), sample_weight="w", missing="drop"), LOW_RANK)
+    assert "Left out of data for missing values: 3 rows." in str(result)
+
+
 def test_a_policy_that_looks_at_other_rows_is_refused():
     regimes = {"upper half": lambda seen, name: seen["x1"] > seen["x1"].median()}
     design = two_periods(parted(frame(3000).sort_values("x1")), regimes=regimes)

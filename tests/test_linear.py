@@ -157,6 +157,8 @@ def test_a_constant_outcome():
 def test_a_formula_without_the_treatment_warns():
     with pytest.warns(rdr.EstimationWarning, match="no treatment"):
         rdr.fit(effect(), rdr.Linear("x1 + v"))
+    with pytest.warns(rdr.EstimationWarning, match="omits 'd2'"):
+        rdr.fit(two_periods(frame(300)), rdr.Linear("d1 + x1 + x2"))
 
 
 @pytest.mark.parametrize(

@@ -42,6 +42,11 @@ def test_those_who_left_have_missing_cells():
     assert other["dose_10"].to_list() == [3, None]
 
 
+def test_periods_in_words_keep_the_order_of_their_numbers():
+    names = list(widen(LONG.assign(week="w" + LONG.week.astype(int).astype(str))))
+    assert names.index("dose_w2") < names.index("dose_w10")
+
+
 def test_dates_name_their_columns():
     dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(LONG.week, "D")
     assert "dose_2020-01-11" in widen(LONG.assign(week=dates))

@@ -78,6 +78,7 @@ def test_a_contrast_has_matrices_when_its_sides_share_the_links():
     [
         (lambda r: r["alway"], "Did you mean 'always'"),
         (lambda r: r["always"].conf_int(95), "pass 0.95"),
+        (lambda r: r.conf_int(joint=["always"]), "not True or False"),
         (lambda r: r["always"].weights(2), "0 to 1"),
         (lambda r: (r["always"] / r["never"]).weights(), "not a weighted sum"),
         (lambda r: (r["always"] + 1).weights(), "not a weighted sum"),

@@ -19,6 +19,8 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **settings)
 
     def error(self, message: str) -> NoReturn:
+        if message.endswith("expected one argument"):
+            message += " (one that starts with a minus needs =, as in --flag=-1,-2)"
         raise InputError(f"{message}. See {self.prog} --help.")
 
 

@@ -212,6 +212,10 @@ class Design:
         """The estimands that depend on any of these chains."""
         return tuple(name for name, signs in self.estimands.items() if signs[list(chains)].any())
 
+    def _incomplete(self) -> dict[str, int]:
+        """How many rows of each frame are left out for their missing values."""
+        return {sample.source.name: sample.source.incomplete for sample in self.samples}
+
     def _subset(self, masks: Sequence[Array]) -> "Design":
         """The same estimands on the rows that `masks` marks, one mask for each of `samples`."""
         part = copy(self)

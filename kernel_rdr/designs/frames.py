@@ -43,8 +43,10 @@ def open_frame(frame: Any, name: str) -> Any:
         try:
             frame = nw.from_native(frame, eager_only=True)
         except TypeError:
+            kind = f"{type(frame).__module__.partition('.')[0]}.{type(frame).__name__}"
+            kind = kind.removeprefix("builtins.")
             raise InputError(
-                f"{name} must be a pandas or Polars data frame, not a {type(frame).__name__}. "
+                f"{name} must be a pandas or Polars data frame, not a {kind}. "
                 "Collect a lazy frame first, and use Design for arrays."
             ) from None
     if len(frame) == 0:

@@ -1,5 +1,6 @@
 """From one row a unit and period to one row a unit."""
 
+import re
 from collections import Counter
 from typing import Any
 
@@ -30,7 +31,7 @@ def widen(data: Any, *, unit: Name, time: Name, varying: Names, incomplete: str 
     unit : column name
         Whose row it is.
     time : column name
-        The row's period.
+        The row's period. Text sorts with its numbers in order, and a categorical by its categories.
     varying : column names
         Each becomes one column a period, named `name_time`. Every other column must have one
         value for each unit, though it may be missing in some of the unit's rows.
@@ -50,7 +51,7 @@ def widen(data: Any, *, unit: Name, time: Name, varying: Names, incomplete: str 
     check_roles(frame, "data", roles)
     fixed = [name for name in frame.columns if name not in (time, *varying)]
     check_roles(frame, "data", {"fixed": list(dict.fromkeys(fixed))})
-    (who, units), (when, times) = _codes(frame, unit), _codes(frame, time)
+    (who, units), (when, times) = _codes(frame, unit), _codes(frame, time, counting=True)
 
     cells = who * len(times) + when
     ordered = np.sort(cells)
@@ -84,17 +85,25 @@ def widen(data: Any, *, unit: Name, time: Name, varying: Names, incomplete: str 
     return _gathered(frame, columns)
 
 
-def _codes(frame: Any, column: Name) -> tuple[Array, list[Any]]:
+def _codes(frame: Any, column: Name, counting: bool = False) -> tuple[Array, list[Any]]:
     """Each row's position among the column's sorted values, and those values as they are named."""
     values = read_column(frame, column)
     if gaps := int(gaps_in(values).sum()):
         raise InputError(f"Column {column!r} is missing in {count(gaps, 'row')}. Drop those rows.")
+    if counting and pd.api.types.infer_dtype(values) == "string":
+        values = pd.Series(pd.Categorical(values, sorted(values.unique(), key=_in_counting_order)))
     codes, distinct = pd.factorize(values, sort=True)
     if isinstance(distinct, pd.DatetimeIndex):
         return codes, distinct.astype(str).tolist()
     return codes, [
         int(v) if isinstance(v, float) and v.is_integer() else v for v in distinct.tolist()
     ]
+
+
+def _in_counting_order(text: str) -> list[Any]:
+    """So that `week2` comes before `week10`."""
+    parts = re.split(r"(\d+)", text)
+    return [[int(part) if j % 2 else part for j, part in enumerate(parts)], text]
 
 
 def _telling_rows(frame: Any, column: Name, who: Array, units: list[Any]) -> Array:

@@ -37,6 +37,7 @@ class Scan:
     pilot: pd.DataFrame
     partitions: Sequence[Any]
     usable: int
+    incomplete: int
     index: pd.Index
     divisions: tuple[Any, ...] | None
 
@@ -72,7 +73,7 @@ class Partitioned:
         if divisions is not None and len(divisions) != len(partitions) + 1:
             divisions = None
         pilot = found.rows.reset_index(drop=True)
-        self.scans[name] = Scan(pilot, partitions, found.usable, index, divisions)
+        self.scans[name] = Scan(pilot, partitions, found.usable, found.incomplete, index, divisions)
         return pilot
 
 
@@ -110,6 +111,9 @@ class PartitionedDesign(Design):
 
     def partitions(self) -> Iterator[tuple[str, Any]]:
         return ((name, one) for name, scan in self.scans.items() for one in scan.partitions)
+
+    def _incomplete(self) -> dict[str, int]:
+        return {name: scan.incomplete for name, scan in self.scans.items()}
 
     def __repr__(self) -> str:
         frames = "".join(

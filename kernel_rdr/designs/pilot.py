@@ -29,21 +29,24 @@ class Survey(NamedTuple):
     keys: Array
     lengths: list[int]
     usable: int
+    incomplete: int
     gaps: Counter[Name]
 
 
 def surveyed(selection: Selection, partition: pd.DataFrame, number: int) -> Survey:
     found, keys = Selected(partition, selection), uniform(np.arange(len(partition)), number)
     rows, usable = _telling_rows(found, selection, keys), int(found.complete.sum())
-    return Survey(partition.iloc[rows], keys[rows], [len(partition)], usable, Counter(found.gaps))
+    counts = usable, found.incomplete, Counter(found.gaps)
+    return Survey(partition.iloc[rows], keys[rows], [len(partition)], *counts)
 
 
 def merged(selection: Selection, surveys: Sequence[Survey]) -> Survey:
-    frames, keys, lengths, usable, gaps = zip(*surveys, strict=True)
+    frames, keys, lengths, usable, incomplete, gaps = zip(*surveys, strict=True)
     frame, all_keys = stacked(frames), np.concatenate(keys)
     rows = _telling_rows(Selected(frame, selection), selection, all_keys)
     sizes = [length for some in lengths for length in some]
-    return Survey(frame.iloc[rows], all_keys[rows], sizes, sum(usable), sum(gaps, Counter()))
+    counts = sum(usable), sum(incomplete), sum(gaps, Counter[Name]())
+    return Survey(frame.iloc[rows], all_keys[rows], sizes, *counts)
 
 
 def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:

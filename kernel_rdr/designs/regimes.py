@@ -123,6 +123,10 @@ class Policy:
                         f"{period.treatment.name!r}, but a policy sees only the history up to "
                         "its period. If the column is known by then, add it to the covariates."
                     ) from error
+            error.add_note(
+                f"In regime {self.name!r}. A policy is called as f(data, treatment_name), with "
+                "all rows at once."
+            )
             raise
         if (
             isinstance(decided, pd.Series)

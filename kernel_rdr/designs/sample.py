@@ -16,11 +16,13 @@ class Source:
     """One independent sample, with the row labels under which results are reported.
 
     If these are only a part of a frame's rows, `ordinals` says where each lies in the whole.
+    `incomplete` counts the frame's rows that are left out for their missing values.
     """
 
     name: str
     index: pd.Index
     ordinals: Array | None = None
+    incomplete: int = 0
 
 
 class Sample:
@@ -109,9 +111,10 @@ class Sample:
         """A fold for each row. A unit has the same fold in every subset of a sample."""
         return np.random.default_rng(seed).permutation(self._units)[self.units] % count
 
-    def _placed(self, index: pd.Index, positions: Array) -> "Sample":
+    def _placed(self, index: pd.Index, positions: Array, incomplete: int) -> "Sample":
         """The same rows, known to sit at `positions` of a frame with this `index`."""
         placed = copy(self)
-        placed.source, placed.positions = Source(self.source.name, index), positions
+        placed.source = Source(self.source.name, index, incomplete=incomplete)
+        placed.positions = positions
         placed._units = len(index) if self.clusters is None else self._units
         return placed

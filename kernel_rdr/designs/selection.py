@@ -41,6 +41,8 @@ class Selected:
         The rows of positive weight that lack nothing that is read.
     gaps : dict
         How many values each column lacks where it is read, if it lacks any.
+    incomplete : int
+        How many rows of positive weight have such a gap.
     """
 
     def __init__(self, frame: Any, selection: Selection) -> None:
@@ -55,6 +57,7 @@ class Selected:
             if gap.any():
                 self.complete &= ~gap
                 self.gaps[column] = int(gap.sum())
+        self.incomplete = int((self.followed[0] & ~self.complete).sum())
 
     def _weighted_rows(self, column: Name | None, size: int) -> Array:
         rows = np.ones(size, dtype=bool)
@@ -93,9 +96,11 @@ def require_rows(
     each = ", ".join(f"{column!r} in {count(rows, 'row')}" for column, rows in gaps.items())
     found = f"{name} has missing values: {each}."
     if gaps and missing == "error":
+        left = "name the rows that left the study with observed="
+        if selection.observed:
+            left = f"check that {listing(selection.observed)} is 0, not 1, where a row has left"
         raise InputError(
-            f"{found} Impute them, pass missing='drop' to leave those rows out, or name "
-            "the rows that left the study with observed=."
+            f"{found} Impute them, pass missing='drop' to leave those rows out, or {left}."
         )
     if not usable and not gaps and selection.sample_weight is not None:
         raise InputError(

@@ -83,7 +83,7 @@ class Table:
             sample_weight=None if sample_weight is None else self.numbers(sample_weight),
             cluster=None if cluster is None else self._raw[cluster].iloc[self._kept],
             name=name,
-        )._placed(row_index(self._frame), self._kept)
+        )._placed(row_index(self._frame), self._kept, found.incomplete)
 
     def values(self, column: Name) -> pd.Series:
         """Floats or categories in the rows where `column` is read, indexed by row of `sample`."""

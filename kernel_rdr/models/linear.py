@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from kernel_rdr.designs.design import Design, Stage
-from kernel_rdr.errors import Doubt, InputError, suggestion
+from kernel_rdr.errors import Doubt, InputError, listing, suggestion
 from kernel_rdr.kernels.scaling import Scaling
 from kernel_rdr.models.balance import Balance
 from kernel_rdr.models.dictionary import Additive, Dictionary
@@ -69,13 +69,14 @@ class Linear(Model):
         return value
 
     def review(self, design: Design) -> list[Doubt]:
-        known, uses_treatment = _known_columns(design), False
+        known, given, read = _known_columns(design), dict[Any, None](), set()
         for t, (stage, one) in enumerate(
             zip(design.stages, self.split(len(design.stages)), strict=True)
         ):
-            treatments = set(column_names(stage, treatments_only=True))
+            treatments = column_names(stage, treatments_only=True)
+            given.update(dict.fromkeys(treatments))
             if not isinstance(one.formula, str):
-                uses_treatment |= bool(treatments)
+                read.update(treatments)
                 continue
             shared = isinstance(self.formula, str)
             allowed = known if shared else column_names(stage)
@@ -86,9 +87,11 @@ class Linear(Model):
                     f"{'any stage' if shared else f'stage {t}'}. Give the column a role in the "
                     f"design, or correct the name. {suggestion(name, allowed)}"
                 )
-            uses_treatment |= bool(reads & treatments)
-        if uses_treatment or not any(stage.treatments for stage in design.stages):
+            read.update(reads.intersection(treatments))
+        if not (absent := [name for name in given if name not in read]):
             return []
+        if read:
+            return [Doubt(f"The formula omits {listing(absent)}, so its effect is zero. Add it.")]
         return [Doubt("The formula has no treatment, so every effect is zero. Add it as a term.")]
 
     def preparation(self, stage: Stage, context: Context) -> Callable[[Tensor], LinearStage]:

@@ -73,6 +73,8 @@ class Result(Displayed, Mapping[str, Estimate]):
 
         With `joint=True` they cover all estimands at once, by a multiplier bootstrap.
         """
+        if not isinstance(joint, bool | np.bool_):
+            raise InputError(f"joint={joint!r} is not True or False. A band covers all estimands.")
         inference, gradients = self._record.inference, list(self.design.estimands.values())
         reach = (
             inference.joint_quantile(level, gradients, self._record.seed)
@@ -185,9 +187,15 @@ class Result(Displayed, Mapping[str, Estimate]):
         if crossed := self._record.crossed:
             repeats = f", {len(crossed.passes)} times" if len(crossed.passes) > 1 else ""
             method += f", cross-fitted in {crossed.folds} folds{repeats}"
+        left_out = [
+            f"Left out of {name} for missing values: {count(rows, 'row')}."
+            for name, rows in self.design._incomplete().items()
+            if rows
+        ]
+        warned = [f"[{number}] Warning: {text}" for number, text in enumerate(self.warnings, 1)]
         return Report(
             [self.design.title, method],
             ["", "Estimate", "Std. error", "2.5%", "97.5%", "p-value", "Plug-in", "Balancing"],
             rows,
-            [f"[{number}] Warning: {text}" for number, text in enumerate(self.warnings, start=1)],
+            [*left_out, *warned],
         )

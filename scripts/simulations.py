@@ -251,8 +251,16 @@ def two_periods_folds(n, seed):
     return replace(two_periods(n, seed), folds=5)
 
 
+def kang_schafer_folds(n, seed):
+    """`kang_schafer`, cross-fitted. Its outlying rows are hard to predict from the others."""
+    return replace(kang_schafer(n, seed), folds=5)
+
+
 CASES = (
     *(kang_schafer, heterogeneous, weak_signal, skewed),
     *(two_periods, five_periods, mediation, surrogates),
 )
-COMPLICATIONS = (dropout, shift, clusters, survey, heterogeneous_folds, two_periods_folds)
+COMPLICATIONS = (
+    *(dropout, shift, clusters, survey),
+    *(heterogeneous_folds, two_periods_folds, kang_schafer_folds),
+)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 
 import kernel_rdr as rdr
 from kernel_rdr.designs.folds import split
@@ -115,6 +116,20 @@ def test_a_formula_keeps_its_encoding_in_every_training_set():
     data = frame().assign(grade=[7] + [1] * 44 + [2] * 45)
     result = rdr.fit(effect(data, covariates=["x1", "grade"]), rdr.Linear("d1 + C(grade)"), folds=3)
     assert np.isfinite(result["effect"].std_error)
+
+
+def test_isolated_points_do_not_talk_the_riesz_penalty_down():
+    rng = np.random.default_rng(6)
+    x = rng.normal(size=1000)
+    d = rng.binomial(1, expit(0.7 * x))
+    y = np.sin(x) + d * (1 + x) + rng.normal(size=1000)
+    chance = 0.1 + 0.6 * expit(y - 1)
+    sampled, seen = rng.random(1000) < chance, rng.binomial(1, expit(1.5 + 0.5 * x))
+    data = pd.DataFrame({"x": x, "d1": d, "y": y, "w": 1 / chance, "seen": seen})[sampled]
+    design = effect(data, covariates=["x"], sample_weight="w", observed="seen")
+    crossed, plain = (rdr.fit(design, folds=folds)["effect"] for folds in (5, None))
+    assert crossed.std_error < 1.3 * plain.std_error
+    assert abs(crossed.estimate - 1) < 2 * crossed.std_error
 
 
 def test_the_default_retunes_the_weights_and_its_model_repeats_the_fit():

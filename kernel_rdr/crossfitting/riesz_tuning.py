@@ -16,7 +16,7 @@ from torch import Tensor
 from kernel_rdr.designs.arrays import Array
 from kernel_rdr.designs.design import Design, Points
 from kernel_rdr.designs.folds import split, thinned
-from kernel_rdr.devices import to_device
+from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.models.kernel_stage import KernelStage
 from kernel_rdr.models.model import Context, Model, StageFit
 from kernel_rdr.models.tuning_rows import TUNING_ROWS
@@ -32,7 +32,7 @@ def with_riesz_penalties(
     """The models of `fits`, with a new Riesz penalty at each of `open_stages`.
 
     The search runs forwards on a sample of the units. As for the outcomes, it is the ridge
-    that carries over to all rows.
+    that carries over to all rows. None is less than the ridge that served in sample.
     """
     models, rows = [fit.model for fit in fits], [fit.report.rows for fit in fits]
     generator = np.random.default_rng([context.seed, len(models)])
@@ -45,17 +45,27 @@ def with_riesz_penalties(
         stages: list[Any] = [
             fold.prepared(t, replace(model, solver=Eigendecomposition())) for fold in folds
         ]
+        ridges = np.array([rows[t] * model.riesz_penalty])
         if t in open_stages and folds:
-            ridges = _RIDGES * np.mean([stage.system.level for stage in stages])
-        else:
-            ridges = np.array([rows[t] * model.riesz_penalty])
+            grid = _RIDGES * np.mean([stage.system.level for stage in stages])
+            ridges = np.append(grid[grid > ridges], ridges)
         losses = [fold.losses(t, stage, ridges) for fold, stage in zip(folds, stages, strict=True)]
-        best = int(np.argmin(np.sum(losses, axis=0)))
+        best = _surest(np.concatenate(losses)) if folds else 0
         for fold in folds:
             fold.settle(best)
         if t in open_stages:
             models[t] = replace(model, riesz_penalty=float(ridges[best]) / rows[t])
     return models
+
+
+def _surest(terms: Array) -> int:
+    """The candidate whose loss, plus a standard error, is least. `terms` is (rows, candidates).
+
+    Under a small penalty, one isolated counterfactual point can make the loss as negative as it
+    likes. It then makes the standard error as large.
+    """
+    bound = terms.sum(axis=0) + np.linalg.norm(terms, axis=0)
+    return int(np.argmin(np.nan_to_num(bound, nan=np.inf)))
 
 
 class _Fold:
@@ -75,6 +85,7 @@ class _Fold:
         return prepare(self.shares[0][:0])
 
     def losses(self, t: int, stage: KernelStage, ridges: Array) -> Array:
+        """The terms of the loss, (held-out rows of this stage and the one before, ridges)."""
         inside, outside = self.weights or (
             self.context.population,
             self.shares[0].expand(-1, self.k),
@@ -84,11 +95,12 @@ class _Fold:
         eta, held = swept.balance(inside.repeat(1, len(ridges))), self.held.stages[t]
         alpha = swept.representer(Points(held.inputs))
         self._candidates = (eta, self.shares[t + 1] * alpha)
-        loss = (self.shares[t + 1] * alpha.square()).sum(dim=0)
+        linear = alpha.new_zeros(len(outside), alpha.shape[1])
         for points, signs in zip(held.points, held.signs, strict=True):
             signed = (outside * to_device(signs, eta.device)).repeat(1, len(ridges))
-            loss -= 2 * (signed * swept.representer(points)).sum(dim=0)
-        return loss.nan_to_num(torch.inf).view(len(ridges), self.k).sum(dim=1).cpu().numpy()
+            linear += signed * swept.representer(points)
+        terms = torch.cat([self.shares[t + 1] * alpha.square(), -2 * linear])
+        return to_host(terms.view(-1, len(ridges), self.k).sum(dim=2))
 
     def settle(self, best: int) -> None:
         columns = slice(best * self.k, (best + 1) * self.k)

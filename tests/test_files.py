@@ -176,7 +176,7 @@ def test_labels_are_not_mistaken(read):
 
 
 def test_what_may_be_a_level_is_not_lost_silently(read):
-    assert read("er,k\n+,1\n-,2\n?,3\n").er.fillna("gap").tolist() == ["+", "-", "gap"]
+    assert read("er,k\n+,1\n-,2\n- ,3\n?,4\n").er.fillna("0").tolist() == list("+--0")
     assert read("cost,k\n$ 5,1\n$ -,2\n").cost.tolist() == [5, 0]
     with pytest.warns(UserWarning, match="'NA' is read as missing"):
         read("region,k\nEU,1\nNA,2\n")

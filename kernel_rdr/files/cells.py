@@ -76,19 +76,18 @@ class Cells:
     def _doubtful_gaps(self, texts: dict[int, str]) -> dict[int, str]:
         """`-` is a level beside `+`. `NA` among codes such as `EU` stays missing, but is noted."""
         others = {
-            trimmed(cell): at
+            at: trimmed(cell)
             for at, cell in enumerate(self._distinct)
             if at not in texts and folded(cell) not in self._declared_gaps
         }
         coded = texts and all(re.fullmatch("[A-Z]{2}", text) for text in texts.values())
-        if "NA" in others and coded:
+        if "NA" in others.values() and coded:
             self.request.notes.append(
                 f"in column {self.name!r}, 'NA' is read as missing. If it is a code like the "
                 "others, list the column in verbatim=."
             )
-        return {
-            at: text for text, at in others.items() if text in _DASHES and "+" in texts.values()
-        }
+        signed = "+" in texts.values()
+        return {at: text for at, text in others.items() if signed and text in _DASHES}
 
     def _note_losses(self, numbers: pd.Series) -> None:
         """What the cells told apart, and the numbers do not."""

@@ -14,7 +14,7 @@ from kernel_rdr.solvers.nystrom import Nystrom
 
 
 def settled(record: Record, model: Model, run: Callable[[Model, str], Record]) -> Record:
-    """The fit at the rank where a doubling no longer matters. Only the first fit is tuned."""
+    """Double the rank until the estimates move within tolerance. Only the first fit is tuned."""
     asked = [getattr(one, "solver", None) for one in model.split(len(record.fits))]
     open_ranks = [
         t

@@ -163,8 +163,9 @@ class Cells:
 
     def _numbers(self, cells: dict[int, Any]) -> pd.Series | None:
         texts = {at: cell for at, cell in cells.items() if not isinstance(cell, int | float)}
-        signs = numerals.currencies(map(str, texts.values()))
+        signs: list[str] = []
         if any(map(_is_word, texts.values())):
+            signs = numerals.currencies(map(str, texts.values()))
             texts = {at: numerals.bare(trimmed(cell)) for at, cell in texts.items()}
         words = [at for at, text in texts.items() if _is_word(text) and not numerals.marks(text)]
         if words:

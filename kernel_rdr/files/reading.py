@@ -68,10 +68,11 @@ def read_table(
     request, file = Request(wanted, *lists, sheet, encoding, separator, decimal), Path(path)
     with _blamed_on(file):
         loaded = load(file.expanduser(), request)
-        read: Any = _from_grid if isinstance(loaded, Grid) else _from_typed
-        frame = pd.DataFrame(dict(read(loaded, request)))
         if isinstance(loaded, Grid):
+            frame = pd.DataFrame(dict(_from_grid(loaded, request)))
             frame = loaded.totals.without_sums(frame, loaded.lines)
+        else:
+            frame = pd.DataFrame(dict(_from_typed(loaded, request)))
     for note in request.notes:
         warnings.warn(f"{file.name}: {note}", UserWarning, stacklevel=2)
     return frame

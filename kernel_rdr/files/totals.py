@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ _SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt|mean|average|av
 _FURTHER = re.compile(r"(n|count|min(imum)?|max(imum)?|st(d|andard)?\.? ?dev(iation)?|sd|std)\b")
 _ROUNDING = 1e-3
 _FEWEST_ROWS = 5
+_TOTALS_TRIED = 20
 
 
 class Totals:
@@ -57,9 +59,10 @@ class Totals:
         """What words leave open, arithmetic settles. `lines` numbers the rows of `frame`."""
         numbers = frame.select_dtypes("number")
         ends = np.flatnonzero(np.isin(lines, [line for line, _ in self._worded.get("total", ())]))
-        blocks = zip([-1, *ends[:20]], ends[:20], strict=False)
+        ends = ends[:_TOTALS_TRIED]
+        blocks = pairwise([-1, *ends])
         sums = [end for start, end in blocks if _adds_up(numbers.iloc[start + 1 : end + 1], 1)]
-        if 2 * len(sums) > len(ends[:20]):
+        if 2 * len(sums) > len(ends):
             raise self._amid(lines[sums[0]])
         if len(frame) < _FEWEST_ROWS or not _adds_up(numbers, 2):
             return frame

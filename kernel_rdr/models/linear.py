@@ -69,12 +69,11 @@ class Linear(Model):
         return value
 
     def review(self, design: Design) -> list[Doubt]:
-        known, given, read = _known_columns(design), dict[Any, None](), set()
+        known, read = _known_columns(design), set()
         for t, (stage, one) in enumerate(
             zip(design.stages, self.split(len(design.stages)), strict=True)
         ):
             treatments = column_names(stage, treatments_only=True)
-            given.update(dict.fromkeys(treatments))
             if not isinstance(one.formula, str):
                 read.update(treatments)
                 continue
@@ -88,7 +87,8 @@ class Linear(Model):
                     f"design, or correct the name. {suggestion(name, allowed)}"
                 )
             read.update(reads.intersection(treatments))
-        if not (absent := [name for name in given if name not in read]):
+        given = (name for s in design.stages for name in column_names(s, treatments_only=True))
+        if not (absent := [name for name in dict.fromkeys(given) if name not in read]):
             return []
         if read:
             return [Doubt(f"The formula omits {listing(absent)}, so its effect is zero. Add it.")]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import dask.dataframe as dd
 import gpytorch
 import numpy as np
 import pandas as pd
@@ -83,6 +84,26 @@ def two_periods(data=None, **changes):
     return rdr.time_varying(frame() if data is None else data, **roles | changes)
 
 
+def parted(data, parts=3):
+    return dd.from_pandas(data, npartitions=parts, sort=False)
+
+
+def splits(result):
+    """For each repeat, the fold of each row of each sample, in the order of its frame."""
+    record = result._record
+    if not hasattr(record, "shards"):
+        return record.crossed.splits
+
+    def placed(part, labels):
+        return [pd.Series(own, s.ordinals) for s, own in zip(part.samples, labels, strict=True)]
+
+    repeats = (record.shards.each(placed, labels) for labels in record.crossed.splits)
+    return [
+        [pd.concat(sample).sort_index().to_numpy() for sample in zip(*parts, strict=True)]
+        for parts in repeats
+    ]
+
+
 @dataclass
 class Study:
     design: rdr.Design
@@ -92,18 +113,20 @@ class Study:
     contrasts: dict
 
     def solve(self, kernel, **settings):
+        method = reference.cross_fitted if "labels" in settings else reference.chain
         return {
-            name: reference.chain(self.population, links, self.y, kernel, **settings)
+            name: method(self.population, links, self.y, kernel, **settings)
             for name, links in self.chains.items()
         }
 
-    def expected(self, kernel, **settings):
-        """For each estimand, its NUMBERS."""
-        fits = self.solve(kernel, **settings)
-        parts = {
-            name: np.array([fit.estimate, fit.plug_in, fit.balancing, *fit.influence])
-            for name, fit in fits.items()
-        }
+    def expected(self, kernel, splits=None, **settings):
+        """For each estimand, its NUMBERS: in sample, or averaged over some splits into folds."""
+        repeats = [{}] if splits is None else [{"labels": labels} for labels in splits]
+        parts = dict.fromkeys(self.chains, 0)
+        for labels in repeats:
+            for name, fit in self.solve(kernel, **labels, **settings).items():
+                found = np.array([fit.estimate, fit.plug_in, fit.balancing, *fit.influence])
+                parts[name] += found / len(repeats)
         parts |= {name: parts[a] - parts[b] for name, (a, b) in self.contrasts.items()}
         return {name: [*part[:3], np.linalg.norm(part[3:])] for name, part in parts.items()}
 
@@ -127,7 +150,7 @@ def _at(data, columns, **assigned):
     return data.assign(**assigned)[columns].to_numpy(float)
 
 
-def effect_study(target="all", survey=False, rows=90):
+def effect_study(target="all", survey=False, rows=90, held=pd.DataFrame):
     data, other, z = frame(rows), frame(60, seed=1), ["x1", "v", "d1"]
     whom = {"all": data, "treated": data[data.d1 == 1], "control": data[data.d1 == 0]}
     base = whom.get(target, other)
@@ -136,7 +159,7 @@ def effect_study(target="all", survey=False, rows=90):
         for d, name in enumerate(["control", "treated"])
     }
     return Study(
-        effect(data, target=target if target in whom else other, **_sampling(survey)),
+        effect(held(data), target=target if target in whom else held(other), **_sampling(survey)),
         _rows(base, survey, "data" if target in whom else "target"),
         chains,
         data.y.to_numpy(),
@@ -144,10 +167,10 @@ def effect_study(target="all", survey=False, rows=90):
     )
 
 
-def regime_study(periods=2, survey=False, dropout=False, rows=90):
+def regime_study(periods=2, survey=False, dropout=False, rows=90, held=pd.DataFrame):
     data, steps = frame(rows, periods), range(1, periods + 1)
     design = rdr.time_varying(
-        data,
+        held(data),
         outcome="y",
         treatments=[f"d{t}" for t in steps],
         covariates=[[f"x{t}"] for t in steps],
@@ -168,7 +191,7 @@ def regime_study(periods=2, survey=False, dropout=False, rows=90):
     return Study(design, _rows(data, survey), chains, present.y.to_numpy(), contrasts)
 
 
-def mediation_study(survey=False, rows=90):
+def mediation_study(survey=False, rows=90, held=pd.DataFrame):
     data, early, late = frame(rows), ["x1", "d1"], ["x1", "d1", "x2"]
     everyone = _rows(data, survey)
     chains = {
@@ -187,11 +210,11 @@ def mediation_study(survey=False, rows=90):
         "indirect_control": ("y01", "y00"),
         "indirect_treated": ("y11", "y10"),
     }
-    design = rdr.mediation(data, **roles, **_sampling(survey))
+    design = rdr.mediation(held(data), **roles, **_sampling(survey))
     return Study(design, everyone, chains, data.y.to_numpy(), contrasts)
 
 
-def surrogate_study(survey=False, rows=90):
+def surrogate_study(survey=False, rows=90, held=pd.DataFrame):
     trial, study, early, late = frame(rows), frame(rows + 35, seed=1), ["x1", "d1"], ["x1", "x2"]
     ours, theirs = _rows(trial, survey, "trial"), _rows(study, survey, "study")
     chains = {
@@ -203,11 +226,12 @@ def surrogate_study(survey=False, rows=90):
     }
     roles = {"outcome": "y", "treatment": "d1", "surrogates": ["x2"], "covariates": ["x1"]}
     design = rdr.surrogate(
-        trial.drop(columns="y"), study.drop(columns="d1"), **roles, **_sampling(survey)
+        held(trial.drop(columns="y")), held(study.drop(columns="d1")), **roles, **_sampling(survey)
     )
     return Study(design, ours, chains, study.y.to_numpy(), {"effect": ("treated", "control")})
 
 
+# Each takes `survey`, and `held`, which turns a pandas frame into the frame that the design reads.
 STUDIES = {
     "effect": effect_study,
     "on the treated": lambda **kw: effect_study("treated", **kw),

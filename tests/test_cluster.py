@@ -39,13 +39,17 @@ def workers_used(client, work):
 
 @pytest.mark.parametrize("name", ["elsewhere", "dropout", "surrogate"])
 def test_a_sharded_fit_is_the_same_fit(client, name):
-    design = STUDIES[name](survey=True).design
+    study = STUDIES[name](survey=True)
+    design = study.design
     found, workers = workers_used(client, lambda: rdr.fit(design, LOW_RANK, client=client))
     wanted, name = rdr.fit(design, LOW_RANK), design.headline
     assert workers == 2
     assert_same(found, wanted)
     pd.testing.assert_series_equal(found[name].influence, wanted[name].influence)
-    assert found[name].weights(augmented=True).sum() == pytest.approx(0, abs=1e-9)
+    augmented = found[name].weights(augmented=True)
+    pd.testing.assert_series_equal(augmented, wanted[name].weights(augmented=True))
+    used = design.stages[-1].rows.positions
+    assert augmented.iloc[used] @ study.y == pytest.approx(found[name].estimate)
     assert rdr.check_identities(found).passed
 
 

@@ -10,59 +10,20 @@ from kernel_rdr.designs.folds import split
 
 import reference
 import simulations
-from helpers import MODELS, STUDIES, effect, fixed, frame, numbers, two_periods
+from helpers import MODELS, STUDIES, effect, fixed, frame, numbers, splits, two_periods
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
 
 
-def by_hand(study, links, labels, kernel, penalty, riesz_penalty):
-    """One chain's plug-in, balancing and doubly robust estimates, without a trend.
-
-    Each function is expanded on the training rows and the counterfactual points together, and
-    found from its own first-order conditions there.
-    """
-    everyone = [study.population, *(link.rows for link in links)]
-    shares = [rows.weights / len(rows.weights) for rows in everyone]
-    plug_in = balancing = correction = 0
-    for fold in np.unique(labels[0]):
-        out = [own == fold for own in labels]
-        inside = [
-            share * ~mask / share[~mask].sum() for share, mask in zip(shares, out, strict=True)
-        ]
-        eta, alphas = inside[0], []
-        for link, share in zip(links, inside[1:], strict=True):
-            [(_, points)] = link.terms
-            centres = np.vstack([link.inputs, points])
-            gram, own = kernel(centres, centres), np.r_[share, 0 * eta]
-            system = own[:, None] * gram + riesz_penalty * np.eye(len(gram))
-            alphas.append((gram @ np.linalg.solve(system, np.r_[0 * share, eta]))[: len(share)])
-            eta = share * alphas[-1]
-        response = study.y
-        balancing += (shares[-1] * alphas[-1] * response)[out[-1]].sum()
-        for t, link in reversed(list(enumerate(links))):
-            gram, share = kernel(link.inputs, link.inputs), inside[t + 1]
-            c = np.linalg.solve(
-                share[:, None] * gram + penalty * np.eye(len(gram)), share * response
-            )
-            correction += (shares[t + 1] * alphas[t] * (response - gram @ c))[out[t + 1]].sum()
-            response = kernel(link.terms[0][1], link.inputs) @ c
-        plug_in += (shares[0] * response)[out[0]].sum()
-    return plug_in + correction, plug_in, balancing
-
-
 @pytest.mark.filterwarnings("ignore:There are only")
 @pytest.mark.parametrize("survey", [False, True])
+@pytest.mark.parametrize("trend", [None, "treatments", "linear"])
 @pytest.mark.parametrize("name", STUDIES)
-def test_estimates_equal_those_made_by_hand(name, survey):
-    study = STUDIES[name](survey=survey)
-    result = rdr.fit(
-        study.design, fixed(riesz_penalty=0.03, trend=None, standardize=False), folds=3
-    )
-    [labels] = result._record.crossed.splits
-    for chain, links in study.chains.items():
-        found = result[chain]
-        expected = by_hand(study, links, labels, reference.rbf(1.5), 0.01, 0.03)
-        np.testing.assert_allclose([found.estimate, found.plug_in, found.balancing], expected, 1e-8)
+def test_estimates_and_standard_errors_equal_those_made_by_hand(name, trend, survey):
+    study = STUDIES[name](survey=survey, rows=120)
+    settings = {"penalty": 0.01, "riesz_penalty": 0.03, "trend": trend, "standardize": bool(trend)}
+    result = rdr.fit(study.design, fixed(**settings), folds=3, repeats=1 + survey)
+    study.check(result, reference.rbf(1.5), splits=splits(result), **settings)
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -1,7 +1,10 @@
-"""A design on a Dask frame gives the answer of the same rows in memory."""
+"""A design on a Dask frame gives the longhand answer, and that of the same rows in memory."""
+
+from functools import partial
 
 import dask
 import dask.dataframe as dd
+import gpytorch.kernels as gk
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -9,7 +12,8 @@ import pytest
 
 import kernel_rdr as rdr
 
-from helpers import effect, fixed, frame, numbers, two_periods
+import reference
+from helpers import STUDIES, effect, fixed, frame, numbers, parted, splits, two_periods
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
 
@@ -22,10 +26,6 @@ OTHER = frame(130, seed=1)
 def _one_thread():
     with dask.config.set(scheduler="synchronous"):
         yield
-
-
-def parted(data, parts=3):
-    return dd.from_pandas(data, npartitions=parts, sort=False)
 
 
 def mediation(data, **more):
@@ -64,6 +64,32 @@ def both(build, model, data=None, parts=3, **more):
 def assert_same(found, wanted, tolerance=1e-9):
     np.testing.assert_allclose(numbers(found), numbers(wanted), rtol=tolerance, atol=tolerance)
     assert [stage.rows for stage in found.stages] == [stage.rows for stage in wanted.stages]
+
+
+# Each has few enough features that it is exact at the counterfactual points too.
+LONGHAND = {
+    "kernel": (
+        partial(rdr.KernelRidge, gk.PolynomialKernel(2), solver=rdr.Nystrom(60)),
+        reference.quadratic(np.log(2)),
+        "treatments",
+    ),
+    "linear": (rdr.Linear, reference.linear(1), "constant"),
+}
+
+
+@pytest.mark.filterwarnings("ignore:There are only")
+@pytest.mark.parametrize("folds", [None, 3])
+@pytest.mark.parametrize("model", LONGHAND)
+@pytest.mark.parametrize("name", STUDIES)
+def test_three_partitions_against_the_longhand_estimator(name, model, folds):
+    study, (make, kernel, trend) = (
+        STUDIES[name](survey=True, rows=240, held=parted),
+        LONGHAND[model],
+    )
+    settings = {"penalty": 0.05, "riesz_penalty": 0.2, "trend": trend, "standardize": True}
+    repeats = 2 if folds and name == "two periods" else 1
+    result = rdr.fit(study.design, make(**settings), folds=folds, repeats=repeats)
+    study.check(result, kernel, splits=folds and splits(result), **settings)
 
 
 @pytest.mark.parametrize("survey", [{}, SURVEY], ids=["plain", "survey"])
@@ -176,15 +202,15 @@ def test_folds_give_held_out_values():
     assert_same(found, wanted)
 
 
-def test_folds_in_many_partitions_stay_near_the_answer_in_memory():
-    data, model = frame(900), rdr.KernelRidge(solver=rdr.Nystrom(40))
-    found, wanted = (
-        rdr.fit(effect(rows, sample_weight="w"), model, folds=3, repeats=2)["effect"]
-        for rows in (parted(data), data)
-    )
-    assert found.estimate == pytest.approx(wanted.estimate, abs=0.4 * wanted.std_error)
-    assert found.std_error == pytest.approx(wanted.std_error, rel=0.1)
-    assert found.weights().compute() @ data.y == pytest.approx(found.balancing)
+def test_folds_in_many_partitions_are_even_and_keep_clusters_whole():
+    data = frame(900)
+    result = rdr.fit(effect(parted(data), **SURVEY), LOW_RANK, folds=3, repeats=2)
+    first, second = (pd.Series(labels[0]).groupby(data.g) for labels in splits(result))
+    assert first.nunique().max() == second.nunique().max() == 1
+    assert np.ptp(first.first().value_counts()) <= 3
+    assert (first.first() != second.first()).any()
+    weights = result["effect"].weights().compute()
+    assert weights @ data.y == pytest.approx(result["effect"].balancing)
 
 
 def test_bad_input_is_judged_on_the_whole_frame():

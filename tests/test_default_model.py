@@ -159,9 +159,11 @@ def test_jobs2_with_its_text_columns():
 
 
 def test_the_rank_deficient_job_corps():
-    data = public_data("jobcorps.csv").sample(1500, random_state=0)
+    """On all rows, where recursive OLS gives 42.26 and a kernel finds little that is not linear."""
+    data = public_data("jobcorps.csv")
     covariates = [data.loc[:, "female":"alcoholmis"], data.loc[:, "everwkdy1":"health12mis"]]
     roles = {"outcome": "earny4", "treatments": ["trainy1", "trainy2"]}
     design = rdr.time_varying(data, **roles, covariates=[list(part) for part in covariates])
-    found = rdr.fit(design)["always - never"]
-    assert abs(found.estimate - 42.3) < 2.5 * found.std_error < 50
+    found = rdr.fit(design, rdr.KernelRidge(solver=rdr.Nystrom(300)))["always - never"]
+    assert found.estimate == pytest.approx(42.3, abs=4)
+    assert found.std_error == pytest.approx(5.2, abs=0.6)

@@ -1,17 +1,18 @@
-from .designs.design import Design, Stage
-from .designs.long_format import widen
-from .designs.longitudinal import time_varying
-from .designs.point_treatment import mediation, surrogate, treatment_effect
-from .designs.sample import Sample
+from .designs.design import Design
+from .designs.mediation import mediation
+from .designs.stage import Stage
+from .designs.surrogate import surrogate
+from .designs.time_varying import time_varying
+from .designs.treatment_effect import treatment_effect
 from .errors import EstimationWarning, InputError
 from .files.reading import read_table
-from .fitting import fit
+from .fitting.fit import fit
 from .identities.contraction import contraction_bound
 from .identities.decomposition import decompose
 from .identities.report import check_identities
-from .models.balance import Balance
-from .models.kernel_ridge import KernelRidge
-from .models.linear import Linear
+from .models.kernel.settings import KernelRidge
+from .models.linear.balance import Balance
+from .models.linear.settings import Linear
 from .models.penalties import ConvexPenalty, ElasticNet, Lasso, Ridge
 from .results.estimate import Estimate
 from .results.result import Result
@@ -20,6 +21,8 @@ from .solvers.conjugate_gradient import ConjugateGradient
 from .solvers.nystrom import Nystrom
 from .studies.bandwidth import bandwidth_study
 from .studies.depth import depth_study
+from .tables.long_format import widen
+from .tables.sample import Sample
 
 __all__ = [
     "Balance",

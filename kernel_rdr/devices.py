@@ -1,6 +1,5 @@
 """Which device computes, and how arrays get there and back."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import psutil
 import torch
 from torch import Tensor
 
-from kernel_rdr.designs.arrays import Array
+from kernel_rdr.arrays import Array
 from kernel_rdr.errors import InputError
 
 CPU = torch.device("cpu")
@@ -48,6 +47,8 @@ def free_memory(device: torch.device) -> int:
 
 def to_device(values: Any, device: torch.device) -> Tensor:
     """A float64 tensor on `device`. It may share memory with `values`: do not write to it."""
+    if isinstance(values, np.ndarray) and not values.flags.writeable:
+        values = values.copy()  # PyTorch has no read-only tensors.
     return torch.as_tensor(values, dtype=torch.float64, device=device)
 
 
@@ -60,8 +61,3 @@ def empty(shape: tuple[int, ...], device: torch.device) -> Tensor:
 
 def to_host(values: Tensor) -> Array:
     return values.detach().cpu().numpy()
-
-
-def blocks(length: int, size: int) -> Iterator[slice]:
-    """Consecutive slices of at most `size` that cover `range(length)`."""
-    return (slice(start, min(start + size, length)) for start in range(0, length, size))

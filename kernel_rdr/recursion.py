@@ -3,104 +3,119 @@
     backward   f_T = regress_T(Y)      f_t = regress_t(m_{t+1}(f_{t+1}))     generated outcomes
     forward    eta_0 = 1 / n_0         eta_t = balance_t(eta_{t-1})          generated regressors
 
-Every tensor has a column for each of the design's k chains.
+Every array has a column for each of the design's k chains.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import chain
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeAlias
 
-from torch import Tensor, stack
+import numpy as np
+
+from kernel_rdr.arrays import Array, Points
+from kernel_rdr.rows.parts import PerPart
+from kernel_rdr.solvers.problem import Solve
+
+#: From m points to values of shape (m, k).
+Function: TypeAlias = Callable[[Points], Array]
 
 
 class Regression(NamedTuple):
-    """One stage's fit. `generated` is `m_t(f_t)` on the rows of the stage before."""
+    """`f_t`, `m_t(f_t)` on the rows of the stage before, and the residuals on the stage's own."""
 
-    generated: Tensor
-    residuals: Tensor
-    held_out: Tensor
+    function: Function
+    generated: PerPart[Array]
+    residuals: PerPart[Array]
+    held_out: PerPart[Array]
+    solve: Solve
+
+
+class Weighting(NamedTuple):
+    """`alpha_t`, if the weights come from a function, and `eta_t` on the stage's rows.
+
+    `unidentified`, of shape (u, k), is the relative part of the target that no weights can reach.
+    """
+
+    representer: Function | None
+    weights: PerPart[Array]
+    unidentified: Array
+    solve: Solve
 
 
 class PreparedStage(Protocol):
-    """A stage whose choices are all made."""
+    """A stage's two roles. Each returns its result, so they can be called in any order."""
 
-    def regress(self, response: Tensor) -> Regression:
+    def regress(self, response: PerPart[Array]) -> Regression:
         """Fit `f_t` to a response of shape (n_t, k)."""
 
-    def balance(self, weights: Tensor) -> Tensor:
+    def balance(self, weights: PerPart[Array]) -> Weighting:
         """From `eta_{t-1}`, (n_{t-1}, k), to the `eta_t`, (n_t, k), that represent it."""
 
+    def both(
+        self, response: PerPart[Array], weights: PerPart[Array]
+    ) -> tuple[Regression, Weighting]:
+        """The passes meet at the first stage, which may then share work between its roles."""
+        return self.regress(response), self.balance(weights)
 
-S = TypeVar("S", bound=PreparedStage)
+
+def recurse(
+    prepare: Callable[[int, PerPart[Array]], PreparedStage],
+    depth: int,
+    outcome: PerPart[Array],
+    population: PerPart[Array],
+) -> tuple[list[Regression], list[Weighting]]:
+    """Run both passes from `Y`, (n_T, k), and `eta_0`, (n_0, k). The results are in stage order.
+
+    `prepare(t, response)` gives stage t once its response is known, so that it can be tuned.
+    """
+    later: list[PreparedStage] = []
+    regressions: list[Regression] = []
+    response = outcome
+    for t in range(depth - 1, 0, -1):
+        later.insert(0, prepare(t, response))
+        regressions.insert(0, later[0].regress(response))
+        response = regressions[0].generated
+
+    first, weighting = prepare(0, response).both(response, population)
+    weightings = [weighting]
+    for stage in later:
+        weightings.append(stage.balance(weightings[-1].weights))
+    return [first, *regressions], weightings
 
 
-@dataclass(frozen=True, eq=False)
-class Passes:
-    """What the passes leave: T regressions, and the T + 1 weights from `eta_0` to `eta_T`."""
+class Passes(NamedTuple):
+    """What the passes leave on one part of the rows. The parts' estimates add up to the whole's.
 
-    outcome: Tensor
-    regressions: Sequence[Regression]
-    weights: Sequence[Tensor]
+    `weights` holds `eta_0` to `eta_T`, and the other sequences have an entry for each stage.
+    """
 
-    def __sizeof__(self) -> int:
-        """For Dask, as with a `Design`."""
-        return sum(one.nbytes for one in chain(self.weights, *self.regressions))
+    outcome: Array
+    offsets: Sequence[Array | None]
+    generated: Sequence[Array]
+    residuals: Sequence[Array]
+    held_out: Sequence[Array]
+    weights: Sequence[Array]
 
     @property
-    def plug_in(self) -> Tensor:
-        """`eta_0' m_1(f_1)`, of shape (k,)."""
-        return (self.weights[0] * self.regressions[0].generated).sum(0)
-
-    @property
-    def balancing(self) -> Tensor:
-        """`eta_T' Y`."""
-        return (self.weights[-1] * self.outcome).sum(0)
-
-    @property
-    def doubly_robust(self) -> Tensor:
-        """`plug_in + sum_t eta_t' residual_t`."""
-        pairs = zip(self.weights[1:], self.regressions, strict=True)
-        return sum(((eta * fit.residuals).sum(0) for eta, fit in pairs), start=self.plug_in)
-
-    @property
-    def estimates(self) -> Tensor:
+    def estimates(self) -> Array:
         """(3, k): doubly robust, plug-in and balancing."""
-        return stack([self.doubly_robust, self.plug_in, self.balancing])
+        plug_in = _weighted(self.weights[:1], self.generated[:1])
+        doubly_robust = plug_in + _weighted(self.weights[1:], self.residuals)
+        return np.stack([doubly_robust, plug_in, self.weighted_outcomes(self.weights)])
 
-    def influence(self, plug_in: Tensor) -> Iterator[Tensor]:
-        """Each row's share of the error, for the population and then for each stage.
+    def weighted_outcomes(self, weights: Sequence[Array]) -> Array:
+        """`eta_T' Y + sum_t eta_{t-1}' offset_t`, for these weights or for others."""
+        return _weighted(weights, [*self.offsets, self.outcome])
+
+    def influence(self, plug_in: Array) -> Iterator[Array]:
+        """Each row's contribution to the error, for the population and then for each stage.
 
         These are `eta_0 (m_1(f_1) - plug_in)`, and `eta_t` times the held-out residual.
         In-sample residuals are too small, and give intervals that are too short.
         """
-        yield self.weights[0] * (self.regressions[0].generated - plug_in)
-        for eta, fit in zip(self.weights[1:], self.regressions, strict=True):
-            yield eta * fit.held_out
+        yield self.weights[0] * (self.generated[0] - plug_in)
+        yield from map(np.multiply, self.weights[1:], self.held_out)
 
 
-def recurse(
-    preparations: Sequence[Callable[[Tensor], S]],
-    outcome: Tensor,
-    population: Tensor,
-    step: Callable[[], object] = lambda: None,
-) -> tuple[Passes, list[S]]:
-    """Run both passes from `Y`, (n_T, k), and `eta_0`, (n_0, k). `step` is called 3 T times.
-
-    A stage is prepared once its response is known, so tuning rides on the backward pass.
-    """
-    stages: list[S] = []
-    regressions: list[Regression] = []
-    response = outcome
-    for prepare in reversed(preparations):
-        stages.insert(0, prepare(response))
-        step()
-        regressions.insert(0, stages[0].regress(response))
-        response = regressions[0].generated
-        step()
-
-    weights = [population]
-    for stage in stages:
-        weights.append(stage.balance(weights[-1]))
-        step()
-    return Passes(outcome, regressions, weights), stages
+def _weighted(weights: Sequence[Array], values: Sequence[Array | None]) -> Array:
+    pairs = zip(weights, values, strict=True)
+    return np.sum([np.einsum("ij,ij->j", eta, v) for eta, v in pairs if v is not None], axis=0)

@@ -1,6 +1,6 @@
 """Small studies, each stated twice: as a design, and by hand for the reference."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -91,13 +91,11 @@ def parted(data, parts=3):
 def splits(result):
     """For each repeat, the fold of each row of each sample, in the order of its frame."""
     record = result._record
-    if not hasattr(record, "shards"):
-        return record.crossed.splits
 
     def placed(part, labels):
         return [pd.Series(own, s.ordinals) for s, own in zip(part.samples, labels, strict=True)]
 
-    repeats = (record.shards.each(placed, labels) for labels in record.crossed.splits)
+    repeats = (record.rows.each(placed, labels) for labels in record.crossed.splits)
     return [
         [pd.concat(sample).sort_index().to_numpy() for sample in zip(*parts, strict=True)]
         for parts in repeats
@@ -111,13 +109,15 @@ class Study:
     chains: dict
     y: np.ndarray
     contrasts: dict
+    own: dict = field(default_factory=dict)  # For some chains, their own population and outcome.
 
     def solve(self, kernel, **settings):
         method = reference.cross_fitted if "labels" in settings else reference.chain
-        return {
-            name: method(self.population, links, self.y, kernel, **settings)
-            for name, links in self.chains.items()
-        }
+        found = {}
+        for name, links in self.chains.items():
+            population, y = self.own.get(name, (self.population, self.y))
+            found[name] = method(population, links, y, kernel, **settings)
+        return found
 
     def expected(self, kernel, splits=None, **settings):
         """For each estimand, its NUMBERS: in sample, or averaged over some splits into folds."""

@@ -15,7 +15,7 @@ from distributed import Client, futures_of, get_task_stream
 
 import kernel_rdr as rdr
 from kernel_rdr.cli.main import main
-from kernel_rdr.distributed.shards import dealt
+from kernel_rdr.fitting.dealing import Dealt
 
 from helpers import STUDIES, effect, fixed, frame, numbers, two_periods
 
@@ -53,24 +53,28 @@ def test_a_sharded_fit_is_the_same_fit(client, name):
     assert rdr.check_identities(found).passed
 
 
+def futures(pieces):
+    [delayed] = pieces.stored.values()
+    return futures_of(list(delayed))
+
+
 def test_work_is_sent_to_the_rows(client):
-    shards, _ = dealt(effect(), client)
-    assert shards.census[0].rows == len(frame())
-    held = client.who_has(futures_of(list(shards.parts)))
-    work = shards.keep(lambda part: len(part.outcome))
-    assert sum(client.gather(futures_of(work))) == len(frame())
+    placement = Dealt(effect(), client).placement
+    assert placement.census[0].rows == len(frame())
+    parts = futures(placement.rows.parts)
+    held, work = client.who_has(parts), futures(placement.rows.keep(lambda part: len(part.outcome)))
+    assert sum(client.gather(work)) == len(frame())
 
-    def placement(dask_scheduler, keys):
-        stealing, found = dask_scheduler.extensions["stealing"], dask_scheduler.tasks
-        return [(found[k].worker_restrictions, stealing.steal_time_ratio(found[k])) for k in keys]
+    def restrictions(dask_scheduler, keys):
+        return [dask_scheduler.tasks[key].worker_restrictions for key in keys]
 
-    asked = client.run_on_scheduler(placement, keys=[one.key for one in work])
-    assert asked == [({held[part.key][0]}, (None, None)) for part in shards.parts]
+    asked = client.run_on_scheduler(restrictions, keys=[one.key for one in work])
+    assert asked == [{held[part.key][0]} for part in parts]
 
 
 def test_shards_report_their_size_and_share_their_inputs(client):
     design = two_periods(frame(4000))
-    parts = client.gather(futures_of(list(dealt(design, client)[0].parts)))
+    parts = client.gather(futures(Dealt(design, client).rows.parts))
     for part in parts:
         assert sizeof(part) == pytest.approx(len(pickle.dumps(part)), rel=0.2)
     assert sum(map(sizeof, parts)) < 1.3 * sizeof(design)

@@ -1,12 +1,14 @@
 """Cross-fitting, against the same sums made by hand from primal ridge fits."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
 
 import kernel_rdr as rdr
-from kernel_rdr.designs.folds import split
+from kernel_rdr.fitting.folds import split
 
 import reference
 import simulations
@@ -79,7 +81,7 @@ def test_a_formula_keeps_its_encoding_in_every_training_set():
     assert np.isfinite(result["effect"].std_error)
 
 
-def test_isolated_points_do_not_talk_the_riesz_penalty_down():
+def test_isolated_points_do_not_inflate_the_weights():
     rng = np.random.default_rng(6)
     x = rng.normal(size=1000)
     d = rng.binomial(1, expit(0.7 * x))
@@ -93,11 +95,14 @@ def test_isolated_points_do_not_talk_the_riesz_penalty_down():
     assert abs(crossed.estimate - 1) < 2 * crossed.std_error
 
 
-def test_the_default_retunes_the_weights_and_its_model_repeats_the_fit():
+def test_the_default_keeps_its_weights_in_sample_and_its_model_repeats_the_fit():
     case = simulations.heterogeneous(400, seed=1)
     result = rdr.fit(case.build(), folds=5)
     [stage] = result.stages
-    assert stage.riesz_penalty > 0.3 * stage.penalty
+    in_sample = rdr.fit(result.design)["effect"].weights()
+    np.testing.assert_allclose(result["effect"].weights(), in_sample, atol=1e-12)
+    held_out = rdr.fit(result.design, replace(result.model, cross_fit_weights=True), folds=5)
+    assert not np.allclose(held_out["effect"].weights(), in_sample, atol=1e-4)
     assert "tuning_steps" in stage.convergence
     assert abs(result["effect"].estimate - 1.5) < 2 * result["effect"].std_error < 0.4
     np.testing.assert_allclose(

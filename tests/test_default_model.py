@@ -9,7 +9,7 @@ import torch
 import kernel_rdr as rdr
 from kernel_rdr.kernels.families import FreeParameters, MaternPlusLinear
 from kernel_rdr.kernels.modules import evaluate
-from kernel_rdr.models.likelihood import Posterior
+from kernel_rdr.models.kernel.likelihood import Posterior
 
 import simulations
 from helpers import NHEFS, effect, frame, numbers, public_data, rbf, two_periods

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 import kernel_rdr as rdr
 from kernel_rdr.identities import audit
 from kernel_rdr.identities.report import CHECKS
-from kernel_rdr.models.kernel_stage import KernelBasis
+from kernel_rdr.models.kernel.basis import KernelBasis
 from kernel_rdr.solvers.triangle import Triangle
 
 from helpers import STUDIES, effect, fixed, frame, rbf, regime_study, two_periods
@@ -180,13 +180,15 @@ def corrupted(result, weights=1.0, coefficients=1.0):
     record = result._record
 
     def scaled(values, factor):
-        return values * torch.linspace(1, factor, len(values), dtype=torch.float64)[:, None]
+        return values * np.linspace(1, factor, len(values))[:, None]
+
+    def refitted(fit):
+        wrong = torch.tensor(scaled(fit.regression.coefficients.numpy(), coefficients))
+        return replace(fit, regression=replace(fit.regression, coefficients=wrong))
 
     etas = [record.passes.weights[0], *(scaled(eta, weights) for eta in record.passes.weights[1:])]
-    fits = [
-        replace(fit, coefficients=scaled(fit.coefficients, coefficients)) for fit in record.fits
-    ]
-    changed = replace(record, passes=replace(record.passes, weights=etas), fits=fits)
+    fits = list(map(refitted, record.fits))
+    changed = replace(record, passes=record.passes._replace(weights=etas), fits=fits)
     return rdr.Result(changed, result.model)
 
 
@@ -233,7 +235,7 @@ def test_each_check_fails_on_a_corrupted_fit(identity, fit):
     result, fault = FITS[fit](), FAULTS[identity][1]
     assert verdicts(result)[identity] == "passed"
     if fault == "generated":
-        result._record.passes.regressions[0].generated.mul_(1.01)
+        result._record.passes.generated[0][:] *= 1.01
     wrong = corrupted(result, **({} if fault == "generated" else fault))
     assert verdicts(wrong)[identity] == "failed"
     assert not rdr.check_identities(wrong).passed

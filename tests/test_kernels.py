@@ -11,6 +11,7 @@ from kernel_rdr.devices import CPU
 from kernel_rdr.kernels.formulas import Fused, ThroughGPyTorch
 from kernel_rdr.kernels.matrix import Kernel, Sections
 from kernel_rdr.kernels.scaling import Scaling
+from kernel_rdr.rows.parts import InMemory
 
 from helpers import effect, fixed, frame, numbers, rbf, two_periods
 
@@ -36,7 +37,9 @@ KERNELS = {
 
 
 def sections(module, centres, dtype=torch.float64):
-    scaling = Scaling.standardizing(centres, np.ones(len(centres)), CPU).identity()
+    scaling = Scaling.standardizing(
+        InMemory((centres, np.ones(len(centres)))), centres[0], CPU
+    ).identity()
     return Sections(Kernel(module, scaling, dtype), centres)
 
 

@@ -49,7 +49,7 @@ def test_outcomes_match_scikit_learn(shape, ratio, strength):
     alpha = strength * (1 - ratio / 2)
     peer = linear_model.ElasticNet(alpha, l1_ratio=strength * ratio / 2 / alpha, tol=1e-14)
     peer.set_params(max_iter=10**6).fit(x, y)
-    found = result._record.fits[0].coefficients[:, 0]
+    found = result._record.fits[0].regression.coefficients[:, 0]
     np.testing.assert_allclose(found, np.r_[peer.intercept_, peer.coef_], atol=1e-7)
     assert result["effect"].plug_in == pytest.approx(peer.coef_[-1], abs=1e-7)
 

@@ -103,9 +103,7 @@ def test_held_out_residuals_equal_refitting_without_the_row():
         rest = np.arange(30) != i
         h, u = reference.operators(k(z[rest], z[rest]), f[rest], 30 * 0.01, np.ones(29))
         errors.append(y[i] - (k(z[[i]], z[rest]) @ h + f[i] @ u.T)[0] @ y[rest])
-    np.testing.assert_allclose(
-        result._record.passes.regressions[0].held_out[:, 0], errors, atol=1e-9
-    )
+    np.testing.assert_allclose(result._record.passes.held_out[0][:, 0], errors, atol=1e-9)
 
 
 @pytest.mark.parametrize("penalty", [0, 1e-300, 1e-19])

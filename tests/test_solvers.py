@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import kernel_rdr as rdr
-from kernel_rdr.solvers import auto, conjugate_gradient, problem
+from kernel_rdr.progress import Progress
+from kernel_rdr.solvers import auto, conjugate_gradient
 
 import reference
 import simulations
@@ -140,7 +141,7 @@ def test_refusals(model, message):
     ("solver", "remedy"), [(rdr.Cholesky(), "Nystrom"), (rdr.Nystrom(10**6), "lower rank")]
 )
 def test_a_solver_that_cannot_fit_is_refused_before_tuning(solver, remedy, monkeypatch):
-    monkeypatch.setattr("kernel_rdr.models.kernel_ridge.Tuner", None)
+    monkeypatch.setattr("kernel_rdr.models.kernel.settings.Tuner", None)
     with pytest.raises(
         rdr.InputError, match=rf"needs [\d,.]+ GB of memory for 900,000 rows.*{remedy}"
     ):
@@ -208,9 +209,7 @@ def test_clusters_larger_than_a_block():
 
 @pytest.mark.parametrize("solver", [rdr.Cholesky(), rdr.ConjugateGradient(), rdr.Nystrom(50)])
 def test_an_interrupt_is_not_swallowed(solver, monkeypatch):
-    monkeypatch.setattr(
-        problem.Problem, "project", lambda *args: signal.raise_signal(signal.SIGINT)
-    )
+    monkeypatch.setattr(Progress, "pulse", lambda self: signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):
         rdr.fit(effect(), fixed(solver=solver))
 

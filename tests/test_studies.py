@@ -80,7 +80,7 @@ def test_the_best_model_is_chosen_stage_by_stage(memory, monkeypatch):
         kernels, levels = [m.kernel for m in best], [m.penalty for m in best]
         kernels[t], levels[t] = rbf(width), penalty
         passes = rdr.fit(design, rdr.KernelRidge(kernels, levels))._record.passes
-        return passes.regressions[t].held_out.square().mean().item()
+        return np.square(passes.held_out[t]).mean()
 
     for t in (1, 0):
         wanted = np.array([[error(t, width, penalty) for penalty in penalties] for width in widths])

@@ -9,10 +9,10 @@ from typing import Any
 from kernel_rdr.cli.designs import design_from
 from kernel_rdr.errors import InputError, listing
 from kernel_rdr.extras import optional
-from kernel_rdr.fitting import fit
+from kernel_rdr.fitting.fit import fit
 from kernel_rdr.identities.report import check_identities
-from kernel_rdr.models.kernel_ridge import KernelRidge
-from kernel_rdr.models.linear import Linear
+from kernel_rdr.models.kernel.settings import KernelRidge
+from kernel_rdr.models.linear.settings import Linear
 from kernel_rdr.models.model import Model
 from kernel_rdr.models.penalties import Lasso, Ridge
 from kernel_rdr.results.plain import plain

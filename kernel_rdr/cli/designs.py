@@ -8,8 +8,10 @@ import pandas as pd
 
 from kernel_rdr.cli.parser import listed
 from kernel_rdr.designs.design import Design
-from kernel_rdr.designs.longitudinal import time_varying
-from kernel_rdr.designs.point_treatment import mediation, surrogate, treatment_effect
+from kernel_rdr.designs.mediation import mediation
+from kernel_rdr.designs.surrogate import surrogate
+from kernel_rdr.designs.time_varying import time_varying
+from kernel_rdr.designs.treatment_effect import treatment_effect
 from kernel_rdr.errors import InputError
 from kernel_rdr.files.numerals import PLAIN
 from kernel_rdr.files.reading import read_table

@@ -1,1 +1,1 @@
-"""Tables and the roles of their columns, turned into a `Design`. NumPy only, on the host."""
+"""What to estimate, as a `Design` of NumPy arrays. Each design function has a file."""

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kernel_rdr.designs.arrays import Array
-from kernel_rdr.designs.columns import MOST_CODES, Column, levels_of
-from kernel_rdr.designs.design import Points
-from kernel_rdr.designs.frames import Name
-from kernel_rdr.designs.table import Table
+from kernel_rdr.arrays import Array, Points
 from kernel_rdr.errors import InputError, listing, suggestion
+from kernel_rdr.tables.columns import MOST_CODES, Column, levels_of
+from kernel_rdr.tables.frames import Name
+from kernel_rdr.tables.table import Table
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from kernel_rdr.designs.arrays import Array
-from kernel_rdr.designs.design import Design, Points, Stage
-from kernel_rdr.designs.sample import Sample
+from kernel_rdr.arrays import Array, Points
+from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.stage import Stage
+from kernel_rdr.tables.sample import Sample
 
 
 def assignment(stage: Stage, points: Points) -> tuple[list[int], Array]:
@@ -34,6 +35,8 @@ def row_labels(values: Array) -> Array:
 
 def is_mean(design: Design, chain: int) -> bool:
     """Whether a chain is a mean of the outcome, as against a signed sum of such."""
+    if any(stage.varies_by_row(chain) for stage in design.stages):
+        return False
     signs = [stage.signs[:, chain] for stage in design.stages]
     return all(one.min() >= 0 and np.isclose(one.sum(), 1) for one in signs)
 

@@ -1,170 +1,43 @@
-"""The general design: a chain of regressions, each with its rows and its functional."""
+"""The general design: chains of regressions that share their stages."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
-from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kernel_rdr.designs.arrays import Array, finite_copy
-from kernel_rdr.designs.columns import Column, is_discrete
-from kernel_rdr.designs.sample import Sample
-from kernel_rdr.errors import InputError, count, listing, suggestion
-
-
-@dataclass(frozen=True, eq=False)
-class Points:
-    """The rows of `base`, with `columns` overwritten by `values`. Built a block at a time.
-
-    `base` is (n, d), and `values` broadcasts to (n, len(columns)).
-    """
-
-    base: Array
-    columns: Sequence[int] = ()
-    values: Array | None = None
-
-    @classmethod
-    def among(cls, inputs: Array, rows: Array) -> "Points":
-        """The marked rows of `inputs`, without a copy if that is all of them."""
-        return cls(inputs if rows.all() else inputs[rows])
-
-    def __len__(self) -> int:
-        return len(self.base)
-
-    def __getitem__(self, rows: slice | Array) -> Array:
-        if self.values is None:
-            return self.base[rows]
-        block = self.base[rows].copy()
-        block[:, self.columns] = np.broadcast_to(self.values, (len(self), len(self.columns)))[rows]
-        return block
-
-    def subset(self, rows: Array, base: Array) -> "Points":
-        """The marked rows, given those of `base`, which several sets of points share."""
-        if self.values is None or len(self.values) == 1:
-            return Points(base, self.columns, self.values)
-        return Points(base, self.columns, self.values[rows])
-
-
-class Stage:
-    """One regression of a chain, and the functional `m` that is then applied to it.
-
-    `m(g) = sum_j c_j g(points_j)` has one value for each row of the stage before, or of the
-    target population for the first stage.
-
-    Parameters
-    ----------
-    inputs : array or tensor of shape (n, d)
-        The conditioning variables `Z`.
-    points : array of shape (n_before, d), list of `(c, array)` pairs, or dict of these
-        One evaluation, or a signed sum. A dict has one functional for each named chain;
-        anything else serves every chain.
-    treatments : sequence of int
-        The columns of `inputs` that `trend="treatments"` leaves unpenalised.
-    columns : sequence of str, optional
-        Names for the columns. The default is `z0`, `z1` and so on.
-    rows : Sample, optional
-        Who the rows are. The default is the rows of the design's population, in order.
-    """
-
-    def __init__(
-        self,
-        inputs: Any,
-        points: Any,
-        *,
-        treatments: Sequence[int] = (),
-        columns: Sequence[Any] | None = None,
-        rows: Sample | None = None,
-    ) -> None:
-        self.inputs: Array = _as_points(inputs, "inputs").base
-        width = self.inputs.shape[1]
-        names = [f"z{j}" for j in range(width)] if columns is None else columns
-        self.columns = tuple(c if isinstance(c, Column) else Column(c) for c in names)
-        if len(self.labels) != width or len({c.name for c in self.columns}) < len(self.columns):
-            raise InputError(f"columns needs {count(width, 'different name')}, one for each input.")
-        if not all(isinstance(j, int | np.integer) and -width <= j < width for j in treatments):
-            raise InputError(f"treatments must be column positions from 0 to {width - 1}.")
-        self.treatments = tuple(int(j) % width for j in treatments)
-        self.rows = Sample(len(self.inputs)) if rows is None else rows
-        self._own_rows = rows is not None
-
-        by_chain = points if isinstance(points, Mapping) else {None: points}
-        terms = {chain: _as_terms(value) for chain, value in by_chain.items()}
-        distinct = {id(at): at for functional in terms.values() for _, at in functional}
-        self.points = tuple(_as_points(at, "points") for at in distinct.values())
-        shapes = {at.base.shape for at in self.points}
-        if len(shapes) != 1 or shapes.copy().pop()[1] != width:
-            raise InputError(
-                f"points has shapes {sorted(shapes)}. Give every set the same number of rows, "
-                f"and {count(width, 'column')} like inputs."
-            )
-        self._chains: tuple[Any, ...] = tuple(terms)
-        #: (len(points), chains): the coefficient of each set of points in each chain's functional.
-        self.signs = np.zeros((len(distinct), len(terms)))
-        for chain, functional in enumerate(terms.values()):
-            for sign, at in functional:
-                self.signs[list(distinct).index(id(at)), chain] += sign
-
-    @property
-    def labels(self) -> list[str]:
-        """A name for each column of `inputs`, in the order that a kernel sees them."""
-        return [label for column in self.columns for label in column.labels]
-
-    @cached_property
-    def discrete(self) -> tuple[int, ...]:
-        """The treatment columns that have levels, as against doses."""
-        rows = len(self.inputs)
-        return tuple(
-            j for j in self.treatments if is_discrete(len(pd.unique(self.inputs[:, j])), rows)
-        )
-
-    def __repr__(self) -> str:
-        return f"<Stage: {count(len(self.inputs), 'row')} of {listing(self.labels)}>"
-
-    def _bound(self, chains: tuple[str, ...], population: Sample) -> "Stage":
-        """A copy with a column of `signs` for each chain, and with its rows settled."""
-        bound = copy(self)
-        if self._chains != (None,) and set(self._chains) != set(chains):
-            raise InputError(
-                f"One stage has points for {listing(self._chains)} and another for "
-                f"{listing(chains)}. Use the same names in every stage."
-            )
-        order = [0 if self._chains == (None,) else self._chains.index(name) for name in chains]
-        bound.signs, bound._chains = self.signs[:, order], chains
-        bound.rows = self.rows if self._own_rows else population
-        return bound
-
-    def _subset(self, before: Array, rows: Array) -> "Stage":
-        part = copy(self)
-        part.discrete, part.inputs, part.rows = self.discrete, self.inputs[rows], self.rows[rows]
-        bases = {id(points.base): points.base for points in self.points}
-        shared = self.inputs if np.array_equal(before, rows) else None
-        bases = {key: part.inputs if b is shared else b[before] for key, b in bases.items()}
-        part.points = tuple(at.subset(before, bases[id(at.base)]) for at in self.points)
-        return part
+from kernel_rdr.arrays import Array, finite_copy
+from kernel_rdr.designs.stage import ByChain, Stage
+from kernel_rdr.errors import InputError, listing, suggestion
+from kernel_rdr.rows.graphs import Client
+from kernel_rdr.rows.parts import InMemory, PerPart, Rows, whole
+from kernel_rdr.tables.sample import Sample
 
 
 class Design:
     """What to estimate: `E_0 m_1(f_1)`, where `f_t = E_t[m_{t+1}(f_{t+1}) | Z_t]`.
 
     The last regression has `outcome` as its response. A design holds one such *chain* for
-    each name in its stages' `points`; all of them share the regressions' inputs.
+    each name in its stages' `points`, or else in `outcome` or `population_weights`. All chains
+    share the regressions' inputs.
 
     Parameters
     ----------
     stages : sequence of Stage
         First to last.
-    outcome : array or tensor of shape (n_last,)
+    outcome : array or tensor of shape (n_last,), or dict of these by chain
         One value for each row of the last stage.
     population : Sample, optional
         Who the first stage's `points` are. The default is as many independent rows.
     contrasts : dict, optional
-        Further estimands as combinations of chains: `{"effect": {"treated": 1, "control": -1}}`.
+        Further estimands. Each is a combination of chains, as in `{"treated": 1, "control": -1}`,
+        or a function of the estimates before it, as in `lambda e: e["treated"] / e["control"]`.
     title : str
         The heading of the printed result.
+    population_weights : array of shape (n_population,), or dict of these by chain, optional
+        A chain averages over the population with these weights, times any sampling weights. Zeros
+        and ones give the mean in a group. A chain that the dict leaves out averages over everyone.
     """
 
     def __init__(
@@ -173,24 +46,39 @@ class Design:
         outcome: Any,
         *,
         population: Sample | None = None,
-        contrasts: Mapping[str, Mapping[str, float]] | None = None,
+        contrasts: Mapping[str, Mapping[str, float] | Callable] | None = None,
         title: str = "Recursive functional",
+        population_weights: Any = None,
     ) -> None:
         if not isinstance(stages, Sequence) or {type(stage) for stage in stages} != {Stage}:
             raise InputError("stages must be a list of one or more Stage objects, first to last.")
         named = [stage._chains for stage in stages if stage._chains != (None,)]
-        self.chains: tuple[str, ...] = named[0] if named else ("effect",)
+        named += [tuple(one) for one in (outcome, population_weights) if isinstance(one, Mapping)]
+        self.chains: tuple[str, ...] = next(filter(None, named), ("effect",))
         self.population = Sample(len(stages[0].points[0])) if population is None else population
         self.stages = tuple(stage._bound(self.chains, self.population) for stage in stages)
-        self.outcome = finite_copy(outcome, "outcome", ndim=1)
         self.title = title
+        #: (n_last,), or (n_last, chains) if each chain has its own.
+        self.outcome = (
+            ByChain(outcome, "outcome", len(stages[-1].inputs)).columns(self.chains)
+            if isinstance(outcome, Mapping)
+            else finite_copy(outcome, "outcome", ndim=1)
+        )
         self._check_row_counts()
+        #: (n_population, chains), or None if every chain averages over everyone.
+        self.population_weights = self._checked_weights(population_weights)
 
-        #: Each estimand's coefficients on the chains.
+        #: Each linear estimand's coefficients on the chains.
         self.estimands = dict(zip(self.chains, np.eye(len(self.chains)), strict=True))
+        #: Each other estimand, as a function of the estimates before it.
+        self.formulas: dict[str, Callable] = {}
+        self._names = (*self.chains, *(contrasts or ()))
         for name, signs in (contrasts or {}).items():
             if name in self.estimands:
                 raise InputError(f"Two estimands are named {name!r}. Rename one.")
+            if callable(signs):
+                self.formulas[name] = signs
+                continue
             for chain in set(signs) - set(self.chains):
                 raise InputError(
                     f"Contrast {name!r} has no chain {chain!r}. {suggestion(chain, self.chains)}"
@@ -204,13 +92,29 @@ class Design:
         return (self.population, *(stage.rows for stage in self.stages))
 
     @property
+    def outcomes(self) -> Array:
+        """The outcome of each chain, of shape (n_last, k)."""
+        columns = self.outcome if self.outcome.ndim == 2 else self.outcome[:, None]
+        return np.broadcast_to(columns, (len(columns), len(self.chains)))
+
+    @property
     def headline(self) -> str:
-        """The estimand that is shown when none is named: the first contrast, if there is one."""
+        """The estimand that is shown when none is named: the first linear contrast, if any."""
         return list(self.estimands)[len(self.chains) % len(self.estimands)]
 
     def built_on(self, chains: Sequence[int]) -> tuple[str, ...]:
-        """The estimands that depend on any of these chains."""
+        """The linear estimands that depend on any of these chains."""
         return tuple(name for name, signs in self.estimands.items() if signs[list(chains)].any())
+
+    def _rows(self, client: Client | None) -> Rows["Design"]:
+        """Where the rows lie. Each part is a design of its own, which splits no cluster."""
+        return InMemory(self)
+
+    def _series(
+        self, rows: Rows["Design"], parts: PerPart[pd.Series], frames: Sequence[str], name: str
+    ) -> pd.Series:
+        """One series of the frames' own kind, from each part's values for the rows of these."""
+        return whole(parts)
 
     def _incomplete(self) -> dict[str, int]:
         """How many rows of each frame are left out for their missing values."""
@@ -221,17 +125,30 @@ class Design:
         part = copy(self)
         part.population, part.outcome = self.population[masks[0]], self.outcome[masks[-1]]
         part.stages = tuple(map(Stage._subset, self.stages, masks, masks[1:]))
+        if self.population_weights is not None:
+            part.population_weights = self.population_weights[masks[0]]
         return part
+
+    def _with_chains(self, chains: Sequence[int]) -> "Design":
+        """The chains at these positions, which may repeat, and no estimands."""
+        other = copy(self)
+        other.chains, other.estimands = tuple(self.chains[chain] for chain in chains), {}
+        other.stages = tuple(stage._with_chains(chains) for stage in self.stages)
+        other.outcome = self.outcome[:, chains] if self.outcome.ndim == 2 else self.outcome
+        if self.population_weights is not None:
+            other.population_weights = self.population_weights[:, chains]
+        return other
 
     def __repr__(self) -> str:
         stages = "".join(f"\n  stage {t}: {stage!r}" for t, stage in enumerate(self.stages))
-        return f"{self.title}\n  estimands: {listing(self.estimands, 12)}{stages}"
+        return f"{self.title}\n  estimands: {listing(self._names, 12)}{stages}"
 
     def __sizeof__(self) -> int:
         """Dask goes by this when it moves a shard, or spills one to disk."""
-        arrays: list[Array | None] = [self.outcome, *(sample.positions for sample in self.samples)]
+        arrays = [self.outcome, self.population_weights, *(one.positions for one in self.samples)]
         for stage in self.stages:
-            arrays += [stage.inputs, *(a for at in stage.points for a in (at.base, at.values))]
+            arrays += [stage.inputs, stage.offset, *stage.by_row]
+            arrays += [array for at in stage.points for array in (at.base, at.values)]
         return sum({id(array): array.nbytes for array in arrays if array is not None}.values())
 
     def _check_row_counts(self) -> None:
@@ -253,19 +170,14 @@ class Design:
                 f"{len(self.stages[-1].inputs):,} rows of the last stage."
             )
 
-
-def _as_points(values: Any, name: str) -> Points:
-    """`Points` come from the design functions, already checked and copied."""
-    return values if isinstance(values, Points) else Points(finite_copy(values, name, ndim=2))
-
-
-def _as_terms(functional: Any) -> list[tuple[float, Any]]:
-    """A functional as (coefficient, points) pairs."""
-    is_sum = isinstance(functional, list | tuple) and all(
-        isinstance(term, list | tuple) and len(term) == 2 and not isinstance(term[1], Real)
-        for term in functional
-    )
-    if not is_sum:
-        return [(1.0, functional)]
-    signs = finite_copy([sign for sign, _ in functional], "The coefficients of points", ndim=1)
-    return [(sign, at) for sign, (_, at) in zip(signs, functional, strict=True)]
+    def _checked_weights(self, given: Any) -> Array | None:
+        if given is None:
+            return None
+        by_chain = ByChain(given, "population_weights", len(self.population))
+        weights = by_chain.columns(self.chains, default=1)
+        for chain in np.flatnonzero((weights.min(axis=0) < 0) | ~weights.any(axis=0)):
+            raise InputError(
+                f"population_weights are negative, or all zero, for {self.chains[chain]!r}. Give "
+                "each chain weights of zero or more, and a positive one in some row."
+            )
+        return weights

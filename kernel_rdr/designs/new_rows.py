@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kernel_rdr.designs.arrays import Array, finite_copy
-from kernel_rdr.designs.columns import Column, spans
-from kernel_rdr.designs.design import Stage
-from kernel_rdr.designs.frames import check_roles, gaps_in, open_frame, read_column, row_index
+from kernel_rdr.arrays import Array, finite_copy
+from kernel_rdr.designs.stage import Stage
 from kernel_rdr.errors import InputError, count, listing
+from kernel_rdr.tables.columns import Column, spans
+from kernel_rdr.tables.frames import check_roles, gaps_in, open_frame, read_column, row_index
 
 
 def encoded(stage: Stage, data: Any, unread: Sequence[int] = ()) -> tuple[Array, pd.Index]:

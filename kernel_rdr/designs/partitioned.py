@@ -5,98 +5,25 @@ the pilot rows in front, and those are then taken away. So every part has the sa
 """
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, wraps
+from itertools import compress
 from typing import Any, ParamSpec
 
 import numpy as np
 import pandas as pd
 
-from kernel_rdr.designs.arrays import Array
+from kernel_rdr.arrays import Array
 from kernel_rdr.designs.design import Design
-from kernel_rdr.designs.frames import open_frame, read_column, row_index
-from kernel_rdr.designs.pilot import merged, stacked, surveyed
-from kernel_rdr.designs.sample import Source
-from kernel_rdr.designs.selection import Selection, require_rows
 from kernel_rdr.errors import InputError, count, listing
-from kernel_rdr.graphs import computed, literal, reduced, tasks
+from kernel_rdr.rows.frames import ORDINAL, is_dask
+from kernel_rdr.rows.graphs import Client
+from kernel_rdr.rows.parts import PerPart, Rows
+from kernel_rdr.rows.sharded import Sharded, pieces
+from kernel_rdr.tables.pilot import Partitioned, Scan, stacked
+from kernel_rdr.tables.sample import Source
 
 P = ParamSpec("P")
-_ORDINAL, _GROUP = "__kernel_rdr_row__", "__kernel_rdr_cluster__"
-
-
-def _is_dask(frame: Any) -> bool:
-    return hasattr(frame, "to_delayed") and hasattr(frame, "columns")
-
-
-@dataclass(frozen=True, eq=False)
-class Scan:
-    """A frame's pilot, and its delayed partitions, each with whole clusters and numbered rows."""
-
-    pilot: pd.DataFrame
-    partitions: Sequence[Any]
-    usable: int
-    incomplete: int
-    index: pd.Index
-    divisions: tuple[Any, ...] | None
-
-
-class Partitioned:
-    """Stands in for a frame. The `Table` that reads it is given its pilot."""
-
-    def __init__(self, frame: Any, name: str) -> None:
-        self.frame = frame if _is_dask(frame) else open_frame(frame, name)
-        self.columns = list(self.frame.columns)
-        self.scans: dict[str, Scan] = {}
-
-    def pilot(self, name: str, selection: Selection, missing: str) -> pd.DataFrame:
-        import dask
-
-        if _is_dask(self.frame):
-            # Dask would merge small files, and results would not line up with the frame.
-            with dask.config.set({"optimization.tune.active": False}):
-                partitions = self.frame[list(selection.columns)].to_delayed()
-            index, divisions = self.frame._meta.index, self.frame.divisions
-        else:
-            whole = pd.DataFrame({c: read_column(self.frame, c) for c in selection.columns})
-            whole.index = row_index(self.frame)
-            partitions, index, divisions = [literal(whole)], whole.index[:0], None
-        surveys = tasks(partial(surveyed, selection), partitions, range(len(partitions)))
-        [found] = computed(None, [reduced(partial(merged, selection), surveys)])
-        require_rows(name, selection, found.usable, found.gaps, missing)
-
-        partitions = tasks(_numbered, partitions, np.cumsum([0, *found.lengths[:-1]]).tolist())
-        if selection.cluster is not None and len(partitions) > 1:
-            meta = _numbered(self.frame._meta[list(selection.columns)], 0)
-            partitions, divisions = _by_cluster(partitions, meta, selection.cluster), None
-        if divisions is not None and len(divisions) != len(partitions) + 1:
-            divisions = None
-        pilot = found.rows.reset_index(drop=True)
-        self.scans[name] = Scan(pilot, partitions, found.usable, found.incomplete, index, divisions)
-        return pilot
-
-
-def _numbered(partition: pd.DataFrame, start: int) -> pd.DataFrame:
-    return partition.assign(**{_ORDINAL: np.arange(start, start + len(partition))})
-
-
-def _by_cluster(partitions: Sequence[Any], meta: pd.DataFrame, cluster: Any) -> Sequence[Any]:
-    """A held-out residual needs its whole cluster in one place."""
-    import dask
-    import dask.dataframe as dd
-
-    keyed = tasks(partial(_keyed, cluster), partitions)
-    with dask.config.set({"dataframe.convert-string": False}):
-        frame = dd.from_delayed(keyed, meta=_keyed(cluster, meta), verify_meta=False)
-        return list(frame.shuffle(on=_GROUP, shuffle_method="tasks").to_delayed())
-
-
-def _keyed(cluster: Any, partition: pd.DataFrame) -> pd.DataFrame:
-    """A label gets the same key whether its partition stores it as an integer or a float."""
-    codes, labels = pd.factorize(partition[cluster])
-    texts = [str(float(one) if isinstance(one, int) else one) for one in labels.tolist()]
-    return partition.assign(**{_GROUP: pd.util.hash_array(np.array([*texts, ""], object))[codes]})
 
 
 class PartitionedDesign(Design):
@@ -104,23 +31,37 @@ class PartitionedDesign(Design):
 
     def __init__(self, pilot: Design, scans: Mapping[str, Scan], build: Callable) -> None:
         vars(self).update(vars(pilot))
-        self.pilot, self.scans = pilot, scans
-        pilots = {name: scan.pilot for name, scan in scans.items()}
-        #: From a frame's name and one of its partitions to that part of the design.
-        self.part = partial(_part, build, pilot, pilots)
+        self.pilot, self.scans, self._build = pilot, scans, build
 
-    def partitions(self) -> Iterator[tuple[str, Any]]:
-        return ((name, one) for name, scan in self.scans.items() for one in scan.partitions)
+    def _rows(self, client: Client | None) -> Sharded[Design]:
+        pilots = {name: scan.pilot for name, scan in self.scans.items()}
+        delayed = [one for scan in self.scans.values() for one in scan.partitions.delayed]
+        frames: Sharded[pd.DataFrame] = Sharded(pieces(delayed), client)
+        part = partial(_part, self._build, self.pilot, pilots)
+        return frames.over(frames.keep(part, pieces(self._frame_names())))
+
+    def _series(
+        self, rows: Rows[Design], parts: PerPart[pd.Series], frames: Sequence[str], name: str
+    ) -> pd.Series:
+        assert isinstance(rows, Sharded)
+        delayed = rows.delayed(lambda part, series: series, parts)
+        wanted = list(compress(delayed, (one in frames for one in self._frame_names())))
+        return self.scans[frames[0]].partitions.series(wanted, name)
+
+    def _frame_names(self) -> list[str]:
+        """For each part, the frame that it comes from."""
+        return [name for name, scan in self.scans.items() for _ in scan.partitions.delayed]
 
     def _incomplete(self) -> dict[str, int]:
         return {name: scan.incomplete for name, scan in self.scans.items()}
 
     def __repr__(self) -> str:
         frames = "".join(
-            f"\n  {name}: {count(scan.usable, 'row')} in {count(len(scan.partitions), 'partition')}"
+            f"\n  {name}: {count(scan.usable, 'row')} in "
+            f"{count(len(scan.partitions.delayed), 'partition')}"
             for name, scan in self.scans.items()
         )
-        return f"{self.title}\n  estimands: {listing(self.estimands, 12)}{frames}"
+        return f"{self.title}\n  estimands: {listing(self._names, 12)}{frames}"
 
 
 def accepts_dask(build: Callable[P, Design]) -> Callable[P, Design]:
@@ -128,7 +69,7 @@ def accepts_dask(build: Callable[P, Design]) -> Callable[P, Design]:
 
     @wraps(build)
     def design(*args: P.args, **kwargs: P.kwargs) -> Design:
-        if not any(map(_is_dask, [*args, *kwargs.values()])):
+        if not any(map(is_dask, [*args, *kwargs.values()])):
             return build(*args, **kwargs)
         given: dict[str, Any] = inspect.signature(build).bind(*args, **kwargs).arguments
         names = ("data", "target", "experimental", "observational")
@@ -144,21 +85,23 @@ def accepts_dask(build: Callable[P, Design]) -> Callable[P, Design]:
     return design
 
 
-def _call(build: Any, roles: dict, read_as: Mapping[str, str], frames: Mapping[str, Any]) -> Design:
+def _call(
+    build: Callable[..., Design], roles: dict, read_as: Mapping[str, str], frames: Mapping[str, Any]
+) -> Design:
     return build(**roles, **{argument: frames[name] for argument, name in read_as.items()})
 
 
 def _part(
-    build: Callable, pilot: Design, pilots: dict[str, pd.DataFrame], name: str, rows: pd.DataFrame
+    build: Callable, pilot: Design, pilots: dict[str, pd.DataFrame], rows: pd.DataFrame, name: str
 ) -> Design:
-    rows, front = rows.sort_values(_ORDINAL), pilots[name]
+    rows, front = rows.sort_values(ORDINAL), pilots[name]
     both = build({**pilots, name: stacked([front, rows[list(front.columns)]])})
     own: list[Array] = [
         (sample.positions >= len(front)) & (sample.source.name == name) for sample in both.samples
     ]
     _require_same(both._subset([~mask for mask in own]), pilot)
     sources = {other: Source(other, pd.RangeIndex(0)) for other in pilots}
-    sources[name] = Source(name, rows.index, rows[_ORDINAL].to_numpy())
+    sources[name] = Source(name, rows.index, rows[ORDINAL].to_numpy())
     part = both._subset(own)
     for sample in part.samples:
         sample.source, sample.positions = sources[sample.source.name], sample.positions - len(front)

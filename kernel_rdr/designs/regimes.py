@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kernel_rdr.designs.arrays import Array, on_host
-from kernel_rdr.designs.columns import Column, is_discrete, levels_of
-from kernel_rdr.designs.design import Points
-from kernel_rdr.designs.table import Table
+from kernel_rdr.arrays import Array, Points, on_host
 from kernel_rdr.errors import InputError, count, listing
+from kernel_rdr.tables.columns import Column, is_discrete, levels_of
+from kernel_rdr.tables.table import Table
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kernel_rdr.designs.columns import has_strays
 from kernel_rdr.errors import count, listing
 from kernel_rdr.files import numerals
 from kernel_rdr.files.spelling import Request, folded, trimmed
+from kernel_rdr.tables.columns import has_strays
 
 _DASHES = {"-", "--", "\u2013", "\u2014"}
 #: Missing in any column.

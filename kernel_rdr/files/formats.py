@@ -13,9 +13,9 @@ import pandas as pd
 
 from kernel_rdr.errors import InputError, listing
 from kernel_rdr.extras import optional
-from kernel_rdr.files.grid import Grid, tabulated
 from kernel_rdr.files.spelling import Request, position_of, trimmed
 from kernel_rdr.files.text import text_rows
+from kernel_rdr.files.untyped import Untyped, tabulated
 
 _COMPRESSIONS = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
 _SAS = bytes(12) + bytes.fromhex("c2ea8160b31411cf")
@@ -28,7 +28,7 @@ class Typed(NamedTuple):
     value_labels: Mapping[Any, Mapping[Any, str]] = {}
 
 
-def load(path: Path, request: Request) -> Grid | Typed:
+def load(path: Path, request: Request) -> Untyped | Typed:
     """The first bytes decide, since text is often saved under the suffix `.xls`."""
     if path.is_dir() or (path.is_file() and _starts_with(path, b"PAR1")):
         return _parquet(path, request)
@@ -97,7 +97,7 @@ def _readstat(program: str) -> Any:
     return optional("pyreadstat", "files", f"Reading a {program} file")
 
 
-def _workbook(source: Any, request: Request) -> Grid:
+def _workbook(source: Any, request: Request) -> Untyped:
     calamine = optional("python_calamine", "files", "Reading a workbook")
     book = calamine.load_workbook(source)
     names = book.sheet_names
@@ -121,7 +121,7 @@ def _workbook(source: Any, request: Request) -> Grid:
     return tabulated(enumerate(sheets[best], start=1), request, "row")
 
 
-_READERS: dict[tuple[bytes, ...], Callable[[Any, Request], Grid | Typed]] = {
+_READERS: dict[tuple[bytes, ...], Callable[[Any, Request], Untyped | Typed]] = {
     (b"PAR1",): _parquet,
     (b"<stata_dta>",): _stata,
     (b"$FL2", b"$FL3"): _spss,

@@ -10,14 +10,14 @@ from typing import Any
 
 import pandas as pd
 
-from kernel_rdr.designs.frames import Names, as_names
 from kernel_rdr.errors import InputError, listing, suggestion
 from kernel_rdr.extras import MissingExtra
 from kernel_rdr.files.cells import Cells
 from kernel_rdr.files.formats import Typed, load
-from kernel_rdr.files.grid import Grid
 from kernel_rdr.files.numerals import PLAIN, evident_mark
 from kernel_rdr.files.spelling import Request, position_of
+from kernel_rdr.files.untyped import Untyped
+from kernel_rdr.tables.frames import Names, as_names
 
 
 def read_table(
@@ -68,8 +68,8 @@ def read_table(
     request, file = Request(wanted, *lists, sheet, encoding, separator, decimal), Path(path)
     with _blamed_on(file):
         loaded = load(file.expanduser(), request)
-        if isinstance(loaded, Grid):
-            frame = pd.DataFrame(dict(_from_grid(loaded, request)))
+        if isinstance(loaded, Untyped):
+            frame = pd.DataFrame(dict(_from_untyped(loaded, request)))
             frame = loaded.totals.without_sums(frame, loaded.lines)
         else:
             frame = pd.DataFrame(dict(_from_typed(loaded, request)))
@@ -78,12 +78,12 @@ def read_table(
     return frame
 
 
-def _from_grid(grid: Grid, request: Request) -> Iterator[tuple[Any, pd.Series]]:
-    _resolve(request, list(grid.columns))
+def _from_untyped(table: Untyped, request: Request) -> Iterator[tuple[Any, pd.Series]]:
+    _resolve(request, list(table.columns))
     unit = "row" if request.separator is None else "line"
-    mark = cache(lambda: evident_mark(grid.glimpse))
-    for name, values in grid.columns.items():
-        cells = Cells(name, values, request, lambda row: f"{unit} {grid.lines[row]}", mark)
+    mark = cache(lambda: evident_mark(table.glimpse))
+    for name, values in table.columns.items():
+        cells = Cells(name, values, request, lambda row: f"{unit} {table.lines[row]}", mark)
         column = cells.verbatim() if name in request.verbatim else cells.parsed()
         yield name, _finished(name, column, {}, request)
 

@@ -2,24 +2,26 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 
-from kernel_rdr.designs.arrays import Array
-from kernel_rdr.designs.design import Points
+from kernel_rdr.arrays import Array, Points
 from kernel_rdr.devices import CPU, EPS, free_memory, to_device, to_host
 from kernel_rdr.errors import InputError
+from kernel_rdr.fitting.run import Job
 from kernel_rdr.identities.comparison import Comparison, NotApplicable, NotRun, dot, norm
 from kernel_rdr.identities.spectrum import Spectrum
-from kernel_rdr.models.balance import Balance
-from kernel_rdr.models.model import apply_functional, pull_back
-from kernel_rdr.models.penalties import Ridge
+from kernel_rdr.models.basis import Combination, apply_functional, moments, pull_back
+from kernel_rdr.models.kernel.settings import KernelSettings
+from kernel_rdr.models.linear.balance import Balance
+from kernel_rdr.models.linear.settings import LinearSettings
+from kernel_rdr.models.model import Settings
+from kernel_rdr.models.penalties import Penalty, Ridge
 from kernel_rdr.results.record import Record
 from kernel_rdr.results.result import Result
-from kernel_rdr.running import run
 
+_PURPOSE = "Checking the identities"
 MAX_ROWS = 5000
 ROUNDING = 1e3 * EPS
 CROSS_FITTED = "The paper's results hold in sample, and this estimate is cross-fitted."
@@ -28,49 +30,70 @@ CROSS_FITTED = "The paper's results hold in sample, and this estimate is cross-f
 class StageAudit:
     """One stage. `before` is `eta_{t-1}`, and `beta` the coefficients of `f_t`.
 
-    `outcome_ridge` and `riesz_ridge` are diagonals of shape (p,), or None if the penalty is not
-    a ridge. A `dual` stage has a coefficient a row, and its ridge is on the kernel's norm.
+    `ridges` has a diagonal of shape (p,) for each side, or None if that penalty is not a
+    ridge. A `dual` stage has a coefficient a row, and its ridge is on the kernel's norm.
     """
 
     def __init__(self, record: Record, t: int, max_rows: int) -> None:
         self.name, self._device, self._max_rows = f"stage {t}", record.device, max_rows
-        self.stage, self.fit = record.design.stages[t], record.fits[t]
-        self._rows = Points(self.stage.inputs)
+        self.stage, self.fit = record.design.stages[t], record.basis_fits(_PURPOSE)[t]
+        self._rows, passes = Points(self.stage.inputs), record.whole_passes(_PURPOSE)
         self.free, self.precision = self.fit.basis.free, self.fit.precision
-        regression = record.passes.regressions[t]
-        self.response, self.beta = to_host(record.response(t)), to_host(self.fit.coefficients)
-        self.residuals, self.generated = (
-            to_host(regression.residuals),
-            to_host(regression.generated),
-        )
-        self.before, self.eta = map(to_host, record.passes.weights[t : t + 2])
+        self.response = [*passes.generated[1:], passes.outcome][t]
+        self.beta = to_host(self.fit.regression.coefficients)
+        self.residuals, self.generated = passes.residuals[t], passes.generated[t]
+        self.before, self.eta = passes.weights[t : t + 2]
         self.scale = np.sqrt(self.stage.rows.weights / len(self.eta))[:, None]
 
-        self.penalty, self.riesz_penalty = self.fit.penalties
-        balances = isinstance(self.riesz_penalty, Balance)
-        self.outcome_ridge: Any = self.penalty.diagonal(self.free)
-        self.riesz_ridge: Any = None if balances else self.riesz_penalty.diagonal(self.free)
-        self.in_span = not (balances and self.riesz_penalty.by_row)
-        self.dual = self.fit.riesz_coefficients is None and not balances
+        assert isinstance(self.fit.settings, KernelSettings | LinearSettings)
+        self.settings = self.fit.settings
+        self.penalty, self.riesz_penalty = self.settings.penalties
+        riesz = self.riesz_penalty
+        self.ridges = {
+            "outcome": self.penalty.diagonal(self.free),
+            "riesz": None if isinstance(riesz, Balance) else riesz.diagonal(self.free),
+        }
+        self.in_span, self.dual = not (isinstance(riesz, Balance) and riesz.by_row), self.fit.dual
         self.invertible = self.dual and self.fit.report.solver != "pseudoinverse"
-        self.identified = not (self.fit.unidentified.abs() > 10 * ROUNDING).any()
+        self.identified = not (np.abs(self.fit.unidentified) > 10 * ROUNDING).any()
         self._spectra: dict[bytes, Spectrum] = {}
+
+    @property
+    def riesz_ridge(self) -> Array:
+        """For checks that have made sure that there is one."""
+        assert self.ridges["riesz"] is not None
+        return self.ridges["riesz"]
+
+    @property
+    def ridge_weights(self) -> bool:
+        return self.ridges["riesz"] is not None
+
+    @property
+    def equal_ridges(self) -> bool:
+        outcome = self.ridges["outcome"]
+        return outcome is not None and self.ridge_weights and (outcome == self.riesz_ridge).all()
+
+    @property
+    def alpha(self) -> Array:
+        """The coefficients of `alpha_t`, for a stage that is not dual and has weights in span."""
+        assert isinstance(self.fit.representer, Combination)
+        return to_host(self.fit.representer.coefficients)
 
     def own(self, coefficients: Array) -> Array:
         """`Phi b`."""
         return to_host(self.fit.basis.products(self._rows, self._sent(coefficients), None)[0])
 
     def link(self, coefficients: Array) -> Array:
-        """`Phi^d b`, on the rows of the stage before."""
-        return to_host(apply_functional(self.stage, self.fit.basis, self._sent(coefficients)))
+        """`offset + Phi^d b`, on the rows of the stage before."""
+        return apply_functional(self.fit.basis, self._sent(coefficients), self.stage)
 
     def moments(self, weights: Array) -> Array:
         """`Phi' weights`."""
-        return to_host(self.fit.basis.products(self._rows, None, self._sent(weights))[1])
+        return to_host(moments(self.fit.basis, self.stage, weights))
 
     def target_of(self, before: Array) -> Array:
         """`Phi^d' before`."""
-        return to_host(pull_back(self.stage, self.fit.basis, self._sent(before)))
+        return to_host(pull_back(self.fit.basis, self.stage, before))
 
     @cached_property
     def fitted(self) -> Array:
@@ -112,7 +135,7 @@ class StageAudit:
         residual, error = self.precision
         bound = self.strength * ((residual + error) * self.spread + ROUNDING * self.magnitude)
         if self.invertible:
-            penalty = min(self.penalty.strength, self.riesz_penalty.strength)
+            penalty = min(self.penalty._number, self.delta)
             solved = norm(self.scale * self.target[~self.free]) * norm(self.scale * self.residuals)
             bound = bound + residual * solved / penalty
         return bound
@@ -183,8 +206,7 @@ class Audit:
     """All stages of a fit, and its three estimates for each chain."""
 
     def __init__(self, record: Record, max_rows: int) -> None:
-        record.require_rows("Checking the identities")
-        self.record, self.max_rows = record, max_rows
+        self.record, self.passes, self.max_rows = record, record.whole_passes(_PURPOSE), max_rows
         self.stages = [StageAudit(record, t, max_rows) for t in range(len(record.fits))]
         self.estimate, self.plug_in, self.balancing = record.values
         self.outcome, self.population = self.stages[-1].response, self.stages[0].before
@@ -202,22 +224,21 @@ class Audit:
         """The scale of the sums that make an estimate."""
         return np.sum([stage.strength * stage.spread for stage in self.stages], axis=0)
 
-    def equal(self, left: Array, right: Array, slack: Any = 0, where: str = "") -> Comparison:
+    def equal(
+        self, left: Array, right: Array, slack: Array | float = 0, where: str = ""
+    ) -> Comparison:
         """Two estimates agree, to the fit's rounding and the `slack` of the other route."""
         rounding = np.sum([stage.rounding for stage in self.stages], axis=0)
         return Comparison(where, left, right, rounding + slack, self.size)
 
     def require_ridge(self, side: str) -> None:
-        if any(getattr(stage, f"{side}_ridge") is None for stage in self.stages):
+        if any(stage.ridges[side] is None for stage in self.stages):
             whose = "Riesz" if side == "riesz" else side
             raise NotApplicable(f"Needs a ridge {whose} penalty at every stage.")
 
     def require_equal_ridges(self) -> None:
-        for stage in self.stages:
-            if stage.riesz_ridge is None or not np.array_equal(
-                stage.outcome_ridge, stage.riesz_ridge
-            ):
-                raise NotApplicable("Needs equal ridge penalties on both sides.")
+        if not all(stage.equal_ridges for stage in self.stages):
+            raise NotApplicable("Needs equal ridge penalties on both sides.")
 
     @cached_property
     def ols(self) -> tuple[list[Array], Array, Array]:
@@ -245,8 +266,11 @@ class Audit:
         they do not hold. Where a diagonal has no ridge for the trend, its mean stands in.
         """
         self.require_ridge("riesz")
-        models = []
+        if any(stage.stage.offset is not None for stage in self.stages):
+            raise NotApplicable("Needs functionals without an offset, which never shrinks.")
+        settings: list[Settings] = []
         for stage in self.stages:
+            assert isinstance(stage.riesz_penalty, Penalty)
             given = np.asarray(stage.riesz_penalty.strength)
             if given.ndim and not (given.shape == stage.free.shape and given.all()):
                 own = stage.riesz_ridge[~stage.free]
@@ -254,16 +278,17 @@ class Audit:
             if not given.all():
                 raise NotApplicable("Needs a positive ridge Riesz penalty at every stage.")
             stage.require_room()
-            penalty = Ridge(given) if given.ndim else float(given)
-            changes: Any = {"trend": None, "penalty": penalty, "riesz_penalty": penalty}
-            models.append(replace(stage.fit.model, **changes))
-        if not self.has_trend and all(
-            np.array_equal(stage.outcome_ridge, stage.riesz_ridge) for stage in self.stages
-        ):
+            if isinstance(stage.settings, LinearSettings):
+                ridge = Ridge(given.tolist())
+                settings.append(
+                    replace(stage.settings, trend=None, penalty=ridge, riesz_penalty=ridge)
+                )
+            else:
+                settings.append(replace(stage.settings, trend=None, penalty=float(given)))
+        if not self.has_trend and all(stage.equal_ridges for stage in self.stages):
             return self
         record = self.record
-        twin = run(record.design, models[0].joined(models), record.device, record.seed)
-        return Audit(twin, self.max_rows)
+        return Audit(Job(record.placement, record.device, record.seed).run(settings), self.max_rows)
 
     @property
     def has_trend(self) -> bool:

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import brentq
 
-from kernel_rdr.designs.arrays import Array
-from kernel_rdr.devices import to_host
+from kernel_rdr.arrays import Array
 from kernel_rdr.errors import InputError
 from kernel_rdr.identities.audit import Audit, StageAudit
 from kernel_rdr.identities.comparison import (
@@ -17,9 +16,9 @@ from kernel_rdr.identities.comparison import (
     Outcomes,
     norm,
 )
-from kernel_rdr.models.balance import Balance
-from kernel_rdr.models.penalties import Lasso
-from kernel_rdr.solvers.programmes import Programme
+from kernel_rdr.models.linear.balance import Balance
+from kernel_rdr.models.linear.programmes import Programme
+from kernel_rdr.models.penalties import Lasso, Penalty
 from kernel_rdr.solvers.quadratic import Quadratic
 
 _INTERIOR_POINT = 1e-5  # The relative error in weights that Clarabel's duality gap can leave.
@@ -31,10 +30,14 @@ Forms = Iterator[tuple[str, Callable[[int], Array]]]
 def three_forms(audit: Audit) -> Outcomes:
     for stage in audit.stages:
         penalty = stage.riesz_penalty
-        if stage.riesz_ridge is not None and stage.delta:
+        if stage.ridge_weights and stage.delta:
             yield from _compared(stage, _from_ridge(stage))
-        elif getattr(penalty, "l1_ratio", 0) == 1 and penalty.strength:
-            yield from _compared(stage, _from_lasso(stage))
+        elif (
+            isinstance(penalty, Penalty)
+            and getattr(penalty, "l1_ratio", 0) == 1
+            and penalty.strength
+        ):
+            yield from _compared(stage, _from_lasso(stage, penalty))
         elif isinstance(penalty, Balance) and stage.in_span:
             yield from _compared(stage, _from_balance(stage, penalty))
         else:
@@ -79,11 +82,10 @@ def _from_ridge(stage: StageAudit) -> Forms:
     yield "penalised", lambda chain: weights(chain, constrained=False)
 
 
-def _from_lasso(stage: StageAudit) -> Forms:
+def _from_lasso(stage: StageAudit, lasso: Penalty) -> Forms:
     """The tolerance is half the strength, and the penalty is that over `|eta|_1`."""
-    assert stage.fit.riesz_coefficients is not None
-    tolerance = stage.riesz_penalty.strength / 2
-    sizes = np.abs(to_host(stage.fit.riesz_coefficients)[~stage.free]).sum(axis=0)
+    tolerance = lasso._number / 2
+    sizes = np.abs(stage.alpha[~stage.free]).sum(axis=0)
     yield "constrained", lambda chain: _programmed(stage, Balance(tolerance), chain)
     if sizes.all():  # No finite penalty gives coefficients that are all zero.
         yield "penalised", lambda c: _programmed(stage, Balance(penalty=tolerance / sizes[c]), c)
@@ -150,13 +152,14 @@ def _each(stage: StageAudit, form: str, balances: list[Balance]) -> Forms:
 
 def _other_programme(stage: StageAudit, chain: int) -> Balance:
     """The programme with the fit's norm and imbalance, over the other set of weights."""
+    kind: str | float
     penalty, gaps = stage.riesz_penalty, np.abs(stage.imbalance[~stage.free, chain])
     unsaturated = NotApplicable("Needs a dictionary that is saturated in a fixed treatment path.")
     if stage.fit.report.kernel or not stage.stage.treatments or not stage.identified:
         raise unsaturated
     if isinstance(penalty, Balance) and not penalty.simplex and penalty.cap is None:
         kind, exact = penalty.norm, penalty.tolerance == 0
-    elif stage.riesz_ridge is not None and len(set(stage.riesz_ridge[~stage.free])) <= 1:
+    elif stage.ridge_weights and len(set(stage.riesz_ridge[~stage.free])) <= 1:
         kind, exact = "l2", not stage.delta
     elif getattr(penalty, "l1_ratio", 0) == 1:
         kind, exact = "linf", False

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kernel_rdr.designs.arrays import Array
+from kernel_rdr.arrays import Array
 
 # A tolerance above this share of the data's scale would let a wrong fit through.
 CONCLUSIVE = 1e-3

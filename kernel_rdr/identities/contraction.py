@@ -1,12 +1,13 @@
 """Corollary 2: the anchor against its bound."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import svds
 
-from kernel_rdr.designs.arrays import Array
+from kernel_rdr.arrays import Array
 from kernel_rdr.errors import InputError
 from kernel_rdr.identities.audit import MAX_ROWS, Audit, StageAudit
 from kernel_rdr.identities.comparison import Skipped, norm
@@ -114,8 +115,9 @@ def contraction(audit: Audit) -> Contraction:
     for t, after in enumerate(stages[1:]):
         functionals, chains = np.unique(after.stage.signs.T, axis=0, return_inverse=True)
         for position, signs in enumerate(functionals):
-            terms = zip(signs, after.stage.points, strict=True)
-            values = sum(sign * after.dense(points) for sign, points in terms if sign)
+            chain = int(np.argmax(chains.ravel() == position))
+            terms = compress(after.stage.terms, signs)
+            values = sum(c[:, [chain]] * after.dense(points) for points, c in terms)
             link = stages[t].spectrum().least_squares(values @ after.spectrum().basis)
             link_norms[t, chains.ravel() == position] = _operator_norm(
                 metrics[t] * link / metrics[t + 1].T

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kernel_rdr import plots
-from kernel_rdr.designs.arrays import Array
-from kernel_rdr.devices import to_device, to_host
+from kernel_rdr.arrays import Array
 from kernel_rdr.errors import EstimationWarning, InputError
-from kernel_rdr.identities.audit import MAX_ROWS, Audit, StageAudit
+from kernel_rdr.identities.audit import MAX_ROWS, Audit
 from kernel_rdr.identities.comparison import NotApplicable, NotRun, dot
 from kernel_rdr.identities.equivalences import stage_terms
 from kernel_rdr.identities.shrinkage import augmented
+from kernel_rdr.results import plots
 from kernel_rdr.results.display import Displayed, Report
 from kernel_rdr.results.result import Result
+from kernel_rdr.rows.parts import whole
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,7 +95,7 @@ def decompose(result: Result, name: str, *, max_rows: int = MAX_ROWS) -> Decompo
     def frames(parts: list[Array]) -> list[pd.DataFrame]:
         chains = audit.record.design.chains
         return [
-            pd.DataFrame(part, _labels(stage), chains)[audit.record.involved(combination)]
+            pd.DataFrame(part, stage.fit.basis.labels, chains)[audit.record.involved(combination)]
             for stage, part in zip(audit.stages, parts, strict=True)
         ]
 
@@ -133,16 +133,8 @@ def _inherited_residuals(audit: Audit) -> Iterator[Array]:
     for t, stage in enumerate(audit.stages[1:], start=1):
         target = stage.target_of(exact)
         try:
-            prepared = record.prepared(t)
-            eta = to_host(prepared.balance(to_device(exact, record.device)))
+            eta = whole(record.prepared(t).balance(exact).weights)
             yield stage.imbalance - (target - stage.moments(eta))
         except InputError:
             yield np.full_like(target, np.nan)
         exact = stage.ols.weights(target)
-
-
-def _labels(stage: StageAudit) -> list[str]:
-    if stage.fit.report.kernel is None:
-        return list(stage.fit.report.columns)
-    smooth = [f"kernel {j}" for j in range((~stage.free).sum())]
-    return smooth + [f"trend {j}" for j in range(stage.free.sum())]

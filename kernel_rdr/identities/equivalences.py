@@ -4,14 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kernel_rdr.designs.arrays import Array
+from kernel_rdr.arrays import Array
 from kernel_rdr.identities.audit import ROUNDING, Audit, StageAudit
 from kernel_rdr.identities.comparison import Comparison, NotApplicable, Outcomes, dot, norm
+from kernel_rdr.rows.parts import whole
 
 
 def _require_ols(audit: Audit, *sides: str) -> None:
     for side in sides:
-        ridges = [getattr(stage, f"{side}_ridge") for stage in audit.stages]
+        ridges = [stage.ridges[side] for stage in audit.stages]
         if any(ridge is None or ridge.any() for ridge in ridges):
             raise NotApplicable(f"Needs zero {'penalties' if sides[1:] else 'outcome penalties'}.")
 
@@ -38,9 +39,13 @@ def ols_corrections_vanish(audit: Audit) -> Outcomes:
 
 def ols_bilinear_forms(audit: Audit) -> Outcomes:
     _require_ols(audit, "outcome", "riesz")
+    known = np.zeros_like(audit.plug_in)  # What the offsets so far add to the estimate.
     for stage in audit.stages:
-        yield audit.equal(dot(stage.eta, stage.fitted), audit.plug_in, where=f"{stage.name}, G")
-        yield audit.equal(dot(stage.target, stage.beta), audit.balancing, where=f"{stage.name}, M")
+        if stage.stage.offset is not None:
+            known = known + dot(stage.before, stage.stage.offset)
+        by_rows, by_target = dot(stage.eta, stage.fitted), dot(stage.target, stage.beta)
+        yield audit.equal(known + by_rows, audit.plug_in, where=f"{stage.name}, G")
+        yield audit.equal(known + by_target, audit.balancing, where=f"{stage.name}, M")
 
 
 def ridge_estimators_agree(audit: Audit) -> Outcomes:
@@ -85,9 +90,9 @@ def _next_targets(
     """`M' G^-1 tau`, `M' G^-1 residual`, and a bound on the rounding in their difference."""
     exact, lost = stage.ols.weights(stage.target), stage.ols.weights(residual)
     relative = 10 * (stage.ols.error + sum(stage.precision) + sum(after.precision))
-    relative += sum(s.spectrum().error for s in (stage, after) if s.riesz_ridge is not None)
+    relative += sum(s.spectrum().error for s in (stage, after) if s.ridge_weights)
     noise = relative * (norm(exact / stage.scale) + stage.strength) + stage.stray
-    reach = len(after.free) ** 0.5 * np.abs(after.stage.signs).sum(axis=0)
+    reach = len(after.free) ** 0.5 * sum(np.abs(c).max(axis=0) for _, c in after.stage.terms)
     return after.target_of(exact), after.target_of(lost), reach * noise
 
 
@@ -102,7 +107,7 @@ def residual_splits(audit: Audit) -> Outcomes:
     if len(audit.stages) < 2:
         raise NotApplicable("Needs two stages or more.")
     for stage, after in zip(audit.stages, audit.stages[1:], strict=False):
-        if after.riesz_ridge is None or not stage.in_span:
+        if not after.ridge_weights or not stage.in_span:
             yield NotApplicable("Needs ridge weights, after weights in the span of the dictionary.")
             continue
         exact, lost, tolerance = _next_targets(stage, after, stage.imbalance)
@@ -116,7 +121,7 @@ def target_recursion(audit: Audit) -> Outcomes:
         raise NotApplicable("Needs two stages or more.")
     _require_span(audit)
     for stage, after in zip(audit.stages, audit.stages[1:], strict=False):
-        ridge = stage.riesz_ridge is not None
+        ridge = stage.ridge_weights
         residual = _ridge_residual(stage, stage.target) if ridge else stage.imbalance
         exact, lost, tolerance = _next_targets(stage, after, residual)
         yield _same_targets(after, after.target, exact - lost, tolerance)
@@ -124,8 +129,8 @@ def target_recursion(audit: Audit) -> Outcomes:
 
 def mirror(audit: Audit) -> Outcomes:
     audit.require_ridge("outcome")
-    weights = audit.record.augmented_weights[-1]
-    yield audit.equal(audit.estimate, dot(weights, audit.outcome))
+    weights = whole(audit.record.augmented_weights)
+    yield audit.equal(audit.estimate, audit.passes.weighted_outcomes(weights))
 
 
 def mixed_bias(audit: Audit) -> Outcomes:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from kernel_rdr.designs.arrays import Array
+from kernel_rdr.arrays import Array
 from kernel_rdr.devices import to_host
 from kernel_rdr.identities.audit import ROUNDING, Audit, StageAudit
 from kernel_rdr.identities.comparison import Comparison, NotApplicable, Outcomes, dot, norm
-from kernel_rdr.models.balance import Balance
-from kernel_rdr.models.kernel_stage import KernelBasis
+from kernel_rdr.models.kernel.basis import KernelBasis
+from kernel_rdr.models.linear.balance import Balance
 from kernel_rdr.models.penalties import Penalty
 
 
@@ -28,13 +28,13 @@ def _regression(stage: StageAudit) -> Outcomes:
         return Comparison(where, left, right, room * tolerance, stage.spread)
 
     if stage.invertible:
-        implied = stage.penalty.strength * stage.beta[~stage.free] / stage.scale
+        implied = stage.penalty._number * stage.beta[~stage.free] / stage.scale
         yield agree("equations", stage.scale * gaps, implied)
     score = stage.moments(stage.scale**2 * gaps)
     rows = stage.free if stage.invertible else slice(None)
     if stage.dual:  # The gradient of c'K c.
         smooth = stage.own(np.where(stage.free[:, None], 0, stage.beta))
-        gradient = stage.penalty.strength * np.pad(smooth, ((0, stage.free.sum()), (0, 0)))
+        gradient = stage.penalty._number * np.pad(smooth, ((0, stage.free.sum()), (0, 0)))
     else:
         gradient = _subgradient(stage, stage.penalty, stage.beta, score)
     if len(score[rows]):
@@ -59,11 +59,10 @@ def weight_conditions(audit: Audit) -> Outcomes:
         elif isinstance(stage.riesz_penalty, Balance):
             yield from _feasible(stage, stage.riesz_penalty, 100 * relative, size)
         else:
-            assert stage.fit.riesz_coefficients is not None
-            alpha = stage.scale * stage.own(to_host(stage.fit.riesz_coefficients))
+            alpha = stage.scale * stage.own(stage.alpha)
             where = f"{stage.name}, representer"
             yield Comparison(where, stage.eta / stage.scale, alpha, relative * size, size)
-            if stage.riesz_ridge is not None:
+            if stage.ridge_weights:
                 yield from _primal_subgradient(stage)
 
 
@@ -76,14 +75,14 @@ def _kernel_weights(stage: StageAudit) -> Comparison:
         return values - trend @ np.linalg.lstsq(trend, values, rcond=1e-10)[0]
 
     left = projected(stage.scale * stage.imbalance[~stage.free])
-    right = projected(stage.riesz_penalty.strength * stage.eta / stage.scale)
+    right = projected(stage.delta * stage.eta / stage.scale)
     whole = norm(stage.scale * stage.target[~stage.free])
     whole = whole + norm(stage.scale * (stage.target - stage.imbalance)[~stage.free])
     residual, error = stage.precision
     where = f"{stage.name}, equations"
     if not stage.invertible:  # The part of the target along null directions stays unbalanced.
         return Comparison(where, left, right, 1e-6 * whole, whole)
-    unit = stage.riesz_penalty.strength * stage.strength
+    unit = stage.delta * stage.strength
     return Comparison(where, left, right, error * unit + residual * whole, unit)
 
 
@@ -129,7 +128,7 @@ def residual_is_subgradient(audit: Audit) -> Outcomes:
             yield NotApplicable("Balance has no penalty on coefficients: see Lemma 1.")
         elif stage.dual:
             product = dot(stage.eta / stage.scale**2, stage.beta[~stage.free])
-            left, right = dot(stage.imbalance, stage.beta), stage.riesz_penalty.strength * product
+            left, right = dot(stage.imbalance, stage.beta), stage.delta * product
             unreached = np.abs(dot(stage.imbalance[stage.free], stage.beta[stage.free]))
             yield audit.equal(left, right, unreached, stage.name)
         else:
@@ -137,11 +136,11 @@ def residual_is_subgradient(audit: Audit) -> Outcomes:
 
 
 def _primal_subgradient(stage: StageAudit) -> Outcomes:
-    assert stage.fit.riesz_coefficients is not None
+    assert isinstance(stage.riesz_penalty, Penalty)
     if not stage.identified:
         yield NotApplicable("The Riesz problem has no minimum: the target is not identified.")
         return
-    at = to_host(stage.fit.riesz_coefficients)
+    at = stage.alpha
     wanted = _subgradient(stage, stage.riesz_penalty, at, stage.imbalance)
     size = stage.strength + norm(stage.target / stage.lengths)
     tolerance = 10 * len(at) ** 0.5 * sum(stage.precision) * size

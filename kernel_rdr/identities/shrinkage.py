@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kernel_rdr.designs.arrays import Array
+from kernel_rdr.arrays import Array
 from kernel_rdr.identities.audit import Audit
 from kernel_rdr.identities.comparison import Comparison, NotApplicable, Outcomes, dot, norm
 from kernel_rdr.identities.contraction import anchor, contraction
@@ -47,8 +47,7 @@ def double_ridge(audit: Audit) -> Outcomes:
 def effective_penalty(audit: Audit) -> Outcomes:
     """The last stage's `beta^Aug` is a ridge with `Gamma = lambda (G + 2 lambda)^-1 lambda`."""
     stage = audit.stages[-1]
-    equal = stage.riesz_ridge is not None and np.array_equal(stage.outcome_ridge, stage.riesz_ridge)
-    if not equal or not stage.delta:
+    if not stage.equal_ridges or not stage.delta:
         raise NotApplicable("Needs equal, positive ridge penalties at the last stage.")
     spectrum, penalty = stage.spectrum(), stage.delta
     step = spectrum.shrinkage(penalty) * spectrum.least_squares(stage.residuals)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kernel_rdr.designs.arrays import Array
+from kernel_rdr.arrays import Array
 from kernel_rdr.devices import EPS
 from kernel_rdr.identities.comparison import norm
 from kernel_rdr.solvers.least_squares import LeastSquares

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from kernel_rdr.designs.arrays import Array
-from kernel_rdr.designs.design import Points
-from kernel_rdr.devices import blocks, empty
+from kernel_rdr.arrays import Array, Points, blocks
+from kernel_rdr.devices import empty
 from kernel_rdr.kernels.formulas import Fused, formula_for
 from kernel_rdr.kernels.modules import Module
 from kernel_rdr.kernels.scaling import Scaling

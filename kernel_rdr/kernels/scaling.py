@@ -1,6 +1,5 @@
 """Centring and scaling columns, applied to each block as it reaches the device."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,18 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kernel_rdr.designs.arrays import Array
-from kernel_rdr.devices import EPS, blocks, to_device
+from kernel_rdr.arrays import Array, blocks
+from kernel_rdr.devices import EPS, to_device
+from kernel_rdr.rows.parts import Rows
 
 _ROWS = 65_536
-
-
-def moment(inputs: Array, shares: Array, origin: Array, power: int) -> Array:
-    """`sum_i shares_i (inputs_i - origin)^power`, of shape (d,)."""
-    total = np.zeros(len(origin))
-    for rows in blocks(len(inputs), _ROWS):
-        total += np.einsum("i,ij->j", shares[rows], (inputs[rows] - origin) ** power)
-    return total
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,18 +23,16 @@ class Scaling:
     varies: Tensor
 
     @classmethod
-    def standardizing(cls, inputs: Array, weights: Array, device: torch.device) -> "Scaling":
-        """To weighted mean 0 and variance 1. A constant column is only centred."""
-        return cls.from_moments(partial(moment, inputs, weights / weights.sum()), inputs[0], device)
-
-    @classmethod
-    def from_moments(
-        cls, about: Callable[[Array, int], Array], first: Array, device: torch.device
+    def standardizing(
+        cls, rows: Rows[tuple[Array, Array]], first: Array, device: torch.device
     ) -> "Scaling":
-        """The same, when `about(origin, power)` is the mean of `(z - origin)^power`."""
-        # Measured from one of the rows, a constant column is exactly zero.
-        centre = first + about(first, 1)
-        spread = np.sqrt(about(centre, 2))
+        """To weighted mean 0 and variance 1. A constant column is only centred.
+
+        Each part holds values, (n, d), and their shares of the total weight, (n,). `first` is any
+        one row: measured from there, a constant column is exactly zero.
+        """
+        centre = first + rows.total(partial(_moment, first, 1))
+        spread = np.sqrt(rows.total(partial(_moment, centre, 2)))
         varies = spread > 8 * EPS * np.abs(centre)
         return cls(
             to_device(centre, device),
@@ -60,3 +50,11 @@ class Scaling:
 
     def __call__(self, points: Array | Tensor) -> Tensor:
         return (to_device(points, self.device) - self.centre) / self.spread
+
+
+def _moment(origin: Array, power: int, part: tuple[Array, Array]) -> Array:
+    """`sum_i shares_i (values_i - origin)^power`, of shape (d,)."""
+    (values, shares), total = part, np.zeros(len(origin))
+    for rows in blocks(len(values), _ROWS):
+        total += np.einsum("i,ij->j", shares[rows], (values[rows] - origin) ** power)
+    return total

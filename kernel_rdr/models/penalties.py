@@ -1,15 +1,15 @@
 """Convex penalties `(strength / 2) * P(b)` on a dictionary's penalised coefficients."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from kernel_rdr.designs.arrays import Array, finite_copy, on_host
+from kernel_rdr.arrays import Array, finite_copy, on_host
 from kernel_rdr.errors import InputError
-from kernel_rdr.models.model import non_negative
+from kernel_rdr.models.checks import non_negative
 from kernel_rdr.solvers.quadratic import Quadratic, active_set, admm
 
 
@@ -17,7 +17,7 @@ from kernel_rdr.solvers.quadratic import Quadratic, active_set, admm
 class Penalty(ABC):
     """`strength` is per observation, or `"cv"` to have it chosen by cross-validation."""
 
-    strength: Any
+    strength: float | str | Sequence[float]
 
     def __post_init__(self) -> None:
         if not self.tuned:
@@ -27,6 +27,11 @@ class Penalty(ABC):
     @property
     def tuned(self) -> bool:
         return isinstance(self.strength, str) and self.strength == "cv"
+
+    @property
+    def _number(self) -> float:
+        """The strength, once it is a single number."""
+        return cast(float, self.strength)
 
     def diagonal(self, free: Array) -> Array | None:
         """The ridge on each of the p columns if the penalty is one, and otherwise None."""
@@ -52,11 +57,11 @@ class _Elastic(Penalty):
 
     @property
     def _l1(self) -> float:
-        return float(self.strength * self.l1_ratio / 2)
+        return float(self._number * self.l1_ratio / 2)
 
     @property
     def _l2(self) -> float:
-        return float(self.strength * (1 - self.l1_ratio))
+        return float(self._number * (1 - self.l1_ratio))
 
     def diagonal(self, free: Array) -> Array | None:
         return None if self._l1 else np.where(free, 0, self._l2)
@@ -156,10 +161,10 @@ class ConvexPenalty(Penalty):
             raise InputError("max_iterations must be a whole number, 1 or more.")
 
     def _value(self, at: Array) -> float:
-        return float(self.strength / 2 * self.value(at.copy()))
+        return float(self._number / 2 * self.value(at.copy()))
 
     def _prox(self, at: Array, step: float) -> Array:
-        moved = finite_copy(self.prox(at.copy(), step * self.strength / 2), "prox(v, step)", ndim=1)
+        moved = finite_copy(self.prox(at.copy(), step * self._number / 2), "prox(v, step)", ndim=1)
         if moved.shape != at.shape:
             raise InputError(
                 f"prox(v, step) gave shape {moved.shape}. It must keep v's, {at.shape}."

@@ -1,1 +1,1 @@
-"""Estimates, their standard errors, and how they are shown."""
+"""Estimates, their standard errors and diagnostics, and how they are shown."""

@@ -4,16 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
 
-from kernel_rdr.designs.arrays import Array
+from kernel_rdr.arrays import Array
 from kernel_rdr.designs.assignment import is_mean
-from kernel_rdr.designs.columns import MOST_CODES, spans
 from kernel_rdr.designs.design import Design
-from kernel_rdr.devices import to_host
-from kernel_rdr.diagnostics.overlap import overlap_doubts
 from kernel_rdr.errors import Doubt, count, listing
+from kernel_rdr.results.overlap import overlap_doubts
 from kernel_rdr.results.record import Record
+from kernel_rdr.tables.columns import MOST_CODES, spans
 
 FEW_CLUSTERS = 30
 _UNREACHED = 1e-7
@@ -29,13 +27,12 @@ def find_doubts(record: Record) -> list[Doubt]:
     return [*overlap_doubts(record.design, record.gaps), *record.doubts, *found]
 
 
-def unreached(design: Design, unidentified: Tensor) -> tuple[str, ...]:
+def unreached(design: Design, unidentified: Array) -> tuple[str, ...]:
     """The estimands with a part of their target, (u, k), that no weights can reach."""
-    parts = to_host(unidentified)
     return tuple(
         name
         for name, combination in design.estimands.items()
-        if np.abs(parts @ combination).max(initial=0) > _UNREACHED * abs(combination).max()
+        if np.abs(unidentified @ combination).max(initial=0) > _UNREACHED * abs(combination).max()
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from kernel_rdr.designs.arrays import Array
+from kernel_rdr.arrays import Array
 from kernel_rdr.errors import InputError
 from kernel_rdr.results import prediction
 from kernel_rdr.results.matrices import Matrices, kernel_matrices

@@ -1,18 +1,23 @@
-"""From each row's share of the error to standard errors for any combination of chains."""
+"""From each row's contribution to the error to standard errors for any combination of chains."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 from numbers import Real
-from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import stdtrit
 
-from kernel_rdr.designs.arrays import Array
+from kernel_rdr.arrays import Array
+from kernel_rdr.designs.placement import Placement
 from kernel_rdr.errors import InputError
-from kernel_rdr.results.shares import Shares
+from kernel_rdr.recursion import Passes
+from kernel_rdr.results.influence import Influence
+from kernel_rdr.rows.parts import PerPart
+from kernel_rdr.solvers.least_squares import stacked_factor
 
 _DRAWS = 100_000
 _NEGLIGIBLE = 1e-7  # Relative size below which a combined weight is rounding.
@@ -20,7 +25,7 @@ _NEGLIGIBLE = 1e-7  # Relative size below which a combined weight is rounding.
 
 @dataclass(frozen=True, eq=False)
 class Inference:
-    """Standard errors and quantiles, from what the rows' `Shares` add up to.
+    """Standard errors and quantiles, from what the rows' `Influence` adds up to.
 
     Attributes
     ----------
@@ -28,21 +33,34 @@ class Inference:
         `root' root` is the chains' covariance. A factor keeps the digits of small differences.
     clusters : int or None
         The least number of clusters in a source that has them.
-    blind : as in `Shares`
-    by_row : function
-        From a gradient to each row's influence.
+    blind : as in `Influence`, for all parts together
     """
 
     root: Array
     clusters: int | None
     blind: Sequence[tuple[Array, Array]]
-    by_row: Callable[[Array], Any]
+    placement: Placement
+    by_row: PerPart[Influence]
 
     @classmethod
-    def of(cls, shares: Shares) -> "Inference":
-        shares.centre(shares.totals)
-        clusters = least_clusters(shares.totals, shares.clustered.values())
-        return cls(shares.root(), clusters, shares.blind, shares.influence)
+    def of(
+        cls, placement: Placement, repeats: Sequence[PerPart[Passes]], plug_ins: Array
+    ) -> "Inference":
+        """`plug_ins`, (repeats, k), holds each repeat's plug-in estimate over all the parts."""
+        rows, samples = placement.rows, placement.design.samples
+        influence = rows.lazily(partial(Influence.of, plug_ins), *repeats)
+        totals = rows.total(lambda part, own: own.totals, influence)
+        influence = rows.lazily(lambda part, own: own.centred(totals), influence)
+        roots, blinds = zip(
+            *rows.each(lambda _, own: (own.root(), own.blind), influence), strict=True
+        )
+        blind = [
+            (np.vstack([eta for eta, _ in sample]), np.max([size for _, size in sample], axis=0))
+            for sample in zip(*blinds, strict=True)
+        ]
+        clustered = {sample.source: sample.clusters is not None for sample in samples}
+        clusters = min(map(int, compress(totals[:, 0], clustered.values())), default=None)
+        return cls(stacked_factor(roots), clusters, blind, placement, influence)
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -74,7 +92,7 @@ class Inference:
         return max(least, float(np.quantile(largest, level)))
 
     def blind_rows(self, gradient: Array) -> int:
-        """How many rows carry weight although nothing shows how noisy they are."""
+        """Count the weighted rows with leverage 1, which have no leave-one-out residual."""
         return sum(
             int((np.abs(eta @ gradient) > _NEGLIGIBLE * (size @ np.abs(gradient))).sum())
             for eta, size in self.blind
@@ -85,9 +103,8 @@ class Inference:
             math.nan if self.blind_rows(gradient) else float(np.linalg.norm(self.root @ gradient))
         )
 
-    def influence(self, gradient: Array) -> Any:
-        return self.by_row(gradient * math.nan if self.blind_rows(gradient) else gradient)
-
-
-def least_clusters(totals: Array, clustered: Iterable[bool]) -> int | None:
-    return min((int(units) for units in compress(totals[:, 0], clustered)), default=None)
+    def influence(self, gradient: Array) -> pd.Series:
+        gradient = gradient * math.nan if self.blind_rows(gradient) else gradient
+        design, rows = self.placement.design, self.placement.rows
+        parts = rows.lazily(lambda part, own: own.series(gradient), self.by_row)
+        return design._series(rows, parts, list(design._incomplete()), "influence")

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from kernel_rdr.designs.arrays import Array
-from kernel_rdr.designs.design import Points, Stage
+from kernel_rdr.arrays import Array, Points
+from kernel_rdr.designs.stage import Stage
+from kernel_rdr.devices import to_device
 from kernel_rdr.errors import InputError, listing
-from kernel_rdr.models.model import StageFit
+from kernel_rdr.models.basis import Basis
 from kernel_rdr.results.record import Record
 
 
@@ -34,24 +35,27 @@ class Matrices:
 
 
 def kernel_matrices(record: Record, combination: Array, name: str) -> Matrices:
-    record.require_rows("matrices()")
-    chain, *others = record.distinct_links(combination)
-    if others:
+    population = to_device(record.whole_passes("matrices()").weights[0], record.device)
+    bases = [fit.basis for fit in record.basis_fits("matrices()")]
+    (first, *later), chains = record.design.stages, np.flatnonzero(combination).tolist() or [0]
+    if any(np.ptp(stage.signs[:, chains], axis=1).any() for stage in later):
         raise InputError(
             f"{name!r} has no single set of matrices, because its sides differ in K_M. "
             f"Ask for each side: {listing(record.involved(combination))}."
         )
-    stages = list(zip(record.design.stages, record.fits, strict=True))
 
-    def link(stage: Stage, fit: StageFit, signs: Array) -> Tensor:
-        total = fit.coefficients.new_zeros(len(stage.points[0]), len(stage.inputs))
-        for j in np.flatnonzero(signs):
-            total.add_(fit.basis.kernel_matrix(stage.points[j], stage.inputs), alpha=signs[j])
+    def link(stage: Stage, basis: Basis, chain: int) -> Tensor:
+        total = population.new_zeros(len(stage.points[0]), len(stage.inputs))
+        for points, c in stage.terms:
+            if c[:, chain].any():
+                coefficient = to_device(c[:, [chain]], record.device)
+                total.addcmul_(coefficient, basis.kernel_matrix(points, stage.inputs))
         return total
 
-    first, fit = stages[0]
+    stages = list(zip(record.design.stages, bases, strict=True))
+    means = [combination[c] * population[:, c] @ link(first, bases[0], c) for c in chains]
     return Matrices(
-        K_p=[fit.basis.kernel_matrix(Points(stage.inputs), stage.inputs) for stage, fit in stages],
-        K_M=[link(stage, fit, stage.signs[:, chain]) for stage, fit in stages[1:]],
-        K_q=record.passes.weights[0][:, 0] @ link(first, fit, first.signs @ combination),
+        K_p=[basis.kernel_matrix(Points(stage.inputs), stage.inputs) for stage, basis in stages],
+        K_M=[link(stage, basis, chains[0]) for stage, basis in stages[1:]],
+        K_q=sum(means[1:], start=means[0]),
     )

@@ -1,24 +1,26 @@
 """Everything that is kept of a fit, shared by a result and its estimates."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from functools import cached_property, partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
-from kernel_rdr.designs.arrays import Array
-from kernel_rdr.designs.design import Design, Points
-from kernel_rdr.devices import to_host
-from kernel_rdr.diagnostics.overlap import Gap, gaps
-from kernel_rdr.errors import Doubt
-from kernel_rdr.models.model import Context, ModelStage, StageFit, pull_back
+from kernel_rdr.arrays import Array
+from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.placement import Placement
+from kernel_rdr.errors import Doubt, InputError
+from kernel_rdr.models.basis import Basis, BasisFit, BasisStage, moments, pull_back
+from kernel_rdr.models.context import Context
+from kernel_rdr.models.model import StageFit
 from kernel_rdr.recursion import Passes
 from kernel_rdr.results.inference import Inference
-from kernel_rdr.results.shares import Shares
+from kernel_rdr.results.influence import averaged
+from kernel_rdr.results.overlap import Gap, gaps
+from kernel_rdr.rows.parts import PerPart, Rows, whole
 
 T = TypeVar("T")
 
@@ -27,123 +29,160 @@ class CrossFit(NamedTuple):
     """For each repeat, the folds of each sample's rows, and the held-out passes."""
 
     folds: int
-    splits: Sequence[Sequence[Array]]
-    passes: Sequence[Any]
+    splits: Sequence[PerPart[Sequence[Array]]]
+    passes: Sequence[PerPart[Passes]]
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
     """`fits` and `passes` are of the fit to all rows. If there is `crossed`, that is reported."""
 
-    design: Design
+    placement: Placement
     fits: Sequence[StageFit]
-    passes: Passes
+    passes: PerPart[Passes]
     device: torch.device
     seed: int
-    doubts: Sequence[Doubt]
+    doubts: Sequence[Doubt] = ()
     crossed: CrossFit | None = None
 
     @property
-    def reported(self) -> Sequence[Passes]:
+    def design(self) -> Design:
+        return self.placement.design
+
+    @property
+    def rows(self) -> Rows[Design]:
+        return self.placement.rows
+
+    @property
+    def reported(self) -> Sequence[PerPart[Passes]]:
         """Every figure of the result is a mean over these."""
         return [self.passes] if self.crossed is None else self.crossed.passes
 
     @cached_property
     def values(self) -> Array:
         """(3, k): each chain's doubly robust, plug-in and balancing estimate."""
-        [values] = averaged([one.estimates] for one in self.reported)
-        return values
+        return self._estimates.mean(axis=0)
 
     @cached_property
-    def weights(self) -> list[Array]:
+    def weights(self) -> PerPart[list[Array]]:
         """`eta_0` to `eta_T`."""
-        return list(averaged(one.weights for one in self.reported))
+        return self.rows.lazily(
+            lambda _, *all: list(averaged(p.weights for p in all)), *self.reported
+        )
 
     @cached_property
     def inference(self) -> Inference:
-        shares = averaged(one.influence(one.plug_in) for one in self.reported)
-        return Inference.of(Shares(self.design.samples, shares, self.weights))
+        return Inference.of(self.placement, self.reported, self._estimates[:, 1])
 
     @cached_property
     def gaps(self) -> dict[tuple[int, int], Gap]:
-        return gaps(self.design)
+        return gaps(self.placement)
 
     def each(self, statistic: Callable[[Design, list[Array]], T]) -> list[T]:
-        """`statistic(design, weights)` for each part that the rows are held in."""
-        return [statistic(self.design, self.weights)]
+        """`statistic(part, weights)` for each part of the rows."""
+        return self.rows.each(statistic, self.weights)
 
-    def row_weights(self, t: int, combination: Array, augmented: bool) -> Any:
+    def row_weights(self, t: int, combination: Array, augmented: bool) -> pd.Series:
         """Stage t's weights for a combination of chains, on the index of its frame."""
         weights = self.augmented_weights if augmented else self.weights
-        return weight_series(t, combination, self.design, weights)
+        parts = self.rows.lazily(partial(_weight_series, t, combination), weights)
+        frame = self.design.stages[t].rows.source.name
+        return self.design._series(self.rows, parts, [frame], "weight")
 
-    def require_rows(self, purpose: str) -> None:
-        """For work that needs all rows in one place, as they are here."""
+    def whole_passes(self, purpose: str) -> Passes:
+        """For work that needs all rows in one place."""
+        remedy = "Fit result.model to a sample of them, such as frame.sample(frac=0.01).compute()."
+        return whole(self.passes, purpose, remedy)
+
+    def basis_fits(self, purpose: str) -> list[BasisFit]:
+        """For work that needs each regression to be a combination of a basis."""
+        fits = [fit for fit in self.fits if isinstance(fit, BasisFit)]
+        if len(fits) < len(self.fits):
+            raise InputError(
+                f"{purpose} needs a kernel or a dictionary. Use KernelRidge or Linear."
+            )
+        return fits
 
     @cached_property
-    def augmented_weights(self) -> list[Array]:
-        """`w_0` to `w_T`, where `w_T' Y` is the doubly robust estimate."""
+    def augmented_weights(self) -> PerPart[list[Array]]:
+        """`w_0` to `w_T`, with which the weighted outcomes are the doubly robust estimate."""
+        self.basis_fits("weights(augmented=True)")
         if self.crossed is None:
-            everyone = [np.ones(len(sample), dtype=bool) for sample in self.design.samples]
-            return list(map(to_host, self._augmented(self.passes.weights, everyone, everyone)))
+            return self._augmented(self.passes, self.rows.lazily(_everyone), None)
         folds, splits, repeats = self.crossed
-        parts = (
-            self._augmented(one.weights, [f == fold for f in labels], [f != fold for f in labels])
-            for labels, one in zip(splits, repeats, strict=True)
+        parts = [
+            self._augmented(passes, labels, fold)
+            for labels, passes in zip(splits, repeats, strict=True)
             for fold in range(folds)
-        )
-        return [folds * mean for mean in averaged(parts)]
-
-    def _augmented(
-        self, weights: Sequence[Tensor], scored: Sequence[Array], training: Sequence[Array]
-    ) -> list[Tensor]:
-        """What the `scored` rows' terms weigh, when the regressions are fitted on `training`.
-
-        `w_t` is `eta_t`, plus the outcome regression's weights for what `eta_t` leaves
-        unbalanced of the target that `w_{t-1}` sets.
-        """
-        found = [
-            eta * torch.as_tensor(rows, device=self.device)[:, None]
-            for eta, rows in zip(weights, scored, strict=True)
         ]
-        part = self.design._subset(training)
-        for t, stage in enumerate(self.design.stages):
-            prepared = self.prepared(t, part)
-            balanced = prepared.basis.products(Points(stage.inputs), None, found[t + 1])[1]
-            extra = prepared.outcome_weights(pull_back(stage, prepared.basis, found[t]) - balanced)
-            found[t + 1][torch.as_tensor(training[t + 1], device=self.device)] += extra
-        return found
+        return self.rows.keep(lambda _, *all: [folds * mean for mean in averaged(all)], *parts)
 
-    def response(self, t: int) -> Tensor:
-        """What stage t was fitted to, of shape (n_t, k)."""
-        later = self.passes.regressions[t + 1 :]
-        return later[0].generated if later else self.passes.outcome
-
-    def prepared(self, t: int, part: Design | None = None) -> ModelStage:
-        """Stage t, or that of a part of the design, prepared with the choices that the fit made."""
-        context = Context(part or self.design, t, self.device, self.seed, whole=self.design)
-        return self.fits[t].model.preparation(context.design.stages[t], context)(self.response(t))
+    def prepared(self, t: int, placement: Placement | None = None) -> BasisStage:
+        """Stage t again with the choices that the fit made, on all rows or on some."""
+        context = Context(placement or self.placement, t, self.device, self.seed)
+        stage = self.fits[t].settings.prepare(context)
+        assert isinstance(stage, BasisStage)
+        return stage
 
     def involved(self, gradient: Array) -> list[str]:
         """The chains that a combination of chains depends on."""
         return [self.design.chains[chain] for chain in np.flatnonzero(gradient)]
 
     def distinct_links(self, combination: Array, stage: int = 0) -> list[int]:
-        """One chain for each set of functionals, after this stage's, that a combination has."""
-        later = [one.signs for one in self.design.stages[stage + 1 :]]
+        """One chain for each response of this stage that a combination of chains has."""
+        later = self.design.stages[stage + 1 :]
+        columns = [self.design.outcomes, *(one.signs for one in later)]
+        columns += [one.offset for one in later if one.offset is not None]
         chains = np.flatnonzero(combination).tolist() or [0]
-        return list({tuple(s[:, c].tobytes() for s in later): c for c in chains}.values())
+        return list({tuple(s[:, c].tobytes() for s in columns): c for c in chains}.values())
+
+    @cached_property
+    def _estimates(self) -> Array:
+        """(repeats, 3, k)."""
+        return self.rows.total(lambda _, *all: np.stack([p.estimates for p in all]), *self.reported)
+
+    def _augmented(
+        self, passes: PerPart[Passes], labels: PerPart[Sequence[Array]], fold: int | None
+    ) -> PerPart[list[Array]]:
+        """What one fold's terms weigh, with the regressions fitted on the others. None is all rows.
+
+        `w_t` is `eta_t`, plus the outcome regression's weights for what `eta_t` leaves
+        unbalanced of the target that `w_{t-1}` sets.
+        """
+        rows = self.rows
+        training = rows.lazily(lambda _, own: [one != fold for one in own], labels)
+        placement = self.placement if fold is None else self.placement.subset(training)
+        found = rows.lazily(partial(_scored, fold), passes, labels)
+        for t in range(len(self.fits)):
+            stage = self.prepared(t, placement)
+            extra = stage.outcome_weights(rows.total(partial(_unbalanced, stage.basis, t), found))
+            found = rows.keep(partial(_added, t + 1), found, training, extra)
+        return found
 
 
-def weight_series(
-    t: int, combination: Array, design: Design, weights: Sequence[Array]
-) -> pd.Series:
-    rows = design.stages[t].rows
+def _everyone(part: Design) -> list[Array]:
+    return [np.zeros(len(sample), dtype=int) for sample in part.samples]
+
+
+def _scored(fold: int | None, part: Design, passes: Passes, labels: Sequence[Array]) -> list[Array]:
+    pairs = zip(passes.weights, labels, strict=True)
+    return [eta * (own == (fold or 0))[:, None] for eta, own in pairs]
+
+
+def _unbalanced(basis: Basis, t: int, part: Design, weights: Sequence[Array]) -> torch.Tensor:
+    stage = part.stages[t]
+    return pull_back(basis, stage, weights[t]) - moments(basis, stage, weights[t + 1])
+
+
+def _added(
+    t: int, part: Design, weights: Sequence[Array], masks: Sequence[Array], extra: Array
+) -> list[Array]:
+    own = weights[t].copy()
+    own[masks[t]] += extra
+    return [*weights[:t], own, *weights[t + 1 :]]
+
+
+def _weight_series(t: int, combination: Array, part: Design, weights: Sequence[Array]) -> pd.Series:
+    rows = part.stages[t].rows
     values = np.bincount(rows.positions, weights[t + 1] @ combination, len(rows.source.index))
     return pd.Series(values, rows.source.index, dtype=float, name="weight")
-
-
-def averaged(sequences: Iterable[Iterable[Tensor]]) -> Iterator[Array]:
-    """The mean of the first tensors, then of the second, and so on. One alone is not copied."""
-    for first, *others in zip(*sequences, strict=True):
-        yield to_host(sum(others, start=first) / (1 + len(others)) if others else first)

@@ -7,9 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kernel_rdr import plots
 from kernel_rdr.designs.design import Design
-from kernel_rdr.diagnostics.weights import (
+from kernel_rdr.errors import Doubt, InputError, count, suggestion
+from kernel_rdr.models.model import Model, StageReport
+from kernel_rdr.results import plots
+from kernel_rdr.results.display import Displayed, Report, number_format
+from kernel_rdr.results.doubts import find_doubts
+from kernel_rdr.results.estimate import Estimate
+from kernel_rdr.results.plain import plain
+from kernel_rdr.results.record import Record
+from kernel_rdr.results.weights import (
     balance_sums,
     balance_table,
     weight_curves,
@@ -17,13 +24,6 @@ from kernel_rdr.diagnostics.weights import (
     weight_sums,
     weight_table,
 )
-from kernel_rdr.errors import InputError, count, suggestion
-from kernel_rdr.models.model import Model, StageReport
-from kernel_rdr.results.display import Displayed, Report, number_format
-from kernel_rdr.results.doubts import find_doubts
-from kernel_rdr.results.estimate import Estimate
-from kernel_rdr.results.plain import plain
-from kernel_rdr.results.record import Record
 
 
 class _UnknownEstimand(InputError, KeyError):
@@ -49,13 +49,29 @@ class Result(Displayed, Mapping[str, Estimate]):
     def __init__(self, record: Record, model: Model) -> None:
         self._record, self._doubts = record, find_doubts(record)
         self.design: Design = record.design
-        self.model = model.joined([fit.model for fit in record.fits])
+        self.model = model.joined([fit.settings for fit in record.fits])
         self.stages: tuple[StageReport, ...] = tuple(fit.report for fit in record.fits)
         self.warnings = tuple(doubt.message for doubt in self._doubts)
-        self._estimates = {
-            name: Estimate(record, name, record.values @ combination, combination)
-            for name, combination in self.design.estimands.items()
-        }
+        self._estimates: dict[str, Estimate] = {}
+        for name in self.design._names:
+            self._estimates[name] = self._estimate(name)
+
+    def _estimate(self, name: str) -> Estimate:
+        if (combination := self.design.estimands.get(name)) is not None:
+            return Estimate(self._record, name, self._record.values @ combination, combination)
+        found = self.design.formulas[name](self)
+        if not isinstance(found, Estimate):
+            raise InputError(
+                f"Contrast {name!r} gives a {type(found).__name__}. Combine the estimates "
+                "themselves, as in lambda e: e['treated'] / e['control']."
+            )
+        return Estimate(self._record, name, found._values, found._gradient, found._linear)
+
+    def _concerns(self, doubt: Doubt, name: str) -> bool:
+        """A doubt names linear estimands. Any other inherits those of the chains that it uses."""
+        linear = name in self.design.estimands
+        own = [name] if linear else self._record.involved(self[name]._gradient)
+        return doubt.estimands is None or any(one in doubt.estimands for one in own)
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self._estimates:
@@ -75,7 +91,7 @@ class Result(Displayed, Mapping[str, Estimate]):
         """
         if not isinstance(joint, bool | np.bool_):
             raise InputError(f"joint={joint!r} is not True or False. A band covers all estimands.")
-        inference, gradients = self._record.inference, list(self.design.estimands.values())
+        inference, gradients = self._record.inference, [e._gradient for e in self.values()]
         reach = (
             inference.joint_quantile(level, gradients, self._record.seed)
             if joint
@@ -144,8 +160,9 @@ class Result(Displayed, Mapping[str, Estimate]):
 
     def plot_balance(self, name: str | None = None, ax: Any = None) -> Any:
         """A Love plot of `balance()` for an estimand, by default the first contrast."""
-        name, table = self[self.design.headline if name is None else name].name, self.balance()
-        return plots.love(table[table["estimand"] == name], name, ax)
+        found, table = self[self.design.headline if name is None else name], self.balance()
+        found._combination("balance")
+        return plots.love(table[table["estimand"] == found.name], found.name, ax)
 
     def plot(self, ax: Any = None, *, level: float = 0.95) -> Any:
         """Each estimate with its interval, beside the other two estimators. Returns the axis."""
@@ -154,7 +171,9 @@ class Result(Displayed, Mapping[str, Estimate]):
     def plot_weights(self, name: str | None = None, ax: Any = None) -> Any:
         """Each stage's weights for an estimand, by default the first contrast, in order of size."""
         found = self[self.design.headline if name is None else name]
-        parts = self._record.each(partial(weight_sketches, combination=found._gradient))
+        parts = self._record.each(
+            partial(weight_sketches, combination=found._combination("weights"))
+        )
         return plots.weights(weight_curves(parts), found.name, ax)
 
     def _report(self) -> Report:
@@ -167,7 +186,7 @@ class Result(Displayed, Mapping[str, Estimate]):
             marks = [
                 f"[{number}]"
                 for number, doubt in enumerate(self._doubts, start=1)
-                if doubt.estimands is None or name in doubt.estimands
+                if self._concerns(doubt, name)
             ]
             rows.append(
                 [

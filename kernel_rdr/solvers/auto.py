@@ -25,8 +25,11 @@ class Auto(Solver):
     """`waiting` counts the stages, this one included, that have yet to take their memory."""
 
     waiting: int = 1
+    in_parts = True
 
     def prepare(self, problem: Problem) -> System:
+        if not problem.rows.in_memory:
+            return Nystrom().prepare(problem)
         n, device = len(problem.inputs), problem.device
         room = 0.8 * free_memory(device)
         singular = not min(problem.ridges)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -242,7 +243,8 @@ class IterativeSmoother(DualSmoother):
     def _from_folds(self, response: Tensor) -> Tensor:
         problem = self.problem
         units = np.arange(len(response)) if problem.clusters is None else problem.clusters.codes
-        labels = self.system.generator.permutation(units.max() + 1)[units] % _FOLDS
+        # From a copy of the generator, so that every regression gets the same folds.
+        labels = deepcopy(self.system.generator).permutation(units.max() + 1)[units] % _FOLDS
         masks = to_device(labels != np.unique(labels)[:, None, None], problem.device)
         distinct, copies = _distinct(response)
         held_out = torch.zeros_like(distinct.T)

@@ -13,9 +13,11 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from kernel_rdr.devices import EPS, blocks
+from kernel_rdr.arrays import blocks
+from kernel_rdr.devices import EPS
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Sections
+from kernel_rdr.rows.parts import PerPart, whole
 from kernel_rdr.solvers.problem import Precision, Problem, Representer, Solution
 from kernel_rdr.solvers.triangle import Triangle
 
@@ -72,7 +74,8 @@ class DualSmoother(ABC):
     @abstractmethod
     def residuals(self, projected: Tensor, solution: Tensor) -> Tensor: ...
 
-    def regress(self, response: Tensor) -> Solution:
+    def regress(self, response: PerPart[Tensor]) -> Solution:
+        response = whole(response)
         projected = self.problem.project(response)
         solution = self.problem.project(self.solve(projected))
         residuals = self.residuals(projected, solution)

@@ -4,14 +4,12 @@ For a linear smoother with `M = I - hat`, leaving out the rows g gives `M_gg^+ r
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kernel_rdr.designs.arrays import Array
-from kernel_rdr.devices import blocks
+from kernel_rdr.arrays import Array, blocks
 
 LEVERAGE_ONE = 1e-10  # How near to 1 a leverage may come before it counts as 1.
 
@@ -82,8 +80,7 @@ def leave_out_low_rank(
                 held_out[rows] = by_cluster_low_rank(residuals[rows], roots)
             continue
         for cluster in batch:  # Too large to hold, so it is streamed twice.
-            gram: Any = 0
-            moments: Any = 0
+            gram = moments = residuals.new_zeros(())
             for rows in cluster.split(block):
                 part = root(rows)
                 gram, moments = gram + part.T @ part, moments + part.T @ residuals[rows]

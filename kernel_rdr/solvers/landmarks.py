@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kernel_rdr.designs.arrays import Array
-from kernel_rdr.designs.design import Points
+from kernel_rdr.arrays import Array, Points
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Kernel, Sections
 from kernel_rdr.solvers.panels import times_upper_

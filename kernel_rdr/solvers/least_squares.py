@@ -1,22 +1,37 @@
 """Least squares on a dictionary, with a diagonal ridge, from the R of its QR factorisation.
 
-Only small matrices appear here, so the work is done by NumPy on the host.
+Once R is known, only small matrices appear, so the work is done by NumPy on the host.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from kernel_rdr.designs.arrays import Array
-from kernel_rdr.devices import EPS
+from kernel_rdr.arrays import Array
+from kernel_rdr.devices import EPS, to_device, to_host
+from kernel_rdr.rows.parts import PerPart, Rows, whole
 
 COLLINEAR = 1e-11  # Relative singular value below which columns of unit length are dependent.
 
 
-def stacked_factor(blocks: Sequence[Array]) -> Any:
+def stacked_factor(blocks: Sequence[Array]) -> Array:
     """The R of a tall matrix, from its blocks of rows or from their own Rs."""
-    return np.linalg.qr(np.vstack(blocks), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
+
+
+def tall_qr(rows: Rows, matrix: PerPart[Tensor]) -> tuple[PerPart[Tensor], Array]:
+    """`matrix = Q R`, for a matrix whose rows lie in parts. Q is (n, r), and R is (r, p)."""
+    if rows.in_memory:
+        q, upper = torch.linalg.qr(whole(matrix))
+        return q, to_host(upper)
+    factor = rows.total(
+        lambda part, own: stacked_factor([to_host(own)]), matrix, combine=stacked_factor
+    )
+    # No part sees the others' reflections, so each takes its rows of Q from `matrix R^+`.
+    inverse = LeastSquares(factor).solve(np.eye(len(factor)))
+    return rows.lazily(lambda part, own: own @ to_device(inverse, own.device), matrix), factor
 
 
 class LeastSquares:

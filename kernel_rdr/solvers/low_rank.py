@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kernel_rdr.devices import EPS, blocks, to_host
+from kernel_rdr.arrays import blocks
+from kernel_rdr.devices import EPS, to_host
 from kernel_rdr.kernels.matrix import Sections
 from kernel_rdr.solvers.dual import require_finite
 from kernel_rdr.solvers.held_out import leave_out_low_rank
@@ -35,14 +36,13 @@ def sums(features: Whitened, problem: Problem, projected: Tensor) -> Tensor:
 
 
 class Gram:
-    """`matrix = X'P X`, `on_trend = Q'X` and `moments = X' projected`, from all rows' `sums`."""
+    """`matrix = X'P X` and `on_trend = Q'X`, from the first r + q rows of the total of `sums`."""
 
-    def __init__(self, features: Whitened, total: Tensor, trend_columns: int, eps: float) -> None:
+    def __init__(self, features: Whitened, total: Tensor, eps: float) -> None:
         rank = len(features)
         require_finite(total[:rank])
         self.features, self._eps = features, eps
-        self.on_trend = total[rank : rank + trend_columns].clone()
-        self.moments = total[rank + trend_columns :].T.clone()
+        self.on_trend = total[rank:].clone()
         self.cutoff = rounding_level(rank, float(total[:rank].trace()))
         self.matrix = symmetric(total[:rank]) - self.on_trend.T @ self.on_trend
 

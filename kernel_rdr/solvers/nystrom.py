@@ -1,14 +1,15 @@
 """The low-rank solver for any number of rows. Rows stream past, and only r x r sums stay."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 
 import torch
 from torch import Tensor
 
-from kernel_rdr.designs.design import Points
+from kernel_rdr.arrays import Points
 from kernel_rdr.errors import InputError
+from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.solvers.landmarks import Whitened, candidate_count
 from kernel_rdr.solvers.low_rank import Gram, Root, sums
 from kernel_rdr.solvers.problem import (
@@ -45,6 +46,7 @@ class Nystrom(Solver):
     tolerance: float = 0.2
     max_rank: int | None = None
     seed: int | None = None
+    in_parts = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.tolerance, Real) or not self.tolerance > 0:
@@ -74,10 +76,12 @@ class Nystrom(Solver):
 
 
 class LowRankSystem:
+    """The features and their Gram matrix. Each pass over the rows is done part by part."""
+
     def __init__(self, problem: Problem, solver: Nystrom) -> None:
         assert problem.candidates is not None
         assert solver.seed is not None
-        self.problem, self.solver = problem, solver
+        self.problem, self.rows, self.solver = problem, problem.rows, solver
         self.features = Whitened(
             problem.kernel, problem.candidates, solver.starting_rank, solver.seed, problem.pulse
         )
@@ -85,20 +89,29 @@ class LowRankSystem:
 
     @property
     def gram(self) -> Gram:
-        return self._gram or self._summed(self.problem.trend[:, :0])
-
-    def moments(self, projected: Tensor) -> Tensor:
-        """`X' projected`. If the Gram matrix is still to be made, one pass makes both."""
         if self._gram is None:
-            return self._summed(projected).moments
-        weights = self.problem.scale * projected
-        return self.features.products(Points(self.problem.inputs), None, weights)[1]
+            self.moments(self.rows.lazily(lambda part: part.trend[:, :0]))
+        assert self._gram is not None
+        return self._gram
+
+    def moments(self, projected: PerPart[Tensor]) -> Tensor:
+        """`X' projected`. The Gram matrix is made once, and that pass gives these moments too."""
+        if self._gram is not None:
+            return self.rows.total(partial(_moments, self.features), projected)
+        total = self.rows.total(partial(sums, self.features), projected)
+        known = len(self.features) + self.problem.trend.shape[1]
+        self._gram = Gram(self.features, total[:known], torch.finfo(self.problem.kernel.dtype).eps)
+        return total[known:].T.clone()
+
+    def without_trend(self, values: PerPart[Tensor]) -> tuple[PerPart[Tensor], Tensor]:
+        """`P values`, and `Q' values`."""
+        along = self.rows.total(lambda part, own: part.trend.T @ own, values)
+        return self.rows.lazily(lambda part, own: own - part.trend @ along, values), along
 
     def representer(self, smooth: Tensor, trend: Tensor) -> Representer:
         """The weights `P X smooth + Q trend`."""
-        problem = self.problem
-        values = problem.scale * self.features.products(Points(problem.inputs), smooth, None)[0]
-        weights = problem.trend @ trend + problem.project(values)
+        values, _ = self.without_trend(self.rows.keep(partial(_values, self.features, smooth)))
+        weights = self.rows.lazily(lambda part, own: own + part.trend @ trend, values)
         return Representer(weights, (smooth, trend - self.gram.on_trend @ smooth))
 
     def factor(self, ridge: float, last: bool) -> "LowRankSmoother":
@@ -107,16 +120,18 @@ class LowRankSystem:
     def report(self) -> dict[str, object]:
         return self.features.report()
 
-    def _summed(self, projected: Tensor) -> Gram:
-        problem, eps = self.problem, torch.finfo(self.problem.kernel.dtype).eps
-        total = sums(self.features, problem, projected)
-        self._gram = Gram(self.features, total, problem.trend.shape[1], eps)
-        return self._gram
+
+def _moments(features: Whitened, part: Problem, projected: Tensor) -> Tensor:
+    return features.products(Points(part.inputs), None, part.scale * projected)[1]
+
+
+def _values(features: Whitened, smooth: Tensor, part: Problem) -> Tensor:
+    return part.scale * features.products(Points(part.inputs), smooth, None)[0]
 
 
 class LowRankSmoother:
     def __init__(self, system: LowRankSystem, ridge: float) -> None:
-        self.system, self.problem, self.ridge = system, system.problem, ridge
+        self.system, self.ridge = system, ridge
 
     @cached_property
     def root(self) -> Root:
@@ -130,11 +145,11 @@ class LowRankSmoother:
     def precision(self) -> Precision:
         return self.root.precision
 
-    def regress(self, response: Tensor) -> Solution:
-        projected = self.problem.project(response)
+    def regress(self, response: PerPart[Tensor]) -> Solution:
+        rows, (projected, along) = self.system.rows, self.system.without_trend(response)
         moments = self.system.moments(projected)
-        smooth, trend, hat = self.root.solve(moments, self.problem.trend.T @ response)
-        return Solution(smooth, trend, *hat.residuals(self.problem, projected))
+        smooth, trend, hat = self.root.solve(moments, along)
+        return Solution(smooth, trend, *rows.unzip(rows.lazily(hat.residuals, projected)))
 
     def adjoint(self, coefficients: Tensor, trend: Tensor) -> Representer:
         return self.system.representer(self.root.adjoint(coefficients, trend), trend)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from kernel_rdr.devices import blocks
+from kernel_rdr.arrays import blocks
 
 
 def _panels(width: int) -> Iterator[slice]:

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kernel_rdr.designs.arrays import Array
-from kernel_rdr.devices import blocks, to_device, to_host
+from kernel_rdr.arrays import Array, blocks
+from kernel_rdr.devices import to_device, to_host
+from kernel_rdr.rows.parts import PerPart, whole
 from kernel_rdr.solvers.cholesky import Cholesky
 from kernel_rdr.solvers.held_out import by_row, leave_out_low_rank
 from kernel_rdr.solvers.low_rank import block_rows
@@ -42,9 +43,10 @@ class LowRankPath:
 
     def __init__(self, system: LowRankSystem) -> None:
         self.system, self.problem = system, system.problem
+        self.features, self.solver, self.report = system.features, system.solver, system.report
         self.values, self.vectors = torch.linalg.eigh(system.gram.matrix)
 
-    def factor(self, ridges: Array, last: bool = False) -> "LowRankPathSmoother":
+    def factor(self, ridges: float | Array, last: bool = False) -> "LowRankPathSmoother":
         return LowRankPathSmoother(self, ridges)
 
     def degrees_of_freedom(self, ridges: Array) -> Array:
@@ -54,13 +56,15 @@ class LowRankPath:
 class LowRankPathSmoother:
     precision = Precision(0, 0)  # No identity is checked on a path.
 
-    def __init__(self, path: LowRankPath, ridges: Array) -> None:
+    def __init__(self, path: LowRankPath, ridges: float | Array) -> None:
         self.system, self.problem, self.vectors = path.system, path.problem, path.vectors
         self.ridges = np.atleast_1d(ridges)
+        self.cutoff = self.system.gram.cutoff
         shifted = path.values[:, None] + to_device(self.ridges, self.problem.device)
-        self.inverse = shifted.reciprocal().where(shifted > self.system.gram.cutoff, 0.0)
+        self.inverse = shifted.reciprocal().where(shifted > self.cutoff, 0.0)
 
-    def regress(self, response: Tensor) -> Solution:
+    def regress(self, response: PerPart[Tensor]) -> Solution:
+        response = whole(response)
         system, problem, trend = self.system, self.problem, self.problem.trend
         projected = problem.project(response)
         rotated = self.inverse * (self.vectors.T @ system.moments(projected))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kernel_rdr.designs.arrays import Array
+from kernel_rdr.arrays import Array
 from kernel_rdr.devices import empty, to_device, to_host
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Kernel, Sections

@@ -8,20 +8,20 @@ solver works on rows scaled by `S`, and minimises
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from kernel_rdr.designs.arrays import Array
-from kernel_rdr.designs.design import Points
+from kernel_rdr.arrays import Array, Points
 from kernel_rdr.devices import EPS, free_memory
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Kernel
+from kernel_rdr.rows.parts import InMemory, PerPart, Rows
 from kernel_rdr.solvers.held_out import Clusters
 
 
@@ -53,6 +53,9 @@ class Problem:
         From a size and a seed to at most about so many rows, for a low-rank solver.
     pulse : function
         To be called now and then during long work.
+    elsewhere : Rows or None
+        If the rows lie in several parts, each part's own problem. This one then has no rows. Only
+        a solver that works `in_parts` is given such a problem.
     """
 
     kernel: Kernel
@@ -64,6 +67,11 @@ class Problem:
     candidates: Callable[[int, int], Candidates] | None = None
     seed: int = 0
     pulse: Callable[[], object] = lambda: None
+    elsewhere: "Rows[Problem] | None" = None
+
+    @property
+    def rows(self) -> "Rows[Problem]":
+        return InMemory(self) if self.elsewhere is None else self.elsewhere
 
     @property
     def device(self) -> torch.device:
@@ -95,14 +103,14 @@ class Solution(NamedTuple):
 
     coefficients: Tensor
     trend: Tensor
-    residuals: Tensor
-    held_out: Tensor
+    residuals: PerPart[Tensor]
+    held_out: PerPart[Tensor]
 
 
 class Representer(NamedTuple):
     """Scaled row weights, (n, k). If they are `S features c + Q b`, then also `c` and `b`."""
 
-    weights: Tensor
+    weights: PerPart[Tensor]
     function: tuple[Tensor, Tensor] | None = None
 
 
@@ -120,6 +128,20 @@ class Precision(NamedTuple):
         return Precision(*map(max, self, other))
 
 
+class Solve(NamedTuple):
+    """How one regression, or one set of weights, was solved.
+
+    `notes` are figures for the report, and `chosen` holds any settings that the solve filled in.
+    A `dual` solve has an unknown for each row, as an exact kernel has.
+    """
+
+    solver: str
+    precision: Precision = Precision(0, 0)
+    notes: Mapping[str, object] = {}
+    chosen: Mapping[str, object] = {}
+    dual: bool = False
+
+
 class Smoother(Protocol):
     """A problem factored at one ridge: a linear map from responses to `(c, b)`."""
 
@@ -130,7 +152,7 @@ class Smoother(Protocol):
     def cutoff(self) -> float:
         """A ridge up to this is lost in rounding."""
 
-    def regress(self, response: Tensor) -> Solution: ...
+    def regress(self, response: PerPart[Tensor]) -> Solution: ...
 
     def adjoint(self, coefficients: Tensor, trend: Tensor) -> Representer:
         """The transposed map, from (m, k) and (q, k).
@@ -140,15 +162,20 @@ class Smoother(Protocol):
 
 
 class Features(Protocol):
-    """The m functions that the coefficients `c` multiply. `Sections` are such."""
+    """The m functions `phi` that the coefficients `c` multiply. `Sections` are such."""
 
     def __len__(self) -> int: ...
 
-    def dense(self, points: Points) -> Tensor: ...
+    def dense(self, points: Points) -> Tensor:
+        """`phi(points)`, of shape (len(points), m)."""
 
     def products(
         self, points: Points, coefficients: Tensor | None, weights: Tensor | None
-    ) -> tuple[Tensor, Tensor]: ...
+    ) -> tuple[Tensor, Tensor]:
+        """`phi(points) @ coefficients` and `phi(points)' @ weights`, evaluating `phi` once.
+
+        They are (len(points), k) and (m, k). An argument that is None gives no columns.
+        """
 
 
 class System(Protocol):
@@ -170,6 +197,9 @@ class System(Protocol):
 
 class Solver(ABC):
     """Frozen settings that say how to solve a problem."""
+
+    #: Whether it can work through `problem.rows`, without having all of them in one place.
+    in_parts: ClassVar[bool] = False
 
     @abstractmethod
     def prepare(self, problem: Problem) -> System: ...

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kernel_rdr.designs.arrays import Array
+from kernel_rdr.arrays import Array
 from kernel_rdr.solvers.least_squares import COLLINEAR, LeastSquares
 
 OPTIMALITY = 1e-10  # A solve ends when its optimality conditions hold to this, relatively.

@@ -1,14 +1,13 @@
 """One eigendecomposition, which serves every ridge and gives the pseudoinverse at zero."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kernel_rdr.designs.arrays import Array
-from kernel_rdr.devices import blocks, to_device
+from kernel_rdr.arrays import Array, blocks
+from kernel_rdr.devices import to_device
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Sections
 from kernel_rdr.solvers.dual import DualSmoother, Projected
@@ -95,7 +94,7 @@ class SpectralSmoother(DualSmoother):
         return held_out
 
 
-def columns_by_ridge(ridges: Array) -> Iterator[tuple[int, Any]]:
+def columns_by_ridge(ridges: Array) -> Iterator[tuple[int, slice | list[int]]]:
     """For each distinct ridge, its first position and the columns that have it."""
     for j in np.unique(ridges, return_index=True)[1].tolist():
         yield j, slice(None) if len(ridges) == 1 else np.flatnonzero(ridges == ridges[j]).tolist()

@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 import torch
 
-from kernel_rdr.designs.arrays import Array
+from kernel_rdr.arrays import Array
 from kernel_rdr.designs.design import Design
 from kernel_rdr.designs.partitioned import PartitionedDesign
-from kernel_rdr.devices import resolve_device, to_device
+from kernel_rdr.designs.placement import Placement
+from kernel_rdr.devices import resolve_device
 from kernel_rdr.errors import EstimationWarning, InputError
-from kernel_rdr.fitting import check_call
-from kernel_rdr.graphs import spread
-from kernel_rdr.models.kernel_ridge import KernelRidge
+from kernel_rdr.fitting.fit import check_call
+from kernel_rdr.fitting.run import Job
+from kernel_rdr.models.kernel.settings import KernelRidge, KernelSettings
 from kernel_rdr.progress import progress_bar
+from kernel_rdr.rows.graphs import spread
 from kernel_rdr.studies import grid as grids
 from kernel_rdr.studies.bandwidth_result import BandwidthStudy, least
 from kernel_rdr.studies.bandwidth_work import BandwidthWork
@@ -84,9 +86,11 @@ def bandwidth_study(
             solver=grids.study_solver(one.solver, len(stage.inputs), depth, device),
         )
         for one, stage in zip(given.split(depth), design.stages, strict=True)
+        if isinstance(one, KernelSettings)
     ]
+    job = Job(Placement.in_memory(design), device, int(seed))
     if bandwidths is None:
-        bandwidths = grids.default_bandwidths(design.stages[-1], bool(stages[-1].standardize), seed)
+        bandwidths = grids.default_bandwidths(job.contexts[-1], stages[-1].standardize)
     grid = Grid(
         grids.axis("bandwidths", bandwidths, positive=True),
         grids.axis("penalties", grids.DEFAULT_PENALTIES if penalties is None else penalties),
@@ -98,12 +102,11 @@ def bandwidth_study(
         torch.inference_mode(False),
         torch.no_grad(),
     ):
-        pulse = (lambda: bar.update(0)) if client is None else (lambda: None)
-        work = BandwidthWork(design, grid, device, int(seed), pulse)
+        work = BandwidthWork(replace(job, progress=bar) if client is None else job, grid)
 
         def across(task: Callable, bandwidths: Sequence) -> Iterator:
             for done in spread(client, task, bandwidths):
-                bar.update()
+                bar.advance()
                 yield done
 
         rows = [row for cells in across(work.cells, list(grid.bandwidths)) for row in cells]
@@ -128,7 +131,7 @@ def _search(work: BandwidthWork, frame: pd.DataFrame, across: Callable) -> Array
     errors[-1] = last.reshape(errors.shape[1:])
     usable = np.isfinite(errors[-1])
     cells = [(one, grid.penalties[own]) for one, own in zip(grid.bandwidths, usable, strict=True)]
-    response = to_device(design.outcome, work.device)[:, None].expand(-1, len(design.chains))
+    response = design.outcomes
     for t in reversed(range(len(design.stages) - 1)):
         if np.isnan(errors[t + 1]).all():
             break

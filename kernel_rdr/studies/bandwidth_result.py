@@ -1,18 +1,20 @@
 """What `bandwidth_study` returns."""
 
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kernel_rdr import plots
-from kernel_rdr.designs.arrays import Array
+from kernel_rdr.arrays import Array
 from kernel_rdr.designs.design import Design
-from kernel_rdr.diagnostics.overlap import gaps, overlap_doubts
+from kernel_rdr.designs.placement import Placement
 from kernel_rdr.errors import InputError, count, suggestion
-from kernel_rdr.models.kernel_ridge import KernelRidge
-from kernel_rdr.models.model import one_of
+from kernel_rdr.models.checks import one_of
+from kernel_rdr.models.kernel.settings import KernelRidge, KernelSettings
+from kernel_rdr.results import plots
 from kernel_rdr.results.display import Displayed, Report
+from kernel_rdr.results.overlap import gaps, overlap_doubts
 from kernel_rdr.studies.grid import Grid
 
 _PANELS = ("bandwidth", "penalty", "error")
@@ -45,7 +47,7 @@ class BandwidthStudy(Displayed):
         self._design, self._grid, self._given, self._frame = design, grid, given, frame
         self.bandwidths, self.penalties, self.errors = grid.bandwidths, grid.penalties, errors
         self._chosen = [] if np.isnan(errors[0]).all() else [least(stage) for stage in errors]
-        overlap = overlap_doubts(design, gaps(design))
+        overlap = overlap_doubts(design, gaps(Placement.in_memory(design)))
         self.warnings = (*(d.message for d in overlap), *self._failures(), *self._edges())
 
     def to_frame(self) -> pd.DataFrame:
@@ -66,21 +68,16 @@ class BandwidthStudy(Displayed):
         """
         if not self._chosen:
             raise InputError("No cell has a held-out error, since all interpolate. Add a penalty.")
-        solvers = [one.solver for one in self._given.split(len(self._chosen))]
-        return self._joined(
-            self._grid.stage_model(
-                t, self.bandwidths[i], penalty=self.penalties[j], solver=solvers[t]
-            )
-            for t, (i, j) in enumerate(self._chosen)
-        )
+        cells = [(self.bandwidths[i], self.penalties[j]) for i, j in self._chosen]
+        stages = [self._grid.stage_settings(t, *cell) for t, cell in enumerate(cells)]
+        return replace(self._joined(stages), solver=self._given.solver)
 
     def model(
         self, bandwidth: float, penalty: float, riesz_penalty: float | None = None
     ) -> KernelRidge:
         """The model whose separate fit, with the study's seed, gives this cell."""
-        changes = {"penalty": penalty, "riesz_penalty": riesz_penalty}
-        depth = range(len(self._grid.stages))
-        return self._joined(self._grid.stage_model(t, bandwidth, **changes) for t in depth)
+        depth, cell = range(len(self._grid.stages)), (bandwidth, penalty, riesz_penalty)
+        return self._joined([self._grid.stage_settings(t, *cell) for t in depth])
 
     def plot(self, name: str | None = None, ax: Any = None, *, panels: Any = None) -> Any:
         """The estimates along the bandwidths and along the penalties, and the held-out error.
@@ -125,9 +122,10 @@ class BandwidthStudy(Displayed):
             plots.along(cut, panel, through[panel], f"At {other} {through[other]:.3g}", name, axis)
         return axes[0] if len(axes) == 1 else axes
 
-    def _joined(self, stages: Any) -> KernelRidge:
-        stages = list(stages)
-        return stages[0].joined(stages)
+    def _joined(self, stages: list[KernelSettings]) -> KernelRidge:
+        """A field that all stages share has a single value."""
+        first = {field.name: getattr(stages[0], field.name) for field in fields(KernelRidge)}
+        return KernelRidge(**first).joined(stages)
 
     def _failures(self) -> list[str]:
         cells = self._frame.drop_duplicates(["bandwidth", "penalty", "riesz_penalty"])

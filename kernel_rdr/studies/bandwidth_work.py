@@ -1,16 +1,12 @@
 """What a study does at one bandwidth."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
-import torch
-from torch import Tensor
-
-from kernel_rdr.designs.arrays import Array
-from kernel_rdr.designs.design import Design
+from kernel_rdr.arrays import Array
 from kernel_rdr.devices import free_memory
-from kernel_rdr.models.model import Context
+from kernel_rdr.fitting.run import Job
+from kernel_rdr.rows.parts import whole
 from kernel_rdr.solvers.cholesky import Cholesky
 from kernel_rdr.solvers.paths import Eigendecomposition
 from kernel_rdr.studies.grid import Grid
@@ -20,47 +16,40 @@ from kernel_rdr.studies.sweep import SweptStage, batches, sweep
 class BandwidthWork:
     """Each public method is one task, which may run on another machine."""
 
-    def __init__(
-        self,
-        design: Design,
-        grid: Grid,
-        device: torch.device,
-        seed: int,
-        pulse: Callable[[], object],
-    ) -> None:
-        self.design, self.grid, self.device = design, grid, device
-        depth = range(len(design.stages))
-        self.contexts = [Context(design, t, device, seed, pulse) for t in depth]
+    def __init__(self, job: Job, grid: Grid) -> None:
+        self.design, self.grid = job.placement.design, grid
+        self.device, self.contexts = job.device, job.contexts
         self._kept: dict[tuple[int, float], SweptStage] = {}
 
     def _stage(self, t: int, bandwidth: float) -> SweptStage:
         """Kept for the search that follows the cells, if there is one and memory allows."""
         if (t, bandwidth) in self._kept:
             return self._kept[t, bandwidth]
-        model = self.grid.stage_model(t, bandwidth, penalty=1.0)
-        if isinstance(model.solver, Cholesky):
-            model = replace(model, solver=Eigendecomposition())
-        stage, depth = SweptStage(model, self.contexts[t]), len(self.contexts)
+        settings = self.grid.stage_settings(t, bandwidth, penalty=1.0, riesz_penalty=1.0)
+        if isinstance(settings.solver, Cholesky):
+            settings = replace(settings, solver=Eigendecomposition())
+        stage, depth = SweptStage(settings, self.contexts[t]), len(self.contexts)
         if depth > 1 and 32 * (depth + 2) * stage.path.vectors.numel() < free_memory(self.device):
             self._kept[t, bandwidth] = stage
         return stage
 
-    def cells(self, bandwidth: float) -> list[dict[str, Any]]:
+    def cells(self, bandwidth: float) -> list[dict[str, object]]:
         """A row for each pair of penalties and each estimand."""
         return [{**row, "bandwidth": bandwidth} for row in self._one_bandwidth(bandwidth)]
 
-    def generated(self, t: int, penalty: Array, response: Tensor, bandwidth: float) -> Tensor:
+    def generated(self, t: int, penalty: Array, response: Array, bandwidth: float) -> Array:
         """The response that stage t, at one penalty, hands to the stage before."""
-        return self._stage(t, bandwidth).at(penalty, penalty).regress(response).generated
+        stage = self._stage(t, bandwidth).at(self.contexts[t].placement, penalty, penalty)
+        return whole(stage.regress(response).generated)
 
-    def errors(self, t: int, response: Tensor, cell: tuple[float, Array]) -> Array:
+    def errors(self, t: int, response: Array, cell: tuple[float, Array]) -> Array:
         """Stage t's held-out error at a bandwidth and some penalties."""
         bandwidth, penalties = cell
         return (
             self._stage(t, bandwidth).errors(penalties, response) if len(penalties) else penalties
         )
 
-    def _one_bandwidth(self, bandwidth: float) -> Iterator[dict[str, Any]]:
+    def _one_bandwidth(self, bandwidth: float) -> Iterator[dict[str, object]]:
         penalties, riesz = self.grid.cells
         try:
             stages = [self._stage(t, bandwidth) for t in range(len(self.contexts))]
@@ -73,9 +62,9 @@ class BandwidthWork:
 
     def _swept(
         self, stages: list[SweptStage], penalties: Array, riesz: Array
-    ) -> Iterator[dict[str, Any]]:
+    ) -> Iterator[dict[str, object]]:
         try:
-            rows = sweep(self.design, stages, penalties, riesz, self.contexts[0])
+            rows = sweep(self.design, stages, penalties, riesz)
         except Exception as error:
             if len(penalties) == 1:
                 yield from self._failed(penalties, riesz, error)
@@ -85,7 +74,9 @@ class BandwidthWork:
         else:
             yield from ({**row, "status": "ok"} for row in rows)
 
-    def _failed(self, penalties: Array, riesz: Array, error: Exception) -> Iterator[dict[str, Any]]:
+    def _failed(
+        self, penalties: Array, riesz: Array, error: Exception
+    ) -> Iterator[dict[str, object]]:
         status = f"failed: {str(error).partition(chr(10))[0] or type(error).__name__}"
         for penalty, delta in zip(penalties, riesz, strict=True):
             for name in self.design.estimands:

@@ -11,18 +11,21 @@ import pandas as pd
 import torch
 from gpytorch.kernels import MaternKernel
 
-from kernel_rdr import plots
-from kernel_rdr.designs.design import Design, Stage
+from kernel_rdr.arrays import Array
+from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.stage import Stage
 from kernel_rdr.errors import EstimationWarning, InputError
-from kernel_rdr.fitting import quiet_fit
-from kernel_rdr.graphs import check_client, spread
+from kernel_rdr.fitting.fit import quiet_fit
 from kernel_rdr.identities.contraction import contraction_bound
 from kernel_rdr.identities.decomposition import decompose
-from kernel_rdr.models.kernel_ridge import KernelRidge
-from kernel_rdr.models.linear import Linear
-from kernel_rdr.models.model import Model, one_of
+from kernel_rdr.models.checks import one_of
+from kernel_rdr.models.kernel.settings import KernelRidge
+from kernel_rdr.models.linear.settings import Linear
+from kernel_rdr.models.model import Model
 from kernel_rdr.progress import progress_bar
+from kernel_rdr.results import plots
 from kernel_rdr.results.display import Displayed, Report
+from kernel_rdr.rows.graphs import check_client, spread
 from kernel_rdr.solvers.problem import whole_number
 from kernel_rdr.studies.grid import checked_kernel, with_bandwidth
 
@@ -111,7 +114,7 @@ def depth_study(
             # The simulated chains show algebra, and nobody is to trust their estimates.
             for message in () if simulated else doubts:
                 warnings.warn(message, EstimationWarning, stacklevel=2)
-            bar.update(depth)
+            bar.advance(depth)
     return DepthStudy(pd.DataFrame(records))
 
 
@@ -139,12 +142,11 @@ def _one(
 def _simulated(
     case: str, penalty: float, rows: int, seed: int
 ) -> tuple[Callable[[int], Design], Model]:
-    paper: Any = {"trend": None, "standardize": False}
-    model: Model = Linear(penalty=penalty, **paper)
+    model: Model = Linear(penalty=penalty, trend=None, standardize=False)
     if case == "kernel":  # Rough, so that its interpolant, which plays OLS, is well conditioned.
         with torch.device("cpu"):
             kernel = with_bandwidth(checked_kernel(MaternKernel(nu=0.5)), 3.0)
-        model = KernelRidge(kernel, penalty, **paper)
+        model = KernelRidge(kernel, penalty, trend=None, standardize=False)
     return partial(_chain, case != "scalar", rows, seed), model
 
 
@@ -155,7 +157,7 @@ def _chain(correlated: bool, rows: int, seed: int, depth: int) -> Design:
     """
     generator = np.random.default_rng(seed)
 
-    def inputs() -> Any:
+    def inputs() -> Array:
         drawn = np.column_stack([np.ones(rows), generator.normal(size=(rows, _WIDTH))])
         z = np.linalg.qr(drawn)[0][:, 1:] * rows**0.5
         return (

@@ -9,13 +9,12 @@ import torch
 from gpytorch.kernels import RBFKernel
 from scipy.spatial.distance import pdist
 
-from kernel_rdr.designs.arrays import Array, finite_copy, on_host
-from kernel_rdr.designs.design import Stage
+from kernel_rdr.arrays import Array, finite_copy, on_host
 from kernel_rdr.devices import CPU, free_memory, to_device, to_host
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.modules import Module, kernel_name
-from kernel_rdr.kernels.scaling import Scaling
-from kernel_rdr.models.kernel_ridge import KernelRidge
+from kernel_rdr.models.context import Context
+from kernel_rdr.models.kernel.settings import KernelSettings
 from kernel_rdr.solvers.cholesky import Cholesky
 from kernel_rdr.solvers.nystrom import Nystrom
 from kernel_rdr.solvers.paths import Eigendecomposition
@@ -35,11 +34,12 @@ def axis(name: str, values: Any, positive: bool = False) -> Array:
     return values
 
 
-def default_bandwidths(stage: Stage, standardize: bool, seed: int) -> Array:
+def default_bandwidths(context: Context, standardize: bool) -> Array:
     """From a quarter of the median distance between different rows to eight times it."""
-    inputs = stage.inputs[np.random.default_rng(seed).permutation(len(stage.inputs))[:1000]]
+    inputs = context.stage.inputs
+    inputs = inputs[np.random.default_rng(context.seed).permutation(len(inputs))[:1000]]
     if standardize:
-        inputs = to_host(Scaling.standardizing(stage.inputs, stage.rows.weights, CPU)(inputs))
+        inputs = to_host(context.standard(inputs))
     distances = pdist(inputs)
     median = np.median(distances[distances > 0]) if distances.any() else 1.0
     return median * 2.0 ** np.arange(-2, 4)
@@ -66,7 +66,7 @@ def with_bandwidth(kernel: Module, bandwidth: float) -> Module:
     return kernel
 
 
-def study_solver(solver: Any, rows: int, stages: int, device: torch.device) -> Solver:
+def study_solver(solver: str | Solver, rows: int, stages: int, device: torch.device) -> Solver:
     """The solver that a separate fit of one cell would use: exact, or of a fixed rank."""
     if solver == "auto":
         fits = Eigendecomposition().memory(rows, stages) < free_memory(device) / 2
@@ -83,12 +83,12 @@ def study_solver(solver: Any, rows: int, stages: int, device: torch.device) -> S
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """`stages` holds one model a stage, complete but for its bandwidth and penalties."""
+    """`stages` holds the settings of each stage, complete but for the bandwidth and penalties."""
 
     bandwidths: Array
     penalties: Array
     riesz_penalties: Array | None
-    stages: list[KernelRidge]
+    stages: list[KernelSettings]
 
     @property
     def cells(self) -> tuple[Array, Array]:
@@ -98,6 +98,8 @@ class Grid:
         outcome, riesz = np.meshgrid(self.penalties, self.riesz_penalties, indexing="ij")
         return outcome.ravel(), riesz.ravel()
 
-    def stage_model(self, t: int, bandwidth: float, **changes: Any) -> KernelRidge:
-        stage = self.stages[t]
-        return replace(stage, kernel=with_bandwidth(stage.kernel, bandwidth), **changes)
+    def stage_settings(
+        self, t: int, bandwidth: float, penalty: float, riesz_penalty: float | None = None
+    ) -> KernelSettings:
+        kernel = with_bandwidth(self.stages[t].kernel, bandwidth)
+        return replace(self.stages[t], kernel=kernel, penalty=penalty, riesz_penalty=riesz_penalty)

@@ -1,48 +1,62 @@
 """All penalties at one bandwidth, as extra columns of one run of the recursion."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from kernel_rdr.designs.arrays import Array
+from kernel_rdr.arrays import Array, blocks
 from kernel_rdr.designs.design import Design
-from kernel_rdr.devices import blocks, free_memory, to_device, to_host
-from kernel_rdr.models.kernel_ridge import KernelRidge
-from kernel_rdr.models.kernel_stage import KernelStage
-from kernel_rdr.models.model import Context
+from kernel_rdr.designs.placement import Placement
+from kernel_rdr.devices import free_memory, to_device, to_host
+from kernel_rdr.fitting.run import collected
+from kernel_rdr.models.context import Context
+from kernel_rdr.models.kernel.settings import KernelSettings
+from kernel_rdr.models.kernel.stage import KernelStage
 from kernel_rdr.recursion import recurse
 from kernel_rdr.results.inference import Inference
-from kernel_rdr.results.shares import Shares
+from kernel_rdr.rows.parts import whole
 from kernel_rdr.solvers.nystrom import LowRankSystem
-from kernel_rdr.solvers.paths import LowRankPath
+from kernel_rdr.solvers.paths import ExactPath, LowRankPath
 
 
 class SweptStage:
-    """One stage at one bandwidth, decomposed once. `model` is its own, with any penalty."""
+    """One stage at one bandwidth, decomposed once. The penalties of `settings` play no part."""
 
-    def __init__(self, model: KernelRidge, context: Context) -> None:
-        stage = context.design.stages[context.position]
-        self.base: KernelStage = model.preparation(stage, context)(context.population[:0])
-        system: Any = self.base.system
+    def __init__(self, settings: KernelSettings, context: Context) -> None:
+        self.base = settings.checked(context).prepare(context)
+        system, self.rows = self.base.system, context.census.rows
+        assert isinstance(system, LowRankSystem | ExactPath)
         self.path = LowRankPath(system) if isinstance(system, LowRankSystem) else system
-        self.rows = len(stage.inputs)
 
-    def at(self, penalties: Array, riesz_penalties: Array, response: Any = None) -> KernelStage:
-        return self.base.swept(self.path, penalties, riesz_penalties)
+    def at(self, placement: Placement, penalties: Array, riesz_penalties: Array) -> KernelStage:
+        """The stage of a design that repeats its chains for each pair of penalties."""
+        chains = len(placement.design.chains) // len(penalties)
+        return replace(
+            self.base,
+            context=replace(self.base.context, placement=placement),
+            system=self.path,
+            ridge=self.rows * penalties.repeat(chains),
+            riesz_ridge=self.rows * riesz_penalties.repeat(chains),
+        )
 
-    def errors(self, penalties: Array, response: Tensor) -> Array:
+    def errors(self, penalties: Array, response: Array) -> Array:
         """The held-out mean squared error at each penalty, averaged over the chains."""
-        found, layout = [], self.base.layout
-        scaled = layout.scale * (response - layout.trend.level(response))
-        for part in batches(len(penalties), self.rows * response.shape[1], 1, response.device):
-            ridges = self.rows * penalties[part].repeat(response.shape[1])
-            solution = self.path.factor(ridges).regress(scaled.repeat(1, len(penalties[part])))
-            found.append(mean_square(solution.held_out, response.shape[1]))
+        found, context, k = [], self.base.context, response.shape[1]
+        for part in batches(len(penalties), self.rows * k, 1, context.device):
+            some = penalties[part]
+            stage = self.at(_repeated(context.placement.design, len(some)), some, some)
+            _, held_out = whole(stage.solve(np.tile(response, len(some))).residuals)
+            found.append(self.mean_square(held_out, k))
         return np.concatenate(found)
+
+    def mean_square(self, held_out: Array, chains: int) -> Array:
+        """For each cell. Rows of leverage 1 are left out, unless they are most of the rows."""
+        squares = self.base.context.stage.rows.weights[:, None] * held_out**2
+        known = (~np.isnan(squares)).sum(axis=0)
+        errors = np.nansum(squares, axis=0) / np.where(2 * known > len(squares), known, np.nan)
+        return errors.reshape(-1, chains).mean(axis=1)
 
     def rho(self, riesz_penalties: Array) -> Array:
         """The largest shrinkage factor. With a trend it is 1 whatever the penalty, so NaN."""
@@ -50,11 +64,8 @@ class SweptStage:
         return largest / (largest + self.rows * riesz_penalties)
 
 
-def mean_square(scaled_held_out: Tensor, chains: int) -> Array:
-    """For each cell. Rows of leverage 1 are left out, unless they are most of the rows."""
-    errors = scaled_held_out.square().nanmean(dim=0)
-    errors = errors.where(scaled_held_out.isnan().double().mean(dim=0) < 0.5, torch.nan)
-    return to_host(errors.view(-1, chains).mean(dim=1))
+def _repeated(design: Design, cells: int) -> Placement:
+    return Placement.in_memory(design._with_chains(list(range(len(design.chains))) * cells))
 
 
 def batches(cells: int, values: int, stages: int, device: torch.device) -> Iterator[slice]:
@@ -64,27 +75,23 @@ def batches(cells: int, values: int, stages: int, device: torch.device) -> Itera
 
 
 def sweep(
-    design: Design, stages: list[SweptStage], penalties: Array, riesz: Array, context: Context
-) -> list[dict[str, Any]]:
+    design: Design, stages: list[SweptStage], penalties: Array, riesz: Array
+) -> list[dict[str, object]]:
     """A row for each cell, given by a pair of penalties, and each estimand."""
     k, cells, last = len(design.chains), len(penalties), stages[-1]
-    outcome = to_device(design.outcome, context.device)[:, None].expand(-1, k * cells)
-    preparations: list[Callable[[Tensor], KernelStage]] = [
-        partial(stage.at, penalties, riesz) for stage in stages
-    ]
-    passes, _ = recurse(preparations, outcome, context.population[:, :1].expand(-1, k * cells))
-    etas = [to_host(eta) for eta in passes.weights]
-    inference = Inference.of(
-        Shares(design.samples, map(to_host, passes.influence(passes.plug_in)), etas)
-    )
-    values = to_host(passes.estimates)
+    placement = _repeated(design, cells)
+    swept = [stage.at(placement, penalties, riesz) for stage in stages]
+    sides = recurse(lambda t, _: swept[t], len(swept), placement.outcome, placement.population)
+    passes = whole(collected(placement, *sides))
+    values, etas = passes.estimates, passes.weights
     if not np.isfinite(values).all():
         raise ArithmeticError("the estimates are not finite")
 
-    errors = mean_square(last.base.layout.scale * passes.regressions[-1].held_out, k)
+    inference = Inference.of(placement, [passes], values[1:2])
+    errors = last.mean_square(passes.held_out[-1], k)
     freedom = last.path.degrees_of_freedom(last.rows * penalties)
     rho = np.prod([stage.rho(riesz) for stage in stages], axis=0)
-    imbalance = np.max([_imbalance(s, etas[t], etas[t + 1]) for t, s in enumerate(stages)], axis=0)
+    imbalance = np.max([_imbalance(s, etas[t], etas[t + 1]) for t, s in enumerate(swept)], axis=0)
     rows = []
     for cell in range(cells):
         for name, combination in design.estimands.items():
@@ -112,13 +119,12 @@ def sweep(
     return rows
 
 
-def _imbalance(swept: SweptStage, before: Array, eta: Array) -> Array:
+def _imbalance(swept: KernelStage, before: Array, eta: Array) -> Array:
     """For each column of weights, the largest standardised gap in the mean of an input."""
-    stage, standard = swept.base.stage, swept.base.layout.standard
-    signs = np.tile(stage.signs, eta.shape[1] // stage.signs.shape[1])
+    stage, standard = swept.context.stage, swept.layout.trend.standard
     gaps = -standard(stage.inputs).T @ to_device(eta, standard.device)
-    for points, sign in zip(stage.points, signs, strict=True):
-        gaps += standard(points[:]).T @ to_device(before * sign, standard.device)
+    for points, c in stage.terms:
+        gaps += standard(points[:]).T @ to_device(before * c, standard.device)
     return to_host(gaps.abs().amax(dim=0))
 
 

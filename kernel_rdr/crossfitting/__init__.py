@@ -1,1 +1,0 @@
-"""Fitting on some folds and evaluating on the other, for `fit(folds=...)`."""

@@ -1,0 +1,60 @@
+"""A design's rows where they lie, and the few totals that every part has to know."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.designs.design import Design
+from kernel_rdr.rows.parts import InMemory, PerPart, Rows
+from kernel_rdr.tables.draws import Census
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """`design` has the columns and the estimands. The rows that count are those of `rows`.
+
+    The two differ for a Dask frame, whose design holds a pilot, and for a training set, which
+    keeps the encoding of all the rows.
+    """
+
+    design: Design
+    rows: Rows[Design]
+
+    @classmethod
+    def in_memory(cls, design: Design) -> "Placement":
+        return cls(design, InMemory(design))
+
+    @cached_property
+    def census(self) -> list[Census]:
+        """Of the population, and then of each stage's rows."""
+        parts = self.rows.each(lambda part: list(map(Census.of, part.samples)))
+        return list(map(Census.joined, zip(*parts, strict=True)))
+
+    @property
+    def outcome(self) -> PerPart[Array]:
+        """`Y`, of shape (n_T, k)."""
+        return self.rows.lazily(lambda part: part.outcomes)
+
+    @cached_property
+    def population(self) -> PerPart[Array]:
+        """`eta_0`, of shape (n_0, k). Each column sums to one."""
+        weights = self.rows.lazily(partial(_population, self.census[0]))
+        if self.design.population_weights is None:
+            return weights
+        totals = self.rows.total(lambda part, own: own.sum(axis=0), weights)
+        # A training set may have no row of a small group.
+        return self.rows.lazily(lambda part, own: own / np.where(totals, totals, 1), weights)
+
+    def subset(self, masks: PerPart[Sequence[Array]]) -> "Placement":
+        """The rows that `masks` marks, with one mask for each of a part's samples."""
+        return Placement(self.design, self.rows.over(self.rows.keep(Design._subset, masks)))
+
+
+def _population(census: Census, part: Design) -> Array:
+    shares = census.shares(part.population)[:, None]
+    if part.population_weights is None:
+        return np.broadcast_to(shares, (len(shares), len(part.chains)))
+    return shares * part.population_weights

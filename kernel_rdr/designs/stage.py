@@ -1,0 +1,198 @@
+"""One regression of a chain, and the functional that is applied to it."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.arrays import Array, Points, finite_copy, on_host
+from kernel_rdr.errors import InputError, count, listing, suggestion
+from kernel_rdr.tables.columns import Column, is_discrete
+from kernel_rdr.tables.sample import Sample
+
+
+class Stage:
+    """One regression of a chain, and the functional `m` that is then applied to it.
+
+    `m(g) = offset + sum_j c_j g(points_j)` has one value for each row of the stage before, or of
+    the target population for the first stage.
+
+    Parameters
+    ----------
+    inputs : array or tensor of shape (n, d)
+        The conditioning variables `Z`.
+    points : array of shape (n_before, d), list of `(c, array)` pairs, or dict of these
+        One evaluation, or a sum. Each `c` is a number, or an array of shape (n_before,). A dict
+        has one functional for each named chain; anything else serves every chain.
+    treatments : sequence of int
+        The columns of `inputs` that `trend="treatments"` leaves unpenalised.
+    columns : sequence of str, optional
+        Names for the columns. The default is `z0`, `z1` and so on.
+    rows : Sample, optional
+        Who the rows are. The default is the rows of the design's population, in order.
+    offset : array of shape (n_before,), or dict of these by chain, optional
+        The part of `m` that is known without a regression. The default is zero, also for a chain
+        that the dict leaves out.
+    """
+
+    def __init__(
+        self,
+        inputs: Any,
+        points: Any,
+        *,
+        treatments: Sequence[int] = (),
+        columns: Sequence[Any] | None = None,
+        rows: Sample | None = None,
+        offset: Any = None,
+    ) -> None:
+        self.inputs: Array = _as_points(inputs, "inputs").base
+        width = self.inputs.shape[1]
+        names = [f"z{j}" for j in range(width)] if columns is None else columns
+        self.columns = tuple(c if isinstance(c, Column) else Column(c) for c in names)
+        if len(self.labels) != width or len({c.name for c in self.columns}) < len(self.columns):
+            raise InputError(f"columns needs {count(width, 'different name')}, one for each input.")
+        if not all(isinstance(j, int | np.integer) and -width <= j < width for j in treatments):
+            raise InputError(f"treatments must be column positions from 0 to {width - 1}.")
+        self.treatments = tuple(int(j) % width for j in treatments)
+        self.rows = Sample(len(self.inputs)) if rows is None else rows
+        self._own_rows = rows is not None
+
+        by_chain = points if isinstance(points, Mapping) else {None: points}
+        sums = [_as_terms(functional) for functional in by_chain.values()]
+        distinct = {(id(by_row), id(at)): (by_row, at) for one in sums for _, by_row, at in one}
+        self.points = tuple(_as_points(at, "points") for _, at in distinct.values())
+        shapes = {at.base.shape for at in self.points}
+        if len(shapes) != 1 or shapes.copy().pop()[1] != width:
+            raise InputError(
+                f"points has shapes {sorted(shapes)}. Give every set the same number of rows, "
+                f"and {count(width, 'column')} like inputs."
+            )
+        self._chains: tuple[Any, ...] = tuple(by_chain)
+        #: (len(points), chains): the coefficient of each set of points in each chain's functional.
+        self.signs = np.zeros((len(distinct), len(sums)))
+        for chain, terms in enumerate(sums):
+            for sign, by_row, at in terms:
+                self.signs[list(distinct).index((id(by_row), id(at))), chain] += sign
+        #: For each set of points, None, or an (n_before,) array that multiplies its `signs`.
+        self.by_row = tuple(
+            None if c is None else _one_a_row(c, "A coefficient of points", len(self.points[0]))
+            for c, _ in distinct.values()
+        )
+        self._offset = None if offset is None else ByChain(offset, "offset", len(self.points[0]))
+        #: (n_before, chains) once the stage is in a design, or None for zero.
+        self.offset: Array | None = None
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each column of `inputs`, in the order that a kernel sees them."""
+        return [label for column in self.columns for label in column.labels]
+
+    @cached_property
+    def discrete(self) -> tuple[int, ...]:
+        """The treatment columns that have levels, as against doses."""
+        rows = len(self.inputs)
+        return tuple(
+            j for j in self.treatments if is_discrete(len(pd.unique(self.inputs[:, j])), rows)
+        )
+
+    @property
+    def terms(self) -> Iterator[tuple[Points, Array]]:
+        """Each set of points and its coefficients: (1, k), or (n_before, k) if they vary."""
+        for points, signs, by_row in zip(self.points, self.signs, self.by_row, strict=True):
+            yield points, signs[None] if by_row is None else by_row[:, None] * signs
+
+    def functional(self, function: Callable[[Points], Array]) -> Array:
+        """`m(function)`, of shape (n_before, k), for a function with a column for each chain."""
+        return self.plus_offset(np.sum([c * function(at) for at, c in self.terms], axis=0))
+
+    def plus_offset(self, values: Array) -> Array:
+        return values if self.offset is None else values + self.offset
+
+    def varies_by_row(self, chain: int) -> bool:
+        """Whether a chain's functional has an offset, or a coefficient with a value a row."""
+        used = (self.by_row[j] is not None for j in np.flatnonzero(self.signs[:, chain]))
+        return any(used) or (self.offset is not None and bool(self.offset[:, chain].any()))
+
+    def __repr__(self) -> str:
+        return f"<Stage: {count(len(self.inputs), 'row')} of {listing(self.labels)}>"
+
+    def _bound(self, chains: tuple[str, ...], population: Sample) -> "Stage":
+        """A copy with a column of `signs` and `offset` for each chain, and its rows settled."""
+        if self._chains != (None,) and set(self._chains) != set(chains):
+            raise InputError(
+                f"One stage has points for {listing(self._chains)} and another for "
+                f"{listing(chains)}. Use the same names in every stage."
+            )
+        order = [0 if self._chains == (None,) else self._chains.index(name) for name in chains]
+        bound = self._with_chains(order)
+        bound._chains, bound.rows = chains, self.rows if self._own_rows else population
+        if self._offset is not None:
+            bound.offset, bound._offset = self._offset.columns(chains, default=0), None
+        return bound
+
+    def _with_chains(self, chains: Sequence[int]) -> "Stage":
+        other = copy(self)
+        other.signs = self.signs[:, chains]
+        other.offset = None if self.offset is None else self.offset[:, chains]
+        return other
+
+    def _subset(self, before: Array, rows: Array) -> "Stage":
+        part = copy(self)
+        part.discrete, part.inputs, part.rows = self.discrete, self.inputs[rows], self.rows[rows]
+        bases = {id(points.base): points.base for points in self.points}
+        shared = self.inputs if np.array_equal(before, rows) else None
+        bases = {key: part.inputs if b is shared else b[before] for key, b in bases.items()}
+        part.points = tuple(at.subset(before, bases[id(at.base)]) for at in self.points)
+        part.by_row = tuple(None if c is None else c[before] for c in self.by_row)
+        part.offset = None if self.offset is None else self.offset[before]
+        return part
+
+
+class ByChain:
+    """The caller's values for each of some rows: one array for all chains, or a dict by chain."""
+
+    def __init__(self, values: Any, name: str, rows: int) -> None:
+        given = values if isinstance(values, Mapping) else {None: values}
+        self.name, self.rows = name, rows
+        self.arrays = {chain: _one_a_row(one, name, rows) for chain, one in given.items()}
+
+    def columns(self, chains: Sequence[str], default: float | None = None) -> Array:
+        """(rows, len(chains)). A chain that is not named takes the default, if there is one."""
+        for chain in self.arrays.keys() - {None, *chains}:
+            raise InputError(f"{self.name} names no chain {chain!r}. {suggestion(chain, chains)}")
+        rest = self.arrays.get(None, None if default is None else np.full(self.rows, default))
+        if rest is None and (absent := [chain for chain in chains if chain not in self.arrays]):
+            raise InputError(f"{self.name} lacks {listing(absent)}. Give it for every chain.")
+        return np.array([self.arrays.get(chain, rest) for chain in chains]).T
+
+
+def _one_a_row(values: Any, name: str, rows: int) -> Array:
+    found = finite_copy(values, name, ndim=1)
+    if len(found) != rows:
+        raise InputError(
+            f"{name} has {len(found):,} values. It needs one for each of {rows:,} rows."
+        )
+    return found
+
+
+def _as_points(values: Any, name: str) -> Points:
+    """`Points` come from the design functions, already checked and copied."""
+    return values if isinstance(values, Points) else Points(finite_copy(values, name, ndim=2))
+
+
+def _as_terms(functional: Any) -> list[tuple[float, Any, Any]]:
+    """A functional as triples: a number, None or a coefficient for each row, and points."""
+    is_sum = isinstance(functional, list | tuple) and all(
+        isinstance(term, list | tuple) and len(term) == 2 and not isinstance(term[1], Real)
+        for term in functional
+    )
+    if not is_sum:
+        return [(1.0, None, functional)]
+    by_row = [c if np.size(on_host(c)) > 1 else None for c, _ in functional]
+    numbers = [c if own is None else 1 for (c, _), own in zip(functional, by_row, strict=True)]
+    signs = finite_copy(numbers, "The coefficients of points", ndim=1)
+    return list(zip(signs, by_row, (at for _, at in functional), strict=True))

@@ -1,0 +1,101 @@
+"""The design of a treatment that is given once."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from kernel_rdr.arrays import Points
+from kernel_rdr.designs.arms import Arms
+from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.partitioned import accepts_dask
+from kernel_rdr.designs.roles import described, outcome_table, sampling_of
+from kernel_rdr.designs.stage import Stage
+from kernel_rdr.errors import InputError, suggestion
+from kernel_rdr.tables.columns import spans
+from kernel_rdr.tables.frames import Name, Names, as_names
+from kernel_rdr.tables.table import Table
+
+
+@accepts_dask
+def treatment_effect(
+    data: Any,
+    *,
+    outcome: Name,
+    treatment: Name,
+    covariates: Names = (),
+    control: Any = None,
+    target: Any = "all",
+    observed: Name | None = None,
+    sample_weight: Name | Sequence[Name | None] | None = None,
+    cluster: Name | Sequence[Name | None] | None = None,
+    missing: str = "error",
+) -> Design:
+    """The mean outcome under each level of a treatment: `E_target E[Y | X, D = d]`.
+
+    The estimands are `control`, `treated` and `effect`. With more than two levels they are
+    each level, and each `"b - a"` against the control.
+
+    Parameters
+    ----------
+    data : pandas, Polars or Dask frame
+        One row a unit.
+    outcome : column name
+        Numbers or booleans.
+    treatment : column name
+        Two or more levels. For a continuous dose, give `time_varying` one period and a policy.
+    covariates : column names
+        What is adjusted for. They are measured before the treatment.
+    control : optional
+        The control level. It may be left out if that is 0 or False.
+    target : {"all", "treated", "control"} or frame
+        Whom the effect is averaged over. A frame holds another population's covariates.
+    observed : column name, optional
+        1 where the outcome was seen, and 0 where the row left the study.
+    sample_weight : column name, optional
+        Survey weights. With two frames, the column is in both, or else pass a name or None for
+        each.
+    cluster : column name, optional
+        Groups of dependent rows. With two frames, as for `sample_weight`.
+    missing : {"error", "drop"}
+        What to do with a row that lacks a value.
+    """
+    covariates = as_names(covariates)
+    if isinstance(target, str) and target not in ("all", "treated", "control"):
+        known = suggestion(target, ("all", "treated", "control"))
+        raise InputError(f"target={target!r} is neither a frame nor an option. {known}")
+    target = "all" if target is data else target
+    sampling = sampling_of(1 if isinstance(target, str) else 2, sample_weight, cluster, missing)
+    roles = {"outcome": [outcome], "treatment": [treatment], "covariates": covariates}
+    tables = [outcome_table(data, "data", roles, observed, sampling[0])]
+    if not isinstance(target, str):
+        tables.append(Table(target, "target", {"covariates": covariates}, **sampling[1]))
+    table, seen = tables[0], tables[0].followed[-1]
+
+    arms = Arms.read(table, treatment, control, seen)
+    columns = [*described(covariates, *tables), arms.column]
+    inputs, at = table.matrix(columns), spans(columns)[treatment]
+    if not isinstance(target, str):
+        population, whom = tables[1].sample, ", in the target population"
+        base = np.pad(tables[1].matrix(columns[:-1]), ((0, 0), (0, len(at))))
+    elif target == "all":
+        population, base, whom = table.sample, inputs, ""
+    else:
+        arms.require_two(f"target={target!r}")
+        chosen = (table.values(treatment) == arms.levels[target]).to_numpy()
+        population, base, whom = table.sample[chosen], inputs[chosen], f", in the {target} group"
+
+    stage = Stage(
+        Points.among(inputs, seen),
+        arms.assigned(base, at),
+        treatments=at,
+        columns=columns,
+        rows=table.sample[seen],
+    )
+    return Design(
+        [stage],
+        table.numbers(outcome),
+        population=population,
+        contrasts=arms.contrasts,
+        title=f"Effect of {treatment} on {outcome}{whom}",
+    )

@@ -1,0 +1,1 @@
+"""From a design and a model to a result: one run, the choice of rank, and folds."""

@@ -1,0 +1,115 @@
+"""From a fit on all rows, whose choices are made, to one whose values are all held out."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from kernel_rdr.arrays import Array, Points
+from kernel_rdr.designs.design import Design
+from kernel_rdr.errors import Doubt, listing
+from kernel_rdr.fitting.folds import splits
+from kernel_rdr.fitting.run import Job
+from kernel_rdr.models.basis import BasisFit
+from kernel_rdr.models.model import Settings, StageFit
+from kernel_rdr.recursion import Passes
+from kernel_rdr.results.doubts import unreached
+from kernel_rdr.results.record import CrossFit, Record
+from kernel_rdr.rows.graphs import spread
+from kernel_rdr.rows.parts import PerPart
+from kernel_rdr.tables.draws import Census
+
+
+def cross_fitted(job: Job, record: Record, folds: int, repeats: int) -> Record:
+    """Rows in memory send each fold to a worker, if there are any. Rows in parts stay there."""
+    rows, census = record.rows, record.placement.census
+    job.progress.start("Cross-fitting", folds * repeats)
+    every = rows.keep(partial(splits, folds, repeats, job.seed), rows.numbers())
+    labels = [rows.lazily(lambda part, own, r=r: own[r], every) for r in range(repeats)]
+    learn = partial(
+        _learn, Job(job.placement, job.device, job.seed), [f.settings for f in record.fits]
+    )
+    found = spread(job.workers, learn, [(one, fold) for one in labels for fold in range(folds)])
+
+    repeated, unidentified = [], []
+    for one in labels:
+        learned = []
+        for _ in range(folds):
+            learned.append(next(found))
+            job.progress.advance()
+        unidentified += [fit.unidentified for fits in learned for fit in fits]
+        passes = rows.keep(partial(_held_out, census, learned), one, record.passes)
+        repeated.append(rows.keep(partial(_topped_up, census, _shortfalls(record, passes)), passes))
+    doubts = [*record.doubts, *_lost_in_folds(record, unidentified)]
+    return replace(record, crossed=CrossFit(folds, labels, repeated), doubts=doubts)
+
+
+def _learn(
+    job: Job, settings: Sequence[Settings], left_out: tuple[PerPart[Sequence[Array]], int]
+) -> Sequence[StageFit]:
+    """The fit to all folds but one."""
+    labels, fold = left_out
+    masks = job.placement.rows.lazily(lambda part, own: [one != fold for one in own], labels)
+    fits = replace(job, placement=job.placement.subset(masks)).run(settings).fits
+    return [f if f.settings.holds_out_weights else replace(f, representer=None) for f in fits]
+
+
+def _held_out(
+    census: Sequence[Census],
+    learned: Sequence[Sequence[StageFit]],
+    part: Design,
+    labels: Sequence[Array],
+    in_sample: Passes,
+) -> Passes:
+    """`learned[fold][t]` is evaluated on the rows that `labels` puts in that fold.
+
+    A stage without a representer keeps its weights in sample, which never saw an outcome either.
+    """
+    generated = [np.zeros_like(one) for one in in_sample.generated]
+    fitted = [np.zeros_like(one) for one in in_sample.residuals]
+    weights = [eta.copy() for eta in in_sample.weights]
+    for fold, fits in enumerate(learned):
+        masks = [own == fold for own in labels]
+        for t, (stage, fit) in enumerate(zip(part._subset(masks).stages, fits, strict=True)):
+            generated[t][masks[t]] = stage.functional(fit.regression)
+            fitted[t][masks[t + 1]] = fit.regression(Points(stage.inputs))
+            if fit.representer is not None:
+                shares = census[t + 1].shares(stage.rows)[:, None]
+                weights[t + 1][masks[t + 1]] = shares * fit.representer(Points(stage.inputs))
+    residuals = list(map(np.subtract, [*generated[1:], in_sample.outcome], fitted))
+    return in_sample._replace(
+        generated=generated, residuals=residuals, held_out=residuals, weights=weights
+    )
+
+
+def _shortfalls(record: Record, held_out: PerPart[Passes]) -> Array:
+    """(T + 1, k): what held-out weights lack of the sum that a trend gives the weights in sample.
+
+    Without that sum, the balancing estimate would move with the outcome's origin.
+    """
+    wanted, found = (
+        record.rows.total(lambda part, own: np.stack([w.sum(axis=0) for w in own.weights]), passes)
+        for passes in (record.passes, held_out)
+    )
+    has_trend = [False, *(isinstance(f, BasisFit) and f.basis.free.any() for f in record.fits)]
+    return (wanted - found) * np.array(has_trend)[:, None]
+
+
+def _topped_up(census: Sequence[Census], shortfalls: Array, part: Design, passes: Passes) -> Passes:
+    """The passes with a constant added to each representer, so that its weights gain a sum."""
+    shares = map(Census.shares, census, part.samples)
+    return passes._replace(
+        weights=list(map(np.add, passes.weights, map(np.outer, shares, shortfalls)))
+    )
+
+
+def _lost_in_folds(record: Record, unidentified: Sequence[Array]) -> Iterator[Doubt]:
+    anyway = unreached(record.design, np.vstack([fit.unidentified for fit in record.fits]))
+    lost = unreached(record.design, np.vstack(unidentified))
+    if names := tuple(name for name in lost if name not in anyway):
+        yield Doubt(
+            f"Some training set does not identify {listing(names)}: a treatment level or a "
+            "category occurs in one fold only. Merge rare levels, or leave folds out.",
+            names,
+        )

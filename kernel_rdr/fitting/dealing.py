@@ -1,0 +1,71 @@
+"""Lending a design in memory to a cluster, for the stages that gain from one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.placement import Placement
+from kernel_rdr.recursion import PreparedStage, Regression, Weighting
+from kernel_rdr.rows.graphs import Client, literal, persisted
+from kernel_rdr.rows.parts import PerPart, whole
+from kernel_rdr.rows.sharded import Sharded, pieces
+from kernel_rdr.tables.sample import Source
+
+_PART_ROWS = 500_000
+
+
+class Dealt:
+    """A copy of the rows on the workers, and the way there and back for values on those rows.
+
+    `sample` is a position among the design's samples: 0 for the population, and t + 1 for stage t.
+    """
+
+    def __init__(self, design: Design, client: Client) -> None:
+        most = max(map(len, design.samples))
+        count = max(2 * sum(client.nthreads().values()), -(-most // _PART_ROWS))
+        homes = [sample.units % count for sample in design.samples]
+        parts = [design._subset([own == home for own in homes]) for home in range(count)]
+        # Row labels would travel whole with each part.
+        bare = {s.source: Source(s.source.name, pd.RangeIndex(0)) for s in design.samples}
+        for sample in (sample for part in parts for sample in part.samples):
+            sample.source = bare[sample.source]
+        self._numbers = [[np.flatnonzero(own == home) for home in range(count)] for own in homes]
+        self.rows: Sharded[Design] = Sharded(
+            pieces(persisted(client, [*map(literal, parts)])), client
+        )
+        self.placement = Placement(design, self.rows)
+
+    def gathering(self, stage: PreparedStage, position: int) -> PreparedStage:
+        """A stage on the workers, as one that takes and gives whole arrays."""
+        return _Gathering(stage, position, self)
+
+    def scattered(self, values: PerPart[Array], sample: int) -> PerPart[Array]:
+        return self.rows.sent([whole(values)[rows] for rows in self._numbers[sample]])
+
+    def gathered(self, values: PerPart[Array], sample: int) -> Array:
+        stacked = np.concatenate(self.rows.each(lambda part, own: own, values))
+        found = np.empty_like(stacked)
+        found[np.concatenate(self._numbers[sample])] = stacked
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class _Gathering(PreparedStage):
+    stage: PreparedStage
+    t: int
+    dealt: Dealt
+
+    def regress(self, response: PerPart[Array]) -> Regression:
+        found = self.stage.regress(self.dealt.scattered(response, self.t + 1))
+        return found._replace(
+            generated=self.dealt.gathered(found.generated, self.t),
+            residuals=self.dealt.gathered(found.residuals, self.t + 1),
+            held_out=self.dealt.gathered(found.held_out, self.t + 1),
+        )
+
+    def balance(self, weights: PerPart[Array]) -> Weighting:
+        found = self.stage.balance(self.dealt.scattered(weights, self.t))
+        return found._replace(weights=self.dealt.gathered(found.weights, self.t + 1))

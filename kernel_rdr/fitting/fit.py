@@ -1,0 +1,107 @@
+"""`fit`: prepare the stages, run the recursion, build the result."""
+
+import warnings
+from dataclasses import replace
+from numbers import Integral
+
+import torch
+
+from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.placement import Placement
+from kernel_rdr.devices import resolve_device
+from kernel_rdr.errors import EstimationWarning, InputError
+from kernel_rdr.fitting.cross_fit import cross_fitted
+from kernel_rdr.fitting.folds import check_folds
+from kernel_rdr.fitting.ranks import settled
+from kernel_rdr.fitting.run import Job
+from kernel_rdr.models.kernel.settings import KernelRidge
+from kernel_rdr.models.model import Model
+from kernel_rdr.progress import progress_bar
+from kernel_rdr.results.result import Result
+from kernel_rdr.rows.graphs import Client, check_client
+
+
+def fit(
+    design: Design,
+    model: Model | None = None,
+    *,
+    folds: int | None = None,
+    repeats: int = 1,
+    device: str | torch.device | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    client: Client | None = None,
+) -> Result:
+    """Estimate every estimand of a design: plug-in, balancing and doubly robust.
+
+    Parameters
+    ----------
+    design : Design
+        From `treatment_effect`, `time_varying`, `mediation`, `surrogate` or `Design`.
+    model : KernelRidge or Linear, optional
+        The default, `KernelRidge()`, tunes itself.
+    folds : int, optional
+        Cross-fit: each unit's predictions and residuals come from a fit to the other folds. The
+        model is tuned once, on all rows. The default estimates in sample.
+    repeats : int
+        Average over so many splits into folds.
+    device : str or torch.device, optional
+        The default is CUDA if there is one, and otherwise the CPU.
+    seed : int
+        Fixes every random choice. Global random state is neither read nor changed.
+    progress : bool, optional
+        The default shows a bar on a terminal or in a notebook when the work is long.
+    client : dask.distributed.Client, optional
+        Its workers share the rows of a low-rank fit, and the folds. A design on a Dask frame
+        uses Dask's default scheduler if there is none.
+
+    Warns
+    -----
+    EstimationWarning
+        For each reason to doubt the answer. The printed result repeats them.
+    """
+    result = quiet_fit(design, model, folds, repeats, device, seed, progress, client)
+    for message in result.warnings:
+        warnings.warn(message, EstimationWarning, stacklevel=2)
+    return result
+
+
+def quiet_fit(
+    design: Design,
+    model: Model | None,
+    folds: int | None = None,
+    repeats: int = 1,
+    device: str | torch.device | None = None,
+    seed: int = 0,
+    progress: bool | None = False,
+    client: Client | None = None,
+) -> Result:
+    """`fit`, with its warnings left in the result."""
+    model = KernelRidge() if model is None else model
+    check_call(design, seed, client)
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model={model!r} is not a model. Pass an instance, such as KernelRidge()."
+        )
+    check_folds(design, folds, repeats)
+
+    settings, doubts = model.split(len(design.stages)), model.review(design)
+    device, placement = resolve_device(device), Placement(design, design._rows(client))
+    workers = client if placement.rows.in_memory else None
+    with progress_bar(1, progress, "Fitting") as bar, torch.inference_mode(False), torch.no_grad():
+        job = Job(placement, device, int(seed), workers, bar)
+        record = settled(job, settings)
+        if folds is not None:
+            record = cross_fitted(job, record, int(folds), int(repeats))
+    return Result(replace(record, doubts=[*doubts, *record.doubts]), model)
+
+
+def check_call(design: object, seed: int, client: Client | None) -> None:
+    check_client(client)
+    if not isinstance(design, Design):
+        raise InputError(
+            f"This takes a design, not a {type(design).__name__}. Build one first, as in "
+            "treatment_effect(data, outcome=..., treatment=..., covariates=...)."
+        )
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed={seed!r} is not a seed. Pass a whole number, zero or more.")

@@ -1,0 +1,84 @@
+"""One split of the units, which all stages share."""
+
+from collections.abc import Iterator
+from numbers import Integral
+
+import numpy as np
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.designs.assignment import assignment, row_labels
+from kernel_rdr.designs.design import Design
+from kernel_rdr.errors import InputError, count
+from kernel_rdr.tables.sample import Source
+
+
+def check_folds(design: Design, folds: int | None, repeats: int) -> None:
+    for name, value, least in (
+        ("folds", 2 if folds is None else folds, 2),
+        ("repeats", repeats, 1),
+    ):
+        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+            raise InputError(
+                f"{name}={value!r} is out of range. Pass a whole number, {least} or more."
+            )
+    if folds is None:
+        if repeats > 1:
+            raise InputError("repeats counts splits into folds. Pass folds too, or leave it out.")
+        return
+    for sample in design.samples:
+        if (units := len(np.unique(sample.units))) < folds:
+            noun = "row" if sample.clusters is None else "cluster"
+            raise InputError(
+                f"folds={folds} is more than the {count(units, noun)} that one stage or the target "
+                f"has in {sample.source.name}. Pass fewer folds."
+            )
+
+
+def splits(
+    folds: int, repeats: int, seed: int, part: Design, number: int | None
+) -> list[list[Array]]:
+    """For each repeat, the `split` of all rows, or of the part with this number."""
+    if number is None:
+        generator = np.random.default_rng(seed)
+        return [split(part, folds, generator) for _ in range(repeats)]
+    # Each part starts dealing at another fold, or all their rarest units would share the first.
+    own = (split(part, folds, np.random.default_rng([seed, r, number])) for r in range(repeats))
+    return [[(labels + number) % folds for labels in one] for one in own]
+
+
+def split(design: Design, folds: int, generator: np.random.Generator) -> list[Array]:
+    """A fold for each row of each of `design.samples`.
+
+    Units are lined up by the rarest group that they belong to, and dealt out in turn. So a
+    treatment level, or a regime's path, is spread as evenly as its few units allow.
+    """
+    dealt: dict[Source, Array] = {}
+    for source in dict.fromkeys(sample.source for sample in design.samples):
+        groups = sorted(filter(len, _groups(design, source)), key=len)
+        rarest = np.full(max((group[-1] for group in groups), default=0) + 1, -1)
+        for rank in reversed(range(len(groups))):
+            rarest[groups[rank]] = rank
+        units = generator.permutation(np.flatnonzero(rarest >= 0))
+        dealt[source] = np.zeros_like(rarest)
+        dealt[source][units[rarest[units].argsort(kind="stable")]] = np.arange(len(units)) % folds
+    return [dealt[sample.source][sample.units] for sample in design.samples]
+
+
+def _groups(design: Design, source: Source) -> Iterator[Array]:
+    """Sorted units: those of each sample, of each level, and of each path that is asked for."""
+    for sample in design.samples:
+        if sample.source is source:
+            yield np.unique(sample.units)
+    for stage in design.stages:
+        if stage.rows.source is not source:
+            continue
+        units = stage.rows.units
+        for column in stage.discrete:
+            levels = row_labels(stage.inputs[:, [column]])
+            yield from (np.unique(units[levels == level]) for level in np.unique(levels))
+        for points in stage.points:
+            columns, values = assignment(stage, points)
+            if len(columns) > 1 and len(values) == 1:
+                on_path = (stage.inputs[:, columns] == values).all(axis=1)
+                if on_path.any():
+                    yield np.unique(units[on_path])

@@ -1,0 +1,63 @@
+"""Doubling the rank of low-rank stages until the estimates settle."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.errors import Doubt
+from kernel_rdr.fitting.run import Job
+from kernel_rdr.models.model import OpenRank, Settings, StageFit
+from kernel_rdr.results.record import Record
+
+
+def settled(job: Job, settings: list[Settings]) -> Record:
+    """Run, and run again at higher ranks while that moves an estimate. Only the first run tunes."""
+    record, change = job.run(settings), np.inf
+    if not _open_ranks(record):
+        return record
+    tolerance = min(rank.tolerance for rank in _open_ranks(record))
+    while change > tolerance:
+        settings = [fit.settings for fit in record.fits]
+        finer = [one.finer(context) for one, context in zip(settings, job.contexts, strict=True)]
+        if not any(finer):
+            break
+        before, rank = record.values[0], max(rank.features for rank in _open_ranks(record))
+        del record  # Its values for each row would otherwise double the peak memory.
+        settings = [new or old for new, old in zip(finer, settings, strict=True)]
+        record = job.run(settings, f"Fitting beyond rank {rank:,}")
+        change = _change(before, record)
+    if all(rank.exact for rank in _open_ranks(record)):
+        change = 0.0
+
+    doubts = []
+    if change > tolerance:
+        rank = max(rank.features for rank in _open_ranks(record))
+        doubts.append(
+            Doubt(
+                f"The low-rank fit has not settled: the last doubling, to rank {rank:,}, moved an "
+                f"estimate by {change:.2f} standard errors, which the intervals leave out. Pass "
+                "Nystrom(max_rank=...) with a higher rank as the solver."
+            )
+        )
+    return replace(record, fits=[_noted(fit, change) for fit in record.fits], doubts=doubts)
+
+
+def _open_ranks(record: Record) -> list[OpenRank]:
+    return [fit.settings.open_rank for fit in record.fits if fit.settings.open_rank]
+
+
+def _noted(fit: StageFit, change: float) -> StageFit:
+    if fit.settings.open_rank is None:
+        return fit
+    notes = {**fit.report.convergence, "change_in_std_errors": float(change)}
+    return replace(fit, report=replace(fit.report, convergence=notes))
+
+
+def _change(before: Array, record: Record) -> float:
+    """The largest move, in standard errors. An estimand without one cannot be judged."""
+    combinations = np.array(list(record.design.estimands.values()))
+    errors = np.array([record.inference.std_error(one) for one in combinations])
+    moves = np.abs(combinations @ (record.values[0] - before))
+    judged = errors > 1e-12 * np.abs(record.values[0]).max()
+    return float((moves[judged] / errors[judged]).max(initial=0))

@@ -1,0 +1,90 @@
+"""One run of the recursion, without the checks and warnings of `fit`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.placement import Placement
+from kernel_rdr.fitting.dealing import Dealt
+from kernel_rdr.models.context import Context
+from kernel_rdr.models.model import Settings
+from kernel_rdr.progress import Progress
+from kernel_rdr.recursion import Passes, PreparedStage, Regression, Weighting, recurse
+from kernel_rdr.results.record import Record
+from kernel_rdr.rows.graphs import Client
+from kernel_rdr.rows.parts import PerPart
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """What stays the same through all runs of one fit.
+
+    `workers` is a cluster that may help with rows that are in memory.
+    """
+
+    placement: Placement
+    device: torch.device
+    seed: int
+    workers: Client | None = None
+    progress: Progress = field(default_factory=Progress)
+
+    @cached_property
+    def contexts(self) -> list[Context]:
+        depth = range(len(self.placement.design.stages))
+        return [Context(self.placement, t, self.device, self.seed, self.progress) for t in depth]
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def run(self, settings: Sequence[Settings], description: str = "Fitting") -> Record:
+        """Check every stage's settings, then tune and solve each in its turn."""
+        self.progress.start(description, 2 * len(settings) + 1)
+        places = list(map(self._place, settings, self.contexts))
+        chosen = [one.checked(place) for one, place in zip(settings, places, strict=True)]
+
+        def prepare(t: int, response: PerPart[Array]) -> PreparedStage:
+            self.progress.advance()
+            chosen[t] = chosen[t].tuned(self.contexts[t], response)
+            self.progress.advance()
+            stage = chosen[t].prepare(places[t])
+            return stage if places[t] is self.contexts[t] else self._dealt.gathering(stage, t)
+
+        placement = self.placement
+        regressions, weightings = recurse(
+            prepare, len(chosen), placement.outcome, placement.population
+        )
+        stages = zip(chosen, self.contexts, regressions, weightings, strict=True)
+        fits = [one.summary(context, back, forth) for one, context, back, forth in stages]
+        passes = collected(placement, regressions, weightings)
+        return Record(placement, fits, passes, self.device, self.seed)
+
+    def _place(self, settings: Settings, context: Context) -> Context:
+        """Where a stage is solved: with the rows, or on a copy that is dealt to the workers."""
+        if self.workers is None or not settings.gains_from_workers(context):
+            return context
+        return replace(context, placement=self._dealt.placement)
+
+    @cached_property
+    def _dealt(self) -> Dealt:
+        return Dealt(self.placement.design, self.workers)
+
+
+def collected(
+    placement: Placement, regressions: Sequence[Regression], weightings: Sequence[Weighting]
+) -> PerPart[Passes]:
+    """Everything that has a value for each row, together on each part."""
+    rows = placement.rows
+    return rows.keep(
+        _passes,
+        rows.zip([one.generated for one in regressions]),
+        rows.zip([one.residuals for one in regressions]),
+        rows.zip([one.held_out for one in regressions]),
+        rows.zip([placement.population, *(one.weights for one in weightings)]),
+    )
+
+
+def _passes(part: Design, *values: Sequence[Array]) -> Passes:
+    return Passes(part.outcomes, [stage.offset for stage in part.stages], *values)

@@ -1,0 +1,166 @@
+"""Stages whose functions are combinations of a basis, as those of both of our models are."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kernel_rdr.arrays import Array, Points
+from kernel_rdr.designs.stage import Stage
+from kernel_rdr.devices import to_device, to_host
+from kernel_rdr.models.context import Context
+from kernel_rdr.models.model import StageFit
+from kernel_rdr.recursion import PreparedStage, Regression, Weighting
+from kernel_rdr.rows.parts import PerPart, Rows
+from kernel_rdr.solvers.problem import Features, Precision, Solve
+
+
+class Basis(Features, Protocol):
+    """The p features `phi` of a stage. `free`, (p,), marks the trend, which no penalty touches."""
+
+    free: Array
+    device: torch.device
+
+    @property
+    def labels(self) -> list[str]: ...
+
+    def kernel_matrix(self, points: Points, inputs: Array) -> Tensor:
+        """The kernel behind the basis, of shape (len(points), len(inputs))."""
+
+
+@dataclass(frozen=True, eq=False)
+class Combination:
+    """The k functions `phi(.) @ coefficients`."""
+
+    basis: Basis
+    coefficients: Tensor
+
+    def __call__(self, points: Points) -> Array:
+        return to_host(self.basis.products(points, self.coefficients, None)[0])
+
+
+@dataclass(frozen=True, eq=False)
+class BasisFit(StageFit):
+    """With what the identities need to know of the solves.
+
+    Under a `dual` solve, `alpha_t` lies outside the span of the basis.
+    """
+
+    regression: Combination
+    precision: Precision
+    dual: bool
+
+    @classmethod
+    def of(cls, fit: StageFit, regression: Regression, weighting: Weighting) -> "BasisFit":
+        precision = regression.solve.precision.worse(weighting.solve.precision)
+        return cls(**vars(fit), precision=precision, dual=weighting.solve.dual)
+
+    @property
+    def basis(self) -> Basis:
+        return self.regression.basis
+
+
+class Solved(NamedTuple):
+    """A regression's coefficients, (p, k), and its residuals in sample and held out."""
+
+    coefficients: Tensor
+    residuals: PerPart[tuple[Array, Array]]
+    solve: Solve
+
+
+class BasisStage(PreparedStage):
+    """The rows enter the forward pass only through the target `tau = sum_i eta_i m(phi)_i`."""
+
+    basis: Basis
+    context: Context
+
+    @abstractmethod
+    def solve(self, response: PerPart[Array]) -> Solved: ...
+
+    @abstractmethod
+    def represent(self, target: Tensor, before: PerPart[Array]) -> Weighting:
+        """For the target, (p, k), of the weights `before`."""
+
+    @abstractmethod
+    def outcome_weights(self, target: Tensor) -> PerPart[Array]:
+        """The weights, (n, k), that the outcome regression implies for a target."""
+
+    def regress(self, response: PerPart[Array]) -> Regression:
+        solved = self.solve(response)
+        work = partial(apply_functional, self.basis, solved.coefficients)
+        return self._regression(solved, self.context.rows.keep(work))
+
+    def balance(self, weights: PerPart[Array]) -> Weighting:
+        target = self.context.rows.total(partial(pull_back, self.basis), weights)
+        return self.represent(target, weights)
+
+    def both(
+        self, response: PerPart[Array], weights: PerPart[Array]
+    ) -> tuple[Regression, Weighting]:
+        """One evaluation of the basis at the counterfactual points serves both passes."""
+        rows, solved = self.context.rows, self.solve(response)
+        work = partial(_through_functional, self.basis, solved.coefficients)
+        generated, targets = rows.unzip(rows.keep(work, weights))
+        target = rows.total(lambda part, own: own, targets)
+        return self._regression(solved, generated), self.represent(target, weights)
+
+    def relative(self, part: Array, before: PerPart[Array]) -> Array:
+        """Part of a target on standardised functions, against the size of the weights behind it."""
+        size = self.context.rows.total(lambda stage, own: np.abs(own).sum(axis=0), before)
+        return part / size.clip(min=1e-300)
+
+    def _regression(self, solved: Solved, generated: PerPart[Array]) -> Regression:
+        function = Combination(self.basis, solved.coefficients)
+        return Regression(
+            function, generated, *self.context.rows.unzip(solved.residuals), solved.solve
+        )
+
+
+def apply_functional(basis: Basis, coefficients: Tensor, stage: Stage) -> Array:
+    """The generated outcomes `m(phi' coefficients)`, of shape (n_before, k)."""
+    return _through_functional(basis, coefficients, stage, None)[0]
+
+
+def pull_back(basis: Basis, stage: Stage, weights: Array) -> Tensor:
+    """The target, (p, k), of weights on the rows before. The offset plays no part in it."""
+    return _through_functional(basis, None, stage, weights)[1]
+
+
+def moments(basis: Basis, stage: Stage, weights: Array) -> Tensor:
+    """`phi(inputs)' weights`, of shape (p, k): the target that the stage's own weights meet."""
+    return basis.products(Points(stage.inputs), None, to_device(weights, basis.device))[1]
+
+
+def typical(rows: Rows, response: PerPart[Array]) -> Array:
+    """A middling response, (k,). With it left to the constant, a constant outcome fits exactly."""
+    return _median(np.vstack(rows.each(lambda part, own: _median(own), response)))[0]
+
+
+def _median(values: Array) -> Array:
+    """The lower medians, (1, k), or no row if there are no values."""
+    return np.quantile(values, [0.5], axis=0, method="lower") if len(values) else values
+
+
+def _through_functional(
+    basis: Basis, coefficients: Tensor | None, stage: Stage, weights: Array | None
+) -> tuple[Array, Tensor]:
+    """Generated outcomes and a target, each zero if its argument is None."""
+    k = stage.signs.shape[1]
+    generated = np.zeros((len(stage.points[0]), k))
+    target = to_device(np.zeros((len(basis), k)), basis.device)
+    for (points, c), signs in zip(stage.terms, stage.signs, strict=True):
+        chains = np.flatnonzero(signs).tolist()
+        values, sums = basis.products(
+            points,
+            None if coefficients is None else coefficients[:, chains],
+            None if weights is None else to_device(c[:, chains] * weights[:, chains], basis.device),
+        )
+        if coefficients is not None:
+            generated[:, chains] += c[:, chains] * to_host(values)
+        if weights is not None:
+            target[:, chains] += sums
+    return stage.plus_offset(generated), target

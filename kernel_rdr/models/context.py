@@ -1,0 +1,59 @@
+"""What a model is told about one stage of one fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.designs.placement import Placement
+from kernel_rdr.designs.stage import Stage
+from kernel_rdr.kernels.scaling import Scaling
+from kernel_rdr.progress import Progress
+from kernel_rdr.rows.parts import Rows
+from kernel_rdr.tables.draws import Census
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """Read names and columns from `stage`, and reach the rows only through `rows`."""
+
+    placement: Placement
+    position: int
+    device: torch.device
+    seed: int
+    progress: Progress = field(default_factory=Progress)
+
+    @property
+    def stage(self) -> Stage:
+        return self.placement.design.stages[self.position]
+
+    @property
+    def rows(self) -> Rows[Stage]:
+        t = self.position
+        return self.placement.rows.map(lambda part: part.stages[t])
+
+    @property
+    def census(self) -> Census:
+        return self.placement.census[self.position + 1]
+
+    @cached_property
+    def standard(self) -> Scaling:
+        """What standardises the stage's inputs."""
+        return self.standardizing(np.asarray)
+
+    def standardizing(self, expand: Callable[[Array], Array]) -> Scaling:
+        """What gives each column of `expand(inputs)` mean 0 and variance 1 in the stage's rows."""
+        census = self.census
+        parts = self.rows.map(lambda part: (expand(part.inputs), census.shares(part.rows)))
+        return Scaling.standardizing(parts, expand(self.stage.inputs[:1])[0], self.device)
+
+    def generator(self) -> np.random.Generator:
+        """Random numbers are drawn on the host, so that every device gives the same answer."""
+        return np.random.default_rng([self.seed, self.position])
+
+    @property
+    def draw_seed(self) -> int:
+        return int(self.generator().integers(2**31))

@@ -1,0 +1,1 @@
+"""Kernel ridge regression at one stage, and its tuning."""

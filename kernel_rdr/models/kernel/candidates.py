@@ -1,0 +1,62 @@
+"""The rows among which a low-rank solver chooses its landmarks.
+
+Half of the attention goes to the rows alike and half to the treatment paths alike, so that a
+rare path has landmarks.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.designs.assignment import assignment, row_labels
+from kernel_rdr.designs.stage import Stage
+from kernel_rdr.rows.parts import Rows
+from kernel_rdr.solvers.problem import Candidates
+from kernel_rdr.tables.draws import uniform
+
+_MOST_PATHS = 32
+
+Paths = Sequence[tuple[Sequence[int], Array]]
+
+
+def candidates(stage: Stage, rows: Rows[Stage], size: int, seed: int) -> Candidates:
+    """Between `size / 2` and `size` rows, or all of them if there are no more than that."""
+    seen = np.unique(np.vstack(rows.each(_first_paths)), axis=0)
+    paths: Paths = [(stage.treatments, path) for path in seen]
+    if len(seen) >= _MOST_PATHS:  # Then only the regimes' paths are told apart.
+        asked = (assignment(stage, points) for points in stage.points[: _MOST_PATHS - 1])
+        paths = [(columns, values[0]) for columns, values in asked if len(values) == 1]
+    sizes = np.sum(rows.each(partial(_sizes, paths)), axis=0)
+    attention = 1 / sizes.sum() + 1 / (np.count_nonzero(sizes) * sizes.clip(min=1))
+    chances = size * attention / 2 if size < sizes.sum() else np.ones(len(sizes))
+    parts = rows.each(partial(_drawn, paths, chances, seed))
+    ordinals, inputs, strata = map(np.concatenate, zip(*parts, strict=True))
+    order = ordinals.argsort(kind="stable")
+    strata = strata[order]
+    return Candidates(
+        inputs[order], strata, (attention * sizes)[strata] / np.bincount(strata)[strata]
+    )
+
+
+def _first_paths(stage: Stage) -> Array:
+    treatments = stage.inputs[:, stage.treatments]
+    return treatments[np.unique(row_labels(treatments), return_index=True)[1][:_MOST_PATHS]]
+
+
+def _labels(paths: Paths, stage: Stage) -> Array:
+    labels = np.zeros(len(stage.inputs), dtype=int)
+    for label, (columns, path) in enumerate(paths, start=1):
+        labels[(stage.inputs[:, columns] == path).all(axis=1)] = label
+    return labels
+
+
+def _sizes(paths: Paths, stage: Stage) -> Array:
+    return np.bincount(_labels(paths, stage), minlength=len(paths) + 1)
+
+
+def _drawn(paths: Paths, chances: Array, seed: int, stage: Stage) -> tuple[Array, Array, Array]:
+    labels, ordinals = _labels(paths, stage), stage.rows.ordinals
+    rows = uniform(ordinals, seed) < chances[labels]
+    return ordinals[rows], stage.inputs[rows], labels[rows]

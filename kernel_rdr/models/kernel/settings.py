@@ -1,0 +1,231 @@
+"""The settings of kernel ridge regression."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import torch
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.devices import free_memory
+from kernel_rdr.errors import InputError
+from kernel_rdr.kernels.matrix import Kernel
+from kernel_rdr.kernels.modules import Module, check_kind, kernel_name, private_copy
+from kernel_rdr.kernels.scaling import Scaling
+from kernel_rdr.models.basis import BasisFit
+from kernel_rdr.models.checks import TRENDS, non_negative, one_of
+from kernel_rdr.models.context import Context
+from kernel_rdr.models.kernel.basis import KernelBasis
+from kernel_rdr.models.kernel.candidates import candidates
+from kernel_rdr.models.kernel.layout import Layout
+from kernel_rdr.models.kernel.stage import KernelStage
+from kernel_rdr.models.kernel.trend import Trend
+from kernel_rdr.models.kernel.tuning import Tuner
+from kernel_rdr.models.model import Model, OpenRank, PerStage, Settings, StageFit
+from kernel_rdr.models.penalties import Ridge
+from kernel_rdr.recursion import Regression, Weighting
+from kernel_rdr.rows.parts import PerPart, whole
+from kernel_rdr.solvers.auto import Auto, beyond_exact
+from kernel_rdr.solvers.nystrom import Nystrom
+from kernel_rdr.solvers.problem import Solver, require_memory
+
+# The weights only correct a bias, so they can afford less smoothing than the regression.
+RIESZ_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class KernelSettings(Settings):
+    """One stage of a `KernelRidge`."""
+
+    kernel: Module | None
+    penalty: float | None
+    riesz_penalty: float | None
+    tune_kernel: bool
+    trend: str | None
+    standardize: bool
+    solver: str | Solver
+    precision: str
+    cross_fit_weights: bool | None
+
+    @property
+    def penalties(self) -> tuple[Ridge, Ridge]:
+        """That of the outcomes and that of the weights, once they are tuned."""
+        assert self.penalty is not None
+        assert self.riesz_penalty is not None
+        return Ridge(self.penalty), Ridge(self.riesz_penalty)
+
+    def checked(self, context: Context) -> Self:
+        """With a private copy of a given kernel, which has been tried on the stage's rows."""
+        _require_room(self._solver(context), context)
+        if self.kernel is None:
+            return self
+        trial, where = self._scaling(context)(context.stage.inputs[:3]), f"stage {context.position}"
+        return replace(self, kernel=private_copy(self.kernel, trial, context.stage.labels, where))
+
+    def tuned(self, context: Context, response: PerPart[Array]) -> Self:
+        kernel, penalty, riesz, notes = self.kernel, self.penalty, self.riesz_penalty, self.notes
+        if kernel is None or self.tune_kernel or penalty is None:
+            tuner = Tuner(context, response, self._trend(context), self._scaling(context))
+            if kernel is None or self.tune_kernel:
+                kernel = tuner.fit_kernel(kernel)
+            if penalty is None:
+                penalty = tuner.choose_ridge(kernel) / context.census.rows
+            notes = tuner.notes
+        held_out = self.cross_fit_weights
+        if riesz is None:
+            riesz = penalty * (RIESZ_SHARE if self.penalty is None else 1)
+            if held_out is None and self.penalty is None:
+                held_out = False  # At a new row, a representer with so small a penalty is noise.
+        return replace(
+            self,
+            kernel=kernel,
+            penalty=penalty,
+            riesz_penalty=riesz,
+            tune_kernel=False,
+            cross_fit_weights=held_out,
+            notes=notes,
+        )
+
+    def prepare(self, context: Context) -> KernelStage:
+        rows, n = context.rows, context.census.rows
+        kernel = Kernel(self.kernel, self._scaling(context), getattr(torch, self.precision))
+        layout = Layout(self._trend(context), rows, context.census)
+        problem = replace(
+            layout.problem(kernel),
+            ridges=tuple(n * side._number for side in self.penalties),
+            candidates=partial(candidates, context.stage, rows),
+            seed=context.draw_seed,
+            pulse=context.progress.pulse,
+        )
+        system = self._solver(context).prepare(problem)
+        basis = KernelBasis(kernel, system.features, layout)
+        return KernelStage(context, basis, layout, system, *problem.ridges)
+
+    def summary(self, context: Context, regression: Regression, weighting: Weighting) -> StageFit:
+        # A system's report covers all its work so far, so the later one speaks for both.
+        regression = regression._replace(
+            solve=weighting.solve._replace(precision=regression.solve.precision)
+        )
+        fit = BasisFit.of(super().summary(context, regression, weighting), regression, weighting)
+        solver, chosen = weighting.solve.chosen["solver"], fit.settings
+        if isinstance(solver, Nystrom) and (self.open_rank or not getattr(self.solver, "rank", 0)):
+            features = int((~fit.basis.free).sum())
+            # If the pivots ran out, a higher rank would find no more.
+            exact = features < solver.starting_rank or features == context.census.rows
+            chosen = replace(chosen, open_rank=OpenRank(features, exact, solver.tolerance))
+        report = replace(
+            fit.report,
+            kernel=kernel_name(self.kernel),
+            penalty=self.penalty,
+            riesz_penalty=self.riesz_penalty,
+        )
+        return replace(fit, settings=chosen, report=report)
+
+    def finer(self, context: Context) -> Self | None:
+        if self.open_rank is None or self.open_rank.exact or not isinstance(self.solver, Nystrom):
+            return None
+        limit = self.solver.rank_limit(context.census.rows)
+        larger = replace(self.solver, rank=min(2 * self.solver.starting_rank, limit))
+        needed = larger.memory(len(context.stage.inputs), len(context.placement.design.stages))
+        possible = larger != self.solver and needed < free_memory(context.device)
+        return replace(self, solver=larger) if possible else None
+
+    def gains_from_workers(self, context: Context) -> bool:
+        large = self.solver == "auto" and beyond_exact(context.census.rows, context.device)
+        return large or isinstance(self.solver, Nystrom)
+
+    @property
+    def holds_out_weights(self) -> bool:
+        return self.cross_fit_weights is not False
+
+    def _solver(self, context: Context) -> Solver:
+        return self.solver if isinstance(self.solver, Solver) else Auto(context.position + 1)
+
+    def _scaling(self, context: Context) -> Scaling:
+        return context.standard if self.standardize else context.standard.identity()
+
+    def _trend(self, context: Context) -> Trend:
+        return Trend.of(self.trend, context.stage, context.standard)
+
+
+@dataclass(frozen=True)
+class KernelRidge(Model):
+    """Kernel ridge regression at every stage, for both the outcomes and the weights.
+
+    A stage minimises `mean((response - f(Z))^2) + penalty * |f|^2`, so its ridge is
+    `rows * penalty`. Each parameter takes one value, or a list with one a stage.
+    `trend=None, standardize=False` is the estimator of Rutgers and Singh (2026) to the letter.
+
+    Parameters
+    ----------
+    kernel : GPyTorch kernel, optional
+        Used as given, on a copy. The default is a Matern-5/2 with a lengthscale for each
+        column plus a linear kernel, fitted by marginal likelihood. Its scales sum to one.
+    penalty : float, optional
+        The default is chosen by held-out error. Zero gives the minimum-norm solution.
+    riesz_penalty : float, optional
+        The penalty of the weights. The default equals a given `penalty`, and is a tenth of a
+        tuned one.
+    tune_kernel : bool
+        Fit the parameters of a given kernel by marginal likelihood, on a copy.
+    trend : {"treatments", "constant", "linear", None}
+        The columns left unpenalised: a constant and the treatments, a constant alone, a
+        constant and every column, or none.
+    standardize : bool
+        Give the kernel columns of mean 0 and variance 1 in the stage's rows.
+    solver : "auto", Cholesky, ConjugateGradient or Nystrom
+        "auto" chooses for each stage, from its rows, the free memory and the kernel's spectrum.
+    precision : {"float64", "float32"}
+        Of the kernel's values. Sums, solves and tuning are always in float64.
+    cross_fit_weights : bool, optional
+        Under `folds=`, whether a row's weight comes from the other folds, as its residual does.
+        The default does so if you give either penalty. Otherwise it solves for the weights on all
+        rows, which is more stable, and safe because they never see the outcome.
+    """
+
+    kernel: PerStage[Module | None] = None
+    penalty: PerStage[float | None] = None
+    riesz_penalty: PerStage[float | None] = None
+    tune_kernel: PerStage[bool] = False
+    trend: PerStage[str | None] = "treatments"
+    standardize: PerStage[bool] = True
+    solver: PerStage[str | Solver] = "auto"
+    precision: PerStage[str] = "float64"
+    cross_fit_weights: PerStage[bool | None] = None
+    settings = KernelSettings
+
+    def _checked(self, name: str, value: object) -> object:
+        if name in ("penalty", "riesz_penalty"):
+            return None if value is None else non_negative(name, value)
+        if name in ("tune_kernel", "standardize"):
+            return one_of(name, value, (True, False))
+        if name == "cross_fit_weights":
+            return one_of(name, value, (True, False, None))
+        if name == "trend":
+            return one_of(name, value, TRENDS)
+        if name == "precision":
+            return one_of(name, str(value).removeprefix("torch."), ("float64", "float32"))
+        if name == "kernel" and value is not None:
+            check_kind(value)
+        if name == "solver" and not isinstance(value, Solver) and value != "auto":
+            raise InputError(
+                f"solver={value!r} is not a solver. Pass 'auto', Cholesky(), ConjugateGradient() "
+                "or Nystrom()."
+            )
+        return value
+
+
+def _require_room(solver: Solver, context: Context) -> None:
+    """Refuse before any tuning. Later stages still hold their memory when this one starts."""
+    sizes = [census.rows for census in context.placement.census[context.position + 1 :]]
+    rows, name = sizes[0], type(solver).__name__
+    if not solver.in_parts:
+        whole(context.rows.parts, name, "Pass solver=Nystrom(), or compute() the frame first.")
+    if not context.rows.in_memory:
+        return
+    remedy = {
+        "Cholesky": "Pass solver='auto', ConjugateGradient() for the same answer, or Nystrom().",
+        "ConjugateGradient": "Lower its rank, or pass solver=Nystrom().",
+    }.get(name, "Pass Nystrom() with a lower rank, or use fewer rows.")
+    needed = solver.memory(rows, sum(size >= rows for size in sizes))
+    require_memory(f"The solver {name}", needed, rows, context.device, remedy)

@@ -1,0 +1,90 @@
+"""A stage of kernel ridge regression, under any solver and wherever its rows lie."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from torch import Tensor
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.designs.stage import Stage
+from kernel_rdr.devices import to_device, to_host
+from kernel_rdr.models.basis import BasisStage, Combination, Solved, typical
+from kernel_rdr.models.context import Context
+from kernel_rdr.models.kernel.basis import ExactRepresenter, KernelBasis
+from kernel_rdr.models.kernel.layout import Layout
+from kernel_rdr.recursion import Function, Weighting
+from kernel_rdr.rows.parts import PerPart, whole
+from kernel_rdr.solvers.problem import Smoother, Solve, System
+
+
+@dataclass(frozen=True, eq=False)
+class KernelStage(BasisStage):
+    """Regresses with `(K_p + ridge)^-1`, and balances with `(K_p + riesz_ridge)^-1`.
+
+    A system of `solvers/paths.py` also takes an array with a ridge for each chain.
+    """
+
+    context: Context
+    basis: KernelBasis
+    layout: Layout
+    system: System
+    ridge: float | Array
+    riesz_ridge: float | Array
+
+    def solve(self, response: PerPart[Array]) -> Solved:
+        rows, scale, device = self.layout.rows, self.layout.scale, self.context.device
+        centre = typical(rows, response) * self.basis.trend.constant
+        scaled = rows.lazily(lambda part, s, y: s * to_device(y - centre, device), scale, response)
+        smoother = self._shared or self._factor(self.ridge, last=False)
+        solution = smoother.regress(scaled)
+        coefficients = self.basis.stacked(solution.coefficients, solution.trend)
+        self.basis.split(coefficients)[1][:1] += to_device(centre, device)
+        residuals = rows.keep(_unscaled, scale, solution.residuals, solution.held_out)
+        return Solved(coefficients, residuals, self._account(smoother))
+
+    def represent(self, target: Tensor, before: PerPart[Array]) -> Weighting:
+        smoother = self._shared or self._factor(self.riesz_ridge, last=True)
+        scaled, function = smoother.adjoint(*self.basis.for_solver(target))
+        eta, n = self._weights(scaled), self.context.census.rows
+        representer: Function
+        if function is not None:
+            representer = Combination(self.basis, n * self.basis.stacked(*function))
+        elif np.all(self.riesz_ridge > smoother.cutoff):
+            stage, own = whole(self.layout.rows.parts), to_device(eta, self.context.device)
+            penalty = self.riesz_ridge / n
+            representer = ExactRepresenter(stage, self.basis, whole(before), own, penalty)
+        else:  # Without a ridge, it is the interpolant of the weights.
+            solution = smoother.regress(n * whole(scaled))
+            representer = Combination(self.basis, self.basis.stacked(*solution[:2]))
+        solve = self._account(smoother)._replace(dual=function is None)
+        return Weighting(
+            representer, eta, self.relative(self.basis.unreached(target), before), solve
+        )
+
+    def outcome_weights(self, target: Tensor) -> PerPart[Array]:
+        smoother = self._shared or self._factor(self.ridge, last=True)
+        return self._weights(smoother.adjoint(*self.basis.for_solver(target)).weights)
+
+    @cached_property
+    def _shared(self) -> Smoother | None:
+        """Under equal ridges, one factorisation serves both roles."""
+        same = np.array_equal(self.ridge, self.riesz_ridge)
+        return self._factor(self.ridge, last=True) if same else None
+
+    def _factor(self, ridge: float | Array, last: bool) -> Smoother:
+        return self.system.factor(ridge, last)  # type: ignore[arg-type]
+
+    def _weights(self, scaled: PerPart[Tensor]) -> PerPart[Array]:
+        return self.layout.rows.keep(lambda part, s, w: to_host(s * w), self.layout.scale, scaled)
+
+    def _account(self, smoother: Smoother) -> Solve:
+        notes, rows = dict(self.system.report()), self.layout.rows
+        if not rows.in_memory:
+            notes["shards"] = len(rows)
+        name = str(notes.pop("solver"))
+        return Solve(name, smoother.precision, notes, {"solver": self.system.solver})
+
+
+def _unscaled(part: Stage, scale: Tensor, own: Tensor, held_out: Tensor) -> tuple[Array, Array]:
+    return to_host(own / scale), to_host(held_out / scale)

@@ -1,0 +1,1 @@
+"""Linear models on a dictionary: formulas, convex penalties and balancing programmes."""

@@ -1,0 +1,74 @@
+"""A finite dictionary of functions, from a formula or from the stage's own columns."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kernel_rdr.arrays import Array, Points, blocks
+from kernel_rdr.designs.stage import Stage
+from kernel_rdr.devices import to_device
+from kernel_rdr.kernels.scaling import Scaling
+from kernel_rdr.models.linear.formula import Expansion
+
+_ROWS = 131_072
+
+
+class Additive:
+    """A constant and every column, with the attributes of an `Expansion`."""
+
+    def __init__(self, stage: Stage) -> None:
+        self.labels = ["Intercept", *stage.labels]
+        position = np.arange(len(self.labels)) - 1
+        self.constant, self.linear = position < 0, position >= 0
+        self.treatments = np.isin(position, stage.treatments)
+
+    def __call__(self, points: Array) -> Array:
+        return np.column_stack([np.ones(len(points)), points])
+
+
+class Dictionary:
+    """`phi(z)`, a `Basis` of p columns.
+
+    Standardising gives each column variance 1 on the stage's rows. It centres them only if
+    there is an intercept, so the span never changes. `intercept` marks it, if it is free.
+    """
+
+    def __init__(
+        self,
+        expansion: Expansion | Additive,
+        scaling: Scaling,
+        trend: str | None,
+        standardize: bool,
+    ) -> None:
+        """`scaling` standardises the expansion's columns."""
+        self._expansion, self.labels = expansion, expansion.labels
+        self.free = self.intercept = expansion.constant & (trend is not None)
+        if trend in ("treatments", "linear"):
+            self.free = self.free | getattr(expansion, trend)
+        centred = to_device(~expansion.constant & expansion.constant.any(), scaling.device)
+        scaling = Scaling(scaling.centre * centred, scaling.spread, scaling.varies)
+        self._scaling = scaling if standardize else scaling.identity()
+        self.device = scaling.device
+
+    def __len__(self) -> int:
+        return len(self.free)
+
+    def dense(self, points: Points | Array, rows: slice = slice(None)) -> Tensor:
+        return self._scaling(self._expansion(points[rows]))
+
+    def products(
+        self, points: Points, coefficients: Tensor | None, weights: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        values, moments = [], []
+        for rows in blocks(max(len(points), 1), _ROWS):
+            block = self.dense(points, rows)
+            values.append(
+                block.new_empty(len(block), 0) if coefficients is None else block @ coefficients
+            )
+            moments.append(
+                block.new_empty(len(self.free), 0) if weights is None else block.T @ weights[rows]
+            )
+        return torch.cat(values), torch.stack(moments).sum(dim=0)
+
+    def kernel_matrix(self, points: Points, inputs: Array) -> Tensor:
+        return self.dense(points) @ self.dense(inputs).T

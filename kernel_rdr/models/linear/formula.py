@@ -1,0 +1,137 @@
+"""A formula's terms, shared out among the stages and evaluated by formulaic."""
+
+import ast
+import builtins
+import re
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.designs.stage import Stage
+from kernel_rdr.errors import InputError, count
+from kernel_rdr.tables.columns import spans
+
+
+def parse(formula: str) -> list[Any]:
+    """The terms of a right-hand side."""
+    from formulaic import Formula, SimpleFormula
+
+    try:
+        terms = Formula(formula)
+    except Exception as error:
+        raise InputError(f"formula={formula!r} cannot be read: {_reason(error)}") from None
+    if not isinstance(terms, SimpleFormula):
+        raise InputError(
+            f"formula={formula!r} must be a right-hand side only, such as 'd * x + I(age**2)'. "
+            "The design already names the outcome."
+        )
+    return list(terms)
+
+
+def variables(term: Any, columns: Collection[str]) -> set[str]:
+    """The names that a term reads. Formulaic's own answer misses those inside `bs` or `center`."""
+    from formulaic.transforms import TRANSFORMS
+
+    found = set()
+    for factor in term.factors:
+        if factor.eval_method.value == "lookup":
+            found.add(factor.expr)
+        elif factor.eval_method.value == "python":
+            code = re.sub("`(.*?)`", lambda quoted: f"Q({quoted[1]!r})", factor.expr)
+            nodes = list(ast.walk(ast.parse(code, mode="eval")))
+            calls = [node for node in nodes if isinstance(node, ast.Call)]
+            quoted = [call.args[0] for call in calls if getattr(call.func, "id", "") == "Q"]
+            found |= {str(node.value) for node in quoted if isinstance(node, ast.Constant)}
+            functions = [call.func for call in calls]
+            names = {n.id for n in nodes if isinstance(n, ast.Name) and n not in functions}
+            found |= names - ({*TRANSFORMS, *dir(builtins)} - set(columns))
+    return found
+
+
+def column_names(stage: Stage, treatments_only: bool = False) -> list[str]:
+    return [
+        str(name)
+        for name, span in spans(stage.columns).items()
+        if not treatments_only or span.start in stage.treatments
+    ]
+
+
+class Expansion:
+    """The terms whose columns a stage has, with the encoding that its own rows settle.
+
+    Attributes
+    ----------
+    labels : a name for each of the p columns
+    constant, treatments, linear : arrays of shape (p,)
+        The intercept, the terms in the treatments alone, and the untransformed main effects.
+    """
+
+    def __init__(self, formula: str, stage: Stage, known: Collection[str]) -> None:
+        from formulaic import SimpleFormula
+
+        self._formula, self._columns = formula, stage.columns
+        own, treatments = set(column_names(stage)), set(column_names(stage, treatments_only=True))
+        terms = [term for term in parse(formula) if variables(term, known) <= own]
+        if not terms:
+            raise InputError(
+                f"formula={formula!r} has no term for the stage with the columns {sorted(own)}. "
+                "Add an intercept or one of those."
+            )
+        matrix = self._evaluate(SimpleFormula(terms), stage.inputs)
+        self._spec = matrix.model_spec
+        self.labels = list(self._spec.column_names)
+        self.constant, self.treatments, self.linear = np.zeros((3, len(self.labels)), dtype=bool)
+        for term, at in self._spec.term_slices.items():
+            reads = variables(term, known)
+            self.constant[at] = str(term) == "1"
+            self.treatments[at] = bool(reads) and reads <= treatments
+            self.linear[at] = any(str(term) in (name, f"C({name})") for name in reads)
+        for row in (0, len(stage.inputs) // 2, -1):
+            alone, together = self(stage.inputs[[row]])[0], np.asarray(matrix, dtype=float)[row]
+            if not np.allclose(alone, together, rtol=1e-7, atol=1e-9 * np.abs(together).max()):
+                raise InputError(
+                    f"formula={formula!r} has a term whose value in one row depends on other rows, "
+                    "so it would change at the counterfactual points. Use center(x) or scale(x), "
+                    "which remember their constants, or compute the column beforehand."
+                )
+
+    def __call__(self, points: Array) -> Array:
+        """(n, d) encoded inputs to (n, p)."""
+        if not len(points):
+            return np.empty((0, len(self.labels)))
+        return np.array(self._evaluate(self._spec, points), dtype=np.float64)
+
+    def _evaluate(self, terms: Any, points: Array) -> Any:
+        from formulaic.errors import DataMismatchWarning
+
+        at = spans(self._columns)
+        frame = pd.DataFrame({str(c.name): c.decode(points[:, at[c.name]]) for c in self._columns})
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("error", DataMismatchWarning)
+                matrix = terms.get_model_matrix(
+                    frame, context={}, na_action="ignore", output="numpy"
+                )
+        except Exception as error:
+            raise InputError(
+                f"formula={self._formula!r} cannot be evaluated at the observed or counterfactual "
+                f"points: {_reason(error)} Change that term."
+            ) from error
+        bad = ~np.isfinite(np.asarray(matrix, dtype=float))
+        if bad.any():
+            column = bad.any(axis=0).argmax()
+            raise InputError(
+                f"The formula's term {matrix.model_spec.column_names[column]!r} is missing or "
+                f"infinite in {count(int(bad[:, column].sum()), 'row')} of the observed or "
+                "counterfactual points. Use a transformation that is defined there, and that "
+                "does not depend on other rows."
+            )
+        return matrix
+
+
+def _reason(error: Exception) -> str:
+    return str(error).partition("\n")[0].rstrip(".") + "."

@@ -1,0 +1,154 @@
+"""The settings of a linear model on a dictionary."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from kernel_rdr.designs.design import Design
+from kernel_rdr.errors import Doubt, InputError, listing, suggestion
+from kernel_rdr.models.basis import BasisFit
+from kernel_rdr.models.checks import TRENDS, non_negative, one_of
+from kernel_rdr.models.context import Context
+from kernel_rdr.models.linear.balance import Balance
+from kernel_rdr.models.linear.dictionary import Additive, Dictionary
+from kernel_rdr.models.linear.formula import Expansion, column_names, parse, variables
+from kernel_rdr.models.linear.stage import LinearStage
+from kernel_rdr.models.model import Model, PerStage, Settings, StageFit
+from kernel_rdr.models.penalties import Penalty, Ridge
+from kernel_rdr.recursion import Regression, Weighting
+from kernel_rdr.rows.parts import whole
+
+
+@dataclass(frozen=True)
+class LinearSettings(Settings):
+    """One stage of a `Linear`."""
+
+    formula: str | None
+    penalty: float | str | Penalty | None
+    riesz_penalty: float | str | Penalty | Balance | None
+    trend: str | None
+    standardize: bool
+
+    @property
+    def penalties(self) -> tuple[Penalty, Penalty | Balance]:
+        """That of the outcomes, and that of the weights."""
+        given, riesz = self.penalty, self.riesz_penalty
+        penalty = given if isinstance(given, Penalty) else Ridge(given or 0)
+        if riesz is None:
+            return penalty, penalty
+        return penalty, riesz if isinstance(riesz, Penalty | Balance) else Ridge(riesz)
+
+    def checked(self, context: Context) -> Self:
+        remedy = (
+            "Give the penalty a number, or fit a sample such as frame.sample(frac=0.01).compute()."
+        )
+        for side in self.penalties:
+            if side.by_row if isinstance(side, Balance) else side.tuned:
+                whole(context.rows.parts, str(side), remedy)
+            if isinstance(side, Ridge) and isinstance(side.strength, tuple):
+                side.diagonal(self._dictionary(context).free)  # Refuses one of the wrong length.
+        return self
+
+    def prepare(self, context: Context) -> LinearStage:
+        return LinearStage(context, self._dictionary(context), *self.penalties)
+
+    def _dictionary(self, context: Context) -> Dictionary:
+        stage, known = context.stage, _known_columns(context.placement.design)
+        expansion = (
+            Additive(stage) if self.formula is None else Expansion(self.formula, stage, known)
+        )
+        scaling = context.standardizing(expansion)
+        return Dictionary(expansion, scaling, self.trend, self.standardize)
+
+    def summary(self, context: Context, regression: Regression, weighting: Weighting) -> StageFit:
+        fit = BasisFit.of(super().summary(context, regression, weighting), regression, weighting)
+        report = replace(
+            fit.report,
+            columns=tuple(fit.basis.labels),
+            penalty=regression.solve.chosen["penalty"],
+            riesz_penalty=weighting.solve.chosen["riesz_penalty"],
+            convergence={**fit.report.convergence, "tolerance": fit.precision.residual},
+        )
+        return replace(fit, report=report)
+
+
+@dataclass(frozen=True)
+class Linear(Model):
+    """Outcomes and weights that are linear in a dictionary. Without a penalty, recursive OLS.
+
+    A stage minimises `mean((response - phi' b)^2) / 2 + (penalty / 2) P(b)`. Each parameter
+    takes one value, or a list with one a stage.
+
+    Parameters
+    ----------
+    formula : str, optional
+        A right-hand side for formulaic, such as `"d*x + C(school) + I(age**2)"`. Given one
+        formula, each stage takes the terms whose columns it has. The default is a constant and
+        every column. That is additive, so its effect is the same for every target population.
+    penalty : float, "cv", Ridge, Lasso, ElasticNet or ConvexPenalty, optional
+        A number or `"cv"` is a ridge. The default is none, with the minimum-norm solution if
+        the dictionary is rank deficient.
+    riesz_penalty : the same, or Balance, optional
+        The penalty of the weights. The default is `penalty`, with its own search under `"cv"`.
+    trend : {"constant", "treatments", "linear", None}
+        The columns left unpenalised: the intercept, also the terms in the treatments alone,
+        also every untransformed main effect, or none.
+    standardize : bool
+        Penalise and balance columns of variance 1.
+    """
+
+    formula: PerStage[str | None] = None
+    penalty: PerStage[float | str | Penalty | None] = None
+    riesz_penalty: PerStage[float | str | Penalty | Balance | None] = None
+    trend: PerStage[str | None] = "constant"
+    standardize: PerStage[bool] = True
+    settings = LinearSettings
+
+    def _checked(self, name: str, value: object) -> object:
+        if name == "trend":
+            return one_of(name, value, TRENDS)
+        if name == "standardize":
+            return one_of(name, value, (True, False))
+        if value is None:
+            return None
+        if name == "formula":
+            if not isinstance(value, str):
+                raise InputError(f"formula={value!r} is not text. Pass one such as 'd * x'.")
+            parse(value)
+        elif name == "penalty" and isinstance(value, Balance):
+            raise InputError("Balance describes the weights. Pass it as riesz_penalty.")
+        elif isinstance(value, str):
+            return one_of(name, value, ("cv",))
+        elif not isinstance(value, Penalty | Balance):
+            return non_negative(name, value)
+        return value
+
+    def review(self, design: Design) -> list[Doubt]:
+        known, read = _known_columns(design), set()
+        for t, (stage, one) in enumerate(
+            zip(design.stages, self.split(len(design.stages)), strict=True)
+        ):
+            assert isinstance(one, LinearSettings)
+            treatments = column_names(stage, treatments_only=True)
+            if one.formula is None:
+                read.update(treatments)
+                continue
+            shared = isinstance(self.formula, str)
+            allowed = known if shared else column_names(stage)
+            reads = {name for term in parse(one.formula) for name in variables(term, known)}
+            for name in sorted(reads - set(allowed)):
+                raise InputError(
+                    f"The formula reads {name!r}, which is not among the inputs of "
+                    f"{'any stage' if shared else f'stage {t}'}. Give the column a role in the "
+                    f"design, or correct the name. {suggestion(name, allowed)}"
+                )
+            read.update(reads.intersection(treatments))
+        given = (name for s in design.stages for name in column_names(s, treatments_only=True))
+        if not (absent := [name for name in dict.fromkeys(given) if name not in read]):
+            return []
+        if read:
+            return [Doubt(f"The formula omits {listing(absent)}, so its effect is zero. Add it.")]
+        return [Doubt("The formula has no treatment, so every effect is zero. Add it as a term.")]
+
+
+def _known_columns(design: Design) -> list[str]:
+    return list(dict.fromkeys(name for stage in design.stages for name in column_names(stage)))

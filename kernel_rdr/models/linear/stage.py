@@ -1,0 +1,140 @@
+"""A stage on a finite dictionary, under any penalty and wherever its rows lie."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.designs.stage import Stage
+from kernel_rdr.devices import to_device, to_host
+from kernel_rdr.errors import InputError
+from kernel_rdr.models.basis import BasisStage, Combination, Solved, pull_back, typical
+from kernel_rdr.models.context import Context
+from kernel_rdr.models.linear.balance import Balance
+from kernel_rdr.models.linear.cross_validation import FOLDS, cross_validated
+from kernel_rdr.models.linear.dictionary import Dictionary
+from kernel_rdr.models.linear.solves import LinearSolves
+from kernel_rdr.models.penalties import Penalty
+from kernel_rdr.recursion import Weighting
+from kernel_rdr.rows.parts import PerPart, whole
+from kernel_rdr.solvers.held_out import Clusters, leave_out_low_rank
+from kernel_rdr.solvers.least_squares import tall_qr
+from kernel_rdr.tables.sample import Sample
+
+
+class LinearStage(BasisStage):
+    """`scale * Phi = q R`. A penalty of strength "cv" gets its strength in each call."""
+
+    basis: Dictionary
+
+    def __init__(
+        self, context: Context, basis: Dictionary, penalty: Penalty, riesz: Penalty | Balance
+    ) -> None:
+        self.context, self.basis, self.penalty, self.riesz_penalty = context, basis, penalty, riesz
+        rows, census = context.rows, context.census
+        self.scale = rows.lazily(
+            lambda part: to_device(np.sqrt(census.shares(part.rows)), basis.device)[:, None]
+        )
+        scaled = rows.lazily(lambda part, s: s * basis.dense(part.inputs), self.scale)
+        self.q, self.factor = tall_qr(rows, scaled)
+        self.solves = LinearSolves(self.factor, basis, context.position)
+
+    def solve(self, response: PerPart[Array]) -> Solved:
+        rows, device, penalty = self.context.rows, self.context.device, self.penalty
+        centre = typical(rows, response) * self.basis.intercept.any()
+        scaled: PerPart[Tensor] = rows.lazily(
+            lambda part, s, y: s * to_device(y - centre, device), self.scale, response
+        )
+        if penalty.tuned:
+            sample, q = whole(rows.parts).rows, whole(self.q)
+            values = whole(scaled)
+            folds = [torch.as_tensor(own, device=device) for own in self._folds(sample)]
+            targets = [self.factor.T @ to_host(q[own].T @ values[own]) for own in folds]
+            penalty = self._tuned(penalty, sample, targets)
+
+        projected = rows.total(lambda part, q, y: to_host(q.T @ y), self.q, scaled)
+        fit, constant, roots = self.solves.regress(penalty, projected)
+        residuals = rows.keep(
+            partial(_residuals, self.factor @ fit, roots), self.scale, self.q, scaled
+        )
+        coefficients = to_device(fit + constant * centre, device)
+        return Solved(coefficients, residuals, self.solves.account("penalty", penalty))
+
+    def represent(self, target: Tensor, before: PerPart[Array]) -> Weighting:
+        penalty, tau, representer = self.riesz_penalty, to_host(target), None
+        if isinstance(penalty, Penalty) and penalty.tuned:
+            stage = whole(self.context.rows.parts)
+            sample = whole(self.context.placement.rows.parts).samples[self.context.position]
+            masked = (whole(before) * own[:, None] for own in self._folds(sample))
+            targets = [to_host(pull_back(self.basis, stage, weights)) for weights in masked]
+            penalty = self._tuned(penalty, sample, targets)
+        if isinstance(penalty, Balance) and penalty.by_row:
+            eta: PerPart[Array] = self._by_row(penalty, tau)
+        else:
+            coefficients, fitted = self.solves.represent(penalty, tau)
+            representer = Combination(self.basis, to_device(coefficients, self.context.device))
+            eta = self._weights(fitted)
+        unreached = np.vstack(
+            [self.solves.unreached(side, tau) for side in (self.penalty, penalty)]
+        )
+        solve = self.solves.account("riesz_penalty", penalty)
+        return Weighting(representer, eta, self.relative(unreached, before), solve)
+
+    def outcome_weights(self, target: Tensor) -> PerPart[Array]:
+        if self.penalty.diagonal(self.basis.free) is None:
+            raise InputError(
+                f"Under {self.penalty}, the estimate is not a weighted sum of outcomes, so there "
+                "are no augmented weights. Use a ridge penalty for the outcomes."
+            )
+        return self._weights(self.solves.represent(self.penalty, to_host(target))[1])
+
+    def _by_row(self, balance: Balance, targets: Array) -> Array:
+        stage, scale = whole(self.context.rows.parts), to_host(whole(self.scale))[:, 0]
+        values = scale[:, None] * to_host(self.basis.dense(stage.inputs))
+        masks = [balance.rows(stage, chain) for chain in range(targets.shape[1])]
+        pairs, eta = zip(masks, targets.T, strict=True), np.zeros((len(scale), len(masks)))
+        solutions = self.solves.programmed(
+            balance, [(values[m], tau, scale[m]) for m, tau in pairs]
+        )
+        for chain, u in enumerate(solutions):
+            eta[masks[chain], chain] = scale[masks[chain]] * u
+        # An interior-point method may overstep a bound by rounding.
+        return eta.clip(0 if balance.simplex else -np.inf, balance.cap)
+
+    def _tuned(self, penalty: Penalty, behind_target: Sample, targets: list[Array]) -> Penalty:
+        sample, q = whole(self.context.rows.parts).rows, whole(self.q)
+        folds = (q[torch.as_tensor(own, device=q.device)] for own in self._folds(sample))
+        factors = [to_host(torch.linalg.qr(part, mode="r").R) @ self.factor for part in folds]
+        samples = (sample, behind_target)
+        shares = np.array([np.dot(self._folds(one), one.weights) for one in samples])
+        shares /= shares.sum(axis=1, keepdims=True)
+        return cross_validated(penalty, self.basis.free, factors, targets, shares)
+
+    def _folds(self, sample: Sample) -> Array:
+        """(FOLDS, len(sample)): a mask of each fold's rows."""
+        return sample.folds(FOLDS, self.context.seed) == np.arange(FOLDS)[:, None]
+
+    def _weights(self, fitted: Array) -> PerPart[Array]:
+        return self.context.rows.keep(
+            lambda part, s, q: to_host(s * (q @ to_device(fitted, q.device))), self.scale, self.q
+        )
+
+
+def _residuals(
+    fitted: Array,
+    roots: list[tuple[slice, Array]],
+    part: Stage,
+    scale: Tensor,
+    q: Tensor,
+    response: Tensor,
+) -> tuple[Array, Array]:
+    """In sample and held out, when the hat matrix of each slice of chains has the root `q root`."""
+    residuals = response - q @ to_device(fitted, q.device)
+    clusters = None if part.rows.clusters is None else Clusters(part.rows.clusters, q.device)
+    held_out = torch.empty_like(residuals)
+    for chains, root in roots:
+        hat = q @ to_device(root, q.device)
+        held_out[:, chains] = leave_out_low_rank(residuals[:, chains], hat.__getitem__, clusters)
+    return to_host(residuals / scale), to_host(held_out / scale)

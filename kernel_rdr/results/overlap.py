@@ -1,0 +1,169 @@
+"""How much of a chain's counterfactual points lie where its stage has no rows.
+
+Penalised weights stay calm there, so this looks at the design and not at the fit. Points are
+compared with the rows that have their treatment level.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from kernel_rdr.arrays import Array, Points
+from kernel_rdr.designs.assignment import assignment, row_labels
+from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.placement import Placement
+from kernel_rdr.errors import Doubt, count
+from kernel_rdr.results.regions import RegionSearch
+from kernel_rdr.tables.sample import Sample
+
+MOST_ROWS = 4000
+_FEW = 10  # So few rows support nothing, unless the whole study is small.
+# A share s of extrapolated points biases by order s, and noise is of order 1 / sqrt(n). A later
+# stage is allowed more, since its points are only roughly those that carry weight.
+_TOLERATED = {"first": 2.5, "later": 3.3}
+_DOSE_STEP = 1.0  # In standard deviations: doses this close count as the same.
+
+
+class Draw(NamedTuple):
+    """Some of `rows` rows: values (m, d), masses (m,) that add up to all of theirs, and units."""
+
+    values: Array
+    masses: Array
+    units: Array
+    rows: int
+
+    @classmethod
+    def of(cls, points: Points, sample: Sample, mask: Array, most: int) -> "Draw":
+        rows = np.flatnonzero(mask)
+        some = rows if len(rows) <= most else np.random.default_rng(0).choice(rows, most, False)
+        masses = sample.raw_weights[some] * (len(rows) / max(len(some), 1))
+        return cls(points[some], masses, sample.units[some], len(rows))
+
+    @classmethod
+    def joined(cls, draws: Sequence["Draw"]) -> "Draw":
+        values, masses, units, rows = zip(*draws, strict=True)
+        units = tuple(own * len(draws) + part for part, own in enumerate(units))
+        return cls(np.vstack(values), np.concatenate(masses), np.concatenate(units), sum(rows))
+
+
+class Cell(NamedTuple):
+    """The points that ask for one treatment level, the rows that have it, and how many ask."""
+
+    points: Draw
+    support: Draw
+    asked: int
+
+
+class Gap(NamedTuple):
+    """The unsupported share of a chain's points at one stage, and a phrase that says why."""
+
+    share: float = 0.0
+    reason: str = ""
+
+
+#: By stage and chain, and then by set of points and the treatment columns' values.
+Cells = dict[tuple[int, int], dict[tuple[int, tuple[float, ...]], Cell]]
+
+
+def _cells(sizes: Sequence[int], levels: Sequence[Sequence[Array]], part: Design) -> Cells:
+    """Only the rows at a level that the stage before asked for pass their points on.
+
+    A part draws in proportion to its share of the samples, whose whole `sizes` are given. Its
+    rows also support the `levels[t][j]` that other parts ask for.
+    """
+    found: Cells = defaultdict(dict)
+    most = math.ceil(MOST_ROWS * max(np.divide(list(map(len, part.samples)), sizes)))
+    for chain in range(len(part.chains)):
+        reached = np.ones(len(part.population), dtype=bool)
+        if part.population_weights is not None:
+            reached = part.population_weights[:, chain] > 0
+        for t, (before, stage) in enumerate(zip(part.samples, part.stages, strict=False)):
+            supporting = np.zeros(len(stage.inputs), dtype=bool)
+            for j in np.flatnonzero(stage.signs[:, chain]).tolist():
+                columns, values = assignment(stage, stage.points[j])
+                counted = reached if stage.by_row[j] is None else reached & (stage.by_row[j] != 0)
+                for level in _distinct(np.vstack([values, levels[t][j]])):
+                    asking = np.broadcast_to((values == level).all(axis=1), reached.shape)
+                    having = (stage.inputs[:, columns] == level).all(axis=1)
+                    supporting |= having
+                    found[t, chain][j, tuple(level)] = Cell(
+                        Draw.of(stage.points[j], before, asking & counted, most),
+                        Draw.of(Points(stage.inputs), stage.rows, having, most),
+                        int(asking.sum()),
+                    )
+            reached = supporting
+    return dict(found)
+
+
+def _distinct(values: Array) -> Array:
+    return values[np.unique(row_labels(values), return_index=True)[1]]
+
+
+def gaps(placement: Placement) -> dict[tuple[int, int], Gap]:
+    """For each stage and chain that has one."""
+    design, sizes = placement.design, [census.rows for census in placement.census]
+    levels = [[_distinct(assignment(s, at)[1]) for at in s.points] for s in design.stages]
+    found, parts = {}, placement.rows.each(partial(_cells, sizes, levels))
+    for t, chain in dict.fromkeys(key for part in parts for key in part):
+        stage, pieces = design.stages[t], defaultdict(list)
+        for part in parts:
+            for key, cell in part.get((t, chain), {}).items():
+                pieces[key].append(cell)
+        joined = [
+            Cell(Draw.joined(points), Draw.joined(support), sum(asked))
+            for points, support, asked in (zip(*one, strict=True) for one in pieces.values())
+        ]
+        joined = [cell for cell in joined if cell.points.rows]
+        doses = [j for j in stage.treatments if j not in stage.discrete]
+        total = sum(cell.points.masses.sum() for cell in joined)
+        rows = min(sum(cell.points.rows for cell in joined), MOST_ROWS)
+        tolerated = min(_TOLERATED["later" if t else "first"] / math.sqrt(rows or 1), 0.5)
+        each = [_gap(cell, stage.labels, doses, tolerated) for cell in joined]
+        shares = [
+            g.share * c.points.masses.sum() / total for g, c in zip(each, joined, strict=True)
+        ]
+        if sum(shares) >= tolerated:
+            found[t, chain] = Gap(float(sum(shares)), each[int(np.argmax(shares))].reason)
+    return found
+
+
+def overlap_doubts(design: Design, found: dict[tuple[int, int], Gap]) -> Iterator[Doubt]:
+    """One for each chain, about its first stage with a gap."""
+    for chain, name in enumerate(design.chains):
+        if stages := sorted(t for t, which in found if which == chain):
+            gap = found[stages[0], chain]
+            yield Doubt(
+                f"The estimate of {name!r} rests on extrapolation: at stage {stages[0]}, "
+                f"{gap.share:.0%} of its counterfactual points lack support, since {gap.reason}. "
+                "The interval does not show poor overlap. Restrict the population, or choose a "
+                "regime that more rows follow.",
+                design.built_on([chain]),
+            )
+
+
+def _gap(cell: Cell, labels: Sequence[str], doses: Sequence[int], tolerated: float) -> Gap:
+    points, support = cell.points, cell.support
+    if not support.rows:
+        return Gap(1.0, "no row follows it, so it is not identified by the data")
+    if support.rows < _FEW and cell.asked >= _FEW * support.rows:
+        return Gap(1.0, f"it is followed by only {count(support.rows, 'row')}")
+
+    values = np.vstack([points.values, support.values])
+    for j in doses:  # A policy may pile its points on one dose, which no row has exactly.
+        if step := _DOSE_STEP * support.values[:, j].std():
+            middle = np.median(points.values[:, j])
+            values[:, j] = middle + step * np.round((values[:, j] - middle) / step)
+    search = RegionSearch(values, points.masses, support.masses, np.r_[points.units, support.units])
+    region = search.emptiest(tolerated)
+    bounds = [
+        f"{labels[j]!r} equal to {low:.3g}"
+        if low == high
+        else f"{labels[j]!r} from {low:.3g} to {high:.3g}"
+        for j, low, high in region.bounds
+    ]
+    what = " and ".join(bounds) or "their combination of values"
+    return Gap(region.excess, f"hardly any comparable row has {what}")

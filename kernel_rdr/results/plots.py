@@ -1,0 +1,197 @@
+"""Every picture, drawn from plain frames and arrays. Shapes and dashes carry the meaning."""
+
+from collections.abc import Iterable
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.errors import InputError, count
+from kernel_rdr.extras import optional
+
+# A dollar sign in a name is not mathematics.
+_AS_TEXT: Any = {"parse_math": False, "usetex": False}
+_ESTIMATORS: dict[str, dict[str, Any]] = {
+    "estimate": {"label": "Doubly robust", "color": "black", "marker": "o", "linestyle": "-"},
+    "plug_in": {
+        "label": "Plug-in",
+        "color": "0.35",
+        "marker": "s",
+        "linestyle": "--",
+        "mfc": "none",
+    },
+    "balancing": {"label": "Balancing", "color": "0.35", "marker": "x", "linestyle": ":"},
+}
+_MOST_COVARIATES = 40
+_DASHES = ("-", "--", ":", "-.")
+_MARKERS = "os^Dv"
+
+
+def axes(ax: Any, panels: int = 1, size: tuple[float, float] = (4.2, 3.5)) -> Array:
+    """The caller's axes, or those of a new figure with panels of this size in inches."""
+    if ax is not None:
+        if np.size(ax) != panels:
+            raise InputError(
+                f"ax holds {np.size(ax)} axes for {count(panels, 'panel')}. Pass one each."
+            )
+        return np.ravel(ax)
+    pyplot = optional("matplotlib.pyplot", "plot", "Plotting")
+    figure = pyplot.figure(figsize=(size[0] * panels, size[1]), layout="constrained")
+    return np.ravel(figure.subplots(1, panels, squeeze=False))
+
+
+def _label(ax: Any, title: str, x: str = "", y: str = "") -> None:
+    ax.set_title(title, loc="left", fontsize="medium", **_AS_TEXT)
+    ax.set_xlabel(x, **_AS_TEXT)
+    ax.set_ylabel(y, **_AS_TEXT)
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def _legend(ax: Any, **placement: Any) -> None:
+    for text in ax.legend(frameon=False, fontsize="small", **placement).get_texts():
+        text.set(**_AS_TEXT)
+
+
+def estimates(summary: pd.DataFrame, title: str, level: float, ax: Any) -> Any:
+    [ax] = axes(ax, size=(6.5, 1.5 + 0.5 * len(summary)))
+    rows = np.arange(len(summary))
+    ax.hlines(rows, summary["lower"], summary["upper"], color="black")
+    for offset, (column, style) in enumerate(_ESTIMATORS.items()):
+        ax.plot(summary[column], rows + 0.2 * offset, **style | {"linestyle": "none"}, markersize=5)
+    ax.axvline(0, color="0.75", linewidth=0.8, zorder=0)
+    ax.set_yticks(rows, map(str, summary.index), **_AS_TEXT)
+    ax.set_ylim(len(rows) - 0.3, -0.5)
+    _label(ax, title, f"Estimate, with its {100 * level:g}% interval")
+    _legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def weights(curves: Iterable[tuple[Array, Array]], name: str, ax: Any) -> Any:
+    [ax], stages = axes(ax, size=(5.5, 3.5)), list(curves)
+    for t, (curve, dash) in enumerate(zip(stages, cycle(_DASHES))):
+        grey = str(0.6 * (len(stages) - 1 - t) / len(stages))
+        ax.plot(*curve, dash, color=grey, label=f"Stage {t}")
+    ax.axhline(0, color="0.75", linewidth=0.8, zorder=0)
+    _label(ax, f"Weights for {name}", "Share of the rows, in order of weight", "Rows x weight")
+    _legend(ax, ncols=1 + len(stages) // 8)
+    return ax
+
+
+def love(table: pd.DataFrame, name: str, ax: Any) -> Any:
+    """Of many covariates, those that were or remain furthest out of balance."""
+    sizes = table[["before", "after"]].abs()
+    worst = sizes.max(axis=1).nlargest(_MOST_COVARIATES).index
+    shown = (
+        table.assign(**sizes).loc[worst].sort_values(["stage", "before"], ascending=[True, False])
+    )
+    [ax] = axes(ax, size=(6.5, 1.8 + 0.22 * len(shown)))
+    rows, several = np.arange(len(shown)), table["stage"].nunique() > 1
+    ax.hlines(rows, shown["before"], shown["after"], color="0.8", linewidth=0.8, zorder=0)
+    ax.plot(shown["before"], rows, "o", color="0.35", mfc="white", label="Before weighting")
+    ax.plot(shown["after"], rows, "o", color="black", markersize=4.5, label="After")
+    ax.axvline(0.1, color="0.6", linewidth=0.8, linestyle=":", zorder=0)
+    stages = [f" (stage {t})" if several else "" for t in shown["stage"]]
+    ax.set_yticks(
+        rows, [a + b for a, b in zip(shown["covariate"], stages, strict=True)], **_AS_TEXT
+    )
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    cut = f" (worst {len(shown)} of {len(table)})" if len(shown) < len(table) else ""
+    _label(ax, f"Balance for {name}{cut}", "Absolute standardised imbalance")
+    _legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def decomposition(steps: pd.DataFrame, name: str, ax: Any) -> Any:
+    [ax] = axes(ax, size=(5.5, 3.5))
+    at, total, terms = np.arange(len(steps)), steps["total"].to_numpy(), steps.iloc[1:-1]
+    bars: Any = {"bottom": total[:-2], "edgecolor": "black", "linewidth": 0.8}
+    ax.bar(at[1:-1], terms["value"], 0.6, color="0.8", label="Stage's term", **bars)
+    if len(terms) > 1:
+        ax.bar(
+            at[1:-1],
+            terms["inherited"],
+            0.25,
+            color="white",
+            hatch="////",
+            label="Inherited",
+            **bars,
+        )
+    ax.hlines(total[:-1], at[:-1], at[1:], color="0.4", linewidth=0.8, linestyle=":")
+    ax.plot(at[[0, -1]], total[[0, -1]], "o", color="black")
+    ax.set_xticks(at, ["OLS", *terms.index, "Doubly\nrobust"])
+    ax.use_sticky_edges = False
+    ax.margins(0.1)
+    _label(ax, f"From OLS to the estimate of {name}")
+    _legend(ax)
+    return ax
+
+
+def along(cut: pd.DataFrame, column: str, best: float, title: str, name: str, ax: Any) -> None:
+    """The three estimators and the 95% interval, against one setting. A star marks the best."""
+    half = ndtri(0.975) * cut["std_error"]
+    ax.fill_between(
+        cut[column],
+        cut["estimate"] - half,
+        cut["estimate"] + half,
+        color="0.88",
+        label="95% interval",
+    )
+    for estimator, style in _ESTIMATORS.items():
+        ax.plot(cut[column], cut[estimator], **style, markersize=4, linewidth=1.1)
+    ax.plot(best, 0.03, "*", color="black", markersize=9, transform=ax.get_xaxis_transform())
+    positive = cut[column][cut[column] > 0]
+    if len(positive) == len(cut):
+        ax.set_xscale("log")
+    elif len(positive):
+        ax.set_xscale("symlog", linthresh=positive.min())
+    if column == "bandwidth":
+        ax.set_xticks(cut[column], [f"{value:.3g}" for value in cut[column]])
+        ax.minorticks_off()
+    _label(ax, title, column.capitalize(), name)
+    _legend(ax)
+
+
+def error_map(
+    errors: Array, bandwidths: Array, penalties: Array, best: tuple[int, int], ax: Any
+) -> None:
+    """Darker is worse. The scale stops at the upper quartile, to show the valley."""
+    known = errors[np.isfinite(errors)]
+    top = np.quantile(known, 0.75) if known.size else None
+    image = ax.imshow(errors.T, cmap="Greys", origin="lower", aspect="auto", vmax=top)
+    ax.figure.colorbar(image, ax=ax, extend="max")
+    ax.plot(*best, "*", color="black", markersize=11)
+    ax.plot(*np.nonzero(np.isnan(errors)), "x", color="black")
+    for axis, values in ((ax.xaxis, bandwidths), (ax.yaxis, penalties)):
+        shown = np.arange(0, len(values), 1 + len(values) // 8)
+        axis.set_ticks(shown, [f"{value:.3g}" for value in values[shown]])
+    _label(ax, "Held-out error of the last stage", "Bandwidth", "Penalty")
+    ax.spines[["top", "right"]].set_visible(True)
+
+
+def depth(frame: pd.DataFrame, panels: Array) -> None:
+    """For each case, a solid line for what is measured and a dotted one for the theory."""
+    layouts = [
+        ("Weight on OLS (dotted: product of rho)", "weight_on_ols", "rho_product", "log"),
+        ("Anchor's norm (dotted: its bound)", "anchor_norm", "bound", "log"),
+        ("Estimate, from OLS (0) to plug-in (1)", "towards_plug_in", None, "linear"),
+    ]
+    for ax, (title, measured, theory, scale) in zip(panels, layouts, strict=False):
+        for (case, rows), marker, grey in zip(
+            frame.groupby("case", sort=False), cycle(_MARKERS), cycle(("0", "0.35", "0.6"))
+        ):
+            style = {"color": grey, "marker": marker, "markersize": 4, "linewidth": 1.1}
+            ax.plot(rows["periods"], rows[measured], **style, label=f" {case}")
+            if theory:
+                ax.plot(rows["periods"], rows[theory], ":", **style, mfc="none")
+        ax.set_yscale(scale)
+        # A kernel's bound would flatten every other line, so it is left to run off the top.
+        if scale == "log" and frame[theory].max() > 100 * frame[measured].max() > 0:
+            ax.set_ylim(
+                frame[measured][frame[measured] > 0].min() / 2, 1000 * frame[measured].max()
+            )
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        _label(ax, title, "Periods")
+        _legend(ax)

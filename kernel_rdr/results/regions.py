@@ -1,0 +1,111 @@
+"""The search for a region that holds many points of one sample and few rows of another."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from kernel_rdr.arrays import Array
+
+REACH = 20  # A row may stand for so many times its own share of the points.
+_MOST_CROSSED = 10
+_FOLDS = 5
+
+
+class Region(NamedTuple):
+    """The share of the points beyond the rows' reach, and any (column, low, high) around it."""
+
+    excess: float = 0.0
+    bounds: tuple[tuple[int, float, float], ...] = ()
+
+
+class RegionSearch:
+    """Tries intervals of one column, boxes of two, and intervals of a fitted score.
+
+    `values`, (m + n, d), and `units` hold the m points and then the n rows.
+    """
+
+    def __init__(self, values: Array, points: Array, rows: Array, units: Array) -> None:
+        self.values, self.units = values, units
+        self.points = np.r_[points / points.sum(), 0 * rows]
+        self.rows = np.r_[0 * points, rows / rows.sum()]
+        self.is_row = np.arange(len(values)) >= len(points)
+        self.columns = np.flatnonzero(np.ptp(values, axis=0)).tolist()
+        self._ranks = {j: np.unique(values[:, j], return_inverse=True) for j in self.columns}
+        self._clusters = len(np.unique(units[self.is_row]))
+
+    def emptiest(self, tolerated: float) -> Region:
+        """Of those that chance does not explain.
+
+        A flexible shape can also trace a tail that is merely thin, so it has to be well beyond
+        the `tolerated` share, and beyond any interval of one column.
+        """
+        found = Region()
+        for region, freedom in self._candidates():
+            least = found.excess if len(region.bounds) == 1 else 1.25 * max(found.excess, tolerated)
+            if region.excess > least and self._beyond_chance(region, freedom):
+                found = region
+        return found
+
+    def _candidates(self) -> Iterator[tuple[Region, float]]:
+        """Each with the logarithm of the choices made, beyond those of one interval."""
+        net, d = self.points - REACH * self.rows, len(self.columns)
+        yield from ((self._interval(j, net), math.log(d)) for j in self.columns)
+        if d < 2:
+            return
+        # A corner shows in one column only as a stretch where rows are somewhat scarce.
+        scarce = [self._interval(j, self.points - self.rows) for j in self.columns]
+        for start in sorted(scarce, reverse=True)[:2]:
+            [(first, _, _)], inside = start.bounds, self._inside(start)
+            second = max(self._interval(j, net * inside) for j in self.columns if j != first)
+            box = self._interval(first, net * self._inside(second))
+            yield Region(box.excess, box.bounds + second.bounds), 2 * math.log(d) + 4
+
+        z = self.values[:, self.columns] - self.values[:, self.columns].mean(axis=0)
+        z = (z / z.std(axis=0)).clip(-3, 3)
+        left, right = np.triu_indices(d) if d <= _MOST_CROSSED else (np.arange(d),) * 2
+        for features in (z, np.column_stack([z, z[:, left] * z[:, right] / d**0.5])):
+            ranks = np.unique(self._score(features), return_inverse=True)[1]
+            yield Region(_greatest_run(np.bincount(ranks, net))[0]), math.log(d)
+
+    def _interval(self, column: int, net: Array) -> Region:
+        distinct, ranks = self._ranks[column]
+        excess, first, last = _greatest_run(np.bincount(ranks, net))
+        return Region(excess, ((column, distinct[first], distinct[last]),))
+
+    def _inside(self, region: Region) -> Array:
+        [(column, low, high)] = region.bounds
+        return (low <= self.values[:, column]) & (self.values[:, column] <= high)
+
+    def _score(self, features: Array) -> Array:
+        """A discriminant fitted to other units, since on its own it would separate by chance."""
+        x = np.column_stack([features - features.mean(axis=0), np.ones(len(features))])
+        xy = np.column_stack([x, self.is_row - 0.5])
+        weighted = x * (len(x) / 2 * (self.points + self.rows))[:, None]
+        codes = np.unique(self.units, return_inverse=True)[1]
+        folds = np.random.default_rng(0).permutation(codes.max() + 1)[codes] % _FOLDS
+        sums = [weighted[folds == fold].T @ xy[folds == fold] for fold in range(_FOLDS)]
+        scores = np.empty(len(x))
+        for fold, rest in enumerate(np.sum(sums, axis=0) - sums):
+            coefficients = np.linalg.solve(rest[:, :-1] + 10 * np.eye(len(rest)), rest[:, -1])
+            scores[folds == fold] = x[folds == fold] @ coefficients
+        return scores
+
+    def _beyond_chance(self, region: Region, freedom: float) -> bool:
+        """Between n independent rows, the widest gap holds about log(n) / n of the points."""
+        n = self._clusters
+        if region.bounds and n < self.is_row.sum():  # Rows of a cluster count if they differ.
+            n = min(
+                len(np.unique((self.units + 1j * self.values[:, j])[self.is_row]))
+                for j, _, _ in region.bounds
+            )
+        return region.excess > min((math.log(n) + freedom + 5) / n, 0.95)
+
+
+def _greatest_run(values: Array) -> tuple[float, int, int]:
+    """The greatest sum of consecutive values, and where it begins and ends."""
+    running = np.r_[0, values.cumsum()]
+    last = int((running[1:] - np.minimum.accumulate(running[:-1])).argmax())
+    first = last - int(running[last::-1].argmin())
+    return float(running[last + 1] - running[first]), first, last

@@ -1,0 +1,80 @@
+"""Dask frames to `Sharded` partitions, and parts' series back to one Dask series."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.rows.graphs import Delayed, literal, tasks
+from kernel_rdr.rows.sharded import Sharded, pieces
+
+ORDINAL, _GROUP = "__kernel_rdr_row__", "__kernel_rdr_cluster__"
+
+
+def is_dask(frame: object) -> bool:
+    return hasattr(frame, "to_delayed") and hasattr(frame, "columns")
+
+
+@dataclass(frozen=True, eq=False)
+class Partitions:
+    """A frame's delayed partitions, an empty frame like them, and their index's bounds if known."""
+
+    delayed: Sequence[Delayed]
+    empty: pd.DataFrame
+    divisions: tuple[Any, ...] | None = None
+
+    @classmethod
+    def of(cls, frame: Any) -> "Partitions":
+        """A pandas frame is a single partition."""
+        import dask
+        from dask.dataframe.utils import make_meta
+
+        if not is_dask(frame):
+            return cls([literal(frame)], frame.iloc[:0])
+        # Dask would merge small files, and results would not line up with the frame.
+        with dask.config.set({"optimization.tune.active": False}):
+            delayed = frame.to_delayed()
+        known = len(frame.divisions) == len(delayed) + 1
+        return cls(delayed, make_meta(frame), frame.divisions if known else None)
+
+    @property
+    def rows(self) -> Sharded[pd.DataFrame]:
+        return Sharded(pieces(self.delayed))
+
+    def numbered(self, lengths: Sequence[int]) -> "Partitions":
+        """With each row's place in the whole frame in the column `ORDINAL`."""
+        delayed = tasks(_numbered, self.delayed, np.cumsum([0, *lengths[:-1]]).tolist())
+        return replace(self, delayed=delayed, empty=_numbered(self.empty, 0))
+
+    def grouped(self, column: Hashable) -> "Partitions":
+        """Shuffled, so that the rows with one value of a column lie in one partition."""
+        import dask
+        import dask.dataframe as dd
+
+        keyed = tasks(partial(_keyed, column), self.delayed)
+        with dask.config.set({"dataframe.convert-string": False}):
+            frame = dd.from_delayed(keyed, meta=_keyed(column, self.empty), verify_meta=False)
+            shuffled = frame.shuffle(on=_GROUP, shuffle_method="tasks").to_delayed()
+        return Partitions(list(shuffled), self.empty)
+
+    def series(self, delayed: Sequence[Delayed], name: str) -> Any:
+        """A Dask series of numbers, from parts that are indexed like these partitions."""
+        import dask.dataframe as dd
+
+        empty = pd.Series([], self.empty.index, dtype=float, name=name)
+        divisions = self.divisions if len(delayed) == len(self.delayed) else None
+        return dd.from_delayed(list(delayed), empty, divisions, verify_meta=False)
+
+
+def _numbered(partition: pd.DataFrame, start: int) -> pd.DataFrame:
+    return partition.assign(**{ORDINAL: np.arange(start, start + len(partition))})
+
+
+def _keyed(column: Hashable, partition: pd.DataFrame) -> pd.DataFrame:
+    """A label gets the same key whether its partition stores it as an integer or a float."""
+    codes, labels = pd.factorize(partition[column])
+    texts = [str(float(one) if isinstance(one, int) else one) for one in labels.tolist()]
+    return partition.assign(**{_GROUP: pd.util.hash_array(np.array([*texts, ""], object))[codes]})

@@ -1,0 +1,1 @@
+"""The caller's frames, turned into checked columns and the sample that they describe."""

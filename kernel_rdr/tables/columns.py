@@ -1,0 +1,181 @@
+"""How one column of a table becomes numbers, and back."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.arrays import Array, finite_copy
+from kernel_rdr.errors import InputError, count, listing
+
+MOST_CODES = 20  # A column with more distinct numbers than this is a measurement, not a code.
+_NUMBERS = {"boolean", "integer", "floating", "mixed-integer-float", "decimal"}
+_MISSING_WORDS = {"", ".", "-", "?", "na", "n/a", "#n/a", "nan", "null"}
+# Such as "1,5", "$1 200", "45%", "12 kg", "EUR 30" and "2024-01-05".
+_FORMATTED = r"(?:[A-Z]{3} )?\W*\d[\d\W]*[^\d\s]{0,6}\s*$"
+
+
+@dataclass(frozen=True)
+class Column:
+    """A number (`levels` is None), one 0/1 column for two levels, or an indicator a level.
+
+    `numeric_levels` marks numbers that are encoded by level, such as the arms 0, 1 and 2.
+    """
+
+    name: Hashable
+    levels: tuple[Any, ...] | None = None
+    numeric_levels: bool = False
+
+    @property
+    def _indicated(self) -> tuple[Any, ...]:
+        assert self.levels is not None
+        return self.levels[1:] if len(self.levels) == 2 else self.levels
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each encoded column."""
+        if self.levels is None:
+            return [str(self.name)]
+        return [f"{self.name}={level}" for level in self._indicated]
+
+    @property
+    def width(self) -> int:
+        return len(self.labels)
+
+    def encode(self, values: Any) -> Array:
+        """Values of shape (n,) to floats of shape (n, width)."""
+        if self.levels is None:
+            return np.asarray(values, dtype=np.float64)[:, None]
+        codes = pd.Index(self.levels, dtype=object).get_indexer(np.asarray(values, dtype=object))
+        return (codes[:, None] == np.arange(len(self.levels))[-self.width :]).astype(np.float64)
+
+    def codes(self, encoded: Array) -> Array:
+        """From indicators of shape (n, width) back to positions in `levels`."""
+        assert self.levels is not None
+        return encoded[:, 0].astype(int) if len(self.levels) == 2 else encoded.argmax(axis=1)
+
+    def decode(self, encoded: Array) -> Any:
+        """The inverse of `encode`: numbers, or a categorical."""
+        if self.levels is None:
+            return encoded[:, 0]
+        if self.numeric_levels:
+            return np.array(self.levels)[self.codes(encoded)]
+        return pd.Categorical.from_codes(self.codes(encoded), list(self.levels))
+
+
+def is_discrete(values: int, rows: int) -> bool:
+    """Whether so many distinct numbers in so many rows are levels, as against measurements."""
+    return values <= max(2, min(MOST_CODES, rows / 2))
+
+
+def spans(columns: Sequence[Column]) -> dict[Hashable, range]:
+    """Where each column lies once they are encoded side by side."""
+    ends = np.cumsum([column.width for column in columns]).tolist()
+    return {c.name: range(end - c.width, end) for c, end in zip(columns, ends, strict=True)}
+
+
+def describe(name: Hashable, *parts: pd.Series) -> Column:
+    """One encoding for a column that `typed` has read from one frame or several."""
+    categorical = [isinstance(part.dtype, pd.CategoricalDtype) for part in parts]
+    if not any(categorical):
+        return Column(name)
+    if not all(categorical):
+        raise InputError(
+            f"Column {name!r} holds numbers in one frame and categories in the other. "
+            "Give it the same type in both."
+        )
+    levels = dict.fromkeys(level for part in parts for level in part.cat.categories.tolist())
+    return Column(name, tuple(levels))
+
+
+def typed(name: Hashable, values: pd.Series) -> pd.Series:
+    """Values without gaps, as finite floats or as a categorical with no unused level."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_unused_categories()
+    kind = pd.api.types.infer_dtype(values)
+    if kind == "string":
+        values = _from_text(name, values)
+    elif kind in _NUMBERS:
+        values = values.astype(np.float64)
+    elif kind.startswith("mixed"):
+        strays = values[pd.to_numeric(values.astype(str), errors="coerce").isna()].astype(str)
+        raise InputError(
+            f"Column {name!r} mixes types: {listing(strays.unique(), 3)} in "
+            f"{count(len(strays), 'row')}. Make it all numbers or all text, with gaps as NaN."
+        )
+    else:
+        raise InputError(
+            f"Column {name!r} holds {kind} values. Convert it to numbers (for dates, days "
+            "since a start date), text or a categorical."
+        )
+    if values.dtype == np.float64 and (infinite := int(np.isinf(values).sum())):
+        raise InputError(
+            f"Column {name!r} is infinite in {count(infinite, 'row')}. "
+            "Correct those values, or set them to NaN and pass missing='drop'."
+        )
+    return values
+
+
+def has_strays(numbers: int, words: int, rows_with_words: int, rows: int) -> bool:
+    """Whether so many distinct numbers and words are a measurement with slips, not labels."""
+    rare = numbers > max(words, 1) and rows_with_words <= max(1, rows / 200)
+    return rare or numbers > max(MOST_CODES / 2, words)
+
+
+def _from_text(name: Hashable, text: pd.Series) -> pd.Series:
+    """Read text as categories, unless it is really a measurement or an identifier."""
+    values = text.astype("category")
+    levels = pd.Series(values.cat.categories, dtype=object)
+    numbers = pd.to_numeric(levels, errors="coerce").astype(np.float64)
+    words = levels[numbers.isna()]
+    declare = "If its values are labels, give it a categorical type."
+    if words.empty:
+        if (numbers % 1 != 0).any():
+            return pd.Series(numbers.to_numpy()[values.cat.codes], index=text.index)
+        if len(levels) > MOST_CODES:
+            raise InputError(
+                f"Column {name!r} holds {len(levels):,} different whole numbers, stored as text. "
+                f"If it is a measurement, convert it to numbers. {declare}"
+            )
+    elif len(words) < len(levels):
+        rows = int(text.isin(words).sum())
+        gaps = words.str.strip().str.casefold().isin(_MISSING_WORDS).all()
+        if gaps or has_strays(len(levels) - len(words), len(words), rows, len(text)):
+            raise InputError(
+                f"Column {name!r} holds numbers, except for {listing(words, 3)} in "
+                f"{count(rows, 'row')}. Correct those or set them to NaN, "
+                f"and convert the column to numbers. {declare}"
+            )
+    if len(formatted := levels[levels.str.match(_FORMATTED)]) > max(MOST_CODES, len(levels) / 2):
+        raise InputError(
+            f"Column {name!r} has {len(formatted):,} different texts that look like numbers or "
+            f"dates ({listing(formatted, 3)}). Convert it to numbers, without units or "
+            f"separators. {declare}"
+        )
+    if len(levels) > max(2 * MOST_CODES, len(text) / 2):
+        raise InputError(
+            f"Column {name!r} has {len(levels):,} different texts in {len(text):,} rows "
+            f"({listing(levels, 3)}). Leave it out if it is an identifier, and convert it to "
+            f"numbers if it is a measurement. {declare}"
+        )
+    return values
+
+
+def levels_of(values: pd.Series) -> list[Any]:
+    """The distinct values of a typed column, in order, with whole numbers as integers."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return list(values.cat.remove_unused_categories().cat.categories.tolist())
+    return [int(value) if value.is_integer() else value for value in np.unique(values).tolist()]
+
+
+def as_numbers(name: Hashable, values: pd.Series) -> Array:
+    """A typed column that has to be numeric."""
+    try:
+        return finite_copy(values.astype(np.float64), f"Column {name!r}", ndim=1)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"Column {name!r} must be numeric, but holds {listing(levels_of(values), 4)}. "
+            "Recode it as numbers (0 and 1 for two categories)."
+        ) from None

@@ -1,0 +1,107 @@
+"""The caller's frames, of whichever library, and the names of their columns."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.errors import InputError, count, suggestion
+
+Name = Hashable
+Names = Name | Iterable[Name]
+
+
+def as_names(names: Any) -> list[Name]:
+    """One column name or several, as a list. A set is sorted, so that results repeat."""
+    if names is None:
+        return []
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        return [names]
+    if hasattr(names, "columns") or getattr(names, "ndim", 1) > 1:
+        raise InputError("Roles take the names of columns, not their values. Pass a list of names.")
+    return sorted(names, key=str) if isinstance(names, set | frozenset) else list(names)
+
+
+def per_frame(argument: str, value: Any, frames: int) -> list[Any]:
+    """`sample_weight` or `cluster`: one name for all frames, or a name or None for each."""
+    if not isinstance(value, list | tuple):
+        return [value] * frames
+    if len(value) != frames:
+        raise InputError(
+            f"{argument} lists {count(len(value), 'name')} for {count(frames, 'frame')}. "
+            "Pass one column name, or a name or None for each frame."
+        )
+    return list(value)
+
+
+def open_frame(frame: Any, name: str) -> Any:
+    """A pandas frame as it is, and any other through narwhals."""
+    if not isinstance(frame, pd.DataFrame):
+        try:
+            frame = nw.from_native(frame, eager_only=True)
+        except TypeError:
+            kind = f"{type(frame).__module__.partition('.')[0]}.{type(frame).__name__}"
+            kind = kind.removeprefix("builtins.")
+            raise InputError(
+                f"{name} must be a pandas or Polars data frame, not a {kind}. "
+                "Collect a lazy frame first, and use Design for arrays."
+            ) from None
+    if len(frame) == 0:
+        raise InputError(f"{name} is empty: it has no rows. Check the filter that produced it.")
+    return frame
+
+
+def gaps_in(values: pd.Series) -> Array:
+    gaps = values.isna().to_numpy()
+    if pd.api.types.is_float_dtype(values):  # Nullable floats can hold NaN beside NA.
+        gaps = gaps | np.isnan(values.to_numpy(dtype=np.float64, na_value=np.nan))
+    return gaps
+
+
+def check_roles(frame: Any, name: str, roles: Mapping[str, Sequence[Name]]) -> None:
+    """Each role names columns that `frame` has once, and no column has two roles."""
+    taken: dict[Name, str] = {}
+    available = list(frame.columns)
+    for role, names in roles.items():
+        for column in names:
+            if not isinstance(column, Hashable) or getattr(column, "shape", False):
+                raise InputError(
+                    f"{role} takes a column's name, not a {type(column).__name__}. "
+                    f"Put the values in {name} and pass the name."
+                )
+            if column not in available:
+                raise InputError(
+                    f"{role}: {name} has no column {column!r}. {suggestion(column, available)}"
+                )
+            if available.count(column) > 1:
+                raise InputError(f"{name} has several columns named {column!r}. Keep one.")
+            if taken.get(column) == role:
+                raise InputError(f"Column {column!r} is listed twice in {role}. List it once.")
+            # Adjusting for the cluster or the survey weight is ordinary practice.
+            shared = role in ("sample_weight", "cluster") and taken.get(column) == "covariates"
+            if column in taken and not shared:
+                raise InputError(
+                    f"Column {column!r} has two roles, {taken[column]} and {role}. "
+                    "Remove it from one."
+                )
+            taken.setdefault(column, role)
+
+
+def read_column(frame: Any, column: Name) -> pd.Series:
+    """A column as it is, indexed by position."""
+    if isinstance(frame, pd.DataFrame):
+        return frame[column].reset_index(drop=True)
+    series = frame.get_column(column)
+    if series.dtype == nw.Enum:
+        return pd.Series(pd.Categorical(series.to_list(), categories=series.dtype.categories))
+    if series.dtype == nw.Categorical:
+        return pd.Series(series.to_list(), dtype="category")
+    return pd.Series(series.to_numpy() if series.dtype.is_numeric() else series.to_list())
+
+
+def row_index(frame: Any) -> pd.Index:
+    """The labels under which a frame's rows are reported."""
+    return frame.index.copy() if isinstance(frame, pd.DataFrame) else pd.RangeIndex(len(frame))

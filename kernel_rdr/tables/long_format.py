@@ -1,0 +1,133 @@
+"""From one row a unit and period to one row a unit."""
+
+import re
+from collections import Counter
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.errors import InputError, count, listing
+from kernel_rdr.tables.frames import (
+    Name,
+    Names,
+    as_names,
+    check_roles,
+    gaps_in,
+    open_frame,
+    read_column,
+)
+
+
+def widen(data: Any, *, unit: Name, time: Name, varying: Names, incomplete: str = "error") -> Any:
+    """Turn a long frame, in any row order, into the wide one that `time_varying` takes.
+
+    Parameters
+    ----------
+    data : pandas or Polars frame
+        One row for each unit and period.
+    unit : column name
+        Whose row it is.
+    time : column name
+        The row's period. Text sorts with its numbers in order, and a categorical by its categories.
+    varying : column names
+        Each becomes one column a period, named `name_time`. Every other column must have one
+        value for each unit, though it may be missing in some of the unit's rows.
+    incomplete : {"error", "keep"}
+        What to do with a unit that lacks a period. "keep" leaves its cells missing, which
+        suits a study that people leave.
+
+    Returns
+    -------
+    A frame of the same library, with a row for each unit in sorted order: `unit`, the fixed
+    columns, and then each period's columns.
+    """
+    if incomplete not in ("error", "keep"):
+        raise InputError(f"incomplete={incomplete!r} is not an option. Pass 'error' or 'keep'.")
+    frame, varying = open_frame(data, "data"), as_names(varying)
+    roles = {"unit": [unit], "time": [time], "varying": varying}
+    check_roles(frame, "data", roles)
+    fixed = [name for name in frame.columns if name not in (time, *varying)]
+    check_roles(frame, "data", {"fixed": list(dict.fromkeys(fixed))})
+    (who, units), (when, times) = _codes(frame, unit), _codes(frame, time, counting=True)
+
+    cells = who * len(times) + when
+    ordered = np.sort(cells)
+
+    def named(found: Array) -> str:
+        pairs = [(units[cell // len(times)], times[cell % len(times)]) for cell in found[:4]]
+        more = " and others" if len(found) > 4 else ""
+        return "; ".join(f"{unit} {who!r} at {time} {when!r}" for who, when in pairs) + more
+
+    if (twice := np.unique(ordered[1:][ordered[1:] == ordered[:-1]])).size:
+        raise InputError(
+            f"data has duplicate rows for {count(len(twice), 'unit-period')}: {named(twice)}. "
+            "Keep one row for each."
+        )
+    absent = len(units) * len(times) - len(cells)
+    if absent and incomplete == "error":
+        # The first few gaps lie among these, however many cells there are.
+        first = np.setdiff1d(np.arange(len(cells) + min(absent, 5)), cells)
+        raise InputError(
+            f"data is missing {count(absent, 'unit-period')}: {named(first)}. Add those rows, drop "
+            "those units, or pass incomplete='keep' if they left the study."
+        )
+    rows = np.full((len(units), len(times)), -1)
+    rows[who, when] = np.arange(len(cells))
+
+    columns = [(unit, unit, rows.max(axis=1))]
+    columns += [(c, c, _telling_rows(frame, c, who, units)) for c in fixed if c != unit]
+    columns += [(f"{c}_{t}", c, rows[:, j]) for j, t in enumerate(times) for c in varying]
+    if clashes := [name for name, uses in Counter(c[0] for c in columns).items() if uses > 1]:
+        raise InputError(f"Two wide columns would be named {listing(clashes)}. Rename one in data.")
+    return _gathered(frame, columns)
+
+
+def _codes(frame: Any, column: Name, counting: bool = False) -> tuple[Array, list[Any]]:
+    """Each row's position among the column's sorted values, and those values as they are named."""
+    values = read_column(frame, column)
+    if gaps := int(gaps_in(values).sum()):
+        raise InputError(f"Column {column!r} is missing in {count(gaps, 'row')}. Drop those rows.")
+    if counting and pd.api.types.infer_dtype(values) == "string":
+        values = pd.Series(pd.Categorical(values, sorted(values.unique(), key=_in_counting_order)))
+    codes, distinct = pd.factorize(values, sort=True)
+    if isinstance(distinct, pd.DatetimeIndex):
+        return codes, distinct.astype(str).tolist()
+    return codes, [
+        int(v) if isinstance(v, float) and v.is_integer() else v for v in distinct.tolist()
+    ]
+
+
+def _in_counting_order(text: str) -> list[Any]:
+    """So that `week2` comes before `week10`."""
+    parts = re.split(r"(\d+)", text)
+    return [[int(part) if j % 2 else part for j, part in enumerate(parts)], text]
+
+
+def _telling_rows(frame: Any, column: Name, who: Array, units: list[Any]) -> Array:
+    """For each unit, a row that holds its one value of a fixed column."""
+    values = read_column(frame, column)
+    known, codes = np.flatnonzero(~gaps_in(values)), pd.factorize(values)[0]
+    rows = np.empty(len(units), dtype=int)
+    rows[who] = np.arange(len(who))
+    rows[who[known]] = known
+    if (varies := np.unique(who[known][codes[known] != codes[rows[who[known]]]])).size:
+        raise InputError(
+            f"Column {column!r} varies within {count(len(varies), 'unit')}: "
+            f"{listing((units[u] for u in varies), 4)}. List it in varying, correct it, or drop it."
+        )
+    return rows
+
+
+def _gathered(frame: Any, columns: list[tuple[Any, Any, Array]]) -> Any:
+    """A frame from (new name, old name, rows) triples. Row -1 gives a missing value."""
+    if isinstance(frame, pd.DataFrame):
+        taken = {new: read_column(frame, old).reindex(rows) for new, old, rows in columns}
+        return pd.DataFrame({name: part.reset_index(drop=True) for name, part in taken.items()})
+    parts = {}
+    for new, old, rows in columns:
+        part, absent = frame.get_column(old)[rows.clip(min=0)], np.flatnonzero(rows < 0)
+        parts[new] = part.scatter(absent.tolist(), None) if absent.size else part
+    return nw.from_dict(parts).to_native()

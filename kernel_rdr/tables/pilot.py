@@ -1,0 +1,115 @@
+"""One pass over a partitioned frame, which leaves a few rows that stand for all of it.
+
+The pilot shows every level of every column, each column's extremes, and each of these at every
+length of follow-up. So a design that is built on it has the encodings and passes the checks that
+one built on the whole frame would.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.rows.frames import Partitions, is_dask
+from kernel_rdr.tables.columns import MOST_CODES
+from kernel_rdr.tables.draws import uniform
+from kernel_rdr.tables.frames import Name, open_frame, read_column, row_index
+from kernel_rdr.tables.selection import Selected, Selection, require_rows
+
+_RANDOM_ROWS = 1000
+_MOST_LEVELS = 2000
+
+
+class Scan(NamedTuple):
+    """A frame's pilot, its partitions with whole clusters and numbered rows, and its row counts."""
+
+    pilot: pd.DataFrame
+    partitions: Partitions
+    usable: int
+    incomplete: int
+
+
+class Partitioned:
+    """Stands in for a frame. A `Table` that reads it is given the pilot, and leaves a scan."""
+
+    def __init__(self, frame: Any, name: str) -> None:
+        self.frame = frame if is_dask(frame) else open_frame(frame, name)
+        self.columns = list(self.frame.columns)
+        self.scans: dict[str, Scan] = {}
+
+    def pilot(self, name: str, selection: Selection, missing: str) -> pd.DataFrame:
+        if is_dask(self.frame):
+            frame = self.frame[list(selection.columns)]
+        else:
+            frame = pd.DataFrame({c: read_column(self.frame, c) for c in selection.columns})
+            frame.index = row_index(self.frame)
+        partitions = Partitions.of(frame)
+        found = partitions.rows.total(
+            partial(_surveyed, selection),
+            partitions.rows.numbers(),
+            combine=partial(_merged, selection),
+        )
+        require_rows(name, selection, found.usable, found.gaps, missing)
+
+        partitions = partitions.numbered(found.lengths)
+        if selection.cluster is not None and len(found.lengths) > 1:
+            # A held-out residual needs its whole cluster in one place.
+            partitions = partitions.grouped(selection.cluster)
+        pilot = found.rows.reset_index(drop=True)
+        self.scans[name] = Scan(pilot, partitions, found.usable, found.incomplete)
+        return pilot
+
+
+class Survey(NamedTuple):
+    """Of some partitions: the pilot rows, a random key for each, and counts of all rows."""
+
+    rows: pd.DataFrame
+    keys: Array
+    lengths: list[int]
+    usable: int
+    incomplete: int
+    gaps: Counter[Name]
+
+
+def _surveyed(selection: Selection, partition: pd.DataFrame, number: int) -> Survey:
+    found, keys = Selected(partition, selection), uniform(np.arange(len(partition)), number)
+    rows, usable = _telling_rows(found, selection, keys), int(found.complete.sum())
+    counts = usable, found.incomplete, Counter(found.gaps)
+    return Survey(partition.iloc[rows], keys[rows], [len(partition)], *counts)
+
+
+def _merged(selection: Selection, surveys: Sequence[Survey]) -> Survey:
+    frames, keys, lengths, usable, incomplete, gaps = zip(*surveys, strict=True)
+    frame, all_keys = stacked(frames), np.concatenate(keys)
+    rows = _telling_rows(Selected(frame, selection), selection, all_keys)
+    sizes = [length for some in lengths for length in some]
+    counts = sum(usable), sum(incomplete), sum(gaps, Counter[Name]())
+    return Survey(frame.iloc[rows], all_keys[rows], sizes, *counts)
+
+
+def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """A column stays categorical although each partition may have categories of its own."""
+    frames = [frame for frame in frames if len(frame)] or frames[:1]
+    categorical = {name for frame in frames for name in frame.select_dtypes("category")}
+    return pd.concat(frames, ignore_index=True).astype(dict.fromkeys(categorical, "category"))
+
+
+def _telling_rows(found: Selected, selection: Selection, keys: Array) -> Array:
+    usable, periods = np.flatnonzero(found.complete), np.sum(found.followed, axis=0) - 1
+    chosen = [usable[np.argsort(keys[usable])[:_RANDOM_ROWS]]]
+    for period in np.unique(periods[usable]):
+        rows = usable[periods[usable] == period]
+        for column, raw in found.raw.items():
+            if selection.read_after.get(column, 0) > period:
+                continue
+            values, numeric = raw.iloc[rows], pd.api.types.is_numeric_dtype(raw)
+            # So many distinct numbers show that they are not codes.
+            most = 2 * MOST_CODES + 1 if numeric or column == selection.cluster else _MOST_LEVELS
+            chosen.append(rows[~values.duplicated().to_numpy()][:most])
+            if numeric:
+                chosen.append(rows[[values.argmin(), values.argmax()]])
+    return np.unique(np.concatenate(chosen))

@@ -1,0 +1,111 @@
+"""Which rows of a frame can be used, and how long each is followed."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.errors import InputError, count, listing
+from kernel_rdr.tables.columns import as_numbers, levels_of, typed
+from kernel_rdr.tables.frames import Name, gaps_in, read_column
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What a design reads of one frame.
+
+    `read_after[column]` is k for a column that is read only where the first k of `observed`
+    are all 1.
+    """
+
+    columns: Sequence[Name]
+    observed: Sequence[Name]
+    read_after: Mapping[Name, int]
+    sample_weight: Name | None
+    cluster: Name | None
+
+
+class Selected:
+    """A selection applied to a frame, or to any part of one.
+
+    Attributes
+    ----------
+    raw : dict
+        Each column as it is, indexed by position.
+    followed : list of masks
+        `followed[k]` marks the rows of positive weight that are followed through k.
+    complete : mask
+        The rows of positive weight that lack nothing that is read.
+    gaps : dict
+        How many values each column lacks where it is read, if it lacks any.
+    incomplete : int
+        How many rows of positive weight have such a gap.
+    """
+
+    def __init__(self, frame: Any, selection: Selection) -> None:
+        self.raw = {column: read_column(frame, column) for column in selection.columns}
+        self.followed = [self._weighted_rows(selection.sample_weight, len(frame))]
+        for column in selection.observed:
+            self.followed.append(self._still_followed(column, self.followed[-1]))
+        self.complete: Array = self.followed[0].copy()
+        self.gaps: dict[Name, int] = {}
+        for column, values in self.raw.items():
+            gap = gaps_in(values) & self.followed[selection.read_after.get(column, 0)]
+            if gap.any():
+                self.complete &= ~gap
+                self.gaps[column] = int(gap.sum())
+        self.incomplete = int((self.followed[0] & ~self.complete).sum())
+
+    def _weighted_rows(self, column: Name | None, size: int) -> Array:
+        rows = np.ones(size, dtype=bool)
+        if column is not None:
+            known = self.raw[column].notna().to_numpy()
+            weights = self._numbers_in(column, known)
+            if negative := int((weights < 0).sum()):
+                raise InputError(
+                    f"sample_weight {column!r} is negative in {count(negative, 'row')}. "
+                    "Survey weights are zero or more."
+                )
+            rows[known] = weights > 0
+        return rows
+
+    def _still_followed(self, column: Name, before: Array) -> Array:
+        rows = before & self.raw[column].notna().to_numpy()
+        flags = self._numbers_in(column, rows)
+        if not np.isin(flags, (0, 1)).all():
+            raise InputError(
+                f"observed column {column!r} holds {listing(levels_of(pd.Series(flags)))}. "
+                "Recode it as 1 for a row that is still followed and 0 for one that has left."
+            )
+        rows[rows] = flags == 1
+        return rows
+
+    def _numbers_in(self, column: Name, rows: Array) -> Array:
+        if not rows.any():
+            return np.empty(0)
+        return as_numbers(column, typed(column, self.raw[column][rows]))
+
+
+def require_rows(
+    name: str, selection: Selection, usable: int, gaps: Mapping[Name, int], missing: str
+) -> None:
+    """Refuse a whole frame that has gaps which are not to be dropped, or too little left."""
+    each = ", ".join(f"{column!r} in {count(rows, 'row')}" for column, rows in gaps.items())
+    found = f"{name} has missing values: {each}."
+    if gaps and missing == "error":
+        left = "name the rows that left the study with observed="
+        if selection.observed:
+            left = f"check that {listing(selection.observed)} is 0, not 1, where a row has left"
+        raise InputError(
+            f"{found} Impute them, pass missing='drop' to leave those rows out, or {left}."
+        )
+    if not usable and not gaps and selection.sample_weight is not None:
+        raise InputError(
+            f"sample_weight {selection.sample_weight!r} is zero in every row. Check the column."
+        )
+    if usable < 2:
+        cause = found if gaps else f"{name} is too short."
+        raise InputError(f"{cause} Fewer than two usable rows remain. Pass more data.")

@@ -1,41 +1,24 @@
-"""A progress bar that stays out of the way."""
+"""A progress bar that stays out of the way.
+
+The bar of a fit is found through a context variable, so that the code that does the work need not
+carry it. Where there is none, as on a worker, reporting does nothing.
+"""
 
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from contextvars import ContextVar
 
 from tqdm import tqdm
 
 _PATIENCE = 2.0  # Seconds of work before an unrequested bar appears.
+_current: ContextVar[tuple[tqdm, str] | None] = ContextVar("progress", default=None)
 
 
-@dataclass(frozen=True)
-class Progress:
-    """Tells a bar how far the work is. Without a bar it does nothing, and can go to a worker."""
-
-    bar: tqdm | None = None
-
-    def start(self, description: str, steps: int) -> None:
-        if self.bar is not None:
-            self.bar.total = steps
-            self.bar.update(-self.bar.n)
-            self.bar.set_description_str(description, refresh=False)
-
-    def advance(self, steps: int = 1) -> None:
-        if self.bar is not None:
-            self.bar.update(steps)
-
-    def pulse(self) -> None:
-        """Keep the clock running during a long step."""
-        self.advance(0)
-
-
-@contextmanager
-def progress_bar(total: int, progress: bool | None, description: str) -> Iterator[Progress]:
+def progress_bar(total: int, progress: bool | None, description: str) -> tqdm:
     """A bar on standard error. With `progress=None` it needs long work and someone watching."""
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    with tqdm(
+    return tqdm(
         total=total,
         desc=description,
         disable=not (watched if progress is None else progress),
@@ -43,5 +26,32 @@ def progress_bar(total: int, progress: bool | None, description: str) -> Iterato
         leave=False,
         miniters=0,
         bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}",
-    ) as bar:
-        yield Progress(bar)
+    )
+
+
+@contextmanager
+def reporting(heading: str, bar: tqdm | None = None) -> Iterator[None]:
+    """Tasks that start in here appear under this heading, on the given bar or on the current one."""
+    if bar is None and (current := _current.get()):
+        bar = current[0]
+    token = _current.set(None if bar is None else (bar, heading))
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def start(task: str, work: float) -> None:
+    """Show a new task, which is expected to `advance` by so much."""
+    if current := _current.get():
+        bar, heading = current
+        bar.total = max(work, 1)
+        bar.set_description_str(f"{heading}, {task}", refresh=False)
+        bar.update(-bar.n)
+
+
+def advance(work: float = 0) -> None:
+    """With no work, it keeps the clock running. A task that overruns waits at 99%."""
+    if current := _current.get():
+        bar = current[0]
+        bar.update(max(0, min(work, 0.99 * bar.total - bar.n)))

@@ -1,22 +1,31 @@
 """Error and coverage of the default model and its peers, on simulated data with known answers."""
 
 import argparse
+import json
 import os
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
+from pathlib import Path
 
 import pandas as pd
-import torch
 from tqdm import tqdm
 
 import kernel_rdr as rdr
 
+import hard_cases
 import peers
 import simulations
 from measure import machine, markdown
+
+SUITES = {
+    "smooth": {case.__name__: 500 for case in simulations.CASES},
+    "complications": {case.__name__: 500 for case in simulations.COMPLICATIONS},
+    "hard": hard_cases.ROWS,
+}
+ROWS = {name: rows for suite in SUITES.values() for name, rows in suite.items()}
 
 
 def ours(model, case, seed):
@@ -27,7 +36,8 @@ def ours(model, case, seed):
 def double_ml(case, seed):
     if case.design != "treatment_effect" or case.folds or len(case.roles) > 3:
         return {}
-    return {"effect": peers.double_ml(case.frames[0], **case.roles, seed=seed, cores=1)}
+    found = peers.double_ml(case.frames[0], **case.roles, seed=seed, cores=1, stop_early=True)
+    return {"effect": found}
 
 
 METHODS = {
@@ -38,54 +48,67 @@ METHODS = {
 
 
 def replicate(job):
-    """One record for each method, and each estimand whose truth is known."""
-    name, rows, seed, methods = job
-    torch.set_num_threads(1)
+    """For each estimand whose truth is known: the error, whether it is covered, and the width."""
+    name, rows, seed, method = job
     warnings.simplefilter("ignore")
-    case, records = getattr(simulations, name)(rows, seed), []
-    for method in methods:
-        start = time.perf_counter()
-        found = METHODS[method](case, seed)
-        seconds = time.perf_counter() - start
-        for estimand, (estimate, (low, high)) in found.items():
-            truth = case.truth[estimand]
-            figures = (estimate - truth, low <= truth <= high, high - low, seconds)
-            records.append((name, estimand, method, *figures))
-    return records
+    case = getattr(hard_cases if name in hard_cases.ROWS else simulations, name)(rows, seed)
+    start, figures = time.perf_counter(), {}
+    for estimand, (estimate, (low, high)) in METHODS[method](case, seed).items():
+        truth = case.truth[estimand]
+        figures[estimand] = (estimate - truth, bool(low <= truth <= high), high - low)
+    return {"job": job, "figures": figures, "seconds": time.perf_counter() - start}
 
 
 def table(records):
-    keys = ["case", "estimand", "method"]
-    frame, rows = pd.DataFrame(records, columns=[*keys, "error", "covered", "width", "seconds"]), []
-    for (case, estimand), methods in frame.groupby(keys[:2], sort=False):
+    keys = ["case", "rows", "estimand", "method"]
+    lines = [
+        (one["job"][0], one["job"][1], estimand, one["job"][3], *figures, one["seconds"])
+        for one in records
+        for estimand, figures in one["figures"].items()
+    ]
+    frame, rows = pd.DataFrame(lines, columns=[*keys, "error", "covered", "width", "seconds"]), []
+    for (case, size, estimand), methods in frame.groupby(keys[:3], sort=False):
         for position, (method, group) in enumerate(methods.groupby("method", sort=False)):
-            labels = ["", ""] if position else [f"`{case}`", estimand]
+            labels = [""] * 3 if position else [f"`{case}`", f"{size:,}", estimand]
             figures = (group.error.pow(2).mean() ** 0.5, group.covered.mean(), group.width.mean())
             shown = [f"{group.error.mean():+.3f}", *(f"{figure:.3f}" for figure in figures)]
             rows.append([*labels, method, *shown, f"{group.seconds.median():.2f}"])
-    header = ["Case", "Estimand", "Method", "Bias", "RMSE", "Coverage", "Width", "Seconds"]
+    header = [*map(str.capitalize, keys), "Bias", "RMSE", "Coverage", "Width", "Seconds"]
     return markdown(header, rows)
 
 
 def main():
-    names = [case.__name__ for case in simulations.CASES]
-    more = [case.__name__ for case in simulations.COMPLICATIONS]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=500)
+    parser.add_argument("--rows", type=int, help="the default is each case's usual size")
     parser.add_argument("--replications", type=int, default=200)
-    parser.add_argument("--cases", nargs="+", choices=[*names, *more], default=names)
-    parser.add_argument("--complications", dest="cases", action="store_const", const=more)
+    parser.add_argument("--cases", nargs="+", choices=ROWS, default=list(SUITES["smooth"]))
+    for suite in ("complications", "hard"):
+        parser.add_argument(f"--{suite}", dest="cases", action="store_const", const=SUITES[suite])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--workers", type=int, default=os.cpu_count())
+    what = "a file that gains a line for each fit; a run that is started again skips those"
+    parser.add_argument("--log", type=Path, default=Path(os.devnull), help=what)
     args = parser.parse_args()
 
-    seeds = range(1, args.replications + 1)
-    jobs = [(name, args.rows, seed, args.methods) for name in args.cases for seed in seeds]
-    with ProcessPoolExecutor(args.workers, mp_context=get_context("spawn")) as pool:
-        done = tqdm(pool.map(replicate, jobs), total=len(jobs), disable=None)
-        records = [record for replication in done for record in replication]
-    print(f"{args.rows:,} rows, seeds 1 to {args.replications}, one core a fit. {machine()}\n")
-    print(table(records))
+    jobs = [
+        (name, args.rows or ROWS[name], seed, method)
+        for name in args.cases
+        for seed in range(1, args.replications + 1)
+        for method in args.methods
+    ]
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # For the workers.
+    with (
+        args.log.open("a+") as log,
+        ProcessPoolExecutor(args.workers, mp_context=get_context("spawn")) as pool,
+    ):
+        log.seek(0)
+        done = {tuple(record["job"]): record for record in map(json.loads, log)}
+        left = [job for job in jobs if job not in done]
+        for record in tqdm(pool.map(replicate, left), total=len(left), disable=None):
+            done[record["job"]] = record
+            print(json.dumps(record), file=log, flush=True)
+    print(f"Seeds 1 to {args.replications}, one core a fit. {machine()}\n")
+    print(table(done[job] for job in jobs))
 
 
 if __name__ == "__main__":

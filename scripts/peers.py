@@ -2,12 +2,14 @@
 
 import gpytorch
 import numpy as np
+import pandas as pd
 import torch
+from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.kernel_approximation import Nystroem
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import Ridge
 from sklearn.metrics.pairwise import rbf_kernel
-from sklearn.model_selection import GridSearchCV, StratifiedKFold
+from sklearn.model_selection import GridSearchCV, StratifiedKFold, train_test_split
 
 
 def stage_arrays(design):
@@ -115,17 +117,52 @@ def gpytorch_solves(design, kernel, penalty, tolerance, preconditioner, device):
         return both_passes(design, make_stage)
 
 
-def double_ml(frame, outcome, treatment, covariates, seed=0, cores=None):
+class EarlyStopping(BaseEstimator):
+    """Boosted trees, as many as a fifth of the rows show to be best, refitted to all the rows."""
+
+    def __init__(self, trees):
+        self.trees = trees
+
+    def fit(self, x, y):
+        from lightgbm import early_stopping
+
+        classes = y if is_classifier(self.trees) else None
+        parts = train_test_split(x, y, test_size=0.2, random_state=0, stratify=classes)
+        trial = clone(self.trees).set_params(n_estimators=2000)
+        trial.fit(
+            *parts[::2],
+            eval_X=parts[1],
+            eval_y=parts[3],
+            callbacks=[early_stopping(20, verbose=False)],
+        )
+        self.fitted_ = clone(self.trees).set_params(n_estimators=trial.best_iteration_).fit(x, y)
+        self.classes_ = getattr(self.fitted_, "classes_", None)
+        return self
+
+    def predict(self, x):
+        return self.fitted_.predict(x)
+
+    def predict_proba(self, x):
+        return self.fitted_.predict_proba(x)
+
+    def __sklearn_tags__(self):
+        return self.trees.__sklearn_tags__()
+
+
+def double_ml(frame, outcome, treatment, covariates, seed=0, cores=None, stop_early=False):
     """DoubleML's interactive model with LightGBM and five folds: the estimate and its interval."""
     from doubleml import DoubleMLData, DoubleMLIRM
     from lightgbm import LGBMClassifier, LGBMRegressor
 
     # LightGBM's own defaults overfit the propensity score in small samples.
     settings = {"n_estimators": 200, "learning_rate": 0.05, "num_leaves": 7, "n_jobs": cores}
-    learners = (
+    learners = [
         kind(**settings, verbose=-1, random_state=seed) for kind in (LGBMRegressor, LGBMClassifier)
-    )
-    data = DoubleMLData(frame, outcome, treatment, list(covariates))
+    ]
+    if stop_early:
+        learners = [EarlyStopping(trees.set_params(learning_rate=0.1)) for trees in learners]
+    inputs = pd.get_dummies(frame[list(covariates)], dtype=float)
+    data = DoubleMLData(inputs.join(frame[[outcome, treatment]]), outcome, treatment, list(inputs))
     model = DoubleMLIRM(data, *learners, draw_sample_splitting=False)
     folds = StratifiedKFold(5, shuffle=True, random_state=seed).split(frame, frame[treatment])
     model.set_sample_splitting(list(folds)).fit()

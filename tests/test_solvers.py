@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import kernel_rdr as rdr
-from kernel_rdr.progress import Progress
+from kernel_rdr.kernels.formulas import Fused
 from kernel_rdr.solvers import auto, conjugate_gradient
 
 import reference
@@ -209,7 +209,7 @@ def test_clusters_larger_than_a_block():
 
 @pytest.mark.parametrize("solver", [rdr.Cholesky(), rdr.ConjugateGradient(), rdr.Nystrom(50)])
 def test_an_interrupt_is_not_swallowed(solver, monkeypatch):
-    monkeypatch.setattr(Progress, "pulse", lambda self: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(Fused, "tile", lambda *args: signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):
         rdr.fit(effect(), fixed(solver=solver))
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.far_values import Far, far_values
+from kernel_rdr.designs.stage import Stage
 from kernel_rdr.rows.parts import InMemory, PerPart, Rows
 from kernel_rdr.tables.draws import Census
 
@@ -32,6 +34,15 @@ class Placement:
         """Of the population, and then of each stage's rows."""
         parts = self.rows.each(lambda part: list(map(Census.of, part.samples)))
         return list(map(Census.joined, zip(*parts, strict=True)))
+
+    @cached_property
+    def far(self) -> list[list[Far]]:
+        """For each stage, the columns that have far values."""
+        stages = enumerate(self.design.stages)
+        return [far_values(one, self.stage_rows(t), self.census[t + 1]) for t, one in stages]
+
+    def stage_rows(self, t: int) -> Rows[Stage]:
+        return self.rows.map(lambda part: part.stages[t])
 
     @property
     def outcome(self) -> PerPart[Array]:

@@ -13,6 +13,7 @@ from kernel_rdr.fitting.folds import splits
 from kernel_rdr.fitting.run import Job
 from kernel_rdr.models.basis import BasisFit
 from kernel_rdr.models.model import Settings, StageFit
+from kernel_rdr.progress import reporting, start
 from kernel_rdr.recursion import Passes
 from kernel_rdr.results.doubts import unreached
 from kernel_rdr.results.record import CrossFit, Record
@@ -24,7 +25,6 @@ from kernel_rdr.tables.draws import Census
 def cross_fitted(job: Job, record: Record, folds: int, repeats: int) -> Record:
     """Rows in memory send each fold to a worker, if there are any. Rows in parts stay there."""
     rows, census = record.rows, record.placement.census
-    job.progress.start("Cross-fitting", folds * repeats)
     every = rows.keep(partial(splits, folds, repeats, job.seed), rows.numbers())
     labels = [rows.lazily(lambda part, own, r=r: own[r], every) for r in range(repeats)]
     learn = partial(
@@ -35,9 +35,10 @@ def cross_fitted(job: Job, record: Record, folds: int, repeats: int) -> Record:
     repeated, unidentified = [], []
     for one in labels:
         learned = []
-        for _ in range(folds):
-            learned.append(next(found))
-            job.progress.advance()
+        for fold in range(folds):
+            with reporting(f"Fold {len(repeated) * folds + fold + 1} of {folds * repeats}"):
+                start("on the other folds", 1)
+                learned.append(next(found))
         unidentified += [fit.unidentified for fits in learned for fit in fits]
         passes = rows.keep(partial(_held_out, census, learned), one, record.passes)
         repeated.append(rows.keep(partial(_topped_up, census, _shortfalls(record, passes)), passes))

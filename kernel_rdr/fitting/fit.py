@@ -16,7 +16,7 @@ from kernel_rdr.fitting.ranks import settled
 from kernel_rdr.fitting.run import Job
 from kernel_rdr.models.kernel.settings import KernelRidge
 from kernel_rdr.models.model import Model
-from kernel_rdr.progress import progress_bar
+from kernel_rdr.progress import progress_bar, reporting
 from kernel_rdr.results.result import Result
 from kernel_rdr.rows.graphs import Client, check_client
 
@@ -88,8 +88,13 @@ def quiet_fit(
     settings, doubts = model.split(len(design.stages)), model.review(design)
     device, placement = resolve_device(device), Placement(design, design._rows(client))
     workers = client if placement.rows.in_memory else None
-    with progress_bar(1, progress, "Fitting") as bar, torch.inference_mode(False), torch.no_grad():
-        job = Job(placement, device, int(seed), workers, bar)
+    with (
+        progress_bar(1, progress, "Fitting") as bar,
+        reporting("Fitting", bar),
+        torch.inference_mode(False),
+        torch.no_grad(),
+    ):
+        job = Job(placement, device, int(seed), workers)
         record = settled(job, settings)
         if folds is not None:
             record = cross_fitted(job, record, int(folds), int(repeats))

@@ -9,6 +9,9 @@ from kernel_rdr.errors import Doubt
 from kernel_rdr.fitting.run import Job
 from kernel_rdr.models.model import OpenRank, Settings, StageFit
 from kernel_rdr.results.record import Record
+from kernel_rdr.rows.parts import PerPart
+
+_CHANCE = 1.5  # In standard errors of the move itself.
 
 
 def settled(job: Job, settings: list[Settings]) -> Record:
@@ -17,16 +20,17 @@ def settled(job: Job, settings: list[Settings]) -> Record:
     if not _open_ranks(record):
         return record
     tolerance = min(rank.tolerance for rank in _open_ranks(record))
+    noise_aside = all(rank.noise_aside for rank in _open_ranks(record))
     while change > tolerance:
         settings = [fit.settings for fit in record.fits]
         finer = [one.finer(context) for one, context in zip(settings, job.contexts, strict=True)]
         if not any(finer):
             break
-        before, rank = record.values[0], max(rank.features for rank in _open_ranks(record))
+        before = record.values[0]
+        influence = record.inference.by_unit() if noise_aside else None
         del record  # Its values for each row would otherwise double the peak memory.
-        settings = [new or old for new, old in zip(finer, settings, strict=True)]
-        record = job.run(settings, f"Fitting beyond rank {rank:,}")
-        change = _change(before, record)
+        record = job.run([new or old for new, old in zip(finer, settings, strict=True)])
+        change = _change(before, influence, record)
     if all(rank.exact for rank in _open_ranks(record)):
         change = 0.0
 
@@ -54,10 +58,18 @@ def _noted(fit: StageFit, change: float) -> StageFit:
     return replace(fit, report=replace(fit.report, convergence=notes))
 
 
-def _change(before: Array, record: Record) -> float:
-    """The largest move, in standard errors. An estimand without one cannot be judged."""
+def _change(before: Array, influence: PerPart[Array] | None, record: Record) -> float:
+    """The largest move, in standard errors. An estimand without one cannot be judged.
+
+    Other weights give other noise. Given the `influence` from before, a move counts only beyond
+    what that would explain, since the rest is the bias that the higher rank removed.
+    """
     combinations = np.array(list(record.design.estimands.values()))
     errors = np.array([record.inference.std_error(one) for one in combinations])
     moves = np.abs(combinations @ (record.values[0] - before))
+    if influence is not None:
+        both = record.inference.by_unit(), influence
+        squares = record.rows.total(lambda part, new, old: (new - old).T @ (new - old), *both)
+        moves -= _CHANCE * np.sqrt(np.diag(combinations @ squares @ combinations.T).clip(min=0))
     judged = errors > 1e-12 * np.abs(record.values[0]).max()
     return float((moves[judged] / errors[judged]).max(initial=0))

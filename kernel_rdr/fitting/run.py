@@ -1,7 +1,7 @@
 """One run of the recursion, without the checks and warnings of `fit`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -12,7 +12,6 @@ from kernel_rdr.designs.placement import Placement
 from kernel_rdr.fitting.dealing import Dealt
 from kernel_rdr.models.context import Context
 from kernel_rdr.models.model import Settings
-from kernel_rdr.progress import Progress
 from kernel_rdr.recursion import Passes, PreparedStage, Regression, Weighting, recurse
 from kernel_rdr.results.record import Record
 from kernel_rdr.rows.graphs import Client
@@ -30,25 +29,21 @@ class Job:
     device: torch.device
     seed: int
     workers: Client | None = None
-    progress: Progress = field(default_factory=Progress)
 
     @cached_property
     def contexts(self) -> list[Context]:
         depth = range(len(self.placement.design.stages))
-        return [Context(self.placement, t, self.device, self.seed, self.progress) for t in depth]
+        return [Context(self.placement, t, self.device, self.seed) for t in depth]
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def run(self, settings: Sequence[Settings], description: str = "Fitting") -> Record:
+    def run(self, settings: Sequence[Settings]) -> Record:
         """Check every stage's settings, then tune and solve each in its turn."""
-        self.progress.start(description, 2 * len(settings) + 1)
         places = list(map(self._place, settings, self.contexts))
         chosen = [one.checked(place) for one, place in zip(settings, places, strict=True)]
 
         def prepare(t: int, response: PerPart[Array]) -> PreparedStage:
-            self.progress.advance()
             chosen[t] = chosen[t].tuned(self.contexts[t], response)
-            self.progress.advance()
             stage = chosen[t].prepare(places[t])
             return stage if places[t] is self.contexts[t] else self._dealt.gathering(stage, t)
 

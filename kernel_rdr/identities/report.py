@@ -137,7 +137,7 @@ def check_identities(
                 rows.append(row._replace(note=f"{note} {row.note}".strip()))
             else:
                 rows.append(Row(identity, NotApplicable.verdict, note=CROSS_FITTED))
-            bar.advance()
+            bar.update()
     return IdentityReport(tuple(rows))
 
 

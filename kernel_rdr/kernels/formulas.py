@@ -12,6 +12,7 @@ import torch
 from gpytorch.kernels import AdditiveKernel, LinearKernel, MaternKernel, RBFKernel, ScaleKernel
 from torch import Tensor
 
+from kernel_rdr.kernels.learned import LearnedKernel
 from kernel_rdr.kernels.modules import Module, evaluate
 
 # exp(-70) is far below rounding, and much smaller values breed subnormal numbers, which are slow.
@@ -92,9 +93,10 @@ def formula_for(
 ) -> tuple[Formula, Tensor | None]:
     """A formula, and the variances of a linear kernel `sum_j variance_j x_j y_j` to add to it.
 
-    One scaled RBF or Matern is fused, with or without one scaled linear kernel.
+    One scaled RBF or Matern is fused, with or without one scaled linear kernel. For a
+    `LearnedKernel`, both are to be applied to its `sides`.
     """
-    terms = _terms(module, 1.0)
+    terms = _terms(module, 1.0, outermost=True)
     smooth = [(s, part) for s, part in terms if type(part) in (RBFKernel, MaternKernel)]
     linear = [(s, part) for s, part in terms if type(part) is LinearKernel]
     sees_all = all(getattr(part, "active_dims", None) is None for part in module.modules())
@@ -108,10 +110,10 @@ def formula_for(
     return Fused(nu, part.lengthscale.detach().flatten(), scale, centres), variance
 
 
-def _terms(module: Module, scale: float) -> list[tuple[float, Module]]:
+def _terms(module: Module, scale: float, outermost: bool = False) -> list[tuple[float, Module]]:
     """The kernel as a weighted sum. Types are matched exactly: a subclass may do anything."""
     if type(module) is ScaleKernel:
         return _terms(module.base_kernel, scale * module.outputscale.item())
-    if type(module) is AdditiveKernel:
+    if type(module) is AdditiveKernel or (outermost and type(module) is LearnedKernel):
         return [term for part in module.kernels for term in _terms(part, scale)]
     return [(scale, module)]

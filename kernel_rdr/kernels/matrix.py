@@ -9,8 +9,10 @@ from torch import Tensor
 from kernel_rdr.arrays import Array, Points, blocks
 from kernel_rdr.devices import empty
 from kernel_rdr.kernels.formulas import Fused, formula_for
+from kernel_rdr.kernels.learned import LearnedKernel
 from kernel_rdr.kernels.modules import Module
 from kernel_rdr.kernels.scaling import Scaling
+from kernel_rdr.progress import advance
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,13 @@ class Kernel:
     module: Module
     scaling: Scaling
     dtype: torch.dtype = torch.float64
+
+    def sides(self, points: Array) -> tuple[Tensor, Tensor]:
+        """The points as the tiles' formula sees them, and as a linear term does."""
+        if type(self.module) is LearnedKernel:
+            return self.module.sides(points)
+        scaled = self.scaling(points)
+        return scaled, scaled
 
     def diagonal(self, points: Array) -> Tensor:
         """Each `k(point, point)`, from small blocks: not every kernel's `diag=True` works."""
@@ -34,11 +43,11 @@ class Sections:
     """
 
     def __init__(self, kernel: Kernel, centres: Array) -> None:
-        self.centres, self._scaling, self._dtype = centres, kernel.scaling, kernel.dtype
-        scaled, self._device = kernel.scaling(centres), kernel.scaling.device
+        self.centres, self._sides, self._dtype = centres, kernel.sides, kernel.dtype
+        (scaled, linear), self._device = kernel.sides(centres), kernel.scaling.device
         self._formula, variance = formula_for(kernel.module, scaled, kernel.dtype)
         # A linear term has low rank already, so it is applied apart from the tiles.
-        self._linear = None if variance is None else scaled * variance
+        self._linear = None if variance is None else linear * variance
         self._right = self._formula.right(scaled).to(kernel.dtype)
         if self._device.type != "cpu":
             self._tile = (4096, 4096)  # Enough work to hide the cost of launching it.
@@ -64,11 +73,12 @@ class Sections:
         height = min(self._tile[0] * self._tile[1] // spans[0].stop, len(points)) or 1
         scratch = self._right.new_empty(3 * height * spans[0].stop)
         for batch in blocks(len(points), 32 * height):
-            left = self._formula.left(self._scaling(points[batch])).to(self._dtype)
+            left = self._formula.left(self._sides(points[batch])[0]).to(self._dtype)
             for part in blocks(len(left), height):
                 rows, some = slice(batch.start + part.start, batch.start + part.stop), left[part]
                 for span, right in columns:
                     yield rows, span, self._formula.tile(some, right, scratch).double()
+            advance(len(left) * spans[-1].stop)
 
     def dense(self, points: Points | Array, stop: int | None = None) -> Tensor:
         """`K[:, :stop]`."""
@@ -76,7 +86,7 @@ class Sections:
         for rows, columns, tile in self._tiles(points, stop):
             matrix[rows, columns] = tile
         if self._linear is not None:
-            matrix.addmm_(self._scaling(points[:]), self._linear[:stop].T)
+            matrix.addmm_(self._sides(points[:])[1], self._linear[:stop].T)
         return matrix
 
     def products(
@@ -97,7 +107,7 @@ class Sections:
                 moments[:, columns].addmm_(left[:, rows], tile)
         if self._linear is not None:
             for rows in blocks(len(points), 65_536):
-                scaled = self._scaling(points[rows])
+                scaled = self._sides(points[rows])[1]
                 if right is not None:
                     values[:, rows].addmm_(right @ self._linear, scaled.T)
                 if left is not None:
@@ -115,5 +125,5 @@ class Sections:
                 if columns != strip:
                     product[:, columns].addmm_(own[:, rows], tile)
         if self._linear is not None:
-            product.addmm_(thin @ self._linear, self._scaling(self.centres).T)
+            product.addmm_(thin @ self._linear, self._sides(self.centres)[1].T)
         return product.T

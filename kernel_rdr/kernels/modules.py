@@ -15,6 +15,7 @@ from gpytorch.kernels import (
 from torch import Tensor
 
 from kernel_rdr.errors import InputError, count, listing
+from kernel_rdr.kernels.learned import LearnedKernel
 
 Module = Any  # A gpytorch.kernels.Kernel. GPyTorch ships no types.
 
@@ -75,6 +76,11 @@ def _check_width(module: Module, width: int, has: str) -> None:
             f"The kernel has the wrong width: ard_num_dims={module.ard_num_dims} where it sees "
             f"{width}; {has}. Set ard_num_dims={width}, or pass a list with one kernel a stage."
         )
+    if isinstance(module, LearnedKernel) and len(module.inputs.scaling.centre) != width:
+        raise InputError(
+            f"The kernel has the wrong width: it was tuned on {len(module.inputs.scaling.centre)} "
+            f"columns, and {has}. Leave the kernel out, to tune it anew."
+        )
     if isinstance(module, ScaleKernel):
         own = module.active_dims is not None and module.base_kernel.active_dims is None
         _check_width(module.base_kernel, len(module.active_dims) if own else width, has)
@@ -98,7 +104,7 @@ def kernel_name(module: Module) -> str:
     """A short name such as `Matern(2.5) + Linear`. Scale factors are left out."""
     if isinstance(module, ScaleKernel):
         return kernel_name(module.base_kernel)
-    if isinstance(module, AdditiveKernel):
+    if isinstance(module, AdditiveKernel | LearnedKernel):
         return " + ".join(map(kernel_name, module.kernels))
     if isinstance(module, ProductKernel):
         names = map(kernel_name, module.kernels)

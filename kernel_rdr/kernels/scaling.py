@@ -16,11 +16,10 @@ _ROWS = 65_536
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """`(z - centre) / spread`, both of shape (d,). `varies` marks the columns that do."""
+    """`(z - centre) / spread`, both of shape (d,)."""
 
     centre: Tensor
     spread: Tensor
-    varies: Tensor
 
     @classmethod
     def standardizing(
@@ -34,15 +33,11 @@ class Scaling:
         centre = first + rows.total(partial(_moment, first, 1))
         spread = np.sqrt(rows.total(partial(_moment, centre, 2)))
         varies = spread > 8 * EPS * np.abs(centre)
-        return cls(
-            to_device(centre, device),
-            to_device(np.where(varies, spread, 1.0), device),
-            torch.as_tensor(varies, device=device),
-        )
+        return cls(to_device(centre, device), to_device(np.where(varies, spread, 1.0), device))
 
-    def identity(self) -> "Scaling":
-        """A scaling of the same columns that changes nothing."""
-        return Scaling(torch.zeros_like(self.centre), torch.ones_like(self.spread), self.varies)
+    @classmethod
+    def identity(cls, width: int, device: torch.device) -> "Scaling":
+        return cls(to_device(np.zeros(width), device), to_device(np.ones(width), device))
 
     @property
     def device(self) -> torch.device:

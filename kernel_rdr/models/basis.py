@@ -90,11 +90,13 @@ class BasisStage(PreparedStage):
         """The weights, (n, k), that the outcome regression implies for a target."""
 
     def regress(self, response: PerPart[Array]) -> Regression:
+        self._start("regression", passes=2)
         solved = self.solve(response)
         work = partial(apply_functional, self.basis, solved.coefficients)
         return self._regression(solved, self.context.rows.keep(work))
 
     def balance(self, weights: PerPart[Array]) -> Weighting:
+        self._start("weights", passes=1)
         target = self.context.rows.total(partial(pull_back, self.basis), weights)
         return self.represent(target, weights)
 
@@ -102,6 +104,7 @@ class BasisStage(PreparedStage):
         self, response: PerPart[Array], weights: PerPart[Array]
     ) -> tuple[Regression, Weighting]:
         """One evaluation of the basis at the counterfactual points serves both passes."""
+        self._start("regression and weights", passes=3)
         rows, solved = self.context.rows, self.solve(response)
         work = partial(_through_functional, self.basis, solved.coefficients)
         generated, targets = rows.unzip(rows.keep(work, weights))
@@ -112,6 +115,13 @@ class BasisStage(PreparedStage):
         """Part of a target on standardised functions, against the size of the weights behind it."""
         size = self.context.rows.total(lambda stage, own: np.abs(own).sum(axis=0), before)
         return part / size.clip(min=1e-300)
+
+    def _start(self, task: str, passes: int) -> None:
+        """The basis is evaluated at the counterfactual points, and so many times at the rows."""
+        context = self.context
+        points = len(context.stage.points) * context.placement.census[context.position].rows
+        work = len(self.basis) * (passes * context.census.rows + points)
+        context.start(f"{task} on {(~self.basis.free).sum():,} features", work)
 
     def _regression(self, solved: Solved, generated: PerPart[Array]) -> Regression:
         function = Combination(self.basis, solved.coefficients)

@@ -1,17 +1,17 @@
 """What a model is told about one stage of one fit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import torch
 
+from kernel_rdr import progress
 from kernel_rdr.arrays import Array
 from kernel_rdr.designs.placement import Placement
 from kernel_rdr.designs.stage import Stage
 from kernel_rdr.kernels.scaling import Scaling
-from kernel_rdr.progress import Progress
 from kernel_rdr.rows.parts import Rows
 from kernel_rdr.tables.draws import Census
 
@@ -24,7 +24,6 @@ class Context:
     position: int
     device: torch.device
     seed: int
-    progress: Progress = field(default_factory=Progress)
 
     @property
     def stage(self) -> Stage:
@@ -32,8 +31,7 @@ class Context:
 
     @property
     def rows(self) -> Rows[Stage]:
-        t = self.position
-        return self.placement.rows.map(lambda part: part.stages[t])
+        return self.placement.stage_rows(self.position)
 
     @property
     def census(self) -> Census:
@@ -49,6 +47,10 @@ class Context:
         census = self.census
         parts = self.rows.map(lambda part: (expand(part.inputs), census.shares(part.rows)))
         return Scaling.standardizing(parts, expand(self.stage.inputs[:1])[0], self.device)
+
+    def start(self, task: str, work: float) -> None:
+        """Show a task of this stage on the progress bar."""
+        progress.start(f"stage {self.position}: {task}", work)
 
     def generator(self) -> np.random.Generator:
         """Random numbers are drawn on the host, so that every device gives the same answer."""

@@ -18,7 +18,10 @@ PerStage: TypeAlias = T | Sequence[T]
 
 @dataclass(frozen=True)
 class StageReport:
-    """What one stage used. `convergence` holds the solver's and the tuning's own figures."""
+    """What one stage used. `convergence` holds the solver's and the tuning's own figures.
+
+    `learned` says in words which steps the default kernel found, and which columns it warps.
+    """
 
     rows: int
     columns: tuple[str, ...]
@@ -27,6 +30,7 @@ class StageReport:
     penalty: object = None
     riesz_penalty: object = None
     convergence: Mapping[str, object] = field(default_factory=dict)
+    learned: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,22 +51,25 @@ class OpenRank(NamedTuple):
     """A rank that the caller left open: how many features it gave, and whether no more exist.
 
     The estimates have settled when a higher rank moves none by over `tolerance` standard errors.
+    If `noise_aside`, the part of a move that the change of weights explains does not count.
     """
 
     features: int
     exact: bool
     tolerance: float
+    noise_aside: bool = False
 
 
 @dataclass(frozen=True)
 class Settings(ABC):
     """One stage's value of each field of its model. A run calls the first four methods in order.
 
-    `notes` holds what tuning has to report, which thus reaches any later run with these settings.
+    `notes` and `doubts` hold what tuning has to report, which thus reaches any later run.
     """
 
     _: KW_ONLY
     notes: Mapping[str, object] = field(default_factory=dict)
+    doubts: tuple[Doubt, ...] = ()
     open_rank: OpenRank | None = None
 
     def checked(self, context: Context) -> Self:

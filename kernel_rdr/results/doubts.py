@@ -8,6 +8,7 @@ import pandas as pd
 from kernel_rdr.arrays import Array
 from kernel_rdr.designs.assignment import is_mean
 from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.far_values import Far
 from kernel_rdr.errors import Doubt, count, listing
 from kernel_rdr.results.overlap import overlap_doubts
 from kernel_rdr.results.record import Record
@@ -20,11 +21,18 @@ _LONE = 2 / 3  # The share of the squared weights that one cluster may hold.
 
 def find_doubts(record: Record) -> list[Doubt]:
     checks = (
-        *(_unidentified, _unseen_categories, _numbers_as_categories, _outside_zero_to_one),
+        *(
+            _far_values,
+            _unidentified,
+            _unseen_categories,
+            _numbers_as_categories,
+            _outside_zero_to_one,
+        ),
         *(_leverage_one, _few_clusters, _lone_clusters),
     )
     found = [doubt for check in checks for doubt in check(record)]
-    return [*overlap_doubts(record.design, record.gaps), *record.doubts, *found]
+    tuning = [doubt for fit in record.fits for doubt in fit.settings.doubts]
+    return [*overlap_doubts(record.design, record.gaps), *record.doubts, *tuning, *found]
 
 
 def unreached(design: Design, unidentified: Array) -> tuple[str, ...]:
@@ -34,6 +42,22 @@ def unreached(design: Design, unidentified: Array) -> tuple[str, ...]:
         for name, combination in design.estimands.items()
         if np.abs(unidentified @ combination).max(initial=0) > _UNREACHED * abs(combination).max()
     )
+
+
+def _far_values(record: Record) -> Iterator[Doubt]:
+    """Once for each column, at the first stage that has it."""
+    found: dict[str, Far] = {}
+    for stage, columns in zip(record.design.stages, record.placement.far, strict=True):
+        for far in columns:
+            found.setdefault(stage.labels[far.column], far)
+    for name, far in found.items():
+        least, _, greatest = far.others
+        yield Doubt(
+            f"Column {name!r} has a far value, {far.value:.10g}: {count(far.rows, 'row')} "
+            f"{'lies' if far.rows == 1 else 'lie'} far from the others, which run from "
+            f"{least:.4g} to {greatest:.4g}. If it is a code for missing or a slip, correct it or "
+            "set it to NaN. The default model sets such values apart, and other models use them."
+        )
 
 
 def _unidentified(record: Record) -> Iterator[Doubt]:

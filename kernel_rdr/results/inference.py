@@ -52,7 +52,8 @@ class Inference:
         totals = rows.total(lambda part, own: own.totals, influence)
         influence = rows.lazily(lambda part, own: own.centred(totals), influence)
         roots, blinds = zip(
-            *rows.each(lambda _, own: (own.root(), own.blind), influence), strict=True
+            *rows.each(lambda _, own: (stacked_factor([own.by_unit()]), own.blind), influence),
+            strict=True,
         )
         blind = [
             (np.vstack([eta for eta, _ in sample]), np.max([size for _, size in sample], axis=0))
@@ -102,6 +103,9 @@ class Inference:
         return (
             math.nan if self.blind_rows(gradient) else float(np.linalg.norm(self.root @ gradient))
         )
+
+    def by_unit(self) -> PerPart[Array]:
+        return self.placement.rows.keep(lambda part, own: own.by_unit(), self.by_row)
 
     def influence(self, gradient: Array) -> pd.Series:
         gradient = gradient * math.nan if self.blind_rows(gradient) else gradient

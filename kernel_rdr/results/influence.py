@@ -9,7 +9,6 @@ import pandas as pd
 from kernel_rdr.arrays import Array
 from kernel_rdr.designs.design import Design
 from kernel_rdr.recursion import Passes
-from kernel_rdr.solvers.least_squares import stacked_factor
 from kernel_rdr.tables.sample import Source
 
 
@@ -62,13 +61,13 @@ class Influence(NamedTuple):
             values[source] = rows - np.outer(parts, np.array(sums) / units)
         return self._replace(values=values)
 
-    def root(self) -> Array:
-        """An (r, k) factor of the sum of the units' outer products."""
-        by_unit = []
+    def by_unit(self) -> Array:
+        """(units, k): the contributions added within each unit. Some rows of it may be zero."""
+        sums = []
         for source, rows in self.values.items():
-            labels = self.units[source] + 1  # Unused rows make up unit 0, whose sum is zero.
-            by_unit.append(np.column_stack([np.bincount(labels, chain) for chain in rows.T]))
-        return stacked_factor(by_unit)
+            labels = self.units[source] + 1  # Unused rows make up unit 0.
+            sums.append(np.column_stack([np.bincount(labels, chain) for chain in rows.T]))
+        return np.vstack(sums)
 
     def series(self, gradient: Array) -> pd.Series:
         """On the index of the frame, with a first level that names it if there are several."""

@@ -9,6 +9,7 @@ from kernel_rdr.arrays import Array, Points
 from kernel_rdr.designs.new_rows import encoded
 from kernel_rdr.errors import InputError, listing
 from kernel_rdr.results.record import Record
+from kernel_rdr.tables.columns import spans
 
 
 def regression(record: Record, combination: Array, t: int, data: Any) -> pd.Series:
@@ -49,3 +50,16 @@ def conditional(record: Record, combination: Array, data: Any) -> pd.Series:
     for points, sign in terms:
         values += function(Points(inputs, points.columns, points.values)) @ sign
     return pd.Series(values, index, name="conditional")
+
+
+def importance_table(record: Record) -> pd.DataFrame:
+    generator, rows = np.random.default_rng(record.seed), []
+    for t, (stage, fit) in enumerate(zip(record.design.stages, record.fits, strict=True)):
+        inputs = stage.inputs[generator.permutation(len(stage.inputs))[:1000]]
+        fitted, others = fit.regression(Points(inputs)), np.roll(inputs, 1, axis=0)
+        variance = fitted.var(axis=0).sum() or np.inf
+        for name, span in spans(stage.columns).items():
+            change = fit.regression(Points(inputs, list(span), others[:, span])) - fitted
+            rows.append((t, name, np.square(change).sum() / (2 * len(inputs) * variance)))
+    table = pd.DataFrame(rows, columns=["stage", "column", "importance"])
+    return table.sort_values(["stage", "importance"], ascending=[True, False], ignore_index=True)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.far_values import usual
 from kernel_rdr.errors import Doubt, InputError, count, suggestion
 from kernel_rdr.models.model import Model, StageReport
 from kernel_rdr.results import plots
@@ -15,6 +16,7 @@ from kernel_rdr.results.display import Displayed, Report, number_format
 from kernel_rdr.results.doubts import find_doubts
 from kernel_rdr.results.estimate import Estimate
 from kernel_rdr.results.plain import plain
+from kernel_rdr.results.prediction import importance_table
 from kernel_rdr.results.record import Record
 from kernel_rdr.results.weights import (
     balance_sums,
@@ -41,7 +43,7 @@ class Result(Displayed, Mapping[str, Estimate]):
         The model with every choice filled in. Fitting it again repeats this result.
     stages : tuple
         For each stage, its `rows`, `columns`, `solver`, `kernel`, `penalty`, `riesz_penalty`
-        and `convergence`.
+        and `convergence`, and in `learned` the steps and warps that the default kernel uses.
     warnings : tuple of str
         The text of each `EstimationWarning` that the fit gave.
     """
@@ -153,10 +155,24 @@ class Result(Displayed, Mapping[str, Estimate]):
 
         It is the covariate's mean among the regime's followers, or under the stage's weights,
         less its mean at the counterfactual points, in standard deviations of the stage's rows.
-        For a contrast it is the difference between the sides.
+        For a contrast it is the difference between the sides. A far value, of which the fit warns,
+        counts as a middling one.
         """
-        origins = [stage.inputs[0] for stage in self.design.stages]  # To keep the sums' digits.
-        return balance_table(self.design, self._record.each(partial(balance_sums, origins=origins)))
+        far = self._record.placement.far
+        # Measured from one of the rows, the sums keep their digits.
+        origins = [
+            usual(s.inputs[:1], own)[0] for s, own in zip(self.design.stages, far, strict=True)
+        ]
+        return balance_table(self.design, self._record.each(partial(balance_sums, origins, far)))
+
+    def importance(self) -> pd.DataFrame:
+        """How much each `column` matters to each `stage`'s regression, the most important first.
+
+        `importance` is half the mean squared change in the fitted values when the column is
+        shuffled, as a share of their variance. The shares of independent columns add up to one, or
+        to more if the columns interact. It describes the fit, on up to 1,000 rows, and is not causal.
+        """
+        return importance_table(self._record)
 
     def plot_balance(self, name: str | None = None, ax: Any = None) -> Any:
         """A Love plot of `balance()` for an estimand, by default the first contrast."""
@@ -211,10 +227,16 @@ class Result(Displayed, Mapping[str, Estimate]):
             for name, rows in self.design._incomplete().items()
             if rows
         ]
+        learned = [
+            f"Learned at stage {t}: {'; '.join(stage.learned[:4])}"
+            + (f"; and {len(stage.learned) - 4} more." if len(stage.learned) > 4 else ".")
+            for t, stage in enumerate(self.stages)
+            if stage.learned
+        ]
         warned = [f"[{number}] Warning: {text}" for number, text in enumerate(self.warnings, 1)]
         return Report(
             [self.design.title, method],
             ["", "Estimate", "Std. error", "2.5%", "97.5%", "p-value", "Plug-in", "Balancing"],
             rows,
-            [*left_out, *warned],
+            [*left_out, *learned, *warned],
         )

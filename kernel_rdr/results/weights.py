@@ -4,6 +4,7 @@ Each table is made from sums over the rows, so rows that are held in several par
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import pandas as pd
 from kernel_rdr.arrays import Array, Points, blocks
 from kernel_rdr.designs.assignment import assignment, followers, is_mean
 from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.far_values import Far, usual
 from kernel_rdr.designs.stage import Stage
 from kernel_rdr.results.overlap import Gap
 
@@ -72,7 +74,9 @@ def weight_curves(parts: Sequence[Sequence[Array]]) -> Iterator[tuple[Array, Arr
         yield (counts[order].cumsum() - 1) / max(counts.sum() - 1, 1), counts.sum() * values[order]
 
 
-def balance_sums(design: Design, weights: Sequence[Array], origins: Sequence[Array]) -> list[Array]:
+def balance_sums(
+    origins: Sequence[Array], far: Sequence[Sequence[Far]], design: Design, weights: Sequence[Array]
+) -> list[Array]:
     """For each stage, (3 k + 2, d + 1): weighted sums of the inputs less `origins`, and of 1.
 
     The weights are each chain's target, its own, and its followers' sampling weights; and then
@@ -81,11 +85,15 @@ def balance_sums(design: Design, weights: Sequence[Array], origins: Sequence[Arr
     following = list(zip(*(followers(design, c) for c in range(len(design.chains))), strict=True))
     sums = []
     for t, (stage, origin) in enumerate(zip(design.stages, origins, strict=True)):
-        target = sum(_sums(points, origin, weights[t] * c) for points, c in stage.terms)
-        raw = stage.rows.raw_weights
-        plain = np.column_stack([raw if rows is None else raw * rows for rows in following[t]])
-        own = _sums(Points(stage.inputs), origin, np.column_stack([weights[t + 1], plain, raw]))
-        sums.append(np.vstack([target, own, _sums(Points(stage.inputs), origin, raw[:, None], 2)]))
+        add, rows, raw = (
+            partial(_sums, origin, far[t]),
+            Points(stage.inputs),
+            stage.rows.raw_weights,
+        )
+        target = sum(add(points, weights[t] * c) for points, c in stage.terms)
+        plain = np.column_stack([raw if own is None else raw * own for own in following[t]])
+        own = add(rows, np.column_stack([weights[t + 1], plain, raw]))
+        sums.append(np.vstack([target, own, add(rows, raw[:, None], 2)]))
     return sums
 
 
@@ -120,8 +128,11 @@ def _covariates(stage: Stage, chains: Array) -> list[int]:
     return [j for j in range(len(stage.labels)) if j not in fixed]
 
 
-def _sums(points: Points, origin: Array, weights: Array, power: int = 1) -> Array:
+def _sums(
+    origin: Array, far: Sequence[Far], points: Points, weights: Array, power: int = 1
+) -> Array:
+    """A far value counts as a middling one, or it would hide the imbalance of all the others."""
     total = np.zeros((weights.shape[1], len(origin)))
     for rows in blocks(len(points), 65_536):
-        total += weights[rows].T @ (points[rows] - origin) ** power
+        total += weights[rows].T @ (usual(points[rows], far) - origin) ** power
     return np.column_stack([total, weights.sum(axis=0)])

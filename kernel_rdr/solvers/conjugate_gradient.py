@@ -90,7 +90,6 @@ class IterativeSystem:
             enough = _RESIDUAL_TRACE * self._ridge * (len(pivoted.pivots) / most) ** 4
             if not settings.rank and float(pivoted.residual.sum()) < enough:
                 break
-            problem.pulse()
         self.cutoff, self.missed = problem.rounding(pivoted.trace), pivoted.residual
         self._missed_norm, self.root = pivoted.residual_norm(), pivoted.factor
         self.root.addmm_(self.root @ problem.trend, problem.trend.T, alpha=-1)

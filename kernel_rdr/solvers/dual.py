@@ -27,7 +27,6 @@ def kernel_triangle(problem: Problem, sections: Sections) -> Triangle:
     scale, strips = problem.scale, []
     for rows in blocks(len(scale), 512 if scale.device.type == "cpu" else 4096):
         strip = sections.dense(problem.inputs[rows], stop=rows.stop)
-        problem.pulse()
         if problem.weighted:
             strip.mul_(scale[rows]).mul_(scale[: rows.stop].T)
         strips.append(strip)

@@ -37,7 +37,6 @@ class Whitened:
         draw: Callable[[int, int], Candidates],
         rank: int,
         seed: int,
-        pulse: Callable[[], object],
     ) -> None:
         inputs, strata, importance = draw(candidate_count(rank), seed)
         generator, device = np.random.default_rng(seed), kernel.scaling.device
@@ -46,7 +45,7 @@ class Whitened:
         shuffled = generator.permutation(len(inputs))
         pivoted.grow(first=shuffled[np.unique(strata[shuffled], return_index=True)[1]])
         while pivoted.grow(importance):
-            pulse()
+            pass
         if not len(pivoted.pivots):
             raise InputError(
                 "The kernel is zero on all inputs. Check it, or pass solver=Cholesky()."

@@ -31,7 +31,6 @@ def sums(features: Whitened, problem: Problem, projected: Tensor) -> Tensor:
         x = features.dense(problem.inputs[rows])
         add_lower_gram_(total[:rank], x.mul_(problem.scale[rows]) if problem.weighted else x)
         total[rank:].addmm_(thin[rows].T, x)
-        problem.pulse()
     return total
 
 
@@ -103,7 +102,6 @@ class Hat(NamedTuple):
             if q:
                 x.addmm_(problem.trend[rows], self.on_trend, alpha=-1)
             residuals[rows] = projected[rows] - (self.rotated.T @ x.T).T
-            problem.pulse()
             return torch.cat([problem.trend[rows], x], dim=1) if q else x
 
         block = block_rows(problem.device)

@@ -83,7 +83,7 @@ class LowRankSystem:
         assert solver.seed is not None
         self.problem, self.rows, self.solver = problem, problem.rows, solver
         self.features = Whitened(
-            problem.kernel, problem.candidates, solver.starting_rank, solver.seed, problem.pulse
+            problem.kernel, problem.candidates, solver.starting_rank, solver.seed
         )
         self._gram: Gram | None = None
 

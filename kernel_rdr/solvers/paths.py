@@ -78,7 +78,6 @@ class LowRankPathSmoother:
             """Some rows of `P X V`."""
             points = problem.inputs[rows if isinstance(rows, slice) else to_host(rows)]
             x = (system.features.sections.dense(points) @ whitener).mul_(problem.scale[rows])
-            problem.pulse()
             return x.addmm_(trend[rows], on_trend, alpha=-1)
 
         residuals, held_out = torch.empty_like(projected), torch.empty_like(projected)

@@ -21,6 +21,7 @@ from kernel_rdr.arrays import Array, Points
 from kernel_rdr.devices import EPS, free_memory
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Kernel
+from kernel_rdr.progress import advance
 from kernel_rdr.rows.parts import InMemory, PerPart, Rows
 from kernel_rdr.solvers.held_out import Clusters
 
@@ -66,7 +67,7 @@ class Problem:
     ridges: tuple[float, ...] = ()
     candidates: Callable[[int, int], Candidates] | None = None
     seed: int = 0
-    pulse: Callable[[], object] = lambda: None
+    pulse: Callable[[], object] = advance
     elsewhere: "Rows[Problem] | None" = None
 
     @property

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from kernel_rdr.progress import advance
+
 
 class Triangle:
     """A symmetric or lower-triangular (n, n) matrix.
@@ -68,6 +70,7 @@ class Triangle:
             factor, failure = torch.linalg.cholesky_ex(block)
             block.copy_(factor)
             failures.append(failure)
+            advance()
         return not torch.stack(failures).any()
 
     def cholesky_solve(self, values: Tensor) -> Tensor:

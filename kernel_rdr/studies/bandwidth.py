@@ -102,11 +102,11 @@ def bandwidth_study(
         torch.inference_mode(False),
         torch.no_grad(),
     ):
-        work = BandwidthWork(replace(job, progress=bar) if client is None else job, grid)
+        work = BandwidthWork(job, grid)
 
         def across(task: Callable, bandwidths: Sequence) -> Iterator:
             for done in spread(client, task, bandwidths):
-                bar.advance()
+                bar.update()
                 yield done
 
         rows = [row for cells in across(work.cells, list(grid.bandwidths)) for row in cells]

@@ -114,7 +114,7 @@ def depth_study(
             # The simulated chains show algebra, and nobody is to trust their estimates.
             for message in () if simulated else doubts:
                 warnings.warn(message, EstimationWarning, stacklevel=2)
-            bar.advance(depth)
+            bar.update(depth)
     return DepthStudy(pd.DataFrame(records))
 
 

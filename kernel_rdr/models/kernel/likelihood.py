@@ -1,4 +1,4 @@
-"""Fitting a kernel's parameters by the marginal likelihood of a Gaussian process."""
+"""Fitting the parameters of the caller's kernel by the marginal likelihood of a Gaussian process."""
 
 import math
 from typing import NamedTuple
@@ -10,11 +10,11 @@ from torch import Tensor
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.devices import to_device, to_host
-from kernel_rdr.kernels.families import Family
+from kernel_rdr.kernels.families import FreeParameters
 
 NOISE_FLOOR = 1e-6
-_VARIANCE_PRIOR = (-1.5, 4.0)  # Mean and standard deviation of a noise variance's logarithm.
-_TREND_VARIANCE = 10.0
+VARIANCE_PRIOR = (-1.5, 4.0)  # Mean and standard deviation of a noise variance's logarithm.
+TREND_VARIANCE = 10.0
 _STEPS = 30
 
 
@@ -35,12 +35,12 @@ class Posterior:
     """
 
     def __init__(
-        self, family: Family, response: Tensor, trend: Tensor, same_cluster: Tensor | None
+        self, family: FreeParameters, response: Tensor, trend: Tensor, same_cluster: Tensor | None
     ) -> None:
         self.family, self.response, self.trend = family, response, trend
         self.same_cluster = same_cluster
         self.variances = 1 if same_cluster is None else 2
-        mean, sd = ([value] * self.variances for value in _VARIANCE_PRIOR)
+        mean, sd = ([value] * self.variances for value in VARIANCE_PRIOR)
         self.prior_mean = np.append(to_host(family.prior_mean), mean)
         self.prior_sd = np.append(to_host(family.prior_sd), sd)
 
@@ -55,7 +55,7 @@ class Posterior:
         theta = to_device(parameters[: -self.variances], self.response.device)
         variances = np.exp(parameters[-self.variances :])
         covariance, pullback = self.family.matrix(theta)
-        covariance.addmm_(self.trend, self.trend.T, alpha=_TREND_VARIANCE * n)
+        covariance.addmm_(self.trend, self.trend.T, alpha=TREND_VARIANCE * n)
         covariance.diagonal().add_(variances[0] + NOISE_FLOOR)
         if self.same_cluster is not None:
             covariance.add_(self.same_cluster, alpha=variances[1])

@@ -9,6 +9,7 @@ import torch
 from kernel_rdr.arrays import Array
 from kernel_rdr.devices import free_memory
 from kernel_rdr.errors import InputError
+from kernel_rdr.kernels.learned import LearnedKernel
 from kernel_rdr.kernels.matrix import Kernel
 from kernel_rdr.kernels.modules import Module, check_kind, kernel_name, private_copy
 from kernel_rdr.kernels.scaling import Scaling
@@ -17,6 +18,7 @@ from kernel_rdr.models.checks import TRENDS, non_negative, one_of
 from kernel_rdr.models.context import Context
 from kernel_rdr.models.kernel.basis import KernelBasis
 from kernel_rdr.models.kernel.candidates import candidates
+from kernel_rdr.models.kernel.default.learning import Learning
 from kernel_rdr.models.kernel.layout import Layout
 from kernel_rdr.models.kernel.stage import KernelStage
 from kernel_rdr.models.kernel.trend import Trend
@@ -31,6 +33,9 @@ from kernel_rdr.solvers.problem import Solver, require_memory
 
 # The weights only correct a bias, so they can afford less smoothing than the regression.
 RIESZ_SHARE = 0.1
+# Under "auto", the default kernel is exact up to so many rows, and low-rank beyond.
+_EXACT_ROWS = 2000
+_FIRST_RANK, _MANY_ROWS, _TOLERANCE = 125, 200_000, 0.25
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,8 @@ class KernelSettings(Settings):
     solver: str | Solver
     precision: str
     cross_fit_weights: bool | None
+    #: The default kernel under "auto" chose the low rank, and may go back to an exact solver.
+    automatic: bool = False
 
     @property
     def penalties(self) -> tuple[Ridge, Ridge]:
@@ -63,28 +70,44 @@ class KernelSettings(Settings):
         return replace(self, kernel=private_copy(self.kernel, trial, context.stage.labels, where))
 
     def tuned(self, context: Context, response: PerPart[Array]) -> Self:
-        kernel, penalty, riesz, notes = self.kernel, self.penalty, self.riesz_penalty, self.notes
-        if kernel is None or self.tune_kernel or penalty is None:
-            tuner = Tuner(context, response, self._trend(context), self._scaling(context))
-            if kernel is None or self.tune_kernel:
-                kernel = tuner.fit_kernel(kernel)
-            if penalty is None:
-                penalty = tuner.choose_ridge(kernel) / context.census.rows
-            notes = tuner.notes
-        held_out = self.cross_fit_weights
-        if riesz is None:
-            riesz = penalty * (RIESZ_SHARE if self.penalty is None else 1)
-            if held_out is None and self.penalty is None:
-                held_out = False  # At a new row, a representer with so small a penalty is noise.
+        chosen = self
+        if self.kernel is None:
+            chosen = self._with_default_kernel(context, response)
+        elif self.tune_kernel or self.penalty is None:
+            chosen = self._with_tuned_kernel(context, response)
+        if self.riesz_penalty is not None:
+            return chosen
+        if self.penalty is not None:
+            return replace(chosen, riesz_penalty=self.penalty)
+        assert chosen.penalty is not None
+        # At a new row, a representer with so small a penalty is mostly noise.
+        held_out = bool(self.cross_fit_weights)
         return replace(
-            self,
-            kernel=kernel,
-            penalty=penalty,
-            riesz_penalty=riesz,
-            tune_kernel=False,
-            cross_fit_weights=held_out,
-            notes=notes,
+            chosen, riesz_penalty=RIESZ_SHARE * chosen.penalty, cross_fit_weights=held_out
         )
+
+    def _with_default_kernel(self, context: Context, response: PerPart[Array]) -> Self:
+        learning, n = Learning(context, response, self.trend), context.census.rows
+        chosen = replace(
+            self,
+            kernel=learning.kernel(),
+            penalty=learning.ridge() / n if self.penalty is None else self.penalty,
+            tune_kernel=False,
+            standardize=False,
+            notes=learning.notes,
+            doubts=learning.doubts,
+        )
+        if self.solver != "auto" or (n <= _EXACT_ROWS and context.rows.in_memory):
+            return chosen
+        rank = chosen._linear_rank + (_FIRST_RANK if n <= _MANY_ROWS else 2 * _FIRST_RANK)
+        return replace(chosen, solver=Nystrom(rank, tolerance=_TOLERANCE), automatic=True)
+
+    def _with_tuned_kernel(self, context: Context, response: PerPart[Array]) -> Self:
+        tuner = Tuner(context, response, self._trend(context), self._scaling(context))
+        kernel = tuner.fit_kernel(self.kernel) if self.tune_kernel else self.kernel
+        n = context.census.rows
+        penalty = tuner.choose_ridge(kernel) / n if self.penalty is None else self.penalty
+        return replace(self, kernel=kernel, penalty=penalty, tune_kernel=False, notes=tuner.notes)
 
     def prepare(self, context: Context) -> KernelStage:
         rows, n = context.rows, context.census.rows
@@ -95,7 +118,6 @@ class KernelSettings(Settings):
             ridges=tuple(n * side._number for side in self.penalties),
             candidates=partial(candidates, context.stage, rows),
             seed=context.draw_seed,
-            pulse=context.progress.pulse,
         )
         system = self._solver(context).prepare(problem)
         basis = KernelBasis(kernel, system.features, layout)
@@ -108,24 +130,32 @@ class KernelSettings(Settings):
         )
         fit = BasisFit.of(super().summary(context, regression, weighting), regression, weighting)
         solver, chosen = weighting.solve.chosen["solver"], fit.settings
-        if isinstance(solver, Nystrom) and (self.open_rank or not getattr(self.solver, "rank", 0)):
+        left_open = self.open_rank or self.automatic or not getattr(self.solver, "rank", None)
+        if isinstance(solver, Nystrom) and left_open:
             features = int((~fit.basis.free).sum())
             # If the pivots ran out, a higher rank would find no more.
             exact = features < solver.starting_rank or features == context.census.rows
-            chosen = replace(chosen, open_rank=OpenRank(features, exact, solver.tolerance))
+            chosen = replace(
+                chosen, open_rank=OpenRank(features, exact, solver.tolerance, self.automatic)
+            )
         report = replace(
             fit.report,
             kernel=kernel_name(self.kernel),
             penalty=self.penalty,
             riesz_penalty=self.riesz_penalty,
+            learned=self._learned.described(context.stage.labels) if self._learned else (),
         )
         return replace(fit, settings=chosen, report=report)
 
     def finer(self, context: Context) -> Self | None:
         if self.open_rank is None or self.open_rank.exact or not isinstance(self.solver, Nystrom):
             return None
-        limit = self.solver.rank_limit(context.census.rows)
-        larger = replace(self.solver, rank=min(2 * self.solver.starting_rank, limit))
+        n, fixed = context.census.rows, self._linear_rank * self.automatic
+        rank = fixed + min(2 * (self.solver.starting_rank - fixed), self.solver.rank_limit(n))
+        can_be_exact = context.rows.in_memory and not beyond_exact(n, context.device)
+        if self.automatic and can_be_exact and rank > n / 4:  # An exact solve is then as quick.
+            return replace(self, solver="auto", automatic=False, open_rank=None)
+        larger = replace(self.solver, rank=rank)
         needed = larger.memory(len(context.stage.inputs), len(context.placement.design.stages))
         possible = larger != self.solver and needed < free_memory(context.device)
         return replace(self, solver=larger) if possible else None
@@ -141,11 +171,26 @@ class KernelSettings(Settings):
     def _solver(self, context: Context) -> Solver:
         return self.solver if isinstance(self.solver, Solver) else Auto(context.position + 1)
 
+    @property
+    def _learned(self) -> LearnedKernel | None:
+        """A default kernel, even one inside another, reads the columns in their own units."""
+        parts = () if self.kernel is None else self.kernel.modules()
+        return next((part for part in parts if isinstance(part, LearnedKernel)), None)
+
+    @property
+    def _linear_rank(self) -> int:
+        """So many landmarks go to the default kernel's linear term, before any help the Matern."""
+        return len(self._learned.weights) if self._learned else 0
+
     def _scaling(self, context: Context) -> Scaling:
-        return context.standard if self.standardize else context.standard.identity()
+        if self.standardize and not self._learned:
+            return context.standard
+        return Scaling.identity(len(context.stage.labels), context.device)
 
     def _trend(self, context: Context) -> Trend:
-        return Trend.of(self.trend, context.stage, context.standard)
+        """The default kernel's scaling keeps a far dose out of the trend too."""
+        standard = self._learned.inputs.scaling if self._learned else context.standard
+        return Trend.of(self.trend, context.stage, standard)
 
 
 @dataclass(frozen=True)

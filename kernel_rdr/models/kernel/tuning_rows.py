@@ -1,22 +1,30 @@
-"""The rows that a stage is tuned on: a pool drawn from all parts, and then a sample of that."""
+"""The rows that a stage is tuned on: a pool that is drawn from all parts, and its response."""
 
-from collections.abc import Sequence
 from copy import copy
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
+import torch
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.designs.stage import Stage
+from kernel_rdr.devices import EPS, to_device, to_host
+from kernel_rdr.kernels.scaling import Scaling
+from kernel_rdr.models.basis import typical
+from kernel_rdr.models.context import Context
+from kernel_rdr.models.kernel.layout import Layout
+from kernel_rdr.models.kernel.trend import Trend
+from kernel_rdr.rows.parts import InMemory, PerPart, whole
 from kernel_rdr.tables.draws import Census, cluster_order, drawn, unit_ordinals
 from kernel_rdr.tables.sample import Sample
 
-TUNING_ROWS = 1000
-_POOL_ROWS = 20_000
+POOL_ROWS = 20_000
 
 
-class Pool(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Pool:
     """Some rows of a stage. Without clusters, a row is its own unit."""
 
     ordinals: Array
@@ -26,45 +34,70 @@ class Pool(NamedTuple):
     response: Array
 
     @classmethod
-    def of(cls, whole: Census, seed: int, stage: Stage, response: Array) -> "Pool":
-        """What one part of the stage contributes."""
-        sample, rows = stage.rows, drawn(stage.rows, whole, _POOL_ROWS, seed)
-        everyone = (sample.ordinals, unit_ordinals(sample), sample.raw_weights, stage.inputs)
-        return cls._make(values[rows] for values in (*everyone, response))
+    def drawn(cls, context: Context, response: PerPart[Array]) -> "Pool":
+        """The same rows, in the same order, however the stage is split into parts."""
+        parts = context.rows.each(partial(_draw, context.census, context.draw_seed), response)
+        pool = cls(*map(np.concatenate, zip(*parts, strict=True)))
+        return pool[pool.ordinals.argsort(kind="stable")]
 
-    @classmethod
-    def joined(cls, parts: Sequence["Pool"]) -> "Pool":
-        order = np.concatenate([part.ordinals for part in parts]).argsort(kind="stable")
-        return cls._make(np.concatenate(values)[order] for values in zip(*parts, strict=True))
+    def __getitem__(self, rows: Array) -> "Pool":
+        return Pool(*(values[rows] for values in vars(self).values()))
 
     @property
     def clustered(self) -> bool:
-        return bool((self.units != self.ordinals).any())
+        return len(np.unique(self.units)) < len(self.units)
 
-    def as_stage(self, like: Stage, rows: Array) -> Stage:
-        stage = copy(like)
-        stage.inputs, stage.rows = (
-            self.inputs[rows],
-            Sample(len(rows), sample_weight=self.weights[rows]),
-        )
-        stage.rows.clusters = self.units[rows] if self.clustered else None
-        return stage
+    def distinct(self) -> tuple["Pool", float]:
+        """One of each set of exact copies, and how often a row is repeated.
+
+        Copies, as in a bootstrap resample, would pass for an outcome without noise. The ridge is
+        later multiplied by their number.
+        """
+        rows = _distinct_rows(self)
+        return self[rows], len(self.inputs) / len(rows)
 
 
-def tuning_rows(pool: Pool, generator: np.random.Generator) -> tuple[Array, float]:
-    """At most `TUNING_ROWS` row numbers, in whole clusters, and how often a row is repeated.
+class TuningRows:
+    """A pool as a stage of its own.
 
-    Exact copies of a row, as in a bootstrap resample, would pass for an outcome without noise.
-    One of each is kept, and the ridge is later multiplied by the number of copies.
+    Attributes
+    ----------
+    scale, q : as in `Layout`
+    response : tensor of shape (n, k)
+        Standardised, and without its trend, so that the size of the effect does not steer tuning.
+        A column that the trend explains is left out.
+    clusters : tensor of shape (n,), or None
+        Numbers from 0, in order of appearance.
     """
-    rows = _distinct_rows(pool)
-    copies = len(pool.inputs) / len(rows)
-    if len(rows) <= TUNING_ROWS:
-        return rows, copies
-    rows = generator.permutation(rows)
-    if pool.clustered:
-        rows = rows[cluster_order(pool.units[rows], TUNING_ROWS, generator)]
-    return np.sort(rows[:TUNING_ROWS]), copies
+
+    def __init__(self, pool: Pool, like: Stage, trend: Trend) -> None:
+        stage, device = copy(like), trend.standard.device
+        stage.inputs, stage.rows = pool.inputs, Sample(len(pool.inputs), sample_weight=pool.weights)
+        stage.rows.clusters = codes = pd.factorize(pool.units)[0] if pool.clustered else None
+        self.clusters = None if codes is None else torch.as_tensor(codes, device=device)
+        self.layout = Layout(trend, InMemory(stage), Census.of(stage.rows))
+        self.scale, self.q = whole(self.layout.scale), whole(self.layout.q)
+
+        centre = typical(self.layout.rows, pool.response) * trend.constant
+        values = to_device(pool.response - centre, device)
+        values = values - self.q @ (self.q.T @ (self.scale * values)) / self.scale
+        spread = values.square().mean(dim=0).sqrt()
+        rounding = to_device(100 * EPS * np.abs(pool.response).max(axis=0), device)
+        self.response = (values / spread)[:, spread > rounding]
+
+
+def shuffled(pool: Pool, scaling: Scaling, generator: np.random.Generator) -> Array:
+    """A random order that keeps clusters together, and owes nothing to the order of the rows."""
+    sizes = to_host(scaling(pool.inputs).square().sum(dim=1)).round(7)
+    ranks = np.lexsort((pool.response[:, 0], sizes))
+    rows = ranks[generator.permutation(len(ranks))]
+    return rows[cluster_order(pool.units[rows], 2000, generator)] if pool.clustered else rows
+
+
+def _draw(census: Census, seed: int, part: Stage, response: Array) -> list[Array]:
+    sample, rows = part.rows, drawn(part.rows, census, POOL_ROWS, seed)
+    everyone = (sample.ordinals, unit_ordinals(sample), sample.raw_weights, part.inputs, response)
+    return [values[rows] for values in everyone]
 
 
 def _distinct_rows(pool: Pool) -> Array:

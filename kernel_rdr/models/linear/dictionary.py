@@ -46,8 +46,8 @@ class Dictionary:
         if trend in ("treatments", "linear"):
             self.free = self.free | getattr(expansion, trend)
         centred = to_device(~expansion.constant & expansion.constant.any(), scaling.device)
-        scaling = Scaling(scaling.centre * centred, scaling.spread, scaling.varies)
-        self._scaling = scaling if standardize else scaling.identity()
+        scaling = Scaling(scaling.centre * centred, scaling.spread)
+        self._scaling = scaling if standardize else Scaling.identity(len(self.free), scaling.device)
         self.device = scaling.device
 
     def __len__(self) -> int:

@@ -1,0 +1,1 @@
+"""Learning the default kernel: its inputs, its steps, and its parameters."""

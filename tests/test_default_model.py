@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import kernel_rdr as rdr
-from kernel_rdr.kernels.families import FreeParameters, MaternPlusLinear
+from kernel_rdr.kernels.families import FreeParameters
 from kernel_rdr.kernels.modules import evaluate
 from kernel_rdr.models.kernel.likelihood import Posterior
 
@@ -23,14 +23,10 @@ def test_known_truths(simulate):
         assert abs(result[name].estimate - truth) < 3 * result[name].std_error < 2.5
 
 
-@pytest.mark.parametrize("general", [False, True])
-def test_the_likelihood_gradient_and_the_kernel_it_returns(general):
+def test_the_likelihood_gradient_and_the_kernel_it_returns():
     rng = np.random.default_rng(0)
     z, response = torch.tensor(rng.normal(size=(40, 3))), torch.tensor(rng.normal(size=(40, 2)))
-    if general:
-        family = FreeParameters((gk.RQKernel(ard_num_dims=3) * gk.LinearKernel()).double(), z)
-    else:
-        family = MaternPlusLinear(z, torch.ones(3).double(), torch.ones(3).bool(), 3.0)
+    family = FreeParameters((gk.RQKernel(ard_num_dims=3) * gk.LinearKernel()).double(), z)
     labels = torch.arange(40) // 4
     same_cluster = (labels[:, None] == labels).double()
     posterior = Posterior(family, response, torch.full((40, 1), 40**-0.5).double(), same_cluster)

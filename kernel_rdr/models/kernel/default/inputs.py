@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.designs.far_values import Far
@@ -88,9 +88,13 @@ def _warp(column: int, values: Array, device: torch.device) -> Warp | None:
         return None
     low, middle, high = ordered[[0, len(ordered) // 2, -1]]
     x = np.r_[low, ordered[np.linspace(0, len(ordered) - 1, 400).round().astype(int)], high]
-    scores = ndtri((ordered.searchsorted(x, "left") + ordered.searchsorted(x, "right")) / (2 * len(values)))
+    scores = ndtri(
+        (ordered.searchsorted(x, "left") + ordered.searchsorted(x, "right")) / (2 * len(values))
+    )
     shifts = (high - low) * np.logspace(-7, 0, 57)[:, None]
-    maps = np.stack([np.log(x - low + shifts), -np.log(high - x + shifts), np.arcsinh((x - middle) / shifts)])
+    maps = np.stack(
+        [np.log(x - low + shifts), -np.log(high - x + shifts), np.arcsinh((x - middle) / shifts)]
+    )
     centred = maps - maps.mean(axis=2, keepdims=True)
     fits = (centred * scores).sum(axis=2) / centred.std(axis=2)
     kind, best = np.unravel_index(fits.argmax(), fits.shape)
@@ -101,5 +105,8 @@ def _warp(column: int, values: Array, device: torch.device) -> Warp | None:
     knots, t = inverses[kind], (t - own.mean()) / own.std()
     # Beyond the data, the map goes on no more steeply than the standardised column does.
     slopes = (np.diff(t) / np.diff(knots)).clip(max=1)
-    knots, t = np.r_[knots[0] - 1, knots, knots[-1] + 1], np.r_[t[0] - slopes[0], t, t[-1] + slopes[-1]]
+    knots, t = (
+        np.r_[knots[0] - 1, knots, knots[-1] + 1],
+        np.r_[t[0] - slopes[0], t, t[-1] + slopes[-1]],
+    )
     return Warp(column, to_device(knots, device), to_device(t, device))

@@ -13,6 +13,7 @@ from kernel_rdr.models.context import Context
 from kernel_rdr.models.kernel.default.inputs import first_inputs
 from kernel_rdr.models.kernel.default.process import SCALE, Process, Training, fitted
 from kernel_rdr.models.kernel.default.steps import FOUND, Search
+from kernel_rdr.models.kernel.likelihood import NOISE_FLOOR
 from kernel_rdr.models.kernel.trend import Trend
 from kernel_rdr.models.kernel.tuning_rows import Pool, TuningRows, shuffled
 from kernel_rdr.rows.parts import PerPart
@@ -93,16 +94,14 @@ class Learning:
         process, rows = self.process, self._rows
         if not self._response.shape[1]:  # The trend explains everything.
             return 1.0
-        noise = process.noise + process.intercepts * (rows.clusters is not None)
+        noise = process.noise + NOISE_FLOOR + process.intercepts * (rows.clusters is not None)
         grid = noise * np.logspace(0, 3, 13)
         x = rows.scale * process.phi[:, : process.phi.shape[1] - rows.q.shape[1]]
         x = x - rows.q @ (rows.q.T @ x)
         values, vectors = torch.linalg.eigh(x.T @ x)
         x, y = x @ vectors, rows.scale * self._response
         # What the landmarks miss acts on each row as more noise.
-        inverse = 1 / (
-            values.clamp(min=0)[:, None] + process.missed.mean() + to_device(grid, x.device)
-        )
+        inverse = 1 / (values.clamp(min=0)[:, None] + process.missed + to_device(grid, x.device))
         residuals = y.T[:, :, None] - x @ ((y.T @ x)[:, :, None] * inverse)
         if rows.clusters is None:
             held_out = by_row(residuals, 1 - x.square() @ inverse - rows.q.square().sum(1, True))

@@ -4,8 +4,9 @@ With `A = K_nm L^-T` the whitened Matern at the landmarks, the response has the 
 
     C = Phi Phi' + D,        Phi = [sqrt(a) A, linear inputs, trend],
 
-where D holds the noise, the variance `a (1 - |A_i|^2)` that the landmarks miss in each row, and a
-random intercept for each cluster. This is the FITC approximation, and a step costs O(n m^2).
+where D holds the noise, the mean variance that the landmarks miss, and a random intercept for each
+cluster. A step of the search costs O(n m^2). Giving each row its own missed variance, as FITC does,
+would let the search bend the kernel to mimic uneven noise.
 """
 
 import math
@@ -22,12 +23,13 @@ from kernel_rdr.devices import CPU, empty, to_device, to_host
 from kernel_rdr.models.kernel.default.inputs import Groups
 from kernel_rdr.models.kernel.likelihood import NOISE_FLOOR, TREND_VARIANCE, VARIANCE_PRIOR
 from kernel_rdr.progress import advance
+from kernel_rdr.solvers.panels import add_lower_gram_, symmetric
 
 # `theta` holds logarithms: of these three, of each linear variance, and then of each lengthscale.
 NOISE, CLUSTER, SCALE = range(3)
-_JITTER = 1e-9
+_JITTER = 1e-8
 _MOST_STEPS = 25
-_REACH = 1.5  # The furthest that one step moves a logarithm.
+_REACH = 0.8  # The furthest that one step moves a logarithm.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +56,26 @@ class Training:
     groups: Groups
 
     @cached_property
-    def count(self) -> int:
-        """Of the clusters."""
-        return 0 if self.clusters is None else int(self.clusters.max()) + 1
+    def cluster_sizes(self) -> Tensor:
+        """Empty if there are no clusters."""
+        return self.response[:0, 0] if self.clusters is None else self.clusters.bincount().double()
+
+    def by_cluster(self, x: Tensor) -> Tensor:
+        sums = x.new_zeros(len(self.cluster_sizes), *x.shape[1:])
+        return sums if self.clusters is None else sums.index_add_(0, self.clusters, x)
+
+    @cached_property
+    def members(self) -> Tensor:
+        """(m + p, variances): which variance in `theta` scales each feature but the trend."""
+        own = np.r_[np.full(len(self.landmarks), SCALE), SCALE + 1 + self.groups.linear]
+        return to_device(np.eye(self.variances)[own], self.smooth.device)
+
+    @cached_property
+    def tied(self) -> Tensor:
+        """(s, lengthscales): which lengthscale each of the Matern's inputs has."""
+        return to_device(
+            np.eye(self.groups.smooth.max() + 1)[self.groups.smooth], self.smooth.device
+        )
 
     @cached_property
     def variances(self) -> int:
@@ -114,54 +133,59 @@ class Process:
     ----------
     value : float
         The negative log posterior. It is infinite if the matrices cannot be factored.
-    root : tensor of shape (n, m + p + q)
-        V.
+    diagonal_variance : float
+        The noise and what the landmarks miss, together.
     alpha : tensor of shape (n, k)
         `H response`.
     """
 
     def __init__(self, data: Training, theta: Array) -> None:
         self.data, self.theta, device = data, theta, data.smooth.device
-        self.noise, self.intercepts, self.scale = np.exp(theta[:3])
-        self.noise += NOISE_FLOOR
+        self.noise, self.intercepts, self.scale = np.exp(theta[:3]).tolist()
         self.stretch = to_device(math.sqrt(5) / data.lengthscales(theta), device)
         self.u, self.v = data.smooth * self.stretch, data.landmarks * self.stretch
-        (n, m), self.between, self.among = (
-            (len(self.u), len(self.v)),
-            *(Matern.of(points, self.v) for points in (self.u, self.v)),
-        )
+        self.between, self.among = Matern.of(self.u, self.v), Matern.of(self.v, self.v)
         self.whitener, _, failed = _inverse_root(self.among.values, _JITTER)
 
+        n, m = self.between.values.shape
         spreads = to_device(np.sqrt(data.linear_variances(theta)), device)
         others = torch.cat([data.linear * spreads, math.sqrt(TREND_VARIANCE) * data.trend], dim=1)
         self.phi = empty((n, m + others.shape[1]), device)
         torch.mm(self.between.values, math.sqrt(self.scale) * self.whitener, out=self.phi[:, :m])
         self.phi[:, m:] = others
-        self.missed = (self.scale - _squares(self.phi[:, :m])).clamp_(min=0)
-        self.weights = (self.noise + self.missed).reciprocal()
+        self.gram = gram = symmetric(
+            add_lower_gram_(others.new_zeros([self.phi.shape[1]] * 2), self.phi)
+        )
+        self.missed = max(self.scale - float(gram[:m, :m].trace()) / n, 0)
+        self.diagonal_variance = total = self.noise + NOISE_FLOOR + self.missed
 
-        weighted = self._over_noise(self.phi)
-        self.inner, half_log_det, singular = _inverse_root(self.phi.T @ weighted, 1.0)
-        self.root = torch.mm(weighted, self.inner, out=empty(weighted.shape, device))
+        # `total D^-1` takes from each row a part of its cluster's sum.
+        self.pooling = self.intercepts / (total + self.intercepts * data.cluster_sizes)
+        self.sums = data.by_cluster(self.phi)
+        gram = gram - self.sums.T @ (self.pooling[:, None] * self.sums)
+        self.inner, half_log_det, singular = _inverse_root(gram / total, 1.0)
+        half_log_det += torch.log1p(self.intercepts / total * data.cluster_sizes).sum() / 2
         self.alpha = self.precision(data.response)
-        value = (self.alpha * data.response).sum() / 2 + half_log_det - self.weights.log().sum() / 2
-        if data.clusters is not None:
-            value += torch.log1p(self.intercepts * self._by_cluster(self.weights)).sum() / 2
+        value = ((self.alpha * data.response).sum() + n * math.log(total)) / 2 + half_log_det
         z = (theta - data.prior[0]) / data.prior[1]
-        value = float(value.masked_fill(failed | singular, math.inf).nan_to_num(math.inf))
-        self.value = value + z @ z / 2
+        value = value.masked_fill(failed | singular | value.isnan(), math.inf)
+        self.value = float(value) + z @ z / 2
 
     def precision(self, x: Tensor) -> Tensor:
         """`H x`, for x of shape (n, j)."""
-        return self._over_noise(x).addmm_(self.root, (x.T @ self.root).T, alpha=-1)
+        fitted = (self._over_noise(x).T @ self.phi) @ self.inner @ self.inner.T @ self.phi.T
+        return self._over_noise(x - fitted.T)
+
+    @cached_property
+    def root(self) -> Tensor:
+        """V, of shape (n, m + p + q)."""
+        return self._over_noise(self.phi @ self.inner)
 
     @cached_property
     def diagonal(self) -> Tensor:
         """Of H. `alpha` over this is each row's held-out residual."""
-        own = self.weights
-        if self.data.clusters is not None:
-            own = own - own.square() * self._pooling[self.data.clusters]
-        return own - _squares(self.root)
+        own = 1 if self.data.clusters is None else 1 - self.pooling[self.data.clusters]
+        return own / self.diagonal_variance - _squares(self.root)
 
     @cached_property
     def coefficients(self) -> Tensor:
@@ -173,53 +197,63 @@ class Process:
         """(m, k): the Matern's part of the fitted function is `K_nm @ beta`."""
         return math.sqrt(self.scale) * self.whitener @ self.coefficients[: len(self.v)]
 
-    def newton(self) -> tuple[Array, Array]:
-        """The gradient of `value`, and the average information, which stands in for its Hessian.
+    def gradient(self) -> Array:
+        """Of `value`: `trace(S dC)`, where `S = (H - alpha alpha') / 2`."""
+        data, alpha, total = self.data, self.alpha, self.diagonal_variance
+        (n, m), inverse = self.between.values.shape, self.inner @ self.inner.T
+        # `trace(H C) = n` gives the trace of H from those of its products with the other terms.
+        kept = 1 - self.pooling * data.cluster_sizes
+        by_clusters = data.cluster_sizes @ kept / total
+        by_clusters -= (self.sums * kept[:, None] @ self.inner / total).square().sum()
+        trace = (n - len(inverse) + inverse.trace() - self.intercepts * by_clusters) / total
+        s = (trace - alpha.square().sum()) / 2
+        by_features = torch.diag(torch.ones_like(inverse[0])) - inverse
+        by_features = by_features.addmm_(self.coefficients, self.coefficients.T, alpha=-1) / 2
 
-        With `S = (H - alpha alpha') / 2`, these are `trace(S dC)` and `(dC alpha)' H (dC alpha) / 2`.
-        """
-        data, alpha, m, device = self.data, self.alpha, len(self.v), self.alpha.device
-        s = (self.diagonal - _squares(alpha)) / 2
-        by_feature = (1 - _squares(self.inner) - _squares(self.coefficients)) / 2
-        members = np.r_[np.full(m, SCALE), SCALE + 1 + data.groups.linear]
-        members = to_device(members[:, None] == np.arange(data.variances), device)
-        variances = by_feature[: len(members)] @ members
-        variances[NOISE] += (self.noise - NOISE_FLOOR) * s.sum()
-        variances[SCALE] += s @ self.missed
-        if data.clusters is not None:
-            sums = self._by_cluster(self.weights)
-            explained = sum(self._by_cluster(one).square().sum() for one in (self.root, alpha))
-            variances[CLUSTER] += ((sums * self._pooling).sum() - self.intercepts * explained) / 2
-
-        # The Matern's part of C is `a P K_mn` off the diagonal, for the interpolation weights P.
-        back = self.whitener.T / math.sqrt(self.scale)
-        p = torch.mm(self.phi[:, :m], back, out=empty((len(alpha), m), device))
-        sp = torch.mm(self.root, self.inner[:m].T @ back / 2, out=empty(p.shape, device))
-        sp.addmm_(alpha, self.beta.T, alpha=-0.5 / self.scale).addcmul_(p, s[:, None], value=-1)
-        among = _spread(self.v, self.v, (p.T @ sp).mul_(self.among.slopes))
-        lengths = 2 * _spread(self.u, self.v, sp.mul_(self.between.slopes)) - among
-        tied = to_device(np.eye(data.groups.smooth.max() + 1)[data.groups.smooth], device)
-        gradient = torch.cat([variances, self.scale / 3 * lengths @ tied])
-
-        information = gradient.new_zeros(len(gradient), len(gradient))
-        for own, beta, coefficients in zip(alpha.T, self.beta.T, self.coefficients.T, strict=True):
-            moves = self.phi[:, : len(members)] @ (coefficients[: len(members), None] * members)
-            moves[:, NOISE] += self.noise * own
-            moves[:, SCALE] += self.missed * own
-            if data.clusters is not None:
-                moves[:, CLUSTER] += self.intercepts * self._by_cluster(own)[data.clusters]
-            inward = self.scale * _moved(self.v, self.u, self.between.slopes.T, own)
-            inward -= _moved(self.v, self.v, self.among.slopes, beta)
-            outward = _moved(self.u, self.v, self.between.slopes, beta) @ tied
-            moves = torch.cat([moves, outward.addmm_(p, inward @ tied) / 3], dim=1)
-            information.addmm_(moves.T, self.precision(moves), alpha=0.5)
-        mean, sd = data.prior
-        return to_host(gradient) + (self.theta - mean) / sd**2, to_host(information) + np.diag(
-            sd**-2
+        variances = by_features.diagonal()[: len(data.members)] @ data.members
+        variances[NOISE] += self.noise * s
+        variances[SCALE] += self.missed * s
+        variances[CLUSTER] += (
+            self.intercepts * (by_clusters - data.by_cluster(alpha).square().sum()) / 2
         )
 
-    def gradients(self, component: int) -> Tensor:
-        """(n, s): of the Matern's part of the fitted function, in the Matern's inputs."""
+        # The Matern's part of C is `a P K_mn`, for the interpolation weights `P = Phi[:, :m] back`.
+        # What it gains on the diagonal is lost from D, so S loses its mean diagonal here.
+        back = self.whitener.T / math.sqrt(self.scale)
+        through = inverse[:, :m] @ back / (2 * total)
+        direct = torch.cat([through[:m] - s / n * back, through[m:]])
+        sp = torch.mm(self.phi, direct, out=empty((n, m), alpha.device))
+        sp.addmm_(alpha, self.beta.T, alpha=-0.5 / self.scale)
+        if data.clusters is not None:
+            sp -= (self.pooling[:, None] * self.sums @ through)[data.clusters]
+        psp = back.T @ (by_features - s / n * self.gram)[:m, :m] @ back
+        lengths = 2 * _spread(self.u, self.v, sp.mul_(self.between.slopes))
+        lengths -= _spread(self.v, self.v, psp * self.among.slopes)
+        gradient = torch.cat([variances, self.scale / 3 * lengths @ data.tied])
+        return to_host(gradient) + (self.theta - data.prior[0]) / data.prior[1] ** 2
+
+    def information(self) -> Array:
+        """The average information, `(dC alpha)' H (dC alpha) / 2`, which stands in for the Hessian."""
+        data, m, parts = self.data, len(self.v), []
+        for alpha, beta, weights in zip(
+            self.alpha.T, self.beta.T, self.coefficients.T, strict=True
+        ):
+            moves = self.phi[:, : len(data.members)] @ (
+                weights[: len(data.members), None] * data.members
+            )
+            moves[:, NOISE] += self.noise * alpha
+            if data.clusters is not None:
+                moves[:, CLUSTER] += self.intercepts * data.by_cluster(alpha)[data.clusters]
+            inward = self.scale * _moved(self.v, self.u, self.between.slopes.T, alpha)
+            inward -= _moved(self.v, self.v, self.among.slopes, beta)
+            inward = self.whitener.T @ inward @ data.tied / math.sqrt(self.scale)
+            outward = _moved(self.u, self.v, self.between.slopes, beta) @ data.tied
+            moves = torch.cat([moves, outward.addmm_(self.phi[:, :m], inward) / 3], dim=1)
+            parts.append(moves.T @ self.precision(moves) / 2)
+        return to_host(torch.stack(parts).sum(dim=0)) + np.diag(data.prior[1] ** -2)
+
+    def slopes(self, component: int) -> Tensor:
+        """(n, s): the gradient of the Matern's part of the fitted function, in the Matern's inputs."""
         beta, slopes = self.beta[:, component, None], self.between.slopes
         return (slopes @ (beta * self.v) - self.u * (slopes @ beta)) * self.stretch / 3
 
@@ -235,20 +269,9 @@ class Process:
 
     def _over_noise(self, x: Tensor) -> Tensor:
         """`D^-1 x`."""
-        weighted = torch.mul(x, self.weights[:, None], out=empty(x.shape, x.device))
         if self.data.clusters is not None:
-            means = self._pooling[:, None] * self._by_cluster(weighted)
-            weighted.addcmul_(means[self.data.clusters], self.weights[:, None], value=-1)
-        return weighted
-
-    @cached_property
-    def _pooling(self) -> Tensor:
-        """For each cluster, the variance of its intercept given its rows."""
-        return self.intercepts / (1 + self.intercepts * self._by_cluster(self.weights))
-
-    def _by_cluster(self, x: Tensor) -> Tensor:
-        assert self.data.clusters is not None
-        return x.new_zeros(self.data.count, *x.shape[1:]).index_add_(0, self.data.clusters, x)
+            x = x - (self.pooling[:, None] * self.data.by_cluster(x))[self.data.clusters]
+        return x / self.diagonal_variance
 
 
 def fitted(data: Training, theta: Array, tolerance: float) -> tuple[Process, int]:
@@ -257,7 +280,7 @@ def fitted(data: Training, theta: Array, tolerance: float) -> tuple[Process, int
     The search ends when a step promises to gain less than `tolerance`.
     """
     process, evaluations, reach = Process(data, theta), 1, _REACH
-    newton = process.newton()
+    newton = process.gradient(), process.information()
     while evaluations < _MOST_STEPS and math.isfinite(process.value):
         step, promised = _step(*newton, reach)
         if promised < tolerance:
@@ -273,7 +296,7 @@ def fitted(data: Training, theta: Array, tolerance: float) -> tuple[Process, int
             process = trial
             if promised / 4 < gained < tolerance:
                 break
-            newton = process.newton()
+            newton = process.gradient(), process.information()
     return process, evaluations
 
 

@@ -59,7 +59,7 @@ class Search:
             len(self.inputs.scaling.centre) + j: w.column for j, w in enumerate(self.inputs.warps)
         }
         seen = [warps.get(j, j) for j in self.inputs.smooth]
-        slopes = self.process.gradients(self.component)[:, [seen.index(j) for j in covariates]]
+        slopes = self.process.slopes(self.component)[:, [seen.index(j) for j in covariates]]
         sums = list(self._sums(covariates, slopes))
         columns, gates = [*covariates] * 2, torch.cat([torch.ones_like(slopes), slopes], dim=1)
         scan = Scan(self, self.points[:, covariates].T.repeat(2, 1), gates.T)
@@ -117,7 +117,7 @@ class Search:
             return (weights @ values) + (values[rows] * gate[rows, None]).cumsum(dim=0)
 
         along = running(self.r[:, None], above)[:, 0]
-        size = running((self.process.weights * gate)[:, None], above)[:, 0]
+        size = running(gate[:, None], above)[:, 0] / self.process.diagonal_variance
         for root in (self.process.root, self.taken):
             size = size - running(root, above).square().sum(dim=1)
         gains = (2 * along - size if fixed else along.square() / size.clamp(min=1e-9)).flip(0)
@@ -254,7 +254,7 @@ class Scan:
         self.thresholds = ordered[:, ranks.long()]
         self.cuts = torch.searchsorted(ordered, self.thresholds, right=True)
         self.sorted_gates = gates.gather(1, self.order)
-        self.sizes = self._above(search.process.weights, self.sorted_gates.square())
+        self.sizes = self._above(self.sorted_gates.square()) / search.process.diagonal_variance
         starts = self.cuts + n * torch.arange(j, device=gates.device)[:, None]
         starts = torch.column_stack([starts[:, 0] - self.cuts[:, 0], starts]).flatten()
         for root in (search.process.root, search.taken):
@@ -267,12 +267,14 @@ class Scan:
                 self.sizes -= above.square().sum(dim=2)
 
     def update(self, v: Tensor) -> None:
-        self.sizes -= self._above(v, self.sorted_gates).square()
+        self.sizes -= self._above(v[self.order] * self.sorted_gates).square()
 
     def best(self) -> tuple[float, int, float]:
         """The greatest score, its row, and its threshold."""
         search, n = self.search, self.positions.shape[1]
-        plain = self._above(search.r, self.sorted_gates).square() / self.sizes.clamp(min=1e-9)
+        plain = self._above(search.r[self.order] * self.sorted_gates).square() / self.sizes.clamp(
+            min=1e-9
+        )
         plain, at = plain.where(self.cuts <= n - search.least, 0.0).max(dim=1)
         leaders = plain.topk(min(8, len(plain))).indices
         thresholds = self.thresholds[leaders, at[leaders]]
@@ -282,9 +284,9 @@ class Scan:
         best = int(scores.argmax())
         return float(scores[best]), int(leaders[best]), float(thresholds[best])
 
-    def _above(self, values: Tensor, weights: Tensor) -> Tensor:
-        """(j, bins): the sum of `weights * values` over the rows above each threshold."""
-        running = (values[self.order] * weights).cumsum(dim=1)
+    def _above(self, values: Tensor) -> Tensor:
+        """(j, bins): the sums over the rows above each threshold, of values that are in order."""
+        running = values.cumsum(dim=1)
         return running[:, -1:] - running.gather(1, self.cuts - 1)
 
 

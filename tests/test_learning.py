@@ -1,0 +1,233 @@
+"""What the default kernel learns: its likelihood, steps, warps, and far values."""
+
+from dataclasses import replace
+
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy.spatial.distance import cdist
+from scipy.special import expit
+from scipy.stats import multivariate_normal
+
+import kernel_rdr as rdr
+from kernel_rdr.kernels.modules import evaluate
+from kernel_rdr.models.kernel.default import learning
+from kernel_rdr.models.kernel.default.inputs import Groups
+from kernel_rdr.models.kernel.default.process import Process, Training
+
+import hard_cases
+import simulations
+from helpers import numbers, parted, public_data
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
+
+
+def training(clustered, landmarks=12):
+    rng = np.random.default_rng(0)
+    z, response = rng.normal(size=(40, 4)), rng.normal(size=(40, 2))
+    arrays = map(torch.tensor, (z, z[:landmarks], z[:, :3], np.ones((40, 1)), response))
+    clusters = torch.tensor(rng.permutation(np.arange(40) // 3)) if clustered else None
+    data = Training(*arrays, clusters, Groups(np.array([0, 1, 1, 2]), np.array([0, 0, 3])))
+    return data, data.prior[0] + rng.normal(size=len(data.prior[0])) / 2
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_with_every_row_a_landmark_the_likelihood_is_exact(clustered):
+    data, theta = training(clustered, landmarks=40)
+    data = replace(data, response=data.response[:, :1])
+    z, (noise, intercepts, scale, plain, _, _, category) = data.smooth.numpy(), np.exp(theta[:7])
+    r = 5**0.5 * cdist(*[z / np.exp(theta[7:])[[0, 1, 1, 2]]] * 2)
+    covariance = scale * (1 + r + r**2 / 3) * np.exp(-r) + 10 + (noise + 1e-6) * np.eye(40)
+    for variance, x in ((plain, z[:, :2]), (category, z[:, 2:3])):
+        covariance += variance * x @ x.T / np.square(x).sum(axis=1).mean()
+    if clustered:
+        covariance += intercepts * np.equal.outer(*[data.clusters.numpy()] * 2)
+    process, prior = Process(data, theta), np.square((theta - data.prior[0]) / data.prior[1]).sum()
+    wanted = -multivariate_normal(cov=covariance).logpdf(data.response[:, 0]) + prior / 2
+    assert process.value + 20 * np.log(2 * np.pi) == pytest.approx(wanted, abs=1e-4)
+    np.testing.assert_allclose(process.diagonal, np.linalg.inv(covariance).diagonal(), atol=1e-5)
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_the_gradient_of_the_likelihood(clustered):
+    data, theta = training(clustered)
+    sides = [
+        [Process(data, theta + s * h).value for h in np.eye(len(theta))] for s in (1e-5, -1e-5)
+    ]
+    np.testing.assert_allclose(
+        Process(data, theta).gradient(), np.subtract(*sides) / 2e-5, atol=1e-5
+    )
+
+
+def pensioners(rows=800, seed=0):
+    """An age limit confounds; income is skewed; `shoe` does nothing."""
+    rng = np.random.default_rng(seed)
+    age, income = rng.integers(40, 90, rows), 3e4 * rng.lognormal(size=rows)
+    d = rng.binomial(1, expit(2 * (age >= 65) - 1))
+    y = 4 * (age >= 65) + np.log(income) + d + rng.normal(size=rows)
+    columns = {"age": age, "income": income, "shoe": rng.normal(42, 2, rows), "d": d, "y": y}
+    return pd.DataFrame(columns).assign(w=rng.uniform(1, 3, rows), g=np.arange(rows) // 4)
+
+
+def effect(data, **more):
+    covariates = data.columns.difference(["d", "y", "w", "g"])
+    return rdr.treatment_effect(data, outcome="y", treatment="d", covariates=covariates, **more)
+
+
+@pytest.mark.parametrize(
+    "more", [{}, {"sample_weight": "w", "cluster": "g"}], ids=["plain", "survey"]
+)
+def test_a_step_is_found_and_shown_in_the_columns_own_units(more):
+    result = rdr.fit(effect(pensioners(), **more))
+    assert result.stages[0].learned == ("a step at age > 64.5", "income on a log scale")
+    assert "Learned at stage 0: a step at age > 64.5; income on a log scale." in str(result)
+    assert result.to_dict()["stages"][0]["learned"][0] == "a step at age > 64.5"
+    assert abs(result["effect"].estimate - 1) < 2.5 * result["effect"].std_error < 0.25
+    importance = result.importance().set_index("column").importance
+    assert importance.index.tolist() == ["age", "income", "d", "shoe"]
+    assert importance["shoe"] < 0.005
+
+
+def test_the_learned_kernel_is_a_gpytorch_kernel_that_repeats_the_fit():
+    data = pensioners(400)
+    result = rdr.fit(effect(data))
+    [kernel], z = result.model.kernel, torch.tensor(result.design.stages[0].inputs)
+    assert "a step at age > 64.5" in result.stages[0].learned
+    torch.testing.assert_close(evaluate(kernel, z, z), result["treated"].matrices().K_p[0])
+    torch.testing.assert_close(kernel(z, diag=True), evaluate(kernel, z, z).diagonal())
+    assert rdr.check_identities(result).passed
+    by_hand = rdr.KernelRidge(kernel, result.model.penalty, result.model.riesz_penalty)
+    for model in (result.model, by_hand):
+        np.testing.assert_allclose(
+            numbers(rdr.fit(result.design, model)), numbers(result), atol=1e-10
+        )
+    with pytest.raises(rdr.InputError, match="tuned on 4 columns"):
+        rdr.fit(effect(data.drop(columns="shoe")), result.model)
+
+
+def test_the_order_and_units_of_the_rows_do_not_matter():
+    data = pensioners(600)
+    other = data.sample(frac=1, random_state=1).assign(age=lambda d: 2026 - 12 * d.age)
+    other["income"] /= -1000
+    found, wanted = (rdr.fit(effect(rows)) for rows in (other, data))
+    np.testing.assert_allclose(numbers(found), numbers(wanted), atol=1e-4)
+
+
+def test_a_dask_frame_learns_the_same():
+    data, model = pensioners(), rdr.KernelRidge(solver=rdr.Nystrom(60))
+    data.loc[700, "shoe"] = -999
+    with (
+        dask.config.set(scheduler="synchronous"),
+        pytest.warns(rdr.EstimationWarning, match="-999"),
+    ):
+        found, wanted = (rdr.fit(effect(rows), model) for rows in (parted(data), data))
+    assert (found.stages[0].learned, found.warnings) == (wanted.stages[0].learned, wanted.warnings)
+    np.testing.assert_allclose(numbers(found), numbers(wanted), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "name", ["thresholds", "decision_tree", "risk_score", "protocol", "noisy_outcome"]
+)
+def test_hard_cases(name):
+    case = getattr(hard_cases, name)(hard_cases.ROWS[name], seed=1)
+    result = rdr.fit(case.build())
+    for estimand, truth in case.truth.items():
+        assert abs(result[estimand].estimate - truth) < 2.5 * result[estimand].std_error < 0.25
+    if name == "risk_score":
+        [step] = result.model.kernel[0].inputs.steps
+        weights = dict(zip(step.columns, step.weights, strict=True))
+        assert weights == pytest.approx({1: 1, 2: 0.5 / 0.7, 5: -0.5 / 0.7}, abs=0.03)
+    if name == "protocol":
+        assert [len(stage.learned) for stage in result.stages] == [1, 2]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_smooth_data_have_no_steps(seed):
+    assert rdr.fit(simulations.weak_signal(500, seed).build()).stages[0].learned == ()
+
+
+def test_a_search_that_reaches_its_limit_warns(monkeypatch):
+    monkeypatch.setattr(learning, "_ROUNDS", 1)
+    monkeypatch.setattr(learning, "_STEPS_A_ROUND", 1)
+    with pytest.warns(rdr.EstimationWarning, match="still unexplained.*too narrow"):
+        rdr.fit(hard_cases.thresholds(800, seed=1).build())
+
+
+def confounded(rows, seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(rows, 1))
+    d = rng.binomial(1, expit(x[:, 0]))
+    return simulations._single(x, d, 2 * d + 2 * x[:, 0] + rng.normal(size=rows), 2.0)
+
+
+@pytest.mark.parametrize(
+    ("simulate", "column", "value"),
+    [
+        (confounded, "x1", 9999),
+        (confounded, "x1", -1e30),
+        (simulations.two_periods, "x1", 9999),
+        (simulations.two_periods, "w1", -999),
+        (simulations.mediation, "m", 9999),
+        (simulations.shift, "d2", 99999),
+        (simulations.surrogates, "s1", 9999),
+    ],
+)
+def test_one_far_cell_warns_and_hardly_moves_the_estimate(simulate, column, value):
+    case = simulate(300, seed=1)
+    data, *others = case.frames
+    spoiled = data.assign(**{column: data[column].mask(data.index == 7, value)})
+    with pytest.warns(rdr.EstimationWarning, match=f"'{column}' has a far value") as caught:
+        found = rdr.fit(replace(case, frames=(spoiled, *others)).build())
+    assert f"{value:g}: 1 row lies" in "".join(str(one.message) for one in caught)
+    wanted = rdr.fit(replace(case, frames=(data.drop(7), *others)).build())
+    table, errors = found.summary() - wanted.summary(), wanted.summary().std_error
+    assert (table.estimate.abs() < 0.5 * errors).all()
+    assert (table.std_error.abs() < 0.15 * errors).all()
+    np.testing.assert_allclose(found.balance().before, wanted.balance().before, atol=0.05)
+
+
+def test_a_code_for_missing_with_its_flag():
+    [data] = confounded(600, seed=2).frames
+    data["unknown"] = data.index % 20 == 0
+    data.loc[data.unknown, "x1"] = -999
+    with pytest.warns(rdr.EstimationWarning, match="'x1' has a far value, -999: 30 rows"):
+        found = rdr.fit(effect(data))["effect"]
+    assert abs(found.estimate - 2) < 2.5 * found.std_error < 0.3
+
+
+@pytest.mark.parametrize(
+    ("values", "far"),
+    [
+        (lambda rng: np.r_[rng.integers(2, size=299), 99], "99: 1 row"),
+        (lambda rng: np.r_[rng.normal(size=297), 9999, -999, -999], "-999: 3 rows"),
+        (lambda rng: np.r_[rng.normal(size=100), np.full(200, -999)], "-999: 200 rows"),
+        (lambda rng: rng.lognormal(0, 1.2, 300), None),
+        (lambda rng: rng.lognormal(9, 1, 300) * (rng.random(300) < 0.2), None),
+        (lambda rng: rng.normal(size=300) + 1000 * (rng.random(300) < 0.2), None),
+        (lambda rng: 9999 * (rng.random(300) < 0.1), None),
+    ],
+    ids=[
+        "in a flag",
+        "both sides",
+        "most rows",
+        "skewed",
+        "mostly zero",
+        "two modes",
+        "two values",
+    ],
+)
+def test_what_counts_as_far(values, far, recwarn):
+    data = pensioners(300).assign(shoe=values(np.random.default_rng(0)))
+    found = [text for text in rdr.fit(effect(data), rdr.Linear()).warnings if "far value" in text]
+    assert len(found) == bool(far)
+    assert not far or f"'shoe' has a far value, {far}" in found[0]
+
+
+def test_the_401k_data():
+    x = ["age", "inc", "educ", "fsize", "marr", "twoearn", "db", "pira", "hown"]
+    data = public_data("pension_401k.csv")
+    result = rdr.fit(rdr.treatment_effect(data, outcome="net_tfa", treatment="e401", covariates=x))
+    assert 7000 < result["effect"].estimate < 9000
+    assert result["effect"].std_error < 1400

@@ -62,7 +62,8 @@ def _change(before: Array, influence: PerPart[Array] | None, record: Record) -> 
     """The largest move, in standard errors. An estimand without one cannot be judged.
 
     Other weights give other noise. Given the `influence` from before, a move counts only beyond
-    what that would explain, since the rest is the bias that the higher rank removed.
+    what that would explain, since the rest is the bias that the higher rank removed. Much
+    noise could hide a bias, however, so it counts as a move too.
     """
     combinations = np.array(list(record.design.estimands.values()))
     errors = np.array([record.inference.std_error(one) for one in combinations])
@@ -70,6 +71,7 @@ def _change(before: Array, influence: PerPart[Array] | None, record: Record) -> 
     if influence is not None:
         both = record.inference.by_unit(), influence
         squares = record.rows.total(lambda part, new, old: (new - old).T @ (new - old), *both)
-        moves -= _CHANCE * np.sqrt(np.diag(combinations @ squares @ combinations.T).clip(min=0))
+        noise = np.sqrt(np.diag(combinations @ squares @ combinations.T).clip(min=0))
+        moves = np.maximum(moves - _CHANCE * noise, noise / _CHANCE)
     judged = errors > 1e-12 * np.abs(record.values[0]).max()
     return float((moves[judged] / errors[judged]).max(initial=0))

@@ -81,8 +81,8 @@ class Fused:
             exact = "donot_use_mm_for_euclid_dist"
             r = torch.cdist(left[:, :-2], right[:, :-2] / -2, compute_mode=exact)
             return r.clamp_(max=-_LEAST_EXPONENT).neg_().add_(self.log_scale).exp_()
-        squared = torch.mm(left, right.T, out=out).clamp_(0, _LEAST_EXPONENT**2)
-        torch.sqrt(squared, out=r)
+        squared = torch.mm(left, right.T, out=out).clamp_(1e-30, _LEAST_EXPONENT**2)
+        torch.rsqrt(squared, out=r).mul_(squared)  # Twice as fast as PyTorch's own square root.
         torch.sub(self.log_scale, r, out=decay).exp_()
         terms = r if self.nu == 1.5 else r.add_(squared, alpha=1 / 3)
         return torch.addcmul(decay, decay, terms, out=out)
@@ -94,7 +94,7 @@ def formula_for(
     """A formula, and the variances of a linear kernel `sum_j variance_j x_j y_j` to add to it.
 
     One scaled RBF or Matern is fused, with or without one scaled linear kernel. For a
-    `LearnedKernel`, both are to be applied to its `sides`.
+    `LearnedKernel`, both are to be applied to its `inputs`.
     """
     terms = _terms(module, 1.0, outermost=True)
     smooth = [(s, part) for s, part in terms if type(part) in (RBFKernel, MaternKernel)]
@@ -106,6 +106,8 @@ def formula_for(
     if scale <= 0:
         return ThroughGPyTorch(module, dtype), None
     variance = linear[0][0] * linear[0][1].variance.detach().flatten() if linear else None
+    if variance is not None and type(module) is LearnedKernel:
+        variance = variance * module.weights.square()
     nu = part.nu if type(part) is MaternKernel else math.inf
     return Fused(nu, part.lengthscale.detach().flatten(), scale, centres), variance
 

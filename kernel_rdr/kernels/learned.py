@@ -1,5 +1,6 @@
 """The default kernel: a Matern and a linear kernel, on inputs that were learned from the data."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,6 +13,8 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.devices import to_device
 from kernel_rdr.kernels.scaling import Scaling
 
+COSINES = 10
+
 
 @dataclass(frozen=True, eq=False)
 class Fenced(Scaling):
@@ -21,18 +24,18 @@ class Fenced(Scaling):
     high: Tensor
     fenced: bool
 
-    def __call__(self, points: Array | Tensor) -> Tensor:
-        points = to_device(points, self.device)
-        standard = super().__call__(points)
+    def __call__(self, points: Array | Tensor, columns: slice | list[int] = slice(None)) -> Tensor:
+        values = to_device(points, self.device)[:, columns]
+        standard = (values - self.centre[columns]).div_(self.spread[columns])
         if self.fenced:
-            return standard.masked_fill((points < self.low) | (points > self.high), 0)
+            standard.masked_fill_((values < self.low[columns]) | (values > self.high[columns]), 0)
         return standard
 
 
 class Warp(NamedTuple):
-    """A rising map of one standardised column: linear between `knots`, and beyond the last ones."""
+    """A rising map of one of the Matern's inputs: linear between `knots`, and beyond them."""
 
-    column: int
+    position: int
     knots: Tensor
     values: Tensor
 
@@ -40,6 +43,24 @@ class Warp(NamedTuple):
         piece = torch.searchsorted(self.knots[1:-1], x.contiguous())
         slopes = self.values.diff() / self.knots.diff()
         return torch.addcmul(self.values[piece], slopes[piece], x - self.knots[piece])
+
+
+class Curve(NamedTuple):
+    """Cosines of one of the Matern's inputs, from `low` to `high`, and constant beyond.
+
+    Under a linear kernel they give that input a smooth effect of its own. A Matern in many inputs
+    would need far more rows to learn a sum of such effects.
+    """
+
+    position: int
+    low: float
+    high: float
+
+    def __call__(self, smooth: Tensor) -> Tensor:
+        """(n, COSINES). The faster a cosine is, the smaller."""
+        orders = torch.arange(1, COSINES + 1, dtype=smooth.dtype, device=smooth.device)
+        angle = (smooth[:, self.position, None] - self.low) * (math.pi / (self.high - self.low))
+        return (angle.clamp(0, math.pi) * orders).cos() * orders**-1.5
 
 
 class Step(NamedTuple):
@@ -53,15 +74,15 @@ class Step(NamedTuple):
     threshold: float
     width: float = 0.0
 
-    def position(self, points: Tensor, scaling: Scaling) -> Tensor:
+    def position(self, points: Tensor, scaling: Fenced) -> Tensor:
         """`u`. A column by itself keeps its far values, so that a step can set them apart."""
         if len(self.columns) == 1:
             return points[:, self.columns[0]]
         columns = list(self.columns)
-        usual = torch.addcmul(scaling.centre, scaling(points), scaling.spread)
-        return usual[:, columns] @ points.new_tensor(self.weights)
+        usual = scaling.centre[columns] + scaling(points, columns) * scaling.spread[columns]
+        return usual @ points.new_tensor(self.weights)
 
-    def __call__(self, points: Tensor, scaling: Scaling) -> Tensor:
+    def __call__(self, points: Tensor, scaling: Fenced) -> Tensor:
         beyond = self.position(points, scaling) - self.threshold
         return torch.sigmoid(beyond / self.width) if self.width else (beyond > 0).double()
 
@@ -71,33 +92,43 @@ class Step(NamedTuple):
             for j, weight in zip(self.columns, self.weights, strict=True)
         ]
         where = " ".join(terms).removeprefix("+ ")
-        shown = float(f"{self.threshold:.3g}") if self.width else self.threshold
-        return f"a step at {where} > {shown:z.10g}"
+        # Digits that the rows cannot show are left out.
+        digits = -math.floor(math.log10(self.width)) + 1 if self.width else 20
+        return f"a step at {where} > {round(self.threshold, digits):z.12g}"
 
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
     """From a stage's d columns, in their own units, to what each of the two kernels sees.
 
-    The linear kernel sees every standardised column, then each warp, then each step. The Matern
-    sees those at the positions `smooth`, which has a warp in place of its column, and the steps.
+    The Matern sees the `columns`, standardised or warped, and then the steps. The linear kernel
+    sees every standardised column, and then the warps, the curves and the steps.
     """
 
     scaling: Fenced
+    columns: list[int]
     warps: tuple[Warp, ...]
-    smooth: tuple[int, ...]
+    curves: tuple[Curve, ...] = ()
     steps: tuple[Step, ...] = ()
 
-    def __call__(self, points: Array | Tensor) -> tuple[Tensor, Tensor]:
-        """For the Matern, and for the linear kernel."""
+    def smooth(self, points: Array | Tensor) -> Tensor:
         points = to_device(points, self.scaling.device)
-        standard = self.scaling(points)
-        warped = [warp(standard[:, warp.column]) for warp in self.warps]
+        values = self.scaling(points, self.columns)
+        for warp in self.warps:
+            values[:, warp.position] = warp(values[:, warp.position])
         # At -1 and 1, a step has the spread of a standardised column.
-        steps = [2 * step(points, self.scaling) - 1 for step in self.steps]
-        linear = torch.column_stack([standard, *warped, *steps]) if warped or steps else standard
-        first_step = linear.shape[1] - len(steps)
-        return linear[:, [*self.smooth, *range(first_step, linear.shape[1])]], linear
+        return torch.column_stack(
+            [values, *(2 * one(points, self.scaling) - 1 for one in self.steps)]
+        )
+
+    def linear(self, points: Array | Tensor) -> Tensor:
+        standard = self.scaling(points)
+        if not (self.warps or self.curves or self.steps):
+            return standard
+        smooth = self.smooth(points)
+        warped = smooth[:, [warp.position for warp in self.warps]]
+        curves = (curve(smooth) for curve in self.curves)
+        return torch.cat([standard, warped, *curves, smooth[:, len(self.columns) :]], dim=1)
 
 
 class LearnedKernel(Kernel):
@@ -120,17 +151,16 @@ class LearnedKernel(Kernel):
         self.inputs, self.kernels = inputs, torch.nn.ModuleList([smooth, linear])
         self.register_buffer("weights", (variances / variances.mean()).sqrt())
 
-    def sides(self, points: Array | Tensor) -> tuple[Tensor, Tensor]:
-        """What the Matern and the linear kernel are applied to."""
-        smooth, linear = (side.to(self.weights) for side in self.inputs(points))
-        return smooth, linear * self.weights
-
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **settings: object) -> Tensor:
-        pairs = zip(self.kernels, self.sides(x1), self.sides(x2), strict=True)
-        smooth, linear = (kernel(a, b, diag=diag).to_dense() for kernel, a, b in pairs)
-        return smooth + linear
+        smooth = (self.inputs.smooth(x).to(x1) for x in (x1, x2))
+        linear = (self.inputs.linear(x).to(x1) * self.weights for x in (x1, x2))
+        first, second = self.kernels
+        return first(*smooth, diag=diag).to_dense() + second(*linear, diag=diag).to_dense()
 
     def described(self, labels: Sequence[str]) -> tuple[str, ...]:
         """What was learned, in the columns' own names and units."""
-        warps = [f"{labels[warp.column]} on a log scale" for warp in self.inputs.warps]
+        warps = [
+            f"{labels[self.inputs.columns[warp.position]]} on a log scale"
+            for warp in self.inputs.warps
+        ]
         return (*(step.described(labels) for step in self.inputs.steps), *warps)

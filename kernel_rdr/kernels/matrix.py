@@ -1,6 +1,7 @@
 """A kernel matrix that exists one cache-sized tile at a time."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -23,12 +24,12 @@ class Kernel:
     scaling: Scaling
     dtype: torch.dtype = torch.float64
 
-    def sides(self, points: Array) -> tuple[Tensor, Tensor]:
-        """The points as the tiles' formula sees them, and as a linear term does."""
+    @property
+    def maps(self) -> tuple[Callable[[Array], Tensor], Callable[[Array], Tensor]]:
+        """From points to what the tiles' formula sees, and to what a linear term sees."""
         if type(self.module) is LearnedKernel:
-            return self.module.sides(points)
-        scaled = self.scaling(points)
-        return scaled, scaled
+            return self.module.inputs.smooth, self.module.inputs.linear
+        return self.scaling, self.scaling
 
     def diagonal(self, points: Array) -> Tensor:
         """Each `k(point, point)`, from small blocks: not every kernel's `diag=True` works."""
@@ -43,11 +44,11 @@ class Sections:
     """
 
     def __init__(self, kernel: Kernel, centres: Array) -> None:
-        self.centres, self._sides, self._dtype = centres, kernel.sides, kernel.dtype
-        (scaled, linear), self._device = kernel.sides(centres), kernel.scaling.device
+        self.centres, (self._smooth, self._flat), self._dtype = centres, kernel.maps, kernel.dtype
+        scaled, self._device = self._smooth(centres), kernel.scaling.device
         self._formula, variance = formula_for(kernel.module, scaled, kernel.dtype)
         # A linear term has low rank already, so it is applied apart from the tiles.
-        self._linear = None if variance is None else linear * variance
+        self._linear = None if variance is None else self._flat(centres) * variance
         self._right = self._formula.right(scaled).to(kernel.dtype)
         if self._device.type != "cpu":
             self._tile = (4096, 4096)  # Enough work to hide the cost of launching it.
@@ -73,7 +74,7 @@ class Sections:
         height = min(self._tile[0] * self._tile[1] // spans[0].stop, len(points)) or 1
         scratch = self._right.new_empty(3 * height * spans[0].stop)
         for batch in blocks(len(points), 32 * height):
-            left = self._formula.left(self._sides(points[batch])[0]).to(self._dtype)
+            left = self._formula.left(self._smooth(points[batch])).to(self._dtype)
             for part in blocks(len(left), height):
                 rows, some = slice(batch.start + part.start, batch.start + part.stop), left[part]
                 for span, right in columns:
@@ -86,7 +87,7 @@ class Sections:
         for rows, columns, tile in self._tiles(points, stop):
             matrix[rows, columns] = tile
         if self._linear is not None:
-            matrix.addmm_(self._sides(points[:])[1], self._linear[:stop].T)
+            matrix.addmm_(self._flat(points[:]), self._linear[:stop].T)
         return matrix
 
     def products(
@@ -106,8 +107,8 @@ class Sections:
             if left is not None:
                 moments[:, columns].addmm_(left[:, rows], tile)
         if self._linear is not None:
-            for rows in blocks(len(points), 65_536):
-                scaled = self._sides(points[rows])[1]
+            for rows in blocks(len(points), 1 + 4 * math.prod(self._tile) // self._linear.shape[1]):
+                scaled = self._flat(points[rows])
                 if right is not None:
                     values[:, rows].addmm_(right @ self._linear, scaled.T)
                 if left is not None:
@@ -125,5 +126,5 @@ class Sections:
                 if columns != strip:
                     product[:, columns].addmm_(own[:, rows], tile)
         if self._linear is not None:
-            product.addmm_(thin @ self._linear, self._sides(self.centres)[1].T)
+            product.addmm_(thin @ self._linear, self._flat(self.centres).T)
         return product.T

@@ -44,7 +44,7 @@ class Scaling:
         return self.centre.device
 
     def __call__(self, points: Array | Tensor) -> Tensor:
-        return (to_device(points, self.device) - self.centre) / self.spread
+        return (to_device(points, self.device) - self.centre).div_(self.spread)
 
 
 def _moment(origin: Array, power: int, part: tuple[Array, Array]) -> Array:

@@ -65,6 +65,10 @@ class RegionSearch:
         z = self.values[:, self.columns] - self.values[:, self.columns].mean(axis=0)
         z = (z / z.std(axis=0)).clip(-3, 3)
         left, right = np.triu_indices(d) if d <= _MOST_CROSSED else (np.arange(d),) * 2
+        curved = (left != right) | np.array([len(self._ranks[j][0]) > 2 for j in self.columns])[
+            left
+        ]
+        left, right = left[curved], right[curved]  # The square of a 0/1 column adds nothing.
         for features in (z, np.column_stack([z, z[:, left] * z[:, right] / d**0.5])):
             ranks = np.unique(self._score(features), return_inverse=True)[1]
             yield Region(_greatest_run(np.bincount(ranks, net))[0]), math.log(d)

@@ -35,7 +35,7 @@ from kernel_rdr.solvers.problem import Solver, require_memory
 RIESZ_SHARE = 0.1
 # Under "auto", the default kernel is exact up to so many rows, and low-rank beyond.
 _EXACT_ROWS = 2000
-_FIRST_RANK, _MANY_ROWS, _TOLERANCE = 125, 200_000, 0.25
+_FIRST_RANK, _TOLERANCE = 125, 0.25
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class KernelSettings(Settings):
         )
         if self.solver != "auto" or (n <= _EXACT_ROWS and context.rows.in_memory):
             return chosen
-        rank = chosen._linear_rank + (_FIRST_RANK if n <= _MANY_ROWS else 2 * _FIRST_RANK)
+        rank = chosen._linear_rank + _FIRST_RANK
         return replace(chosen, solver=Nystrom(rank, tolerance=_TOLERANCE), automatic=True)
 
     def _with_tuned_kernel(self, context: Context, response: PerPart[Array]) -> Self:

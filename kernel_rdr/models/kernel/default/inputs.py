@@ -6,31 +6,37 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.special import ndtri
+from torch import Tensor
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.designs.far_values import Far
 from kernel_rdr.designs.stage import Stage
-from kernel_rdr.devices import EPS, to_device
-from kernel_rdr.kernels.learned import Fenced, Inputs, Step, Warp
+from kernel_rdr.devices import EPS, to_device, to_host
+from kernel_rdr.kernels.learned import COSINES, Curve, Fenced, Inputs, Step, Warp
 from kernel_rdr.tables.columns import spans
 
 _MOST_CROSSED = 100  # With more levels, a category has an intercept a level and no interactions.
 _KNOTS = 65
+_MOST_CURVES = 20
+_CURVED = 16.0  # Chance gives so high a score to about one straight column in a hundred.
 
 
 class Groups(NamedTuple):
     """Inputs that share a parameter have the same number, from 0.
 
     The indicators of a category share a lengthscale. The linear kernel has a variance for the
-    plain columns (0), one for the warps (1), one for the steps (2), and one for each category.
+    plain columns (0), one for the warps (1), one for the steps (2), and one for each category
+    and each curve.
     """
 
     smooth: Array
     linear: Array
 
-    def with_steps(self, steps: int) -> "Groups":
-        own = self.smooth.max(initial=-1) + 1 + np.arange(steps)
-        return Groups(np.r_[self.smooth, own], np.r_[self.linear, np.full(steps, 2)])
+    def of(self, inputs: Inputs) -> "Groups":
+        """From the groups of the columns and warps alone, to those with the curves and steps."""
+        steps, curves = np.arange(len(inputs.steps)), np.arange(len(inputs.curves)).repeat(COSINES)
+        linear = np.r_[self.linear, max(self.linear.max(), 2) + 1 + curves, 0 * steps + 2]
+        return Groups(np.r_[self.smooth, self.smooth.max() + 1 + steps], linear)
 
 
 def first_inputs(
@@ -38,7 +44,7 @@ def first_inputs(
 ) -> tuple[Inputs, Groups]:
     """From some of a stage's rows. The only steps so far are those that set far values apart.
 
-    The groups are those of the inputs before any step.
+    The groups are those of the inputs before any curve or step.
     """
     width = points.shape[1]
     low, high = np.full(width, -np.inf), np.full(width, np.inf)
@@ -59,22 +65,50 @@ def first_inputs(
         if len(span) > 1:  # Any two levels are as far apart as those of a 0/1 column.
             spread[span], linear[span] = 0.5**0.5, max(linear.max(), 2) + 1
             smooth += [span] * (len(span) <= _MOST_CROSSED)
-        elif warp := _warp(j, (points[usual[:, j], j] - centre[j]) / spread[j], device):
-            smooth.append([width + len(warps)])
-            warps.append(warp)
         elif varies[j]:
+            values = (points[usual[:, j], j] - centre[j]) / spread[j]
+            warps += filter(None, [_warp(sum(map(len, smooth)), values, device)])
             smooth.append(span)
     smooth = smooth or [[0]]
 
     scaling = Fenced(*(to_device(one, device) for one in (centre, spread, low, high)), bool(far))
     fences = [(one.column, fence) for one in far for fence in (one.low, one.high)]
-    steps = tuple(Step((j,), (1.0,), fence) for j, fence in fences if np.isfinite(fence))
-    inputs = Inputs(scaling, tuple(warps), tuple(j for own in smooth for j in own), steps)
+    steps = tuple(Step((j,), (1.0,), x) for j, x in fences if np.isfinite(x))
+    inputs = Inputs(scaling, [j for own in smooth for j in own], tuple(warps), steps=steps)
     shared = np.repeat(np.arange(len(smooth)), list(map(len, smooth)))
     return inputs, Groups(shared, np.r_[linear, np.ones(len(warps), dtype=int)])
 
 
-def _warp(column: int, values: Array, device: torch.device) -> Warp | None:
+def curves(inputs: Inputs, points: Tensor, response: Tensor) -> tuple[Curve, ...]:
+    """For the columns along which the residuals of a linear fit are most clearly bent."""
+    x, smooth = inputs.linear(points), inputs.smooth(points)[:, : len(inputs.columns)]
+    gram = x.T @ x
+    gram.diagonal().add_(1)
+    residuals = response - x @ torch.linalg.solve(gram, x.T @ response)
+    ordered = smooth.T.sort().values
+    low, high = ordered[:, [len(points) // 1000, -1 - len(points) // 1000]].T
+    margin = (high - low) / 10  # Cosines are flat at their ends, and an effect need not be.
+    lows, highs = (low - margin).tolist(), (high + margin).tolist()
+    distinct = ((ordered.diff() > 0).sum(dim=1) + 1).tolist()
+    found = [Curve(j, lows[j], highs[j]) for j, values in enumerate(distinct) if values > 5]
+    found = [curve for curve in found if curve.low < curve.high]
+    if not found or len(points) < 5 * COSINES:
+        return ()
+
+    def score(curve: Curve) -> Tensor:
+        line = smooth[:, curve.position]
+        q = torch.linalg.qr(
+            torch.column_stack([torch.ones_like(line), line, curve(smooth)[:, :6]])
+        ).Q
+        return (q[:, 2:].T @ residuals).square().sum() / residuals.square().mean(dim=0).sum()
+
+    scores = to_host(torch.stack(list(map(score, found))))
+    return tuple(
+        found[j] for j in sorted(np.argsort(-scores)[:_MOST_CURVES]) if scores[j] > _CURVED
+    )
+
+
+def _warp(position: int, values: Array, device: torch.device) -> Warp | None:
     """For a standardised column that is skewed or has heavy tails, the map that makes it most normal.
 
     That is a shifted logarithm from either end, or an inverse sinh for two long tails. The normal
@@ -109,4 +143,4 @@ def _warp(column: int, values: Array, device: torch.device) -> Warp | None:
         np.r_[knots[0] - 1, knots, knots[-1] + 1],
         np.r_[t[0] - slopes[0], t, t[-1] + slopes[-1]],
     )
-    return Warp(column, to_device(knots, device), to_device(t, device))
+    return Warp(position, to_device(knots, device), to_device(t, device))

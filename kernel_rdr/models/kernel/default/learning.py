@@ -10,7 +10,7 @@ from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.errors import Doubt
 from kernel_rdr.kernels.learned import Inputs, LearnedKernel, Step
 from kernel_rdr.models.context import Context
-from kernel_rdr.models.kernel.default.inputs import first_inputs
+from kernel_rdr.models.kernel.default.inputs import curves, first_inputs
 from kernel_rdr.models.kernel.default.process import SCALE, Process, Training, fitted
 from kernel_rdr.models.kernel.default.steps import FOUND, Search
 from kernel_rdr.models.kernel.likelihood import NOISE_FLOOR
@@ -52,6 +52,10 @@ class Learning:
         response = self._rows.response / max(self._rows.response.shape[1], 1) ** 0.5
         left, values, _ = torch.linalg.svd(response, full_matrices=False)
         self._response = (left * values)[:, values > 1e-6 * values[:1]][:, :_COMPONENTS]
+        if self._response.shape[1]:
+            self._first = replace(
+                self._first, curves=curves(self._first, self._points, self._response)
+            )
         self.inputs, self.evaluations, self.unexplained = self._first, 0, False
 
         data = self._training(self.inputs)
@@ -123,15 +127,15 @@ class Learning:
         return float(np.exp(theta[SCALE : data.variances]) @ np.r_[True, data.sizes > 0])
 
     def _training(self, inputs: Inputs, rows: int | None = None) -> Training:
-        (smooth, linear), clusters = inputs(self._points[:rows]), self._rows.clusters
+        points, clusters = self._points[:rows], self._rows.clusters
         return Training(
-            smooth,
-            inputs(self._landmarks)[0],
-            linear,
+            inputs.smooth(points),
+            inputs.smooth(self._landmarks),
+            inputs.linear(points),
             (self._rows.q / self._rows.scale)[:rows] * len(self._points) ** 0.5,
             self._response[:rows],
             None if clusters is None else clusters[:rows],
-            self._groups.with_steps(len(inputs.steps)),
+            self._groups.of(inputs),
         )
 
     def _fitted(self, inputs: Inputs, theta: Array | None, rows: int | None = None) -> Process:
@@ -157,12 +161,9 @@ class Learning:
 
     def _find_steps(self) -> None:
         stage, known = self.context.stage, len(self._first.steps)
-        smooth = {*self.inputs.smooth, *(warp.column for warp in self.inputs.warps)}
         ends = self._points.amin(dim=0), self._points.amax(dim=0)
         several = ((self._points > ends[0]) & (self._points < ends[1])).any(dim=0).tolist()
-        covariates = [
-            j for j, ok in enumerate(several) if ok and j in smooth and j not in stage.treatments
-        ]
+        covariates = [j for j in self.inputs.columns if several[j] and j not in stage.treatments]
         for round_ in range(_ROUNDS + 1):
             steps = list(self.inputs.steps)
             self.context.start("looking for steps", 1)

@@ -197,6 +197,12 @@ class Process:
         """(m, k): the Matern's part of the fitted function is `K_nm @ beta`."""
         return math.sqrt(self.scale) * self.whitener @ self.coefficients[: len(self.v)]
 
+    @property
+    def linear_coefficients(self) -> Tensor:
+        """(p, k): those of the linear inputs in the fitted function."""
+        spreads = to_device(np.sqrt(self.data.linear_variances(self.theta)), self.v.device)
+        return spreads[:, None] * self.coefficients[len(self.v) :][: len(spreads)]
+
     def gradient(self) -> Array:
         """Of `value`: `trace(S dC)`, where `S = (H - alpha alpha') / 2`."""
         data, alpha, total = self.data, self.alpha, self.diagonal_variance
@@ -259,13 +265,12 @@ class Process:
 
     def jump(self, back: int, component: int) -> Tensor:
         """(n,): how much the fitted function rises across the step that is `back` from the last."""
-        data, sides = self.data, []
+        sides = []
         for side in (-1, 1):
             u = self.u.clone()
             u[:, -back] = side * self.stretch[-back]
             sides.append(Matern.of(u, self.v).values @ self.beta[:, component])
-        slope = self.coefficients[len(self.v) + data.linear.shape[1] - back, component]
-        return sides[1] - sides[0] + 2 * math.sqrt(data.linear_variances(self.theta)[-back]) * slope
+        return sides[1] - sides[0] + 2 * self.linear_coefficients[-back, component]
 
     def _over_noise(self, x: Tensor) -> Tensor:
         """`D^-1 x`."""

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from kernel_rdr.devices import to_host
-from kernel_rdr.kernels.learned import Inputs, Step
+from kernel_rdr.kernels.learned import COSINES, Inputs, Step
 from kernel_rdr.models.kernel.default.process import Process
 
 FOUND = 18.0  # The score that a step needs, among ten columns.
@@ -43,11 +43,11 @@ class Search:
         self, process: Process, inputs: Inputs, points: Tensor, component: int, floor: float
     ) -> None:
         self.process, self.inputs, self.points, self.component = process, inputs, points, component
-        self.standard, self.r = inputs.scaling(points), process.alpha[:, component]
+        self.r = process.alpha[:, component]
         self.taken = points.new_zeros(len(points), 0)
         self.noise, self.floor = (self.r / process.diagonal).square(), floor
         # The more columns there are to choose from, the higher the best score that chance gives.
-        choice = 2 * math.log(max(len(inputs.smooth), 10) / 10)
+        choice = 2 * math.log(max(len(inputs.columns), 10) / 10)
         self.entry, self.per_weight = choice, 6 + choice
         self.least = max(10, len(points) // 50)  # The rows on each side of a threshold.
 
@@ -55,11 +55,7 @@ class Search:
         """The best steps in turn, while they score enough. They may repeat one another."""
         if not covariates or len(self.points) < 3 * self.least:
             return
-        warps = {
-            len(self.inputs.scaling.centre) + j: w.column for j, w in enumerate(self.inputs.warps)
-        }
-        seen = [warps.get(j, j) for j in self.inputs.smooth]
-        slopes = self.process.slopes(self.component)[:, [seen.index(j) for j in covariates]]
+        slopes = self._slopes()[:, list(map(self.inputs.columns.index, covariates))]
         sums = list(self._sums(covariates, slopes))
         columns, gates = [*covariates] * 2, torch.cat([torch.ones_like(slopes), slopes], dim=1)
         scan = Scan(self, self.points[:, covariates].T.repeat(2, 1), gates.T)
@@ -102,6 +98,16 @@ class Search:
         squares = h.square()
         variance = torch.maximum((c * h).sum(dim=0), self.noise @ squares)
         return (self.r @ c).square() / (variance + self.floor * squares.sum(dim=0) + 1e-12)
+
+    def _slopes(self) -> Tensor:
+        """(n, s): the gradient of the fit in the Matern's inputs, but for its linear part."""
+        slopes, smooth = self.process.slopes(self.component), self.process.data.smooth
+        first = len(self.inputs.scaling.centre) + len(self.inputs.warps)
+        coefficients = self.process.linear_coefficients[first:, self.component].split(COSINES)
+        above, below = smooth + 0.01, smooth - 0.01
+        for curve, own in zip(self.inputs.curves, coefficients, strict=False):
+            slopes[:, curve.position] += (curve(above) - curve(below)) @ own / 0.02
+        return slopes
 
     def _on_column(self, column: int, gate: Tensor, near: float, fixed: bool) -> Candidate:
         """The best sharp step near a threshold, or a gradual one if that is clearly better."""
@@ -162,7 +168,7 @@ class Search:
         spread, centre = to_host(scaling.spread)[columns], to_host(scaling.centre)[columns]
         raw = np.array(step.weights) / step.width
         w = self.r.new_tensor([*(raw * spread), raw @ centre - step.threshold / step.width])
-        z = torch.column_stack([self.standard[:, columns], torch.ones_like(self.r)])
+        z = torch.column_stack([scaling(self.points, columns), torch.ones_like(self.r)])
         w, information = self._logistic(z, w, gate, fixed)
         # The steepness is poorly known, and would count against every weight but the greatest.
         lead = int(w[:-1].abs().argmax())

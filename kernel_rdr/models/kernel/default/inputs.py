@@ -100,7 +100,10 @@ def curves(inputs: Inputs, points: Tensor, response: Tensor) -> tuple[Curve, ...
         q = torch.linalg.qr(
             torch.column_stack([torch.ones_like(line), line, curve(smooth)[:, :6]])
         ).Q
-        return (q[:, 2:].T @ residuals).square().sum() / residuals.square().mean(dim=0).sum()
+        # A few large residuals must not pass for a bend.
+        noise = residuals.square().sum(dim=1)
+        variances = (noise @ q[:, 2:].square()).clamp(min=noise.mean())
+        return ((q[:, 2:].T @ residuals).square().sum(dim=1) / variances).sum()
 
     scores = to_host(torch.stack(list(map(score, found))))
     return tuple(

@@ -109,17 +109,17 @@ class Learning:
         residuals = y.T[:, :, None] - x @ ((y.T @ x)[:, :, None] * inverse)
         if rows.clusters is None:
             held_out = by_row(residuals, 1 - x.square() @ inverse - rows.q.square().sum(1, True))
-            errors = held_out.square().nansum(dim=(0, 1))
         else:
             clusters = Clusters(to_host(rows.clusters), x.device)
             roots = (torch.cat([rows.q, x * one.sqrt()], dim=1) for one in inverse.T)
-            errors = torch.stack(
-                [
-                    leave_out_low_rank(own.T, root.__getitem__, clusters).square().nansum()
-                    for own, root in zip(residuals.unbind(dim=2), roots, strict=True)
-                ]
-            )
-        return float(grid[int(errors.argmin())]) / self._amplitude * self._copies
+            pairs = zip(residuals.unbind(dim=2), roots, strict=True)
+            each = [leave_out_low_rank(own.T, root.__getitem__, clusters).T for own, root in pairs]
+            held_out = torch.stack(each, dim=2)
+        errors = held_out.square().nansum(dim=0)
+        # With heavy tails one row can speak for a small ridge, so the row that gains most is ignored.
+        excess = errors - errors[:, errors.sum(dim=0).argmin(), None]
+        as_good = to_host(excess.sum(dim=0) <= excess.amax(dim=0))
+        return float(grid[as_good].max()) / self._amplitude * self._copies
 
     @property
     def _amplitude(self) -> float:

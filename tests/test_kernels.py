@@ -11,7 +11,6 @@ from kernel_rdr.devices import CPU
 from kernel_rdr.kernels.formulas import Fused, ThroughGPyTorch
 from kernel_rdr.kernels.matrix import Kernel, Sections
 from kernel_rdr.kernels.scaling import Scaling
-from kernel_rdr.rows.parts import InMemory
 
 from helpers import effect, fixed, frame, numbers, rbf, two_periods
 
@@ -37,9 +36,7 @@ KERNELS = {
 
 
 def sections(module, centres, dtype=torch.float64):
-    scaling = Scaling.standardizing(
-        InMemory((centres, np.ones(len(centres)))), centres[0], CPU
-    ).identity()
+    scaling = Scaling.identity(centres.shape[1], CPU)
     return Sections(Kernel(module, scaling, dtype), centres)
 
 

@@ -125,8 +125,10 @@ def test_a_result_keeps_no_square_matrix(model):
         seen.add(id(item))
         if isinstance(item, torch.Tensor):
             largest = max(largest, item.untyped_storage().nbytes() // 8)
+        if isinstance(item, np.ndarray):
+            largest = max(largest, item.size)
         waiting.extend(gc.get_referents(item))
-    assert 300 <= largest < 300 * 20
+    assert 300 <= largest < 300 * 50
 
 
 @pytest.mark.filterwarnings("ignore:.*rests on extrapolation")

@@ -142,8 +142,8 @@ class LearnedKernel(Kernel):
         self, inputs: Inputs, lengthscales: Tensor, scale: Tensor, variances: Tensor
     ) -> None:
         """`variances` has a value for each linear input."""
-        super().__init__()
         with torch.device(scale.device):
+            super().__init__()
             smooth = ScaleKernel(MaternKernel(nu=2.5, ard_num_dims=len(lengthscales))).double()
             linear = LinearKernel().double()
             smooth.base_kernel.lengthscale, smooth.outputscale = lengthscales, scale

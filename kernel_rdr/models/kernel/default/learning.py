@@ -25,6 +25,7 @@ _FIRST_ROWS = 2000
 _ROUNDS = 3
 _STEPS_A_ROUND = 8
 _COMPONENTS = 3
+_EARNED = FOUND / 3  # The log likelihood that a step must add, where a score is twice that.
 
 
 class Learning:
@@ -160,36 +161,48 @@ class Learning:
         return Search(self.process, self.inputs, self._points, component, 1e-4 if last else 1e-2)
 
     def _find_steps(self) -> None:
-        stage, known = self.context.stage, len(self._first.steps)
-        ends = self._points.amin(dim=0), self._points.amax(dim=0)
-        several = ((self._points > ends[0]) & (self._points < ends[1])).any(dim=0).tolist()
+        """Each round adds steps, tunes again, and then drops or moves those that fit poorly."""
+        stage = self.context.stage
+        low, high = self._points.aminmax(dim=0)
+        several = ((self._points > low) & (self._points < high)).any(dim=0).tolist()
         covariates = [j for j in self.inputs.columns if several[j] and j not in stage.treatments]
         for round_ in range(_ROUNDS + 1):
-            steps = list(self.inputs.steps)
             self.context.start("looking for steps", 1)
+            steps, before = list(self.inputs.steps), (self.inputs, self.process)
             for component in range(self._response.shape[1]):
                 for step in self._search(component).new_steps(covariates, _STEPS_A_ROUND):
                     steps += [step] * self._is_new(step, steps)
-            if len(steps) == len(self.inputs.steps):
+            found = len(steps) > len(self.inputs.steps)
+            self.unexplained = found and round_ == _ROUNDS
+            if self.unexplained or not found:
                 return
-            if round_ == _ROUNDS:
-                self.unexplained = True
-                return
-            before, inputs = (self.inputs, self.process), replace(self.inputs, steps=tuple(steps))
-            self.inputs, self.process = inputs, self._fitted(inputs, self.process.theta)
-
-            search, theta, kept = self._search(0), self.process.theta, steps[:known]
-            lengthscales = list(theta[len(theta) - len(steps) :])
-            theta = theta[: len(theta) - len(steps) + known]
-            for j in range(known, len(steps)):
-                found = search.placed(steps[j], len(steps) - j)
-                if found.score > FOUND / 2 and self._is_new(found.step, kept):
-                    kept, theta = [*kept, found.step], np.r_[theta, lengthscales[j]]
-            self.inputs = replace(self.inputs, steps=tuple(kept))
-            self.process = self._fitted(self.inputs, theta)
-            if self.process.value > before[1].value - FOUND / 4:
+            self.inputs = replace(self.inputs, steps=tuple(steps))
+            self.process = self._fitted(self.inputs, self.process.theta)
+            self._drop_idle_steps()
+            self._place_steps()
+            if self.process.value > before[1].value - _EARNED:
                 self.inputs, self.process = before
                 return
+
+    def _drop_idle_steps(self) -> None:
+        """The steps that set far values apart come first, and always stay."""
+        for j in reversed(range(len(self._first.steps), len(self.inputs.steps))):
+            steps = self.inputs.steps
+            without = replace(self.inputs, steps=(*steps[:j], *steps[j + 1 :]))
+            trial = Process(self._training(without), np.delete(self.process.theta, j - len(steps)))
+            if trial.value < self.process.value + _EARNED:
+                self.inputs, self.process = without, trial
+
+    def _place_steps(self) -> None:
+        search, steps = self._search(0), list(self.inputs.steps)
+        for j in range(len(self._first.steps), len(steps)):
+            moved = search.placed(steps[j], len(steps) - j)
+            if self._is_new(moved, [*steps[:j], *steps[j + 1 :]]):
+                steps[j] = moved
+        inputs = replace(self.inputs, steps=tuple(steps))
+        trial = self._fitted(inputs, self.process.theta)
+        if trial.value < self.process.value:
+            self.inputs, self.process = inputs, trial
 
     def _is_new(self, step: Step, others: list[Step]) -> bool:
         """Whether it parts the rows otherwise than each of the others does."""

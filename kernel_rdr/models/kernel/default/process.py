@@ -58,7 +58,7 @@ class Training:
     @cached_property
     def cluster_sizes(self) -> Tensor:
         """Empty if there are no clusters."""
-        return self.response[:0, 0] if self.clusters is None else self.clusters.bincount().double()
+        return self.smooth[:0, 0] if self.clusters is None else self.clusters.bincount().double()
 
     def by_cluster(self, x: Tensor) -> Tensor:
         sums = x.new_zeros(len(self.cluster_sizes), *x.shape[1:])

@@ -74,23 +74,16 @@ class Search:
             if found.step.width <= _WIDEST * float(self._position(found.step).std()):
                 yield found.step
 
-    def placed(self, step: Step, back: int) -> Candidate:
-        """One of the process's own steps, moved to where it fits best.
-
-        Its score is how much worse the fit would be if the step were blurred into a slow rise.
-        """
+    def placed(self, step: Step, back: int) -> Step:
+        """The process's own step that is `back` from the last, moved to where it fits best."""
         jump, r = self.process.jump(back, self.component), self.r
         self.r = r + self._precision(jump[:, None] * self._values(step)[:, None])[:, 0]
         if len(step.columns) == 1:
             found = self._on_column(step.columns[0], jump, step.threshold, fixed=True)
         else:
             found = self._soft(step, jump, fixed=True)
-        position = self._position(found.step)
-        ranks = position.argsort().argsort() - (position <= found.step.threshold).sum()
-        blurred = jump * torch.sigmoid(ranks.double() / (0.1 * len(ranks)))
-        gain = self._gain(found.values, fixed=True) - self._gain(blurred, fixed=True)
         self.r = self.r - self._precision(found.values[:, None])[:, 0]
-        return found._replace(score=gain)
+        return found.step
 
     def scores(self, c: Tensor) -> Tensor:
         """For each column of c. Where the noise is uneven, `c'H c` understates the variance."""

@@ -31,7 +31,7 @@ def progress_bar(total: int, progress: bool | None, description: str) -> tqdm:
 
 @contextmanager
 def reporting(heading: str, bar: tqdm | None = None) -> Iterator[None]:
-    """Tasks that start in here appear under this heading, on the given bar or on the current one."""
+    """Tasks that start in here appear under this heading, on the given or the current bar."""
     if bar is None and (current := _current.get()):
         bar = current[0]
     token = _current.set(None if bar is None else (bar, heading))

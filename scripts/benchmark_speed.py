@@ -1,4 +1,4 @@
-"""Time and memory of a two-period doubly robust estimate, beside peers in the same run."""
+"""Time and memory of the default and of each solver, beside peers in the same run."""
 
 import argparse
 import json
@@ -18,6 +18,7 @@ import torch
 
 import kernel_rdr as rdr
 
+import hard_cases
 import peers
 import simulations
 from measure import best_times, machine, markdown, peak_memory
@@ -106,17 +107,53 @@ def exact(args, rows=10_000):
     yield against(label, mine, theirs)
 
 
-def tuned(args, rows=10_000):
-    case = simulations.two_periods(rows, seed=1)
-    problem, history = case.build(), ["x1", "x2", "x3", "d1", "w1", "w2"]
-    contenders = {
-        "auto": lambda: ours(problem, rdr.KernelRidge(), args.device),
-        "cholesky": lambda: ours(problem, rdr.KernelRidge(solver=rdr.Cholesky()), args.device),
-        "peer": lambda: peers.double_ml(case.frames[0], "y", "d2", history) and None,
-    }
-    mine, direct, peer = best_times(contenders, args.repeats).values()
-    yield against(f"{rows:,} rows, the tuned default, against our own `Cholesky`", mine, direct)
-    yield against("the same, against one period of DoubleML with LightGBM", mine, peer)
+def beside_the_peer(label, case, args):
+    """The default, with its tuning and standard error, and DoubleML, each with its error."""
+    [(name, truth)] = case.truth.items()
+
+    def default():
+        found = rdr.fit(case.build(), device=args.device, progress=False)[name]
+        return found.estimate, found.conf_int()
+
+    contenders = {"ours": default, "peer": partial(peers.double_ml, case.frames[0], **case.roles)}
+    repeats = args.repeats if len(case.frames[0]) <= 100_000 else 1
+    (mine, own), (theirs, peer) = best_times(contenders, repeats).values()
+    errors = " and ".join(f"{estimate - truth:+.4f}" for estimate, _ in (own, peer))
+    measured = f"{mine:.1f} s against {theirs:.1f} s; errors {errors}"
+    return [
+        f"the default against DoubleML: {label}",
+        measured,
+        f"{mine / theirs:.2f} times the time",
+    ]
+
+
+def default(args):
+    for rows in (1000, 10_000, 30_000, 100_000, 1_000_000):
+        case = simulations.heterogeneous(rows, seed=1)
+        yield beside_the_peer(f"`heterogeneous`, {rows:,} rows", case, args)
+    yield beside_the_peer("`thresholds`, 10,000 rows", hard_cases.thresholds(10_000, 1), args)
+    case = hard_cases.sites(20_000, 1, levels=500)
+    yield beside_the_peer("`sites` with 500 levels, 20,000 rows", case, args)
+
+
+def columns(args, rows=5000):
+    [data] = simulations.heterogeneous(rows, seed=1).frames
+    data = data.join(
+        pd.DataFrame(np.random.default_rng(0).normal(size=(rows, 190))).add_prefix("z")
+    )
+    names = list(data.columns.drop(["d", "y"]))
+
+    def fit(width):
+        problem = rdr.treatment_effect(data, outcome="y", treatment="d", covariates=names[:width])
+        return rdr.fit(problem, device=args.device, progress=False)
+
+    contenders = {width: partial(fit, width) for width in (200, 20)}
+    wide, narrow = (seconds for seconds, _ in best_times(contenders, args.repeats).values())
+    yield [
+        f"the default, 200 columns against 20, {rows:,} rows",
+        f"{wide:.1f} s against {narrow:.1f} s",
+        f"{wide / narrow:.1f} times the time",
+    ]
 
 
 def products(rows, device):
@@ -265,7 +302,8 @@ def scaling(args):
 
 
 BENCHMARKS = {
-    b.__name__: b for b in (cholesky, exact, tuned, streaming, depth, search, float32, scaling)
+    b.__name__: b
+    for b in (default, columns, cholesky, exact, streaming, depth, search, float32, scaling)
 }
 
 
@@ -279,6 +317,8 @@ def main():
     )
     args = parser.parse_args()
     ours(design(600), rdr.KernelRidge(), args.device)  # Imports and thread pools start here.
+    warm = simulations.heterogeneous(300, seed=1)
+    peers.double_ml(warm.frames[0], **warm.roles)
     print(f"Device {args.device}, best of {args.repeats}. {machine()}\n")
     print(markdown(["Work", "Measured", "Ratio"], []))
     for name in args.only:

@@ -24,6 +24,7 @@ ROWS = {
     "risk_score": 2000,
     "protocol": 2000,
     "last_year": 600,
+    "many_curves": 2000,
 }
 
 
@@ -88,11 +89,15 @@ def rare_outcome(n, seed):
     return _single(x, d, (rng.random(n) < risk(d)).astype(int), _rare_truth())
 
 
-def sites(n, seed):
+def sites(n, seed, levels=60):
     """Sixty hospitals of unequal size, as a text column; the better ones treat more."""
     rng = np.random.default_rng(seed)
-    size = rng.dirichlet(np.full(60, 3.0))
-    site, quality, x = rng.choice(60, n, p=size), rng.normal(size=60), rng.normal(size=(n, 4))
+    size = rng.dirichlet(np.full(levels, 3.0))
+    site, quality, x = (
+        rng.choice(levels, n, p=size),
+        rng.normal(size=levels),
+        rng.normal(size=(n, 4)),
+    )
     d = _coin(rng, 0.9 * quality[site] + 0.5 * x[:, 0])
     y = 0.4 * quality[site] + np.sin(2 * x[:, 0]) + x[:, 1] + 0.3 * d + rng.normal(size=n)
     frame = pd.DataFrame({**_named("x", x), "site": [f"site {s}" for s in site], "d": d, "y": y})
@@ -161,7 +166,7 @@ def _protocol(rng, n, forced=None):
 
 
 def protocol(n, seed):
-    """Two periods, each treated when a measurement crosses a threshold that also moves the outcome."""
+    """In each of two periods, a threshold moves both the treatment and the outcome."""
     columns = [[f"x{j}" for j in range(1, 6)], [f"lab{j}" for j in range(1, 4)]]
     return _always_or_never(_protocol, n, seed, columns)
 
@@ -172,3 +177,13 @@ def last_year(n, seed):
     x = rng.lognormal(size=(n, 4))
     d = _coin(rng, np.log(x[:, 0]) + 0.5 * np.log(x[:, 1]))
     return _single(x, d, x[:, 0] + 0.5 * x[:, 1] + d + rng.normal(size=n), 1.0)
+
+
+def many_curves(n, seed):
+    """Each of eight columns has a wavy effect of its own, which one joint surface learns slowly."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, 8))
+    pairs = x[:, 0] * x[:, 1] + x[:, 2] * x[:, 3]
+    risk = (np.sin(2 * x).sum(axis=1) + pairs + np.abs(x[:, 4])) / 2
+    d = _coin(rng, 0.7 * risk - 0.3)
+    return _single(x, d, risk + d + rng.normal(size=n), 1.0)

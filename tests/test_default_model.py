@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from tqdm import tqdm
 
 import kernel_rdr as rdr
 from kernel_rdr.kernels.families import FreeParameters
@@ -138,6 +139,24 @@ def test_progress(capsys):
     assert capsys.readouterr() == ("", "")
     rdr.fit(effect(), progress=True)
     assert "Fitting" in capsys.readouterr().err
+
+
+def test_the_bar_names_each_task_and_follows_its_work(monkeypatch):
+    furthest, update = {}, tqdm.update
+
+    def watched(bar, steps=1):
+        update(bar, steps)
+        furthest[bar.desc] = max(furthest.get(bar.desc, 0), bar.n / bar.total)
+
+    monkeypatch.setattr(tqdm, "update", watched)
+    rdr.fit(
+        two_periods(frame(2500)), rdr.KernelRidge(solver=rdr.Nystrom(40)), folds=2, progress=True
+    )
+    assert furthest["Fitting, stage 1: tuning on 2,500 rows"] > 0.2
+    assert "Fitting, stage 0: looking for steps" in furthest
+    for task in ("1: regression", "0: regression and weights", "1: weights"):
+        for heading in ("Fitting", "Fold 2 of 2"):
+            assert 0.85 < furthest[f"{heading}, stage {task} on 40 features"] < 1
 
 
 def test_nhefs():

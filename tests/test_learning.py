@@ -13,6 +13,7 @@ from scipy.stats import multivariate_normal
 
 import kernel_rdr as rdr
 from kernel_rdr.kernels.modules import evaluate
+from kernel_rdr.models.kernel import settings
 from kernel_rdr.models.kernel.default import learning
 from kernel_rdr.models.kernel.default.inputs import Groups
 from kernel_rdr.models.kernel.default.process import Process, Training
@@ -148,6 +149,27 @@ def test_smooth_data_have_no_steps(seed):
     assert rdr.fit(simulations.weak_signal(500, seed).build()).stages[0].learned == ()
 
 
+def test_a_sum_of_curves_in_many_columns():
+    case = hard_cases.many_curves(2000, seed=1)
+    result = rdr.fit(case.build())
+    assert abs(result["effect"].estimate - 1) < 2 * result["effect"].std_error < 0.12
+    assert len(result.model.kernel[0].inputs.curves) == 8
+
+
+def test_the_default_goes_low_rank_and_back_to_exact_if_that_does_not_settle(monkeypatch):
+    design = simulations.heterogeneous(2200, seed=1).build()
+    result = rdr.fit(design)
+    assert result.stages[0].solver == "Nystrom"
+    np.testing.assert_allclose(numbers(rdr.fit(design, result.model)), numbers(result), atol=1e-10)
+    exact = rdr.fit(design, replace(result.model, solver="auto"))
+    assert exact.stages[0].solver == "Cholesky"
+    assert (
+        abs(exact["effect"].estimate - result["effect"].estimate) < 0.3 * exact["effect"].std_error
+    )
+    monkeypatch.setattr(settings, "_TOLERANCE", 1e-9)
+    np.testing.assert_allclose(numbers(rdr.fit(design)), numbers(exact), atol=1e-10)
+
+
 def test_a_search_that_reaches_its_limit_warns(monkeypatch):
     monkeypatch.setattr(learning, "_ROUNDS", 1)
     monkeypatch.setattr(learning, "_STEPS_A_ROUND", 1)
@@ -193,8 +215,9 @@ def test_a_code_for_missing_with_its_flag():
     data["unknown"] = data.index % 20 == 0
     data.loc[data.unknown, "x1"] = -999
     with pytest.warns(rdr.EstimationWarning, match="'x1' has a far value, -999: 30 rows"):
-        found = rdr.fit(effect(data))["effect"]
-    assert abs(found.estimate - 2) < 2.5 * found.std_error < 0.3
+        result = rdr.fit(effect(data))
+    assert abs(result["effect"].estimate - 2) < 2.5 * result["effect"].std_error < 0.3
+    assert result.stages[0].learned == ("the far values of x1 set apart",)
 
 
 @pytest.mark.parametrize(

@@ -33,10 +33,10 @@ def cross_fitted(job: Job, record: Record, folds: int, repeats: int) -> Record:
     found = spread(job.workers, learn, [(one, fold) for one in labels for fold in range(folds)])
 
     repeated, unidentified = [], []
-    for one in labels:
+    for repeat, one in enumerate(labels):
         learned = []
         for fold in range(folds):
-            with reporting(f"Fold {len(repeated) * folds + fold + 1} of {folds * repeats}"):
+            with reporting(f"Fold {repeat * folds + fold + 1} of {folds * repeats}"):
                 start("on the other folds", 1)
                 learned.append(next(found))
         unidentified += [fit.unidentified for fits in learned for fit in fits]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -66,7 +66,7 @@ class Curve(NamedTuple):
 class Step(NamedTuple):
     """`1[u > threshold]`, or with a positive `width` the logistic `(u - threshold) / width`.
 
-    `u` is the weighted sum of some columns, in their own units.
+    `u` is the weighted sum of some columns, in their own units. The first weight is 1.
     """
 
     columns: tuple[int, ...]
@@ -87,11 +87,9 @@ class Step(NamedTuple):
         return torch.sigmoid(beyond / self.width) if self.width else (beyond > 0).double()
 
     def described(self, labels: Sequence[str]) -> str:
-        terms = [
-            f"{'-' if weight < 0 else '+'} {'' if weight == 1 else f'{abs(weight):.3g} '}{labels[j]}"
-            for j, weight in zip(self.columns, self.weights, strict=True)
-        ]
-        where = " ".join(terms).removeprefix("+ ")
+        where = labels[self.columns[0]]
+        for j, weight in zip(self.columns[1:], self.weights[1:], strict=True):
+            where += f" {'-' if weight < 0 else '+'} {abs(weight):.3g} * {labels[j]}"
         # Digits that the rows cannot show are left out.
         digits = -math.floor(math.log10(self.width)) + 1 if self.width else 20
         return f"a step at {where} > {round(self.threshold, digits):z.12g}"
@@ -110,6 +108,13 @@ class Inputs:
     warps: tuple[Warp, ...]
     curves: tuple[Curve, ...] = ()
     steps: tuple[Step, ...] = ()
+
+    def to(self, device: torch.device) -> "Inputs":
+        tensors = {
+            name: one.to(device) for name, one in vars(self.scaling).items() if name != "fenced"
+        }
+        warps = (Warp(j, knots.to(device), values.to(device)) for j, knots, values in self.warps)
+        return replace(self, scaling=replace(self.scaling, **tensors), warps=tuple(warps))
 
     def smooth(self, points: Array | Tensor) -> Tensor:
         points = to_device(points, self.scaling.device)
@@ -159,8 +164,15 @@ class LearnedKernel(Kernel):
 
     def described(self, labels: Sequence[str]) -> tuple[str, ...]:
         """What was learned, in the columns' own names and units."""
-        warps = [
-            f"{labels[self.inputs.columns[warp.position]]} on a log scale"
-            for warp in self.inputs.warps
+        inputs, scaling = self.inputs, self.inputs.scaling
+        fences = {
+            (j, x) for ends in (scaling.low, scaling.high) for j, x in enumerate(ends.tolist())
+        }
+        steps = [
+            f"the far values of {labels[step.columns[0]]} set apart"
+            if (step.columns[0], step.threshold) in fences
+            else step.described(labels)
+            for step in inputs.steps
         ]
-        return (*(step.described(labels) for step in self.inputs.steps), *warps)
+        warps = [f"{labels[inputs.columns[warp.position]]} on a log scale" for warp in inputs.warps]
+        return tuple(dict.fromkeys([*steps, *warps]))

@@ -42,6 +42,9 @@ def check_kind(module: Module) -> None:
 def private_copy(module: Module, rows: Tensor, labels: list[str], where: str) -> Module:
     """A float64 copy on the device of `rows`, a few rows of input on which it is tried."""
     copy = deepcopy(module).to(device=rows.device, dtype=torch.float64).eval()
+    for part in copy.modules():
+        if isinstance(part, LearnedKernel):  # Its inputs stay in float64, so `to` leaves them.
+            part.inputs = part.inputs.to(rows.device)
     has = f"{where} has {count(len(labels), 'column')} ({listing(labels)})"
     _check_width(copy, len(labels), has)
     try:

@@ -170,7 +170,8 @@ class Result(Displayed, Mapping[str, Estimate]):
 
         `importance` is half the mean squared change in the fitted values when the column is
         shuffled, as a share of their variance. The shares of independent columns add up to one, or
-        to more if the columns interact. It describes the fit, on up to 1,000 rows, and is not causal.
+        to more if the columns interact. It describes the fit on up to 1,000 rows,
+        and is not causal.
         """
         return importance_table(self._record)
 

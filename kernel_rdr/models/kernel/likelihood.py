@@ -1,4 +1,4 @@
-"""Fitting the parameters of the caller's kernel by the marginal likelihood of a Gaussian process."""
+"""Fitting the caller's own kernel by the marginal likelihood of a Gaussian process."""
 
 import math
 from typing import NamedTuple

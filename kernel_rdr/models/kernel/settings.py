@@ -18,7 +18,7 @@ from kernel_rdr.models.checks import TRENDS, non_negative, one_of
 from kernel_rdr.models.context import Context
 from kernel_rdr.models.kernel.basis import KernelBasis
 from kernel_rdr.models.kernel.candidates import candidates
-from kernel_rdr.models.kernel.default.learning import Learning
+from kernel_rdr.models.kernel.default.learning import learned
 from kernel_rdr.models.kernel.layout import Layout
 from kernel_rdr.models.kernel.stage import KernelStage
 from kernel_rdr.models.kernel.trend import Trend
@@ -87,15 +87,15 @@ class KernelSettings(Settings):
         )
 
     def _with_default_kernel(self, context: Context, response: PerPart[Array]) -> Self:
-        learning, n = Learning(context, response, self.trend), context.census.rows
+        found, n = learned(context, response, self.trend), context.census.rows
         chosen = replace(
             self,
-            kernel=learning.kernel(),
-            penalty=learning.ridge() / n if self.penalty is None else self.penalty,
+            kernel=found.kernel,
+            penalty=found.ridge / n if self.penalty is None else self.penalty,
             tune_kernel=False,
             standardize=False,
-            notes=learning.notes,
-            doubts=learning.doubts,
+            notes=found.notes,
+            doubts=found.doubts,
         )
         if self.solver != "auto" or (n <= _EXACT_ROWS and context.rows.in_memory):
             return chosen
@@ -204,8 +204,9 @@ class KernelRidge(Model):
     Parameters
     ----------
     kernel : GPyTorch kernel, optional
-        Used as given, on a copy. The default is a Matern-5/2 with a lengthscale for each
-        column plus a linear kernel, fitted by marginal likelihood. Its scales sum to one.
+        Used as given, on a copy. The default is learned from the data: a Matern-5/2 with a
+        lengthscale for each column, plus a linear kernel, on columns that may be warped and on any
+        steps that it finds. Its mean variance is one.
     penalty : float, optional
         The default is chosen by held-out error. Zero gives the minimum-norm solution.
     riesz_penalty : float, optional
@@ -217,9 +218,11 @@ class KernelRidge(Model):
         The columns left unpenalised: a constant and the treatments, a constant alone, a
         constant and every column, or none.
     standardize : bool
-        Give the kernel columns of mean 0 and variance 1 in the stage's rows.
+        Give the kernel columns of mean 0 and variance 1 in the stage's rows. The default kernel
+        always does its own scaling.
     solver : "auto", Cholesky, ConjugateGradient or Nystrom
         "auto" chooses for each stage, from its rows, the free memory and the kernel's spectrum.
+        With the default kernel it is low-rank above 2,000 rows, as long as the estimates settle.
     precision : {"float64", "float32"}
         Of the kernel's values. Sums, solves and tuning are always in float64.
     cross_fit_weights : bool, optional

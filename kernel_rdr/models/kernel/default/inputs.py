@@ -71,7 +71,8 @@ def first_inputs(
             smooth.append(span)
     smooth = smooth or [[0]]
 
-    scaling = Fenced(*(to_device(one, device) for one in (centre, spread, low, high)), bool(far))
+    on_device = to_device(np.stack([centre, spread, low, high]), device)
+    scaling = Fenced(on_device[0], on_device[1], on_device[2], on_device[3], fenced=bool(far))
     fences = [(one.column, fence) for one in far for fence in (one.low, one.high)]
     steps = tuple(Step((j,), (1.0,), x) for j, x in fences if np.isfinite(x))
     inputs = Inputs(scaling, [j for own in smooth for j in own], tuple(warps), steps=steps)
@@ -92,7 +93,7 @@ def curves(inputs: Inputs, points: Tensor, response: Tensor) -> tuple[Curve, ...
     distinct = ((ordered.diff() > 0).sum(dim=1) + 1).tolist()
     found = [Curve(j, lows[j], highs[j]) for j, values in enumerate(distinct) if values > 5]
     found = [curve for curve in found if curve.low < curve.high]
-    if not found or len(points) < 5 * COSINES:
+    if not found or not response.shape[1] or len(points) < 5 * COSINES:
         return ()
 
     def score(curve: Curve) -> Tensor:
@@ -112,7 +113,7 @@ def curves(inputs: Inputs, points: Tensor, response: Tensor) -> tuple[Curve, ...
 
 
 def _warp(position: int, values: Array, device: torch.device) -> Warp | None:
-    """For a standardised column that is skewed or has heavy tails, the map that makes it most normal.
+    """The map that makes a standardised column most normal, if it is skewed or has heavy tails.
 
     That is a shifted logarithm from either end, or an inverse sinh for two long tails. The normal
     scores themselves would be rough, and would make a smooth function of the column look rough too.

@@ -176,6 +176,12 @@ class Process:
         fitted = (self._over_noise(x).T @ self.phi) @ self.inner @ self.inner.T @ self.phi.T
         return self._over_noise(x - fitted.T)
 
+    @property
+    def amplitude(self) -> float:
+        """The mean variance of the Matern and the linear kernel together."""
+        variances = np.exp(self.theta[SCALE : self.data.variances])
+        return float(variances @ np.r_[True, self.data.sizes > 0])
+
     @cached_property
     def root(self) -> Tensor:
         """V, of shape (n, m + p + q)."""
@@ -213,7 +219,7 @@ class Process:
         by_clusters -= (self.sums * kept[:, None] @ self.inner / total).square().sum()
         trace = (n - len(inverse) + inverse.trace() - self.intercepts * by_clusters) / total
         s = (trace - alpha.square().sum()) / 2
-        by_features = torch.diag(torch.ones_like(inverse[0])) - inverse
+        by_features = torch.ones_like(inverse[0]).diag() - inverse
         by_features = by_features.addmm_(self.coefficients, self.coefficients.T, alpha=-1) / 2
 
         variances = by_features.diagonal()[: len(data.members)] @ data.members
@@ -239,7 +245,7 @@ class Process:
         return to_host(gradient) + (self.theta - data.prior[0]) / data.prior[1] ** 2
 
     def information(self) -> Array:
-        """The average information, `(dC alpha)' H (dC alpha) / 2`, which stands in for the Hessian."""
+        """The average information `(dC alpha)' H (dC alpha) / 2`, in place of the Hessian."""
         data, m, parts = self.data, len(self.v), []
         for alpha, beta, weights in zip(
             self.alpha.T, self.beta.T, self.coefficients.T, strict=True
@@ -259,7 +265,7 @@ class Process:
         return to_host(torch.stack(parts).sum(dim=0)) + np.diag(data.prior[1] ** -2)
 
     def slopes(self, component: int) -> Tensor:
-        """(n, s): the gradient of the Matern's part of the fitted function, in the Matern's inputs."""
+        """(n, s): the gradient of the Matern's part of the fitted function, in its inputs."""
         beta, slopes = self.beta[:, component, None], self.between.slopes
         return (slopes @ (beta * self.v) - self.u * (slopes @ beta)) * self.stretch / 3
 
@@ -317,7 +323,7 @@ def _step(gradient: Array, information: Array, reach: float) -> tuple[Array, flo
 
 
 def _inverse_root(matrix: Tensor, ridge: float) -> tuple[Tensor, Tensor, Tensor]:
-    """The R with `R R' = (matrix + ridge I)^-1`, half the log determinant, and whether it failed."""
+    """The R with `R R' = (matrix + ridge I)^-1`, half the log determinant, and any failure."""
     identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
     lower, failure = torch.linalg.cholesky_ex(matrix + ridge * identity)
     root = torch.linalg.solve_triangular(lower.T, identity, upper=True)

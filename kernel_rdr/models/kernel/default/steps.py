@@ -156,7 +156,7 @@ class Search:
                     yield found
 
     def _soft(self, step: Step, gate: Tensor, fixed: bool) -> Candidate:
-        """`size * gate * logistic(z'w + b)` by least squares in H, without weights that it can spare."""
+        """`size * gate * logistic(z'w + b)`, by least squares in H. Needless weights go."""
         scaling, columns = self.inputs.scaling, list(step.columns)
         spread, centre = to_host(scaling.spread)[columns], to_host(scaling.centre)[columns]
         raw = np.array(step.weights) / step.width
@@ -183,7 +183,7 @@ class Search:
         return self._judged(step, values)
 
     def _logistic(self, z: Tensor, w: Tensor, gate: Tensor, fixed: bool) -> tuple[Tensor, Tensor]:
-        """Gauss-Newton steps on w, and on the size unless it is fixed at 1. Also their information."""
+        """Gauss-Newton on w, and on the size unless it is fixed at 1. Also their information."""
         # A wide prior keeps a sharp step from growing steeper than the rows can show.
         prior = w.new_full((len(w) + (not fixed),), (20 / len(z)) ** 2)
         prior[len(w) - 1 :] = 1e-9

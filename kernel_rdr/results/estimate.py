@@ -168,7 +168,7 @@ _OPERATORS: dict[str, tuple[np.ufunc, Callable[[float, float], tuple[float, floa
 }
 
 
-def _operate(left: Any, symbol: str, right: Any) -> Any:
+def _operate(left: Estimate | float, symbol: str, right: Estimate | float) -> Estimate:
     if not isinstance(left, Estimate | Real) or not isinstance(right, Estimate | Real):
         return NotImplemented
     known = next(side for side in (left, right) if isinstance(side, Estimate))
@@ -192,7 +192,7 @@ def _operate(left: Any, symbol: str, right: Any) -> Any:
     return Estimate(known._record, name, values, by_a * a._gradient + by_b * b._gradient, linear)
 
 
-def _lifted(side: Any, like: Estimate) -> Estimate:
+def _lifted(side: Estimate | float, like: Estimate) -> Estimate:
     """A number as an estimate without error."""
     if isinstance(side, Estimate):
         return side

@@ -18,9 +18,12 @@ from kernel_rdr.devices import resolve_device
 from kernel_rdr.errors import EstimationWarning, InputError
 from kernel_rdr.fitting.fit import check_call
 from kernel_rdr.fitting.run import Job
+from kernel_rdr.kernels.modules import Module
 from kernel_rdr.models.kernel.settings import KernelRidge, KernelSettings
+from kernel_rdr.models.model import PerStage
 from kernel_rdr.progress import progress_bar
-from kernel_rdr.rows.graphs import spread
+from kernel_rdr.rows.graphs import Client, spread
+from kernel_rdr.solvers.problem import Solver
 from kernel_rdr.studies import grid as grids
 from kernel_rdr.studies.bandwidth_result import BandwidthStudy, least
 from kernel_rdr.studies.bandwidth_work import BandwidthWork
@@ -40,14 +43,14 @@ def bandwidth_study(
     penalties: Any = None,
     *,
     riesz_penalties: Any = None,
-    kernel: Any = None,
-    trend: Any = "treatments",
-    standardize: Any = True,
-    solver: Any = "auto",
-    device: Any = None,
+    kernel: PerStage[Module | None] = None,
+    trend: PerStage[str | None] = "treatments",
+    standardize: PerStage[bool] = True,
+    solver: PerStage[str | Solver] = "auto",
+    device: str | torch.device | None = None,
     seed: int = 0,
     progress: bool | None = None,
-    client: Any = None,
+    client: Client | None = None,
 ) -> BandwidthStudy:
     """Fit a design at every bandwidth and penalty, with one decomposition a stage and bandwidth.
 

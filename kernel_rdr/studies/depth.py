@@ -25,7 +25,7 @@ from kernel_rdr.models.model import Model
 from kernel_rdr.progress import progress_bar
 from kernel_rdr.results import plots
 from kernel_rdr.results.display import Displayed, Report
-from kernel_rdr.rows.graphs import check_client, spread
+from kernel_rdr.rows.graphs import Client, check_client, spread
 from kernel_rdr.solvers.problem import whole_number
 from kernel_rdr.studies.grid import checked_kernel, with_bandwidth
 
@@ -74,10 +74,10 @@ def depth_study(
     *,
     penalty: float = 0.1,
     rows: int = 200,
-    device: Any = None,
+    device: str | torch.device | None = None,
     seed: int = 0,
     progress: bool | None = None,
-    client: Any = None,
+    client: Client | None = None,
 ) -> DepthStudy:
     """Fit the double ridge to chains of growing depth, and set it beside OLS and the plug-in.
 
@@ -119,7 +119,7 @@ def depth_study(
 
 
 def _one(
-    cases: Mapping, device: Any, seed: int, cell: tuple[str, int]
+    cases: Mapping, device: str | torch.device | None, seed: int, cell: tuple[str, int]
 ) -> tuple[dict[str, float], tuple[str, ...]]:
     make_design, model = cases[cell[0]]
     result = quiet_fit(make_design(cell[1]), model, device=device, seed=seed)

@@ -103,7 +103,10 @@ class Search:
         return slopes
 
     def _on_column(self, column: int, gate: Tensor, near: float, fixed: bool) -> Candidate:
-        """The best sharp step near a threshold, or a gradual one if that is clearly better."""
+        """The best sharp step near a threshold, or a gradual one if that is clearly better.
+
+        If `fixed`, the gate is the step's known size. Otherwise any multiple of it may serve.
+        """
         ordered, order = self.points[:, column].sort()
         n, middle = len(order), int((ordered <= near).sum())
         reach = max(n // 24, 10)

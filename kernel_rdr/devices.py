@@ -1,5 +1,6 @@
 """Which device computes, and how arrays get there and back."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -57,6 +58,12 @@ def empty(shape: tuple[int, ...], device: torch.device) -> Tensor:
     if device.type == "cpu":
         return torch.from_numpy(np.empty(shape))
     return torch.empty(shape, dtype=torch.float64, device=device)
+
+
+def side_by_side(parts: Sequence[Tensor]) -> Tensor:
+    """`torch.cat(parts, dim=1)`, in the memory of `empty`."""
+    shape = len(parts[0]), sum(part.shape[1] for part in parts)
+    return torch.cat(list(parts), dim=1, out=empty(shape, parts[0].device))
 
 
 def to_host(values: Tensor) -> Array:

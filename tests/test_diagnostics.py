@@ -196,3 +196,20 @@ def test_the_joint_band_is_that_of_a_multiplier_bootstrap(cluster):
 def test_a_band_for_one_estimand_is_its_interval():
     result = rdr.fit(two_periods(regimes={"always": (1, 1)}), fixed())
     pd.testing.assert_frame_equal(result.conf_int(joint=True), result.conf_int())
+
+
+@pytest.mark.parametrize("cluster", [None, "site"])
+@pytest.mark.parametrize(("sites", "size"), [(8, 50), (40, 10), (150, 6)])
+def test_sites_that_fix_the_treatment(sites, size, cluster):
+    site = np.arange(sites).repeat(size)
+    data = frame(len(site)).assign(site=[f"site {s}" for s in site], d1=site % 2)
+    with pytest.warns(rdr.EstimationWarning) as caught:
+        rdr.fit(effect(data, covariates=["x1", "site"], cluster=cluster), fixed())
+    assert any("rests on extrapolation" in str(one.message) for one in caught)
+
+
+@pytest.mark.parametrize("size", [3, 6, 20])
+def test_small_sites_in_a_trial_are_no_lack_of_overlap(size):
+    data = frame(900).assign(site=[f"site {s // size}" for s in range(900)])
+    data["d1"] = np.random.default_rng(size).integers(2, size=900)
+    assert rdr.fit(effect(data, covariates=["x1", "site"]), fixed()).warnings == ()

@@ -254,3 +254,14 @@ def test_the_401k_data():
     result = rdr.fit(rdr.treatment_effect(data, outcome="net_tfa", treatment="e401", covariates=x))
     assert 7000 < result["effect"].estimate < 9000
     assert result["effect"].std_error < 1400
+
+
+def test_a_rank_that_misses_next_to_nothing_is_not_doubled():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=2500), "d": rng.integers(2, size=2500)})
+    data["y"] = np.sin(data.x) + data.d + rng.normal(size=2500)
+    design = rdr.treatment_effect(data, outcome="y", treatment="d", covariates=["x"])
+    result = rdr.fit(design)
+    assert result.stages[0].convergence["rank"] < 150
+    exact = rdr.fit(design, replace(result.model, solver=rdr.Cholesky()))["effect"]
+    assert result["effect"].estimate == pytest.approx(exact.estimate, abs=0.02 * exact.std_error)

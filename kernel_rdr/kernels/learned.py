@@ -10,7 +10,7 @@ from gpytorch.kernels import Kernel, LinearKernel, MaternKernel, ScaleKernel
 from torch import Tensor
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.devices import to_device
+from kernel_rdr.devices import empty, side_by_side, to_device
 from kernel_rdr.kernels.scaling import Scaling
 
 COSINES = 10
@@ -26,7 +26,8 @@ class Fenced(Scaling):
 
     def __call__(self, points: Array | Tensor, columns: slice | list[int] = slice(None)) -> Tensor:
         values = to_device(points, self.device)[:, columns]
-        standard = (values - self.centre[columns]).div_(self.spread[columns])
+        standard = empty(values.shape, self.device)
+        torch.sub(values, self.centre[columns], out=standard).div_(self.spread[columns])
         if self.fenced:
             standard.masked_fill_((values < self.low[columns]) | (values > self.high[columns]), 0)
         return standard
@@ -133,7 +134,7 @@ class Inputs:
         smooth = self.smooth(points)
         warped = smooth[:, [warp.position for warp in self.warps]]
         curves = (curve(smooth) for curve in self.curves)
-        return torch.cat([standard, warped, *curves, smooth[:, len(self.columns) :]], dim=1)
+        return side_by_side([standard, warped, *curves, smooth[:, len(self.columns) :]])
 
 
 class LearnedKernel(Kernel):

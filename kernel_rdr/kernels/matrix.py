@@ -32,9 +32,17 @@ class Kernel:
         return self.scaling, self.scaling
 
     def diagonal(self, points: Array) -> Tensor:
-        """Each `k(point, point)`, from small blocks: not every kernel's `diag=True` works."""
-        parts = (points[rows] for rows in blocks(len(points), 256))
-        return torch.cat([Sections(self, part).dense(part).diagonal().clone() for part in parts])
+        """Each `k(point, point)`."""
+        smooth, flat = self.maps
+        formula, variance = formula_for(self.module, smooth(points[:1]), self.dtype)
+        if not isinstance(formula, Fused):  # From small blocks: not every `diag=True` works.
+            parts = (points[rows] for rows in blocks(len(points), 256))
+            return torch.cat([Sections(self, one).dense(one).diagonal().clone() for one in parts])
+        values = empty((len(points),), self.scaling.device).fill_(math.exp(formula.log_scale))
+        if variance is not None:
+            for rows in blocks(len(points), 4096):
+                values[rows] += (flat(points[rows]).square_() * variance).sum(dim=1)
+        return values
 
 
 class Sections:

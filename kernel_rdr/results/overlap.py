@@ -16,8 +16,10 @@ from kernel_rdr.arrays import Array, Points
 from kernel_rdr.designs.assignment import assignment, row_labels
 from kernel_rdr.designs.design import Design
 from kernel_rdr.designs.placement import Placement
+from kernel_rdr.designs.stage import Stage
 from kernel_rdr.errors import Doubt, count
 from kernel_rdr.results.regions import RegionSearch
+from kernel_rdr.tables.columns import MOST_CODES, Column, spans
 from kernel_rdr.tables.sample import Sample
 
 MOST_ROWS = 4000
@@ -118,11 +120,10 @@ def gaps(placement: Placement) -> dict[tuple[int, int], Gap]:
             for points, support, asked in (zip(*one, strict=True) for one in pieces.values())
         ]
         joined = [cell for cell in joined if cell.points.rows]
-        doses = [j for j in stage.treatments if j not in stage.discrete]
         total = sum(cell.points.masses.sum() for cell in joined)
         rows = min(sum(cell.points.rows for cell in joined), MOST_ROWS)
         tolerated = min(_TOLERATED["later" if t else "first"] / math.sqrt(rows or 1), 0.5)
-        each = [_gap(cell, stage.labels, doses, tolerated) for cell in joined]
+        each = [_gap(cell, stage, tolerated) for cell in joined]
         shares = [
             g.share * c.points.masses.sum() / total for g, c in zip(each, joined, strict=True)
         ]
@@ -145,18 +146,42 @@ def overlap_doubts(design: Design, found: dict[tuple[int, int], Gap]) -> Iterato
             )
 
 
-def _gap(cell: Cell, labels: Sequence[str], doses: Sequence[int], tolerated: float) -> Gap:
-    points, support = cell.points, cell.support
+def _gap(cell: Cell, stage: Stage, tolerated: float) -> Gap:
+    support = cell.support
     if not support.rows:
         return Gap(1.0, "no row follows it, so it is not identified by the data")
     if support.rows < _FEW and cell.asked >= _FEW * support.rows:
         return Gap(1.0, f"it is followed by only {count(support.rows, 'row')}")
 
-    values = np.vstack([points.values, support.values])
-    for j in doses:  # A policy may pile its points on one dose, which no row has exactly.
-        if step := _DOSE_STEP * support.values[:, j].std():
+    searched: list[int] = []
+    found = []
+    for column, span in zip(stage.columns, spans(stage.columns).values(), strict=True):
+        searched += span if len(span) <= MOST_CODES else []
+        if len(span) > 1 and span.start not in stage.treatments:
+            found.append(_empty_levels(cell, column, slice(span.start, span.stop)))
+    return max([*found, _empty_region(cell, stage, searched, tolerated)])
+
+
+def _empty_levels(cell: Cell, column: Column, at: slice) -> Gap:
+    """The points in the levels of a category that have no row, beyond what chance explains."""
+    points, support = (column.codes(draw.values[:, at]) for draw in cell[:2])
+    shares = np.bincount(points, cell.points.masses, column.width) / cell.points.masses.sum()
+    empty = (np.bincount(support, minlength=column.width) == 0) & (shares > 0)
+    # Chance is judged by half of the rows, since ordinary confounding empties some levels too.
+    excess = shares @ (empty - np.exp(-len(support) * shares / 2))
+    where = f"{count(int(empty.sum()), 'level')} of {column.name!r}"
+    return Gap(max(float(excess), 0.0), f"no comparable row is in {where}")
+
+
+def _empty_region(cell: Cell, stage: Stage, columns: list[int], tolerated: float) -> Gap:
+    points, support, labels = cell.points, cell.support, np.array(stage.labels)[columns].tolist()
+    values = np.vstack([points.values[:, columns], support.values[:, columns]])
+    for at, j in enumerate(columns):
+        # A policy may pile its points on one dose, which no row has exactly.
+        is_dose = j in stage.treatments and j not in stage.discrete
+        if is_dose and (step := _DOSE_STEP * support.values[:, j].std()):
             middle = np.median(points.values[:, j])
-            values[:, j] = middle + step * np.round((values[:, j] - middle) / step)
+            values[:, at] = middle + step * np.round((values[:, at] - middle) / step)
     search = RegionSearch(values, points.masses, support.masses, np.r_[points.units, support.units])
     region = search.emptiest(tolerated)
     bounds = [

@@ -18,7 +18,7 @@ from kernel_rdr.kernels.matrix import Sections
 from kernel_rdr.solvers.dual import DualSmoother, kernel_triangle
 from kernel_rdr.solvers.held_out import LEVERAGE_ONE, leave_out_low_rank
 from kernel_rdr.solvers.krylov import Iterate, conjugate_gradients, relative_error
-from kernel_rdr.solvers.panels import add_lower_gram_, symmetric
+from kernel_rdr.solvers.panels import gram_of
 from kernel_rdr.solvers.pivoted import PivotedCholesky
 from kernel_rdr.solvers.problem import Problem, Solver, whole_number
 
@@ -119,9 +119,7 @@ class IterativeSystem:
     @cached_property
     def gram(self) -> Tensor:
         """`F F'`."""
-        return symmetric(
-            add_lower_gram_(self.root.new_zeros(len(self.root), len(self.root)), self.root.T)
-        )
+        return gram_of(self.root.T)
 
     def factor(self, ridge: float, last: bool) -> "IterativeSmoother":
         if ridge <= self.cutoff:

@@ -22,6 +22,11 @@ def symmetric(lower: Tensor) -> Tensor:
     return lower.tril() + lower.tril(-1).T
 
 
+def gram_of(values: Tensor) -> Tensor:
+    """`values' values`, for (n, r)."""
+    return symmetric(add_lower_gram_(values.new_zeros([values.shape[1]] * 2), values))
+
+
 def times_upper_(values: Tensor, upper: Tensor) -> Tensor:
     """Overwrite `values`, (n, r), by `values @ upper` for an upper-triangular (r, r)."""
     for panel in reversed(list(_panels(len(upper)))):

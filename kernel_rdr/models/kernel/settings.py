@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import Self, cast
 
 import torch
 
@@ -135,6 +135,10 @@ class KernelSettings(Settings):
             features = int((~fit.basis.free).sum())
             # If the pivots ran out, a higher rank would find no more.
             exact = features < solver.starting_rank or features == context.census.rows
+            # The rest of the kernel adds at most `its trace / ridge` degrees of freedom. The
+            # default kernel's mean variance is one, so this asks for less than one degree.
+            missed = cast(float, weighting.solve.notes["kernel_missed"])
+            exact |= self.automatic and missed < self.penalties[0]._number
             chosen = replace(
                 chosen, open_rank=OpenRank(features, exact, solver.tolerance, self.automatic)
             )

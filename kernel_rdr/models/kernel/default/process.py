@@ -18,16 +18,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kernel_rdr.arrays import Array
-from kernel_rdr.devices import CPU, empty, to_device, to_host
+from kernel_rdr.arrays import Array, blocks
+from kernel_rdr.devices import CPU, empty, side_by_side, to_device, to_host
 from kernel_rdr.models.kernel.default.inputs import Groups
 from kernel_rdr.models.kernel.likelihood import NOISE_FLOOR, TREND_VARIANCE, VARIANCE_PRIOR
 from kernel_rdr.progress import advance
-from kernel_rdr.solvers.panels import add_lower_gram_, symmetric
+from kernel_rdr.solvers.panels import gram_of, times_upper_
 
 # `theta` holds logarithms: of these three, of each linear variance, and then of each lengthscale.
 NOISE, CLUSTER, SCALE = range(3)
 _JITTER = 1e-8
+_CACHED = 2**17
 _MOST_STEPS = 25
 _REACH = 0.8  # The furthest that one step moves a logarithm.
 
@@ -65,10 +66,24 @@ class Training:
         return sums if self.clusters is None else sums.index_add_(0, self.clusters, x)
 
     @cached_property
+    def fixed(self) -> Tensor:
+        """(n, p + q): the linear inputs and the trend, which `theta` only scales."""
+        return side_by_side([self.linear, self.trend])
+
+    @cached_property
+    def fixed_gram(self) -> Tensor:
+        return gram_of(self.fixed)
+
+    @cached_property
+    def fixed_sums(self) -> Tensor:
+        return self.by_cluster(self.fixed)
+
+    @cached_property
     def members(self) -> Tensor:
-        """(m + p, variances): which variance in `theta` scales each feature but the trend."""
+        """(m + p + q, variances): which variance in `theta`, if any, scales each feature."""
         own = np.r_[np.full(len(self.landmarks), SCALE), SCALE + 1 + self.groups.linear]
-        return to_device(np.eye(self.variances)[own], self.smooth.device)
+        marks = np.pad(np.eye(self.variances)[own], ((0, self.trend.shape[1]), (0, 0)))
+        return to_device(marks, self.smooth.device)
 
     @cached_property
     def tied(self) -> Tensor:
@@ -85,7 +100,7 @@ class Training:
     @cached_property
     def sizes(self) -> Array:
         """The mean squared length of each group of linear inputs."""
-        squares = to_host(self.linear.square().mean(dim=0))
+        squares = to_host(self.fixed_gram.diagonal()[: self.linear.shape[1]]) / len(self.linear)
         return np.bincount(self.groups.linear, squares, self.variances - SCALE - 1)
 
     @cached_property
@@ -117,13 +132,20 @@ class Matern(NamedTuple):
 
     @classmethod
     def of(cls, u: Tensor, v: Tensor) -> "Matern":
-        values, slopes, decay = (empty((len(u), len(v)), u.device) for _ in range(3))
-        torch.addmm(v.square().sum(dim=1), u, v.T, alpha=-2, out=values)
-        values.add_(u.square().sum(dim=1, keepdim=True)).clamp_(1e-300, 70.0**2)
-        r = torch.rsqrt(values, out=slopes).mul_(values)
-        torch.neg(r, out=decay).exp_()
-        torch.addcmul(decay, decay, r, out=slopes)
-        return cls(torch.addcmul(slopes, decay, values, value=1 / 3, out=values), slopes)
+        values, slopes = (empty((len(u), len(v)), u.device) for _ in range(2))
+        ones = torch.ones_like(u[:, :1]), torch.ones_like(v[:, :1])
+        left = torch.column_stack([u, _squares(u), ones[0]])
+        right = torch.column_stack([-2 * v, ones[1], _squares(v)]).T
+        # On a CPU, the steps below run on a block while it is in the cache.
+        height = 1 + _CACHED // len(v) if u.device.type == "cpu" else len(u)
+        scratch = torch.empty_like(values[:height])
+        for rows in blocks(len(u), height):
+            squared = torch.mm(left[rows], right, out=values[rows]).clamp_(1e-300, 70.0**2)
+            r = torch.rsqrt(squared, out=slopes[rows]).mul_(squared)
+            decay = torch.neg(r, out=scratch[: len(r)]).exp_()
+            torch.addcmul(decay, decay, r, out=r)
+            torch.addcmul(r, decay, squared, value=1 / 3, out=squared)
+        return cls(values, slopes)
 
 
 class Process:
@@ -148,20 +170,20 @@ class Process:
         self.whitener, _, failed = _inverse_root(self.among.values, _JITTER)
 
         n, m = self.between.values.shape
-        spreads = to_device(np.sqrt(data.linear_variances(theta)), device)
-        others = torch.cat([data.linear * spreads, math.sqrt(TREND_VARIANCE) * data.trend], dim=1)
-        self.phi = empty((n, m + others.shape[1]), device)
-        torch.mm(self.between.values, math.sqrt(self.scale) * self.whitener, out=self.phi[:, :m])
-        self.phi[:, m:] = others
-        self.gram = gram = symmetric(
-            add_lower_gram_(others.new_zeros([self.phi.shape[1]] * 2), self.phi)
-        )
+        variances = np.r_[data.linear_variances(theta), [TREND_VARIANCE] * data.trend.shape[1]]
+        # Phi is `[a, fixed * spreads]`, and is never put together.
+        self.spreads = spreads = to_device(np.sqrt(variances), device)
+        whitener = math.sqrt(self.scale) * self.whitener
+        self.a = torch.mm(self.between.values, whitener, out=empty((n, m), device))
+        crossed = self.a.T @ data.fixed * spreads
+        lower = torch.cat([crossed.T, spreads[:, None] * data.fixed_gram * spreads], dim=1)
+        self.gram = gram = torch.cat([torch.cat([gram_of(self.a), crossed], dim=1), lower])
         self.missed = max(self.scale - float(gram[:m, :m].trace()) / n, 0)
         self.diagonal_variance = total = self.noise + NOISE_FLOOR + self.missed
 
         # `total D^-1` takes from each row a part of its cluster's sum.
         self.pooling = self.intercepts / (total + self.intercepts * data.cluster_sizes)
-        self.sums = data.by_cluster(self.phi)
+        self.sums = torch.cat([data.by_cluster(self.a), data.fixed_sums * spreads], dim=1)
         gram = gram - self.sums.T @ (self.pooling[:, None] * self.sums)
         self.inner, half_log_det, singular = _inverse_root(gram / total, 1.0)
         half_log_det += torch.log1p(self.intercepts / total * data.cluster_sizes).sum() / 2
@@ -171,10 +193,28 @@ class Process:
         value = value.masked_fill(failed | singular | value.isnan(), math.inf)
         self.value = float(value) + z @ z / 2
 
+    def features_times(self, x: Tensor) -> Tensor:
+        """`Phi x`, for x of shape (m + p + q, j)."""
+        (n, m), rest = self.a.shape, self.spreads[:, None] * x[len(self.v) :]
+        if x.shape[1] < 32:  # With a thin factor on the left, BLAS is twice as fast.
+            return (x[:m].T @ self.a.T).addmm_(rest.T, self.data.fixed.T).T
+        product = torch.mm(self.a, x[:m], out=empty((n, x.shape[1]), x.device))
+        return product.addmm_(self.data.fixed, rest)
+
+    def moments(self, x: Tensor) -> Tensor:
+        """`Phi' x`, for x of shape (n, j)."""
+        return torch.cat([x.T @ self.a, x.T @ self.data.fixed * self.spreads], dim=1).T
+
     def precision(self, x: Tensor) -> Tensor:
         """`H x`, for x of shape (n, j)."""
-        fitted = (self._over_noise(x).T @ self.phi) @ self.inner @ self.inner.T @ self.phi.T
-        return self._over_noise(x - fitted.T)
+        coefficients = self.inner @ (self.inner.T @ self.moments(self._over_noise(x)))
+        return self._over_noise(x - self.features_times(coefficients))
+
+    def quadratic(self, x: Tensor) -> Tensor:
+        """`x'H x`, which takes one pass over the features where `H x` takes two."""
+        scaled = self._over_noise(x)
+        explained = self.inner.T @ self.moments(scaled)
+        return x.T @ scaled - explained.T @ explained
 
     @property
     def amplitude(self) -> float:
@@ -185,7 +225,10 @@ class Process:
     @cached_property
     def root(self) -> Tensor:
         """V, of shape (n, m + p + q)."""
-        return self._over_noise(self.phi @ self.inner)
+        x = side_by_side([self.a, self.data.fixed])
+        spreads = torch.cat([torch.ones_like(self.v[:, 0]), self.spreads])
+        x = times_upper_(x, spreads[:, None] * self.inner / self.diagonal_variance)
+        return self._pooled(x)
 
     @cached_property
     def diagonal(self) -> Tensor:
@@ -196,7 +239,7 @@ class Process:
     @cached_property
     def coefficients(self) -> Tensor:
         """(m + p + q, k): the fitted function is `Phi @ coefficients`."""
-        return (self.alpha.T @ self.phi).T
+        return self.moments(self.alpha)
 
     @cached_property
     def beta(self) -> Tensor:
@@ -206,8 +249,8 @@ class Process:
     @property
     def linear_coefficients(self) -> Tensor:
         """(p, k): those of the linear inputs in the fitted function."""
-        spreads = to_device(np.sqrt(self.data.linear_variances(self.theta)), self.v.device)
-        return spreads[:, None] * self.coefficients[len(self.v) :][: len(spreads)]
+        scaled = self.spreads[:, None] * self.coefficients[len(self.v) :]
+        return scaled[: self.data.linear.shape[1]]
 
     def gradient(self) -> Array:
         """Of `value`: `trace(S dC)`, where `S = (H - alpha alpha') / 2`."""
@@ -222,7 +265,7 @@ class Process:
         by_features = torch.ones_like(inverse[0]).diag() - inverse
         by_features = by_features.addmm_(self.coefficients, self.coefficients.T, alpha=-1) / 2
 
-        variances = by_features.diagonal()[: len(data.members)] @ data.members
+        variances = by_features.diagonal() @ data.members
         variances[NOISE] += self.noise * s
         variances[SCALE] += self.missed * s
         variances[CLUSTER] += (
@@ -234,7 +277,7 @@ class Process:
         back = self.whitener.T / math.sqrt(self.scale)
         through = inverse[:, :m] @ back / (2 * total)
         direct = torch.cat([through[:m] - s / n * back, through[m:]])
-        sp = torch.mm(self.phi, direct, out=empty((n, m), alpha.device))
+        sp = self.features_times(direct)
         sp.addmm_(alpha, self.beta.T, alpha=-0.5 / self.scale)
         if data.clusters is not None:
             sp -= (self.pooling[:, None] * self.sums @ through)[data.clusters]
@@ -246,13 +289,11 @@ class Process:
 
     def information(self) -> Array:
         """The average information `(dC alpha)' H (dC alpha) / 2`, in place of the Hessian."""
-        data, m, parts = self.data, len(self.v), []
+        data, parts = self.data, []
         for alpha, beta, weights in zip(
             self.alpha.T, self.beta.T, self.coefficients.T, strict=True
         ):
-            moves = self.phi[:, : len(data.members)] @ (
-                weights[: len(data.members), None] * data.members
-            )
+            moves = self.features_times(weights[:, None] * data.members)
             moves[:, NOISE] += self.noise * alpha
             if data.clusters is not None:
                 moves[:, CLUSTER] += self.intercepts * data.by_cluster(alpha)[data.clusters]
@@ -260,8 +301,8 @@ class Process:
             inward -= _moved(self.v, self.v, self.among.slopes, beta)
             inward = self.whitener.T @ inward @ data.tied / math.sqrt(self.scale)
             outward = _moved(self.u, self.v, self.between.slopes, beta) @ data.tied
-            moves = torch.cat([moves, outward.addmm_(self.phi[:, :m], inward) / 3], dim=1)
-            parts.append(moves.T @ self.precision(moves) / 2)
+            moves = torch.cat([moves, outward.addmm_(self.a, inward) / 3], dim=1)
+            parts.append(self.quadratic(moves) / 2)
         return to_host(torch.stack(parts).sum(dim=0)) + np.diag(data.prior[1] ** -2)
 
     def slopes(self, component: int) -> Tensor:
@@ -280,9 +321,12 @@ class Process:
 
     def _over_noise(self, x: Tensor) -> Tensor:
         """`D^-1 x`."""
-        if self.data.clusters is not None:
-            x = x - (self.pooling[:, None] * self.data.by_cluster(x))[self.data.clusters]
-        return x / self.diagonal_variance
+        return self._pooled(x) / self.diagonal_variance
+
+    def _pooled(self, x: Tensor) -> Tensor:
+        if self.data.clusters is None:
+            return x
+        return x - (self.pooling[:, None] * self.data.by_cluster(x))[self.data.clusters]
 
 
 def fitted(data: Training, theta: Array, tolerance: float) -> tuple[Process, int]:

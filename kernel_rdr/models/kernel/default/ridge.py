@@ -8,6 +8,7 @@ from kernel_rdr.models.kernel.default.process import Process
 from kernel_rdr.models.kernel.likelihood import NOISE_FLOOR
 from kernel_rdr.models.kernel.tuning_rows import TuningRows
 from kernel_rdr.solvers.held_out import Clusters, by_row, leave_out_low_rank
+from kernel_rdr.solvers.panels import gram_of
 
 
 def held_out_ridge(process: Process, rows: TuningRows) -> float:
@@ -18,15 +19,21 @@ def held_out_ridge(process: Process, rows: TuningRows) -> float:
     """
     noise = process.noise + NOISE_FLOOR + process.intercepts * (rows.clusters is not None)
     grid = noise * np.logspace(0, 3, 13)
-    x = rows.scale * process.phi[:, : process.phi.shape[1] - rows.q.shape[1]]
-    x = x - rows.q @ (rows.q.T @ x)
-    values, vectors = torch.linalg.eigh(x.T @ x)
-    x, y = x @ vectors, rows.scale * process.data.response
+    # The features are scaled by the rows' weights, and have the trend projected out.
+    width, y = len(process.gram) - rows.q.shape[1], rows.scale * process.data.response
+    own = torch.eye(len(process.gram), width, dtype=y.dtype, device=y.device)
+    weighted, gram = bool((rows.scale != 1).any()), process.gram[:width, :width]
+    if weighted:
+        gram = gram_of(process.features_times(own).mul_(rows.scale))
+    on_trend = process.moments(rows.scale * rows.q)[:width]
+    values, vectors = torch.linalg.eigh(gram - on_trend @ on_trend.T)
+    x = process.features_times(own @ vectors).mul_(rows.scale)
+    x.addmm_(rows.q, on_trend.T @ vectors, alpha=-1)
     # What the landmarks miss acts on each row as more noise.
     inverse = 1 / (values.clamp(min=0)[:, None] + process.missed + to_device(grid, x.device))
     residuals = y.T[:, :, None] - x @ ((y.T @ x)[:, :, None] * inverse)
     if rows.clusters is None:
-        held_out = by_row(residuals, 1 - x.square() @ inverse - rows.q.square().sum(1, True))
+        held_out = by_row(residuals, 1 - x.square_() @ inverse - rows.q.square().sum(1, True))
     else:
         clusters = Clusters(to_host(rows.clusters), x.device)
         roots = (torch.cat([rows.q, x * one.sqrt()], dim=1) for one in inverse.T)

@@ -200,7 +200,7 @@ class Search:
         for _ in range(20):
             s = torch.sigmoid(z @ w)
             slopes = torch.column_stack([z * (gate * s * (1 - s))[:, None], gate * s])
-            products, along = slopes.T @ self._precision(slopes), self.r @ slopes
+            products, along = self._quadratic(slopes), self.r @ slopes
             size = 1.0 if fixed else float(along[-1] / products[-1, -1].clamp(min=1e-12))
             factors = w.new_tensor([size] * len(w) + [1.0])
             gradient = (factors * (along - size * products[-1]))[: len(prior)]
@@ -222,7 +222,7 @@ class Search:
 
     def _gain(self, c: Tensor, fixed: bool) -> float:
         """How much `y'H y` falls if c, or the best multiple of it, is taken from y."""
-        along, size = self.r @ c, c @ self._precision(c[:, None])[:, 0]
+        along, size = self.r @ c, self._quadratic(c[:, None])[0, 0]
         return float(2 * along - size if fixed else along.square() / size.clamp(min=1e-12))
 
     def _judged(self, step: Step, values: Tensor) -> Candidate:
@@ -238,6 +238,9 @@ class Search:
 
     def _precision(self, c: Tensor) -> Tensor:
         return self.process.precision(c) - self.taken @ (self.taken.T @ c)
+
+    def _quadratic(self, c: Tensor) -> Tensor:
+        return self.process.quadratic(c) - (c.T @ self.taken) @ (self.taken.T @ c)
 
     def _position(self, step: Step) -> Tensor:
         return step.position(self.points, self.inputs.scaling)

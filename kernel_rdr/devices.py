@@ -1,12 +1,9 @@
 """Which device computes, and how arrays get there and back."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 import torch
 from torch import Tensor
 
@@ -33,19 +30,6 @@ def resolve_device(device: Any) -> torch.device:
     return probe.device
 
 
-def free_memory(device: torch.device) -> int:
-    """Bytes that can still be allocated. On the CPU, a container's limit counts too."""
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return int(torch.cuda.mem_get_info(device)[0] + cached)
-    free = int(psutil.virtual_memory().available)
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limit = int(Path("/sys/fs/cgroup", name).read_text())
-            free = min(free, limit - psutil.Process().memory_info().rss)
-    return free
-
-
 def to_device(values: Any, device: torch.device) -> Tensor:
     """A float64 tensor on `device`. It may share memory with `values`: do not write to it."""
     if isinstance(values, np.ndarray) and not values.flags.writeable:
@@ -64,6 +48,13 @@ def side_by_side(parts: Sequence[Tensor]) -> Tensor:
     """`torch.cat(parts, dim=1)`, in the memory of `empty`."""
     shape = len(parts[0]), sum(part.shape[1] for part in parts)
     return torch.cat(list(parts), dim=1, out=empty(shape, parts[0].device))
+
+
+def running_sums(values: Tensor, dim: int) -> Tensor:
+    """`cumsum`, which PyTorch refuses on CUDA if the caller has asked for determinism."""
+    if torch.are_deterministic_algorithms_enabled():
+        return values.cpu().cumsum(dim).to(values.device)
+    return values.cumsum(dim)
 
 
 def to_host(values: Tensor) -> Array:

@@ -1,13 +1,16 @@
-"""With `meta` as the default device, any tensor made without naming its device is useless."""
+"""Every model, solver and result method, on a pretend GPU and away from the default device."""
 
 import gpytorch.kernels as gk
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import kernel_rdr as rdr
 
-from helpers import fixed, numbers, two_periods
+import hard_cases
+from helpers import effect, fixed, frame, numbers, two_periods
+from pretend_cuda import PretendCuda
 
 MODELS = {
     "default": rdr.KernelRidge(),
@@ -17,6 +20,7 @@ MODELS = {
     "balance": rdr.Linear(riesz_penalty=rdr.Balance(0.2, simplex=True)),
     "conjugate gradients": fixed(penalty=1e-4, solver=rdr.ConjugateGradient(rank=10)),
     "nystrom": rdr.KernelRidge(solver=rdr.Nystrom(30), precision="float32"),
+    "random features": fixed(kernel=gk.RFFKernel(20)),
     "pseudoinverse": rdr.KernelRidge(gk.LinearKernel(), 0),
 }
 
@@ -34,6 +38,88 @@ def test_no_tensor_lands_on_the_default_device(name):
     with torch.device("meta"):
         found = everything(MODELS[name], "cpu")
     np.testing.assert_allclose(found, wanted, atol=1e-12)
+
+
+def test_the_pretend_device_enforces_the_rules():
+    with PretendCuda(memory=1000) as gpu:
+        there = torch.ones(3, device="cuda")
+        assert (there * 2).device.type == "cuda"
+        assert (there.cpu().device.type, gpu.waits, gpu.used) == ("cpu", 1, 12)
+        for mistake in (there.numpy, lambda: there + torch.ones(3), lambda: there.repeat(100)):
+            with pytest.raises((TypeError, RuntimeError)):
+                mistake()
+
+
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+def every_method(model, device):
+    data = frame()
+    result = rdr.fit(two_periods(data), model, folds=2, device=device)
+    found = result["always"]
+    parts = [numbers(result), result.conf_int(joint=True), found.influence, found.weights(0)]
+    parts += [found.conditional(data), found.regression(data), result.importance().importance]
+    parts += [result.balance().after, result.diagnostics().effective_sample_size]
+    if not isinstance(model.riesz_penalty, rdr.Balance):
+        parts.append(found.representer(data))
+    for draw in (result.plot, result.plot_weights, result.plot_balance, result.to_dict):
+        draw()
+    return np.concatenate([everything(model, device), *map(np.ravel, parts)])
+
+
+@pytest.mark.usefixtures("deterministic")
+@pytest.mark.parametrize("name", MODELS)
+def test_a_pretend_gpu_agrees_with_the_cpu(name):
+    with PretendCuda() as gpu:
+        found = every_method(MODELS[name], None)
+    assert gpu.peak > 0
+    assert gpu.draws == 0
+    np.testing.assert_allclose(found, every_method(MODELS[name], "cpu"), atol=1e-6)
+
+
+@pytest.mark.usefixtures("deterministic")
+@pytest.mark.parametrize("case", [hard_cases.thresholds(900, 1), hard_cases.risk_score(2100, 1)])
+def test_the_search_for_steps_on_a_pretend_gpu(case):
+    with PretendCuda():
+        found = rdr.fit(case.build())
+    assert found.stages[0].learned[0].startswith("a step")
+    np.testing.assert_allclose(numbers(found), numbers(rdr.fit(case.build())), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The best model")
+def test_the_studies_and_the_analyses_on_a_pretend_gpu():
+    def figures(device):
+        design, model = two_periods(), rdr.Linear(penalty=0.1)
+        result = rdr.fit(design, model, device=device)
+        rdr.contraction_bound(result, "always")
+        cells = [
+            rdr.bandwidth_study(design, [1, 2], [0.01], solver=solver, device=device).to_frame()
+            for solver in (rdr.Cholesky(), rdr.Nystrom(20))
+        ]
+        return np.r_[*(one.estimate for one in cells), rdr.decompose(result, "always").terms]
+
+    with PretendCuda():
+        found = figures("cuda")
+    np.testing.assert_allclose(found, figures("cpu"), atol=1e-8)
+
+
+def test_a_costly_kernel_gets_tiles_that_fit():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(700, 9))).add_prefix("z")
+    design = effect(frame(700).join(data), covariates=list(data))
+    model = fixed(kernel=gk.SpectralMixtureKernel(4, ard_num_dims=10))
+    with PretendCuda(memory=1e8):  # One whole block of this kernel takes over 600 MB.
+        found = rdr.fit(design, model)
+    np.testing.assert_allclose(numbers(found), numbers(rdr.fit(design, model)), atol=1e-8)
+
+
+def test_many_small_clusters_go_to_the_gpu_in_small_batches():
+    design = effect(frame(24_000).assign(g=np.arange(24_000) // 2), cluster="g")
+    with PretendCuda():
+        assert rdr.fit(design, fixed(solver=rdr.Nystrom(10)))["effect"].std_error > 0
 
 
 def test_inside_inference_mode():

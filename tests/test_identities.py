@@ -384,3 +384,9 @@ def test_mixed_bias_on_a_discrete_population(seed):
 def test_extreme_scales_raise_no_false_alarm(model):
     data = frame().assign(y=lambda d: d.y + 1e6, v=lambda d: 1e4 * d.v)
     assert "failed" not in set(verdicts(rdr.fit(two_periods(data), model)))
+
+
+def test_decomposing_a_balancing_programme_over_two_stages():
+    result = rdr.fit(two_periods(), rdr.Linear(penalty=0.1, riesz_penalty=rdr.Balance(0.2)))
+    found = rdr.decompose(result, "always")
+    assert found.ols + found.terms.sum() == pytest.approx(result["always"].estimate, abs=1e-6)

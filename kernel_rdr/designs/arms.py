@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array, Points
+from kernel_rdr.designs.design import Design
 from kernel_rdr.errors import InputError, listing, suggestion
-from kernel_rdr.tables.columns import MOST_CODES, Column, levels_of
+from kernel_rdr.tables.columns import MOST_CODES, Column, as_stored, levels_of
 from kernel_rdr.tables.frames import Name
 from kernel_rdr.tables.table import Table
 
@@ -54,6 +55,11 @@ class Arms:
             return {"effect": {others[0]: 1, control: -1}}
         return {f"{name} - {control}": {name: 1, control: -1} for name in others}
 
+    def shown_in(self, design: Design) -> Design:
+        """The design, whose results will say which level each arm is."""
+        design._arms = self.column.name, self.levels
+        return design
+
     def require_two(self, purpose: str) -> None:
         if len(self.levels) > 2:
             raise InputError(
@@ -78,6 +84,8 @@ def _control_position(treatment: Name, levels: list[Any], control: Any) -> int:
                 f"{listing(levels)}. Name it, as in control={levels[0]!r}."
             )
         return zeros[0]
+    if isinstance(control, float):
+        control = as_stored(np.array([control]), levels).item()
     if np.ndim(control) or control not in levels:
         raise InputError(
             f"control={control!r} never occurs in treatment {treatment!r}. "

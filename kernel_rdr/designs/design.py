@@ -1,6 +1,6 @@
 """The general design: chains of regressions that share their stages."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from kernel_rdr.arrays import Array, finite_copy
 from kernel_rdr.designs.stage import ByChain, Stage
-from kernel_rdr.errors import InputError, listing, suggestion
+from kernel_rdr.errors import InputError, listing, printable, suggestion
 from kernel_rdr.rows.graphs import Client
 from kernel_rdr.rows.parts import InMemory, PerPart, Rows, whole
 from kernel_rdr.tables.sample import Sample
@@ -58,6 +58,8 @@ class Design:
         self.population = Sample(len(stages[0].points[0])) if population is None else population
         self.stages = tuple(stage._bound(self.chains, self.population) for stage in stages)
         self.title = title
+        #: For a treatment that is given once, its name and the level behind each arm's name.
+        self._arms: tuple[Hashable, Mapping[str, Any]] | None = None
         #: (n_last,), or (n_last, chains) if each chain has its own.
         self.outcome = (
             ByChain(outcome, "outcome", len(stages[-1].inputs)).columns(self.chains)
@@ -141,7 +143,7 @@ class Design:
 
     def __repr__(self) -> str:
         stages = "".join(f"\n  stage {t}: {stage!r}" for t, stage in enumerate(self.stages))
-        return f"{self.title}\n  estimands: {listing(self._names, 12)}{stages}"
+        return f"{printable(self.title)}\n  estimands: {listing(self._names, 12)}{stages}"
 
     def __sizeof__(self) -> int:
         """Dask goes by this when it moves a shard, or spills one to disk."""

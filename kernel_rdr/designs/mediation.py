@@ -40,7 +40,7 @@ def mediation(
     """
     covariates, mediators = as_names(covariates), at_least_one("mediators", mediators)
     roles = {"outcome": [outcome], "treatment": [treatment], "mediators": mediators}
-    [sampling] = sampling_of(1, sample_weight, cluster, missing)
+    [sampling] = sampling_of([data], sample_weight, cluster, missing)
     table = outcome_table(data, "data", {**roles, "covariates": covariates}, observed, sampling)
     seen = table.followed[-1]
 
@@ -55,7 +55,7 @@ def mediation(
     worlds = {f"y{d}{m}": (d, m) for d in (0, 1) for m in (0, 1)}
     first = {name: draws_mediator[m] for name, (_, m) in worlds.items()}
     second = {name: sets_treatment[d] for name, (d, _) in worlds.items()}
-    return Design(
+    design = Design(
         [
             Stage(Points(early), first, treatments=at, columns=before),
             Stage(
@@ -77,3 +77,4 @@ def mediation(
         },
         title=f"Effect of {treatment} on {outcome}, through {', '.join(map(str, mediators))}",
     )
+    return arms.shown_in(design)

@@ -15,7 +15,7 @@ import pandas as pd
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.designs.design import Design
-from kernel_rdr.errors import InputError, count, listing
+from kernel_rdr.errors import InputError, count, listing, printable
 from kernel_rdr.rows.frames import ORDINAL, is_dask
 from kernel_rdr.rows.graphs import Client
 from kernel_rdr.rows.parts import PerPart, Rows
@@ -61,7 +61,7 @@ class PartitionedDesign(Design):
             f"{count(len(scan.partitions.delayed), 'partition')}"
             for name, scan in self.scans.items()
         )
-        return f"{self.title}\n  estimands: {listing(self._names, 12)}{frames}"
+        return f"{printable(self.title)}\n  estimands: {listing(self._names, 12)}{frames}"
 
 
 def accepts_dask(build: Callable[P, Design]) -> Callable[P, Design]:

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array, Points, on_host
+from kernel_rdr.designs.policies import Decisions
 from kernel_rdr.errors import InputError, count, listing
-from kernel_rdr.tables.columns import Column, is_discrete, levels_of
+from kernel_rdr.tables.columns import Column, as_stored, is_discrete, levels_of
+from kernel_rdr.tables.frames import Name
 from kernel_rdr.tables.table import Table
 
 
@@ -57,7 +59,7 @@ class Period:
         if not np.isfinite(numbers).all():
             strays = listing(values[~np.isfinite(numbers)].unique().tolist(), 3)
             raise InputError(f"{assigns} {strays}, but the column is numeric. Give finite numbers.")
-        return self.treatment.encode(numbers)
+        return self.treatment.encode(as_stored(numbers.to_numpy(), self.levels))
 
     def require_levels(self, values: Sequence[Any], regime: str) -> None:
         if self.discrete:
@@ -77,7 +79,7 @@ class Path:
     """A value for each period. Stage t is evaluated with all treatments up to t overwritten."""
 
     def __init__(self, name: str, values: Any, periods: Sequence[Period]) -> None:
-        values = on_host(values)
+        values = _in_time_order(name, on_host(values), [p.treatment.name for p in periods])
         values = list(values) if pd.api.types.is_list_like(values) else [values]
         if len(values) != len(periods) or not all(map(pd.api.types.is_scalar, values)):
             raise InputError(
@@ -96,6 +98,23 @@ class Path:
         return Points(base, columns, np.hstack(self.encoded[: len(periods)]))
 
 
+def _in_time_order(regime: str, values: Any, treatments: list[Name]) -> Any:
+    """A mapping, or a Series with labels, is read by the treatments' names."""
+    if isinstance(values, set | frozenset) and len(treatments) > 1:
+        raise InputError(f"Regime {regime!r} is a set, which has no order. Give a tuple.")
+    if not isinstance(values, Mapping | pd.Series):
+        return values
+    keys = list(values.keys())
+    if len(keys) == len(treatments) and set(keys) == set(treatments):
+        return [values[name] for name in treatments]
+    if isinstance(values, pd.Series) and keys == list(range(len(keys))):
+        return values
+    raise InputError(
+        f"Regime {regime!r} has values for {listing(keys)}, but the treatments are "
+        f"{listing(treatments)}. Use those names, or give a tuple in time order."
+    )
+
+
 @dataclass(frozen=True)
 class Policy:
     """A function of the history. It overwrites one period only, or a shift would compound."""
@@ -105,43 +124,11 @@ class Policy:
 
     def points(self, base: Array, periods: Sequence[Period]) -> Points:
         period = periods[-1]
-        return Points(base, list(period.span), period.encode(self._decide(period), self.name))
-
-    def _decide(self, period: Period) -> Array:
-        names = [column.name for column in period.history]
-        visible = period.table.excerpt(names, period.present)
-        try:
-            decided = self.rule(visible, period.treatment.name)
-        except Exception as error:
-            # Each frame library has its own error for an unknown column, but all of them quote it.
-            cause = str(error).partition("\n")[0].partition("valid columns")[0]
-            for column in period.table.columns:
-                if column not in names and (f"'{column}'" in cause or f'"{column}"' in cause):
-                    raise InputError(
-                        f"Regime {self.name!r} reads column {column!r} to set "
-                        f"{period.treatment.name!r}, but a policy sees only the history up to "
-                        "its period. If the column is known by then, add it to the covariates."
-                    ) from error
-            error.add_note(
-                f"In regime {self.name!r}. A policy is called as f(data, treatment_name), with "
-                "all rows at once."
-            )
-            raise
-        if (
-            isinstance(decided, pd.Series)
-            and isinstance(visible, pd.DataFrame)
-            and decided.index.is_unique
-            and not decided.index.equals(visible.index)
-            and not isinstance(decided.index, pd.RangeIndex)
-        ):
-            decided = decided.reindex(visible.index)  # A sort or a groupby may reorder the rows.
-        values = np.asarray(on_host(decided))
-        if values.shape not in ((), (len(visible),)):
-            raise InputError(
-                f"Regime {self.name!r} returned shape {values.shape} for {len(visible):,} rows. "
-                "Return one value, or one for each row of the frame that the policy is given."
-            )
-        return np.atleast_1d(values)
+        table, names = period.table, [column.name for column in period.history]
+        hidden = [column for column in table.columns if column not in names]
+        history = table.excerpt(names, period.present)
+        decided = Decisions(self.name, self.rule, history, period.treatment.name, hidden).values()
+        return Points(base, list(period.span), period.encode(decided, self.name))
 
 
 def read_regimes(regimes: Any, periods: Sequence[Period]) -> dict[str, Path | Policy]:

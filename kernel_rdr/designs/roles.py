@@ -10,7 +10,7 @@ from kernel_rdr.tables.table import Table
 
 
 def sampling_of(
-    frames: int, sample_weight: Any, cluster: Any, missing: str
+    frames: Sequence[Any], sample_weight: Any, cluster: Any, missing: str
 ) -> list[dict[str, Any]]:
     weights = per_frame("sample_weight", sample_weight, frames)
     clusters = per_frame("cluster", cluster, frames)

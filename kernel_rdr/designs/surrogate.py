@@ -41,7 +41,7 @@ def surrogate(
         raise InputError(f"Column {outcome!r} has two roles, outcome and treatment. Change one.")
     shared = {"surrogates": surrogates, "covariates": covariates}
     treated, measured = {"treatment": [treatment], **shared}, {"outcome": [outcome], **shared}
-    sampling = sampling_of(2, sample_weight, cluster, missing)
+    sampling = sampling_of([experimental, observational], sample_weight, cluster, missing)
     if experimental is observational and sampling[0] == sampling[1]:
         trial = study = outcome_table(
             experimental, "experimental", treated | measured, observed, sampling[0]
@@ -55,7 +55,7 @@ def surrogate(
     adjusted = described(covariates, trial, study)
     first, second = [*adjusted, arms.column], [*adjusted, *described(surrogates, trial, study)]
     inputs, at = trial.matrix(first), spans(first)[treatment]
-    return Design(
+    design = Design(
         [
             Stage(Points(inputs), arms.assigned(inputs, at), treatments=at, columns=first),
             Stage(
@@ -70,3 +70,4 @@ def surrogate(
         contrasts=arms.contrasts,
         title=f"Effect of {treatment} on {outcome}, by surrogates",
     )
+    return arms.shown_in(design)

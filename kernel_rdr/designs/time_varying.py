@@ -9,10 +9,11 @@ from kernel_rdr.arrays import Points
 from kernel_rdr.designs.design import Design
 from kernel_rdr.designs.partitioned import accepts_dask
 from kernel_rdr.designs.regimes import Period, read_regimes
+from kernel_rdr.designs.roles import sampling_of
 from kernel_rdr.designs.stage import Stage
 from kernel_rdr.errors import InputError, count
 from kernel_rdr.tables.columns import describe, spans
-from kernel_rdr.tables.frames import Name, Names, as_names, per_frame
+from kernel_rdr.tables.frames import Name, Names, as_names
 from kernel_rdr.tables.table import Table
 
 
@@ -45,8 +46,8 @@ def time_varying(
     covariates : list of lists of column names
         One list a period: what is new before that period's treatment.
     regimes : dict, optional
-        Name to regime: a tuple with a value for each period, or a policy
-        `f(data, treatment_name) -> new values`. A tuple overwrites the whole path. A policy
+        Name to regime: a tuple with a value for each period, a dict of values by treatment, or a
+        policy `f(data, treatment_name) -> new values`. Values overwrite the whole path. A policy
         sees the history up to its period and overwrites that period only. The default, for
         0/1 treatments, is `never` and `always`.
     observed : column names, optional
@@ -72,9 +73,7 @@ def time_varying(
         {"outcome": [outcome], "treatments": treatments, "covariates": adjusted},
         observed=flags,
         periods=[*measured[1:], [outcome]],
-        sample_weight=per_frame("sample_weight", sample_weight, 1)[0],
-        cluster=per_frame("cluster", cluster, 1)[0],
-        missing=missing,
+        **sampling_of([data], sample_weight, cluster, missing)[0],
     )
     followed = table.followed if flags else table.followed * (len(treatments) + 1)
     columns = [describe(name, table.values(name)) for names in measured for name in names]

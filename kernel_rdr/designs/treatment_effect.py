@@ -65,7 +65,8 @@ def treatment_effect(
         known = suggestion(target, ("all", "treated", "control"))
         raise InputError(f"target={target!r} is neither a frame nor an option. {known}")
     target = "all" if target is data else target
-    sampling = sampling_of(1 if isinstance(target, str) else 2, sample_weight, cluster, missing)
+    frames = [data] if isinstance(target, str) else [data, target]
+    sampling = sampling_of(frames, sample_weight, cluster, missing)
     roles = {"outcome": [outcome], "treatment": [treatment], "covariates": covariates}
     tables = [outcome_table(data, "data", roles, observed, sampling[0])]
     if not isinstance(target, str):
@@ -92,10 +93,11 @@ def treatment_effect(
         columns=columns,
         rows=table.sample[seen],
     )
-    return Design(
+    design = Design(
         [stage],
         table.numbers(outcome),
         population=population,
         contrasts=arms.contrasts,
         title=f"Effect of {treatment} on {outcome}{whom}",
     )
+    return arms.shown_in(design)

@@ -71,7 +71,15 @@ def _parquet(source: Any, request: Request) -> Typed:
     if not names:
         raise InputError("this folder has no Parquet files. Name a file.")
     wanted = [names[position] for position in request.chosen(names).values()]
-    frame = dataset.read(list(dict.fromkeys(wanted))).to_pandas(ignore_metadata=True)
+    table = dataset.read(list(dict.fromkeys(wanted)))
+    frame = table.to_pandas(ignore_metadata=True)
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if (
+            "int64" in str(column.type)
+            and frame[name].dtype == float
+            and frame[name].abs().max() >= 2**53
+        ):
+            frame[name] = pd.array(column.to_pylist())  # Floats would merge large identifiers.
     return Typed(frame.drop(columns="__index_level_0__", errors="ignore"))
 
 

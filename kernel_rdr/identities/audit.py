@@ -7,11 +7,12 @@ import numpy as np
 import torch
 
 from kernel_rdr.arrays import Array, Points
-from kernel_rdr.devices import CPU, EPS, free_memory, to_device, to_host
+from kernel_rdr.devices import CPU, EPS, to_device, to_host
 from kernel_rdr.errors import InputError
 from kernel_rdr.fitting.run import Job
 from kernel_rdr.identities.comparison import Comparison, NotApplicable, NotRun, dot, norm
 from kernel_rdr.identities.spectrum import Spectrum
+from kernel_rdr.memory import free_memory
 from kernel_rdr.models.basis import Combination, apply_functional, moments, pull_back
 from kernel_rdr.models.kernel.settings import KernelSettings
 from kernel_rdr.models.linear.balance import Balance

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -11,9 +11,12 @@ from kernel_rdr.arrays import Array, Points, blocks
 from kernel_rdr.devices import empty
 from kernel_rdr.kernels.formulas import Fused, formula_for
 from kernel_rdr.kernels.learned import LearnedKernel
-from kernel_rdr.kernels.modules import Module
+from kernel_rdr.kernels.modules import Module, bytes_per_entry
 from kernel_rdr.kernels.scaling import Scaling
+from kernel_rdr.memory import free_memory
 from kernel_rdr.progress import advance
+
+_CPU_TILE = 2**27  # Bytes.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +26,7 @@ class Kernel:
     module: Module
     scaling: Scaling
     dtype: torch.dtype = torch.float64
+    _tiles: dict[bool, tuple[int, int]] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def maps(self) -> tuple[Callable[[Array], Tensor], Callable[[Array], Tensor]]:
@@ -30,6 +34,21 @@ class Kernel:
         if type(self.module) is LearnedKernel:
             return self.module.inputs.smooth, self.module.inputs.linear
         return self.scaling, self.scaling
+
+    def tile(self, fused: bool, point: Tensor) -> tuple[int, int]:
+        """The shape of a tile. `point`, (1, d), is any input that the module accepts."""
+        on_cpu = point.device.type == "cpu"
+        if fused and on_cpu:
+            return 256, 512  # The scratch space stays in the level 2 cache.
+        if fused not in self._tiles:
+            # A call to GPyTorch, or a launch on a GPU, has a high fixed cost to hide.
+            rows, columns = (512, 1024) if on_cpu else (4096, 4096)
+            each = 3 * 8 if fused else bytes_per_entry(self.module, point)
+            room = _CPU_TILE if on_cpu else free_memory(point.device) / 8
+            while rows * columns * each > room and rows > 16:
+                rows, columns = rows // 2, columns // 2
+            self._tiles[fused] = rows, columns
+        return self._tiles[fused]
 
     def diagonal(self, points: Array) -> Tensor:
         """Each `k(point, point)`."""
@@ -58,12 +77,7 @@ class Sections:
         # A linear term has low rank already, so it is applied apart from the tiles.
         self._linear = None if variance is None else self._flat(centres) * variance
         self._right = self._formula.right(scaled).to(kernel.dtype)
-        if self._device.type != "cpu":
-            self._tile = (4096, 4096)  # Enough work to hide the cost of launching it.
-        elif isinstance(self._formula, Fused):
-            self._tile = (256, 512)  # The scratch space stays in the level 2 cache.
-        else:
-            self._tile = (512, 1024)  # A call to GPyTorch has a high fixed cost.
+        self._tile = kernel.tile(isinstance(self._formula, Fused), scaled[:1])
 
     def __len__(self) -> int:
         return len(self.centres)

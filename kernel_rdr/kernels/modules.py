@@ -1,5 +1,7 @@
 """Taking in the caller's GPyTorch kernel: a checked private copy, and how to call it safely."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from copy import deepcopy
 from typing import Any
 
@@ -7,17 +9,22 @@ import gpytorch
 import torch
 from gpytorch.kernels import (
     AdditiveKernel,
+    GridInterpolationKernel,
+    HammingIMQKernel,
+    IndexKernel,
     InducingPointKernel,
     MaternKernel,
     ProductKernel,
     ScaleKernel,
 )
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from kernel_rdr.errors import InputError, count, listing
 from kernel_rdr.kernels.learned import LearnedKernel
 
 Module = Any  # A gpytorch.kernels.Kernel. GPyTorch ships no types.
+_FAILURES = (IndexError, RuntimeError, ValueError)
 
 
 def check_kind(module: Module) -> None:
@@ -41,18 +48,22 @@ def check_kind(module: Module) -> None:
 
 def private_copy(module: Module, rows: Tensor, labels: list[str], where: str) -> Module:
     """A float64 copy on the device of `rows`, a few rows of input on which it is tried."""
-    copy = deepcopy(module).to(device=rows.device, dtype=torch.float64).eval()
+    copy = deepcopy(module).to(device="cpu", dtype=torch.float64).eval()
+    # A random-feature kernel draws on first use. Drawn on the CPU from a fixed seed, its features
+    # are the same on every device, and the caller's generators are spared. Any failure shows below.
+    with torch.random.fork_rng(devices=[]), torch.no_grad(), suppress(*_FAILURES):
+        torch.default_generator.manual_seed(0)
+        evaluate(copy, rows.cpu(), rows.cpu())
+    copy = copy.to(rows.device)
     for part in copy.modules():
         if isinstance(part, LearnedKernel):  # Its inputs stay in float64, so `to` leaves them.
             part.inputs = part.inputs.to(rows.device)
     has = f"{where} has {count(len(labels), 'column')} ({listing(labels)})"
     _check_width(copy, len(labels), has)
     try:
-        # Random-feature kernels draw on first use. Fix the draw and spare the caller's generator.
-        with torch.random.fork_rng(devices=[]), torch.no_grad():
-            torch.default_generator.manual_seed(0)
+        with torch.no_grad():
             trial = evaluate(copy, rows, rows)
-    except (IndexError, RuntimeError, ValueError) as error:
+    except _FAILURES as error:
         reason = str(error).partition("\n")[0]
         raise InputError(
             f"The kernel fails on the inputs: {reason} Check its width: {has}."
@@ -90,6 +101,56 @@ def _check_width(module: Module, width: int, has: str) -> None:
     elif isinstance(module, AdditiveKernel | ProductKernel):
         for part in module.kernels:
             _check_width(part, width, has)
+
+
+def coded_columns(module: Module, columns: list[int]) -> set[int]:
+    """Those of these columns that some part of the kernel reads as codes, and not as sizes."""
+    inherited = isinstance(module, ScaleKernel) and module.base_kernel.active_dims is not None
+    if getattr(module, "active_dims", None) is not None and not inherited:
+        columns = [columns[j] for j in module.active_dims.tolist() if 0 <= j < len(columns)]
+    if isinstance(module, IndexKernel | HammingIMQKernel):
+        return set(columns)
+    return {j for part in module.children() for j in coded_columns(part, columns)}
+
+
+def fix_grids(module: Module, extremes: Callable[[], Tensor]) -> None:
+    """Have any interpolation grid span the points that `extremes` gives, and move no more.
+
+    A grid that follows its inputs would give each block of the matrix another kernel.
+    """
+    grids = [part for part in module.modules() if isinstance(part, GridInterpolationKernel)]
+    if moving := [part for part in grids if part.grid_is_dynamic]:
+        points = extremes()
+        evaluate(module, points, points)
+        for part in moving:
+            part.grid_is_dynamic = False
+
+
+class _Largest(TorchFunctionMode):
+    """Notes the size of the largest tensor that is made."""
+
+    entries = 0
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = function(*args, **(kwargs or {}))
+        if isinstance(result, Tensor):
+            self.entries = max(self.entries, result.numel())
+        return result
+
+
+def bytes_per_entry(module: Module, point: Tensor) -> float:
+    """About how much memory the kernel's own code takes for each entry of a large block.
+
+    Some kernels hold a value for each pair of rows, column and component, several times over.
+    """
+    largest = []
+    for side in (32, 64):
+        with _Largest() as seen, torch.no_grad():
+            evaluate(module, point.repeat(side, 1), point.repeat(side + 1, 1))
+        largest.append(seen.entries)
+    return 5 * 8 * max(1, (largest[1] - largest[0]) / (64 * 65 - 32 * 33))
 
 
 def evaluate(module: Module, left: Tensor, right: Tensor) -> Tensor:

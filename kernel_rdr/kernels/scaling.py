@@ -39,6 +39,11 @@ class Scaling:
     def identity(cls, width: int, device: torch.device) -> "Scaling":
         return cls(to_device(np.zeros(width), device), to_device(np.ones(width), device))
 
+    def except_for(self, columns: list[int]) -> "Scaling":
+        """The same, but these columns stay as they are."""
+        kept = to_device(np.isin(np.arange(len(self.centre)), columns), self.device) > 0
+        return Scaling(self.centre.masked_fill(kept, 0), self.spread.masked_fill(kept, 1))
+
     @property
     def device(self) -> torch.device:
         return self.centre.device

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.designs.assignment import is_mean
+from kernel_rdr.designs.assignment import followers, is_mean, row_labels
 from kernel_rdr.designs.design import Design
 from kernel_rdr.designs.far_values import Far
 from kernel_rdr.errors import Doubt, count, listing
@@ -15,20 +15,24 @@ from kernel_rdr.results.record import Record
 from kernel_rdr.tables.columns import MOST_CODES, spans
 
 FEW_CLUSTERS = 30
+_FEW_VALUES = 5
 _UNREACHED = 1e-7
 _LONE = 2 / 3  # The share of the squared weights that one cluster may hold.
 
 
 def find_doubts(record: Record) -> list[Doubt]:
     checks = (
-        *(
-            _far_values,
-            _unidentified,
-            _unseen_categories,
-            _numbers_as_categories,
-            _outside_zero_to_one,
-        ),
-        *(_leverage_one, _few_clusters, _lone_clusters),
+        _far_values,
+        _unidentified,
+        _unseen_categories,
+        _numbers_as_categories,
+        _identifiers,
+        _table_of_counts,
+        _outside_zero_to_one,
+        _mostly_zero,
+        _leverage_one,
+        _few_clusters,
+        _lone_clusters,
     )
     found = [doubt for check in checks for doubt in check(record)]
     tuning = [doubt for fit in record.fits for doubt in fit.settings.doubts]
@@ -99,6 +103,68 @@ def _numbers_as_categories(record: Record) -> Iterator[Doubt]:
                 f"Column {column.name!r} is used as {len(levels):,} categories, though all but "
                 f"{listing(words)} are numbers. If it is a measurement, convert it to numbers."
             )
+
+
+def _identifiers(record: Record) -> Iterator[Doubt]:
+    found = {
+        column: census.rows
+        for stage, census in zip(record.design.stages, record.placement.census[1:], strict=True)
+        for column in stage.columns
+        if column.width > max(2 * MOST_CODES, census.rows / 2)
+    }
+    for column, rows in found.items():
+        yield Doubt(
+            f"Column {column.name!r} has {column.width:,} categories in {rows:,} rows, so most "
+            "rows have no other to be compared with, and the interval may be far too narrow. "
+            "Leave it out if it is an identifier, and otherwise merge its rare levels."
+        )
+
+
+def _table_of_counts(record: Record) -> Iterator[Doubt]:
+    """Tuning takes each row for one unit, and so smooths a few cells as if they were all noise."""
+    design, stage = record.design, record.design.stages[-1]
+    if "tuning_rows" not in record.fits[-1].settings.notes or not np.ptp(stage.rows.raw_weights):
+        return
+    at = spans(stage.columns).values()
+    levels = [row_labels(stage.inputs[:, span]).max() + 1 for span in at]
+    if max(levels) > MOST_CODES or len(stage.inputs) < record.placement.census[-1].rows:
+        return
+    cells, rows = row_labels(stage.inputs), np.column_stack([stage.inputs, design.outcome])
+    few_outcomes = row_labels(rows[:, len(stage.labels) :]).max() < min(MOST_CODES, len(rows) / 2)
+    distinct = row_labels(rows if few_outcomes else stage.inputs).max() + 1 == len(rows)
+    if distinct and cells.max() + 1 >= np.prod(levels, dtype=float) / 2:
+        yield Doubt(
+            "The rows look like the cells of a table, with counts as sample_weight. The weights "
+            f"are read as survey weights of only {len(rows):,} units, so the fit smooths too much, "
+            "and may leave confounding. Give each unit a row, as "
+            "data.loc[data.index.repeat(data['count'])] does, and leave sample_weight out."
+        )
+
+
+def _mostly_zero(record: Record) -> Iterator[Doubt]:
+    """A risk has an interval of its own for this. Of any other outcome, the size is unknown."""
+    means = record.inference.means
+    following, seen, anywhere = record.rows.total(_nonzero)
+    for chain in np.flatnonzero(
+        (seen < np.minimum(_FEW_VALUES, following / 4)) & (anywhere > 0)
+    ).tolist():
+        if not means.event[chain]:
+            yield Doubt(
+                f"The outcome is zero in all but {int(seen[chain])} of the "
+                f"{int(following[chain]):,} rows that follow {record.design.chains[chain]!r}, so "
+                "the interval may be far too narrow. Analyse whether it is zero, as a 0/1 outcome.",
+                record.design.built_on([chain]),
+            )
+
+
+def _nonzero(part: Design) -> Array:
+    """(3, k): each chain's followers, those with an outcome that is not zero, and all such rows."""
+    counts = np.zeros((3, len(part.chains)))
+    for chain, nonzero in enumerate(part.outcomes.T != 0):
+        *_, follows = followers(part, chain)
+        if follows is not None:
+            counts[:, chain] = follows.sum(), nonzero[follows].sum(), nonzero.sum()
+    return counts
 
 
 def _outside_zero_to_one(record: Record) -> Iterator[Doubt]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from copy import copy
 from numbers import Real
 from typing import Any
 
@@ -12,20 +13,31 @@ from scipy.special import stdtr
 from kernel_rdr.arrays import Array
 from kernel_rdr.errors import InputError
 from kernel_rdr.results import prediction
+from kernel_rdr.results.intervals import Affine, Interval, LogNormal, Mapped, Normal, exp, log
 from kernel_rdr.results.matrices import Matrices, kernel_matrices
 from kernel_rdr.results.record import Record
 
 
 class Estimate:
-    """`result[name]`. Estimates of one result combine by `+ - * /`, with the delta method."""
+    """`result[name]`. Estimates of one result combine by `+ - * /`, `np.log` and `np.exp`.
 
-    __array_ufunc__ = None  # So that NumPy scalars defer to the reflected operators.
+    Standard errors follow by the delta method. A ratio of risks, or of positive means, has its
+    interval on the log scale.
+    """
 
     def __init__(
-        self, record: Record, name: str, values: Array, gradient: Array, linear: bool = True
+        self,
+        record: Record,
+        name: str,
+        values: Array,
+        gradient: Array,
+        linear: bool = True,
+        interval: Interval | None = None,
     ) -> None:
         self.name = name
         self._record, self._values, self._gradient, self._linear = record, values, gradient, linear
+        kind = Affine if linear else Normal
+        self._interval = interval or kind(record.inference, self.estimate, gradient)
 
     @property
     def estimate(self) -> float:
@@ -50,24 +62,33 @@ class Estimate:
     @property
     def p_value(self) -> float:
         """Two-sided, for the hypothesis that the estimand is zero."""
-        if self.std_error == 0:
-            return float(self.estimate == 0)
         degrees = self._record.inference.degrees_of_freedom
-        return float(2 * stdtr(degrees, -abs(self.estimate) / self.std_error))
+        return float(2 * stdtr(degrees, -self._interval.score(0.0)))
 
     @property
     def influence(self) -> pd.Series:
         """Each row's share of the error, on the input frame's index; zero for an unused row.
 
-        Its squares, after adding within clusters, sum to `std_error ** 2`. With two samples the
-        index gains a first level that names the sample.
+        Its squares, after adding within clusters, sum to `std_error ** 2`, unless a risk has no
+        events. With two samples the index gains a first level that names the sample.
         """
         return self._record.inference.influence(self._gradient)
 
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
-        """A normal interval around `estimate`; with clusters, a t interval."""
-        quantile = self._record.inference.quantile(level)
-        return self.estimate - quantile * self.std_error, self.estimate + quantile * self.std_error
+        """A normal interval around `estimate`; with clusters, a t interval.
+
+        It is not symmetric for a risk with few events, for a ratio, or for a function of these.
+        """
+        return self._interval.bounds(self._record.inference.quantile(level))
+
+    def odds(self) -> "Estimate":
+        """`risk / (1 - risk)`. An odds ratio is `treated.odds() / control.odds()`."""
+        if self._interval.log() is None or (1 - self)._interval.log() is None:
+            raise InputError(
+                f"{self.name!r} is not a risk, so it has no odds. Ask for those of each arm of a "
+                "0/1 outcome, as in result['treated'].odds() / result['control'].odds()."
+            )
+        return (self / (1 - self))._renamed(f"odds({self.name})")
 
     def weights(self, stage: int = -1, augmented: bool = False) -> pd.Series:
         """A stage's weights, on the index of its input frame; zero for an unused row.
@@ -106,6 +127,11 @@ class Estimate:
         """The paper's `K_p`, `K_M` and `K_q`. They are dense, and built anew on each call."""
         return kernel_matrices(self._record, self._combination("matrices"), self.name)
 
+    def _renamed(self, name: str) -> "Estimate":
+        other = copy(self)
+        other.name = name
+        return other
+
     def _stage(self, stage: int) -> int:
         depth = len(self._record.fits)
         if not isinstance(stage, int | np.integer) or not -depth <= stage < depth:
@@ -131,8 +157,17 @@ class Estimate:
         return self.estimate
 
     def __neg__(self) -> "Estimate":
-        name = f"-{_grouped(self.name)}"
-        return Estimate(self._record, name, -self._values, -self._gradient, self._linear)
+        return (-1 * self)._renamed(f"-{_grouped(self.name)}")
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method != "__call__" or options:
+            return NotImplemented
+        if ufunc in (np.log, np.exp):
+            return _logarithm(self) if ufunc is np.log else _exponential(self)
+        symbols = {operator: symbol for symbol, (operator, _) in _OPERATORS.items()}
+        return (
+            _operate(inputs[0], symbols[ufunc], inputs[1]) if ufunc in symbols else NotImplemented
+        )
 
     def __add__(self, other: "Estimate | float") -> "Estimate":
         return _operate(self, "+", other)
@@ -178,7 +213,8 @@ def _operate(left: Estimate | float, symbol: str, right: Estimate | float) -> Es
             "These estimates come from different fits, so their covariance is unknown. "
             "Put both estimands in one design, and combine them from its result."
         )
-    if symbol == "/" and b.estimate == 0:
+    rounding = 1e-9 * np.abs(b._gradient) @ b._record.inference.means.event
+    if symbol == "/" and abs(b.estimate) <= rounding:
         raise InputError(f"Cannot divide by {b.name}, which is zero. Use a difference instead.")
     if symbol in "+-":
         linear = a._linear and b._linear
@@ -189,7 +225,41 @@ def _operate(left: Estimate | float, symbol: str, right: Estimate | float) -> Es
     with np.errstate(divide="ignore", invalid="ignore"):
         values = operator(a._values, b._values)
     name = f"{_grouped(a.name)} {symbol} {_grouped(b.name)}"
-    return Estimate(known._record, name, values, by_a * a._gradient + by_b * b._gradient, linear)
+    gradient = by_a * a._gradient + by_b * b._gradient
+    normal, inference = (float(values[0]), gradient), known._record.inference
+    interval: Interval = Normal(inference, *normal)
+    if b is not right and by_a:  # With a constant, an interval moves as its estimate does.
+        interval = a._interval.moved(by_a, by_b * b.estimate if symbol in "+-" else 0)
+    elif a is not left and symbol != "/" and by_b:
+        interval = b._interval.moved(by_b, a.estimate if symbol in "+-" else 0)
+    elif symbol in "+-":
+        if isinstance(a._interval, Affine) and isinstance(b._interval, Affine):
+            interval = Affine(inference, *normal)
+    elif (top := a._interval.log()) and (bottom := b._interval.log()):
+        sign = 1 if symbol == "*" else -1
+        logs = top.centre + sign * bottom.centre, top.gradient + sign * bottom.gradient
+        interval = LogNormal(Normal(inference, *logs), float(values[0]))
+    return Estimate(known._record, name, values, gradient, linear, interval)
+
+
+def _logarithm(x: Estimate) -> Estimate:
+    if x.estimate <= 1e-9 * x.std_error or x.estimate <= 0:
+        raise InputError(f"{x.name!r} is not positive, so it has no logarithm. Use a difference.")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        values, gradient = np.log(x._values), x._gradient / x.estimate
+    # A normal interval may reach below zero, where its logarithm would say nothing.
+    means = x._record.inference.means
+    own = not isinstance(x._interval, Normal) or means.few_events(x._gradient)
+    interval = Mapped(x._interval, log, exp) if own else None
+    return Estimate(x._record, f"log({x.name})", values, gradient, False, interval)
+
+
+def _exponential(x: Estimate) -> Estimate:
+    if math.isinf(exp(x.estimate)):
+        raise InputError(f"exp({x.name}) is too large a number. Rescale the outcome.")
+    values = np.array(list(map(exp, x._values)))
+    interval = Mapped(x._interval, exp, log, Normal(x._record.inference, x.estimate, x._gradient))
+    return Estimate(x._record, f"exp({x.name})", values, values[0] * x._gradient, False, interval)
 
 
 def _lifted(side: Estimate | float, like: Estimate) -> Estimate:
@@ -198,7 +268,9 @@ def _lifted(side: Estimate | float, like: Estimate) -> Estimate:
         return side
     if not math.isfinite(side):
         raise InputError(f"Cannot combine an estimate with {side}. Use a finite number.")
-    return Estimate(like._record, f"{side}", np.full(3, float(side)), 0 * like._gradient, side == 0)
+    values, gradient = np.full(3, float(side)), 0 * like._gradient
+    interval = Affine(like._record.inference, float(side), gradient)
+    return Estimate(like._record, f"{side}", values, gradient, side == 0, interval)
 
 
 def _grouped(name: str) -> str:

@@ -16,6 +16,7 @@ from kernel_rdr.designs.placement import Placement
 from kernel_rdr.errors import InputError
 from kernel_rdr.recursion import Passes
 from kernel_rdr.results.influence import Influence
+from kernel_rdr.results.risks import Means
 from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.solvers.least_squares import stacked_factor
 
@@ -34,21 +35,23 @@ class Inference:
     clusters : int or None
         The least number of clusters in a source that has them.
     blind : as in `Influence`, for all parts together
+    means : Means
     """
 
     root: Array
     clusters: int | None
     blind: Sequence[tuple[Array, Array]]
+    means: Means
     placement: Placement
     by_row: PerPart[Influence]
 
     @classmethod
     def of(
-        cls, placement: Placement, repeats: Sequence[PerPart[Passes]], plug_ins: Array
+        cls, placement: Placement, repeats: Sequence[PerPart[Passes]], estimates: Array
     ) -> "Inference":
-        """`plug_ins`, (repeats, k), holds each repeat's plug-in estimate over all the parts."""
+        """`estimates`, (repeats, 3, k), holds each repeat's estimates over all the parts."""
         rows, samples = placement.rows, placement.design.samples
-        influence = rows.lazily(partial(Influence.of, plug_ins), *repeats)
+        influence = rows.lazily(partial(Influence.of, estimates[:, 1]), *repeats)
         totals = rows.total(lambda part, own: own.totals, influence)
         influence = rows.lazily(lambda part, own: own.centred(totals), influence)
         roots, blinds = zip(
@@ -61,7 +64,12 @@ class Inference:
         ]
         clustered = {sample.source: sample.clusters is not None for sample in samples}
         clusters = min(map(int, compress(totals[:, 0], clustered.values())), default=None)
-        return cls(stacked_factor(roots), clusters, blind, placement, influence)
+        root = stacked_factor(roots)
+        means = Means.of(rows, repeats, estimates[:, 0].mean(axis=0), np.linalg.norm(root, axis=0))
+        # An outcome that never varies keeps its standard error of zero, though not its interval.
+        unseen = np.sqrt((means.least_errors**2 - means.errors**2).clip(min=0)) * means.varies
+        root = np.vstack([root, np.diag(unseen)[unseen > 0]])
+        return cls(root, clusters, blind, means, placement, influence)
 
     @property
     def degrees_of_freedom(self) -> float:

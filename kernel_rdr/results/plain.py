@@ -3,6 +3,8 @@
 import math
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
+from datetime import date, timedelta
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,8 @@ def plain(value: Any) -> Any:
         return value if math.isfinite(value) else None
     if value is None or isinstance(value, str | int):
         return value
+    if isinstance(value, date | timedelta | Decimal | pd.Interval):  # Levels of a category.
+        return str(value)
     if isinstance(value, Kernel):
         return kernel_name(value)
     if is_dataclass(value):

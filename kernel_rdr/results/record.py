@@ -72,7 +72,7 @@ class Record:
 
     @cached_property
     def inference(self) -> Inference:
-        return Inference.of(self.placement, self.reported, self._estimates[:, 1])
+        return Inference.of(self.placement, self.reported, self._estimates)
 
     @cached_property
     def gaps(self) -> dict[tuple[int, int], Gap]:

@@ -67,7 +67,7 @@ class Result(Displayed, Mapping[str, Estimate]):
                 f"Contrast {name!r} gives a {type(found).__name__}. Combine the estimates "
                 "themselves, as in lambda e: e['treated'] / e['control']."
             )
-        return Estimate(self._record, name, found._values, found._gradient, found._linear)
+        return found._renamed(name)
 
     def _concerns(self, doubt: Doubt, name: str) -> bool:
         """A doubt names linear estimands. Any other inherits those of the chains that it uses."""
@@ -99,7 +99,7 @@ class Result(Displayed, Mapping[str, Estimate]):
             if joint
             else inference.quantile(level)
         )
-        intervals = [e.estimate + np.array([-reach, reach]) * e.std_error for e in self.values()]
+        intervals = [estimate._interval.bounds(reach) for estimate in self.values()]
         return pd.DataFrame(intervals, pd.Index(list(self), name="estimand"), ["lower", "upper"])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -112,9 +112,10 @@ class Result(Displayed, Mapping[str, Estimate]):
     def to_dict(self) -> dict[str, Any]:
         """What the command line's `--json` prints. A number that is not finite becomes None.
 
-        The keys are `version`, `title`, `estimates`, `settings`, `stages` and `warnings`. Each
-        estimand has its `estimate`, `plug_in`, `balancing`, `std_error`, 95% `conf_int` and
-        `p_value`.
+        The keys are `version`, `title`, `treatment`, `estimates`, `settings`, `stages` and
+        `warnings`. `treatment` has the `name` and the `levels` of a treatment that is given once,
+        the control first. Each estimand has its `estimate`, `plug_in`, `balancing`, `std_error`,
+        95% `conf_int` and `p_value`.
         """
         record, numbers = self._record, ("estimate", "plug_in", "balancing", "std_error")
         estimates = {
@@ -129,10 +130,12 @@ class Result(Displayed, Mapping[str, Estimate]):
             "seed": record.seed,
             "device": str(record.device),
         }
+        arms = self.design._arms
         return plain(
             {
                 "version": 1,
                 "title": self.design.title,
+                "treatment": arms and {"name": str(arms[0]), "levels": arms[1]},
                 "estimates": estimates,
                 "settings": settings,
                 "stages": [vars(stage) for stage in self.stages],
@@ -193,6 +196,13 @@ class Result(Displayed, Mapping[str, Estimate]):
         )
         return plots.weights(weight_curves(parts), found.name, ax)
 
+    def _arms_note(self) -> Iterator[str]:
+        if self.design._arms:
+            name, levels = self.design._arms
+            control, *others = levels.values()
+            treated = f", and treated is {name} = {others[0]!r}" * (len(others) == 1)
+            yield f"Control is {name} = {control!r}{treated}."
+
     def _report(self) -> Report:
         summary = self.summary()
         spec = number_format(summary["std_error"])
@@ -239,5 +249,5 @@ class Result(Displayed, Mapping[str, Estimate]):
             [self.design.title, method],
             ["", "Estimate", "Std. error", "2.5%", "97.5%", "p-value", "Plug-in", "Balancing"],
             rows,
-            [*left_out, *learned, *warned],
+            [*self._arms_note(), *left_out, *learned, *warned],
         )

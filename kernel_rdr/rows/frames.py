@@ -3,11 +3,12 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from kernel_rdr.errors import InputError
 from kernel_rdr.rows.graphs import Delayed, literal, tasks
 from kernel_rdr.rows.sharded import Sharded, pieces
 
@@ -44,9 +45,13 @@ class Partitions:
     def rows(self) -> Sharded[pd.DataFrame]:
         return Sharded(pieces(self.delayed))
 
-    def numbered(self, lengths: Sequence[int]) -> "Partitions":
-        """With each row's place in the whole frame in the column `ORDINAL`."""
-        delayed = tasks(_numbered, self.delayed, np.cumsum([0, *lengths[:-1]]).tolist())
+    def numbered(self, seen: Sequence["Fingerprint"]) -> "Partitions":
+        """With each row's place in the whole frame in the column `ORDINAL`.
+
+        Each later read of a partition has to give the rows that were `seen` in it.
+        """
+        starts = np.cumsum([0, *(one.rows for one in seen[:-1])]).tolist()
+        delayed = tasks(_unchanged, self.delayed, [one.digest for one in seen], starts)
         return replace(self, delayed=delayed, empty=_numbered(self.empty, 0))
 
     def grouped(self, column: Hashable) -> "Partitions":
@@ -67,6 +72,28 @@ class Partitions:
         empty = pd.Series([], self.empty.index, dtype=float, name=name)
         divisions = self.divisions if len(delayed) == len(self.delayed) else None
         return dd.from_delayed(list(delayed), empty, divisions, verify_meta=False)
+
+
+class Fingerprint(NamedTuple):
+    """How many rows a partition has, and a hash of them that ignores their order."""
+
+    rows: int
+    digest: int
+
+    @classmethod
+    def of(cls, partition: pd.DataFrame) -> "Fingerprint":
+        hashes = pd.util.hash_pandas_object(partition, index=False).to_numpy()
+        return cls(len(partition), int(hashes.sum() >> np.uint64(1)))
+
+
+def _unchanged(partition: pd.DataFrame, digest: int, start: int) -> pd.DataFrame:
+    if Fingerprint.of(partition).digest != digest:
+        raise InputError(
+            "The Dask frame gives other rows each time that it is read, as it does after a random "
+            "step without a seed, or if its files change. Seed that step, or call persist() on "
+            "the frame before building the design."
+        )
+    return _numbered(partition, start)
 
 
 def _numbered(partition: pd.DataFrame, start: int) -> pd.DataFrame:

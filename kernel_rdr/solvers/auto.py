@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import torch
 
-from kernel_rdr.devices import free_memory
+from kernel_rdr.memory import free_memory
 from kernel_rdr.solvers.cholesky import Cholesky
 from kernel_rdr.solvers.conjugate_gradient import ConjugateGradient
 from kernel_rdr.solvers.nystrom import Nystrom

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from kernel_rdr.devices import free_memory, to_device
+from kernel_rdr.devices import to_device
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Sections
+from kernel_rdr.memory import free_memory
 from kernel_rdr.solvers.dual import DualSmoother, kernel_triangle
 from kernel_rdr.solvers.held_out import LEVERAGE_ONE, leave_out_low_rank
 from kernel_rdr.solvers.krylov import Iterate, conjugate_gradients, relative_error
@@ -189,7 +190,8 @@ class Subproblems:
         rounding = self.system.cutoff / self.ridge
         if found.error <= tolerance < rounding:  # The running residual may have left the true one.
             residual = right - self.operator(found.solution)
-            found = found._replace(error=relative_error(residual, found.solution, self.ridge))
+            error = relative_error(residual, found.solution, self.ridge)
+            found = found._replace(error=float(error))
             tolerance += rounding
         if not found.error <= tolerance:
             raise InputError(

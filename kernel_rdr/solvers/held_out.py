@@ -12,6 +12,7 @@ from torch import Tensor
 from kernel_rdr.arrays import Array, blocks
 
 LEVERAGE_ONE = 1e-10  # How near to 1 a leverage may come before it counts as 1.
+_BATCH = 2048  # cuSOLVER is reported to fail on much larger batches of eigenproblems.
 
 
 class Clusters:
@@ -102,7 +103,7 @@ def by_cluster_low_rank(residuals: Tensor, roots: Tensor) -> Tensor:
 
 def woodbury(gram: Tensor, moments: Tensor) -> Tensor:
     """The `x` in `(I - R R')^+ e = e + R x`, from `R'R` and `R'e`."""
-    values, vectors = torch.linalg.eigh(gram)
+    values, vectors = _eigh(gram)
     gain = (1 - values).reciprocal().where(1 - values > LEVERAGE_ONE, -1.0)
     return vectors @ (gain[..., None] * (vectors.mT @ moments))
 
@@ -114,7 +115,13 @@ def by_row(residuals: Tensor, diagonal: Tensor, floor: float | Tensor = LEVERAGE
 
 def by_cluster(residuals: Tensor, matrices: Tensor, floor: float = LEVERAGE_ONE) -> Tensor:
     """`M_gg^+ residual_g` for a batch: (g, s, k) and (g, s, s). NaN if `M_gg` is all zero."""
-    values, vectors = torch.linalg.eigh(matrices)
+    values, vectors = _eigh(matrices)
     inverse = values.reciprocal().where(values > floor, 0.0)
     inverse = inverse.where(values[:, -1:] > floor, torch.nan)
     return vectors @ (inverse[..., None] * (vectors.mT @ residuals))
+
+
+def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    batches = matrices.split(_BATCH) if matrices.ndim > 2 else [matrices]
+    values, vectors = zip(*map(torch.linalg.eigh, batches), strict=True)
+    return torch.cat(values), torch.cat(vectors)

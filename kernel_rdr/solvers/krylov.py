@@ -35,27 +35,29 @@ def conjugate_gradients(
         return (a * b).sum(dim=-1, keepdim=True)
 
     # Reading the error makes the host wait for the device, so an accelerator does it less often.
+    # In between, a flag on the device stops the steps, so every device gives the same answer.
     stride = 1 if right.device.type == "cpu" else 5
+    error, iterations = right.new_full((), torch.inf), right.new_zeros(())
     x, residual = torch.zeros_like(right), right.clone()
-    direction, energy, error = torch.zeros_like(right), torch.ones_like(right[..., :1]), torch.inf
+    direction, energy = torch.zeros_like(right), torch.ones_like(right[..., :1])
     for iteration in range(1, max_iterations + 1):
         corrected = precondition(residual)
         previous, energy = energy, inner(residual, corrected)
         direction = corrected + _ratio(energy, previous) * direction
         product = operator(direction)
-        step = _ratio(energy, inner(direction, product))
+        going = error > tolerance
+        step = _ratio(energy, inner(direction, product)).where(going, 0.0)
         x.addcmul_(step, direction)
         residual.addcmul_(step, product, value=-1)
-        if iteration % stride == 0 or iteration == max_iterations:
-            error = relative_error(residual, x, least_eigenvalue)
-            if not error > tolerance:
-                break
-    return Iterate(x, iteration, error)
+        error, iterations = relative_error(residual, x, least_eigenvalue), iterations + going
+        if iteration % stride == 0 and not error > tolerance:
+            break
+    return Iterate(x, int(iterations), float(error))
 
 
-def relative_error(residual: Tensor, solution: Tensor, least_eigenvalue: float) -> float:
+def relative_error(residual: Tensor, solution: Tensor, least_eigenvalue: float) -> Tensor:
     sizes = residual.norm(dim=-1)
-    return float((sizes / (least_eigenvalue * solution.norm(dim=-1))).where(sizes != 0, 0.0).max())
+    return (sizes / (least_eigenvalue * solution.norm(dim=-1))).where(sizes != 0, 0.0).max()
 
 
 def _ratio(top: Tensor, bottom: Tensor) -> Tensor:

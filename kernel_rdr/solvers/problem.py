@@ -18,9 +18,10 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points
-from kernel_rdr.devices import EPS, free_memory
+from kernel_rdr.devices import EPS
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Kernel
+from kernel_rdr.memory import free_memory
 from kernel_rdr.progress import advance
 from kernel_rdr.rows.parts import InMemory, PerPart, Rows
 from kernel_rdr.solvers.held_out import Clusters

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.devices import free_memory
 from kernel_rdr.fitting.run import Job
+from kernel_rdr.memory import free_memory
 from kernel_rdr.rows.parts import whole
 from kernel_rdr.solvers.cholesky import Cholesky
 from kernel_rdr.solvers.paths import Eigendecomposition

@@ -10,9 +10,10 @@ from gpytorch.kernels import RBFKernel
 from scipy.spatial.distance import pdist
 
 from kernel_rdr.arrays import Array, finite_copy, on_host
-from kernel_rdr.devices import CPU, free_memory, to_device, to_host
+from kernel_rdr.devices import CPU, to_device, to_host
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.modules import Module, kernel_name
+from kernel_rdr.memory import free_memory
 from kernel_rdr.models.context import Context
 from kernel_rdr.models.kernel.settings import KernelSettings
 from kernel_rdr.solvers.cholesky import Cholesky

@@ -9,8 +9,9 @@ import torch
 from kernel_rdr.arrays import Array, blocks
 from kernel_rdr.designs.design import Design
 from kernel_rdr.designs.placement import Placement
-from kernel_rdr.devices import free_memory, to_device, to_host
+from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.fitting.run import collected
+from kernel_rdr.memory import free_memory
 from kernel_rdr.models.context import Context
 from kernel_rdr.models.kernel.settings import KernelSettings
 from kernel_rdr.models.kernel.stage import KernelStage
@@ -87,7 +88,7 @@ def sweep(
     if not np.isfinite(values).all():
         raise ArithmeticError("the estimates are not finite")
 
-    inference = Inference.of(placement, [passes], values[1:2])
+    inference = Inference.of(placement, [passes], values[None])
     errors = last.mean_square(passes.held_out[-1], k)
     freedom = last.path.degrees_of_freedom(last.rows * penalties)
     rho = np.prod([stage.rho(riesz) for stage in stages], axis=0)

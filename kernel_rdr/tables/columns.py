@@ -2,6 +2,8 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -97,7 +99,7 @@ def typed(name: Hashable, values: pd.Series) -> pd.Series:
     kind = pd.api.types.infer_dtype(values)
     if kind == "string":
         values = _from_text(name, values)
-    elif kind in _NUMBERS:
+    elif kind in _NUMBERS or all(isinstance(value, Real | Decimal) for value in values):
         values = values.astype(np.float64)
     elif kind.startswith("mixed"):
         strays = values[pd.to_numeric(values.astype(str), errors="coerce").isna()].astype(str)
@@ -158,7 +160,7 @@ def _from_text(name: Hashable, text: pd.Series) -> pd.Series:
         raise InputError(
             f"Column {name!r} has {len(levels):,} different texts in {len(text):,} rows "
             f"({listing(levels, 3)}). Leave it out if it is an identifier, and convert it to "
-            f"numbers if it is a measurement. {declare}"
+            "numbers if it is a measurement. If rare labels are meant, merge them."
         )
     return values
 
@@ -168,6 +170,15 @@ def levels_of(values: pd.Series) -> list[Any]:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return list(values.cat.remove_unused_categories().cat.categories.tolist())
     return [int(value) if value.is_integer() else value for value in np.unique(values).tolist()]
+
+
+def as_stored(numbers: Array, levels: Sequence[Any]) -> Array:
+    """The numbers, or the levels that they become in a column of float32, as 0.1 does."""
+    if not isinstance(levels[0], int | float):
+        return numbers
+    with np.errstate(over="ignore"):
+        rounded = numbers.astype(np.float32).astype(np.float64)
+    return np.where(np.isin(rounded, levels) & ~np.isin(numbers, levels), rounded, numbers)
 
 
 def as_numbers(name: Hashable, values: pd.Series) -> Array:

@@ -25,9 +25,11 @@ def as_names(names: Any) -> list[Name]:
     return sorted(names, key=str) if isinstance(names, set | frozenset) else list(names)
 
 
-def per_frame(argument: str, value: Any, frames: int) -> list[Any]:
+def per_frame(argument: str, value: Any, given: Sequence[Any]) -> list[Any]:
     """`sample_weight` or `cluster`: one name for all frames, or a name or None for each."""
-    if not isinstance(value, list | tuple):
+    frames = len(given)
+    is_name = isinstance(value, tuple) and value in list(getattr(given[0], "columns", ()))
+    if is_name or not isinstance(value, list | tuple):
         return [value] * frames
     if len(value) != frames:
         raise InputError(
@@ -93,13 +95,31 @@ def check_roles(frame: Any, name: str, roles: Mapping[str, Sequence[Name]]) -> N
 def read_column(frame: Any, column: Name) -> pd.Series:
     """A column as it is, indexed by position."""
     if isinstance(frame, pd.DataFrame):
-        return frame[column].reset_index(drop=True)
+        values = frame[column].reset_index(drop=True)
+        if hasattr(getattr(values.dtype, "pyarrow_dtype", None), "index_type"):  # A dictionary.
+            return pd.Series(values.tolist(), dtype=object).astype("category")
+        return values
     series = frame.get_column(column)
     if series.dtype == nw.Enum:
         return pd.Series(pd.Categorical(series.to_list(), categories=series.dtype.categories))
     if series.dtype == nw.Categorical:
         return pd.Series(series.to_list(), dtype="category")
+    if series.dtype.is_integer() and (series.null_count() or "128" in str(series.dtype)):
+        return pd.Series(series.to_list(), dtype=object)  # Floats would merge large identifiers.
     return pd.Series(series.to_numpy() if series.dtype.is_numeric() else series.to_list())
+
+
+def identifiers(column: Name, values: pd.Series) -> pd.Series:
+    """A column that tells units apart, unless floating point may have merged some."""
+    if pd.api.types.is_float_dtype(values):
+        numbers = values.dropna().to_numpy(getattr(values.dtype, "numpy_dtype", values.dtype))
+        if (np.spacing(np.abs(numbers)) > 1).any():
+            raise InputError(
+                f"Column {column!r} holds identifiers as floating-point numbers so large that "
+                "different ones may have become equal. One missing value makes pandas do that to "
+                "integers. Read the column as text, or with dtype_backend='numpy_nullable'."
+            )
+    return values
 
 
 def row_index(frame: Any) -> pd.Index:

@@ -16,6 +16,7 @@ from kernel_rdr.tables.frames import (
     as_names,
     check_roles,
     gaps_in,
+    identifiers,
     open_frame,
     read_column,
 )
@@ -87,7 +88,7 @@ def widen(data: Any, *, unit: Name, time: Name, varying: Names, incomplete: str 
 
 def _codes(frame: Any, column: Name, counting: bool = False) -> tuple[Array, list[Any]]:
     """Each row's position among the column's sorted values, and those values as they are named."""
-    values = read_column(frame, column)
+    values = identifiers(column, read_column(frame, column))
     if gaps := int(gaps_in(values).sum()):
         raise InputError(f"Column {column!r} is missing in {count(gaps, 'row')}. Drop those rows.")
     if counting and pd.api.types.infer_dtype(values) == "string":
@@ -109,7 +110,11 @@ def _in_counting_order(text: str) -> list[Any]:
 def _telling_rows(frame: Any, column: Name, who: Array, units: list[Any]) -> Array:
     """For each unit, a row that holds its one value of a fixed column."""
     values = read_column(frame, column)
-    known, codes = np.flatnonzero(~gaps_in(values)), pd.factorize(values)[0]
+    known = np.flatnonzero(~gaps_in(values))
+    try:
+        codes = pd.factorize(values)[0]
+    except (TypeError, NotImplementedError):  # Lists and the like are compared as they are written.
+        codes = pd.factorize(np.array([repr(np.asarray(v, object).tolist()) for v in values]))[0]
     rows = np.empty(len(units), dtype=int)
     rows[who] = np.arange(len(who))
     rows[who[known]] = known

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.rows.frames import Partitions, is_dask
+from kernel_rdr.rows.frames import Fingerprint, Partitions, is_dask
 from kernel_rdr.tables.columns import MOST_CODES
 from kernel_rdr.tables.draws import uniform
 from kernel_rdr.tables.frames import Name, open_frame, read_column, row_index
@@ -55,11 +55,11 @@ class Partitioned:
         )
         require_rows(name, selection, found.usable, found.gaps, missing)
 
-        partitions = partitions.numbered(found.lengths)
-        if selection.cluster is not None and len(found.lengths) > 1:
+        partitions = partitions.numbered(found.seen)
+        if selection.cluster is not None and len(found.seen) > 1:
             # A held-out residual needs its whole cluster in one place.
             partitions = partitions.grouped(selection.cluster)
-        pilot = found.rows.reset_index(drop=True)
+        pilot = stacked([found.rows])
         self.scans[name] = Scan(pilot, partitions, found.usable, found.incomplete)
         return pilot
 
@@ -69,7 +69,7 @@ class Survey(NamedTuple):
 
     rows: pd.DataFrame
     keys: Array
-    lengths: list[int]
+    seen: list[Fingerprint]
     usable: int
     incomplete: int
     gaps: Counter[Name]
@@ -79,23 +79,26 @@ def _surveyed(selection: Selection, partition: pd.DataFrame, number: int) -> Sur
     found, keys = Selected(partition, selection), uniform(np.arange(len(partition)), number)
     rows, usable = _telling_rows(found, selection, keys), int(found.complete.sum())
     counts = usable, found.incomplete, Counter(found.gaps)
-    return Survey(partition.iloc[rows], keys[rows], [len(partition)], *counts)
+    return Survey(partition.iloc[rows], keys[rows], [Fingerprint.of(partition)], *counts)
 
 
 def _merged(selection: Selection, surveys: Sequence[Survey]) -> Survey:
-    frames, keys, lengths, usable, incomplete, gaps = zip(*surveys, strict=True)
+    frames, keys, seen, usable, incomplete, gaps = zip(*surveys, strict=True)
     frame, all_keys = stacked(frames), np.concatenate(keys)
     rows = _telling_rows(Selected(frame, selection), selection, all_keys)
-    sizes = [length for some in lengths for length in some]
     counts = sum(usable), sum(incomplete), sum(gaps, Counter[Name]())
-    return Survey(frame.iloc[rows], all_keys[rows], sizes, *counts)
+    return Survey(frame.iloc[rows], all_keys[rows], [one for some in seen for one in some], *counts)
 
 
 def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """A column stays categorical although each partition may have categories of its own."""
+    """A column stays categorical although each partition may have categories of its own.
+
+    The rows are labelled from -1 downwards, so that no Series of the caller's lines up with them.
+    """
     frames = [frame for frame in frames if len(frame)] or frames[:1]
     categorical = {name for frame in frames for name in frame.select_dtypes("category")}
-    return pd.concat(frames, ignore_index=True).astype(dict.fromkeys(categorical, "category"))
+    whole = pd.concat(frames, ignore_index=True).astype(dict.fromkeys(categorical, "category"))
+    return whole.set_axis(-1 - whole.index)
 
 
 def _telling_rows(found: Selected, selection: Selection, keys: Array) -> Array:

@@ -96,12 +96,15 @@ def require_rows(
     each = ", ".join(f"{column!r} in {count(rows, 'row')}" for column, rows in gaps.items())
     found = f"{name} has missing values: {each}."
     if gaps and missing == "error":
-        left = "name the rows that left the study with observed="
-        if selection.observed:
-            left = f"check that {listing(selection.observed)} is 0, not 1, where a row has left"
-        raise InputError(
-            f"{found} Impute them, pass missing='drop' to leave those rows out, or {left}."
-        )
+        remedy = "Impute them, or pass missing='drop' to leave those rows out."
+        if not selection.observed:
+            remedy += " If those rows left the study, name a column that says so with observed=."
+        elif any(selection.read_after.get(column) for column in gaps):
+            flags = listing(selection.observed)
+            remedy += f" If those rows left the study, check that {flags} is 0 there, and not 1."
+        else:
+            remedy += " These columns are needed in every row, even in one that leaves the study."
+        raise InputError(f"{found} {remedy}")
     if not usable and not gaps and selection.sample_weight is not None:
         raise InputError(
             f"sample_weight {selection.sample_weight!r} is zero in every row. Check the column."

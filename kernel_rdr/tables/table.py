@@ -9,7 +9,7 @@ import pandas as pd
 from kernel_rdr.arrays import Array
 from kernel_rdr.errors import InputError
 from kernel_rdr.tables.columns import Column, as_numbers, typed
-from kernel_rdr.tables.frames import Name, check_roles, open_frame, row_index
+from kernel_rdr.tables.frames import Name, check_roles, identifiers, open_frame, row_index
 from kernel_rdr.tables.pilot import Partitioned
 from kernel_rdr.tables.sample import Sample
 from kernel_rdr.tables.selection import Selected, Selection, require_rows
@@ -81,7 +81,9 @@ class Table:
         self.sample = Sample(
             len(self._kept),
             sample_weight=None if sample_weight is None else self.numbers(sample_weight),
-            cluster=None if cluster is None else self._raw[cluster].iloc[self._kept],
+            cluster=None
+            if cluster is None
+            else identifiers(cluster, self._raw[cluster].iloc[self._kept]),
             name=name,
         )._placed(row_index(self._frame), self._kept, found.incomplete)
 
@@ -110,7 +112,7 @@ class Table:
         return encoded
 
     def excerpt(self, columns: Sequence[Name], rows: Array) -> Any:
-        """A copy of some columns and rows of `sample`, in the caller's kind of frame."""
+        """Some columns and rows of `sample`, in the caller's kind of frame."""
         if isinstance(self._frame, pd.DataFrame):
-            return self._frame[list(columns)].iloc[self._kept[rows]].infer_objects().copy()
+            return self._frame[list(columns)].iloc[self._kept[rows]].infer_objects()
         return self._frame.select(columns)[self._kept[rows]].to_native()

@@ -4,15 +4,24 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self, cast
 
+import numpy as np
 import torch
 
-from kernel_rdr.arrays import Array
-from kernel_rdr.devices import free_memory
+from kernel_rdr.arrays import Array, Points
+from kernel_rdr.designs.stage import Stage
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.learned import LearnedKernel
 from kernel_rdr.kernels.matrix import Kernel
-from kernel_rdr.kernels.modules import Module, check_kind, kernel_name, private_copy
+from kernel_rdr.kernels.modules import (
+    Module,
+    check_kind,
+    coded_columns,
+    fix_grids,
+    kernel_name,
+    private_copy,
+)
 from kernel_rdr.kernels.scaling import Scaling
+from kernel_rdr.memory import free_memory
 from kernel_rdr.models.basis import BasisFit
 from kernel_rdr.models.checks import TRENDS, non_negative, one_of
 from kernel_rdr.models.context import Context
@@ -66,8 +75,17 @@ class KernelSettings(Settings):
         _require_room(self._solver(context), context)
         if self.kernel is None:
             return self
-        trial, where = self._scaling(context)(context.stage.inputs[:3]), f"stage {context.position}"
-        return replace(self, kernel=private_copy(self.kernel, trial, context.stage.labels, where))
+        stage, scaling = context.stage, self._scaling(context)
+        trial, where = scaling(stage.inputs[:3]), f"stage {context.position}"
+        kernel = private_copy(self.kernel, trial, stage.labels, where)
+        for j in sorted(coded_columns(kernel, list(range(len(stage.labels))))):
+            if any(((at[:][:, j] % 1 != 0) | (at[:][:, j] < 0)).any() for at in _everywhere(stage)):
+                raise InputError(
+                    f"The kernel reads {stage.labels[j]!r} as a code, but it holds other values "
+                    "than 0, 1, 2 and so on. Recode it, or set the kernel's active_dims."
+                )
+        fix_grids(kernel, lambda: scaling(np.vstack(context.rows.each(_extremes))))
+        return replace(self, kernel=kernel)
 
     def tuned(self, context: Context, response: PerPart[Array]) -> Self:
         chosen = self
@@ -99,7 +117,7 @@ class KernelSettings(Settings):
         )
         if self.solver != "auto" or (n <= _EXACT_ROWS and context.rows.in_memory):
             return chosen
-        rank = chosen._linear_rank + _FIRST_RANK
+        rank = n if n <= _EXACT_ROWS else chosen._linear_rank + _FIRST_RANK
         return replace(chosen, solver=Nystrom(rank, tolerance=_TOLERANCE), automatic=True)
 
     def _with_tuned_kernel(self, context: Context, response: PerPart[Array]) -> Self:
@@ -187,9 +205,10 @@ class KernelSettings(Settings):
         return len(self._learned.weights) if self._learned else 0
 
     def _scaling(self, context: Context) -> Scaling:
-        if self.standardize and not self._learned:
-            return context.standard
-        return Scaling.identity(len(context.stage.labels), context.device)
+        width = len(context.stage.labels)
+        if not self.standardize or self._learned:
+            return Scaling.identity(width, context.device)
+        return context.standard.except_for(sorted(coded_columns(self.kernel, list(range(width)))))
 
     def _trend(self, context: Context) -> Trend:
         """The default kernel's scaling keeps a far dose out of the trend too."""
@@ -223,7 +242,7 @@ class KernelRidge(Model):
         constant and every column, or none.
     standardize : bool
         Give the kernel columns of mean 0 and variance 1 in the stage's rows. The default kernel
-        always does its own scaling.
+        always does its own scaling, and the codes that an `IndexKernel` reads stay as they are.
     solver : "auto", Cholesky, ConjugateGradient or Nystrom
         "auto" chooses for each stage, from its rows, the free memory and the kernel's spectrum.
         With the default kernel it is low-rank above 2,000 rows, as long as the estimates settle.
@@ -265,6 +284,16 @@ class KernelRidge(Model):
                 "or Nystrom()."
             )
         return value
+
+
+def _everywhere(stage: Stage) -> list[Points]:
+    return [points for points in (Points(stage.inputs), *stage.points) if len(points)]
+
+
+def _extremes(stage: Stage) -> Array:
+    """The least and greatest value of each column, in the rows and in each set of points."""
+    ends = [end(points[:], axis=0) for points in _everywhere(stage) for end in (np.min, np.max)]
+    return np.reshape(ends, (-1, len(stage.labels)))
 
 
 def _require_room(solver: Solver, context: Context) -> None:

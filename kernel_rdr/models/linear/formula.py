@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Collection
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 import pandas as pd
@@ -15,13 +16,20 @@ from kernel_rdr.designs.stage import Stage
 from kernel_rdr.errors import InputError, count
 from kernel_rdr.tables.columns import spans
 
+_QUOTED, _TAG = re.compile("`(.*?)`"), re.compile("__tag_[0-9a-f]{8}")
+
+
+def _tagged(name: str) -> str:
+    """Formulaic drops a name's punctuation, so `pay ($)` and `pay (%)` need more to differ by."""
+    return name if name.isidentifier() else f"{name}__tag_{crc32(name.encode()):08x}"
+
 
 def parse(formula: str) -> list[Any]:
     """The terms of a right-hand side."""
     from formulaic import Formula, SimpleFormula
 
     try:
-        terms = Formula(formula)
+        terms = Formula(_QUOTED.sub(lambda name: f"`{_tagged(name[1])}`", formula))
     except Exception as error:
         raise InputError(f"formula={formula!r} cannot be read: {_reason(error)}") from None
     if not isinstance(terms, SimpleFormula):
@@ -41,7 +49,7 @@ def variables(term: Any, columns: Collection[str]) -> set[str]:
         if factor.eval_method.value == "lookup":
             found.add(factor.expr)
         elif factor.eval_method.value == "python":
-            code = re.sub("`(.*?)`", lambda quoted: f"Q({quoted[1]!r})", factor.expr)
+            code = _QUOTED.sub(lambda quoted: f"Q({quoted[1]!r})", factor.expr)
             nodes = list(ast.walk(ast.parse(code, mode="eval")))
             calls = [node for node in nodes if isinstance(node, ast.Call)]
             quoted = [call.args[0] for call in calls if getattr(call.func, "id", "") == "Q"]
@@ -49,7 +57,7 @@ def variables(term: Any, columns: Collection[str]) -> set[str]:
             functions = [call.func for call in calls]
             names = {n.id for n in nodes if isinstance(n, ast.Name) and n not in functions}
             found |= names - ({*TRANSFORMS, *dir(builtins)} - set(columns))
-    return found
+    return {_TAG.sub("", name) for name in found}
 
 
 def column_names(stage: Stage, treatments_only: bool = False) -> list[str]:
@@ -83,21 +91,35 @@ class Expansion:
             )
         matrix = self._evaluate(SimpleFormula(terms), stage.inputs)
         self._spec = matrix.model_spec
-        self.labels = list(self._spec.column_names)
+        self.labels = [_TAG.sub("", label) for label in self._spec.column_names]
         self.constant, self.treatments, self.linear = np.zeros((3, len(self.labels)), dtype=bool)
         for term, at in self._spec.term_slices.items():
             reads = variables(term, known)
             self.constant[at] = str(term) == "1"
             self.treatments[at] = bool(reads) and reads <= treatments
-            self.linear[at] = any(str(term) in (name, f"C({name})") for name in reads)
-        for row in (0, len(stage.inputs) // 2, -1):
-            alone, together = self(stage.inputs[[row]])[0], np.asarray(matrix, dtype=float)[row]
+            self.linear[at] = any(_TAG.sub("", str(term)) in (n, f"C({n})") for n in reads)
+        values = np.asarray(matrix, dtype=float)
+        for row in self._probes(stage, values, known):
+            alone, together = self(stage.inputs[[row]])[0], values[row]
             if not np.allclose(alone, together, rtol=1e-7, atol=1e-9 * np.abs(together).max()):
                 raise InputError(
                     f"formula={formula!r} has a term whose value in one row depends on other rows, "
                     "so it would change at the counterfactual points. Use center(x) or scale(x), "
                     "which remember their constants, or compute the column beforehand."
                 )
+
+    def _probes(self, stage: Stage, values: Array, known: Collection[str]) -> set[int]:
+        """The rows where each computed term, and each column that it reads, is least and greatest.
+
+        A term that depends on other rows, as one with a quantile does, shows it there when the row
+        is evaluated alone.
+        """
+        at, probed = {str(name): span for name, span in spans(stage.columns).items()}, []
+        for term, own in self._spec.term_slices.items():
+            if any(factor.eval_method.value == "python" for factor in term.factors):
+                probed += [stage.inputs[:, at[name].start] for name in variables(term, known)]
+                probed += [values[:, own.start], values[:, own.stop - 1]]
+        return {int(end) for column in probed for end in (column.argmin(), column.argmax())}
 
     def __call__(self, points: Array) -> Array:
         """(n, d) encoded inputs to (n, p)."""
@@ -109,7 +131,8 @@ class Expansion:
         from formulaic.errors import DataMismatchWarning
 
         at = spans(self._columns)
-        frame = pd.DataFrame({str(c.name): c.decode(points[:, at[c.name]]) for c in self._columns})
+        columns = {str(c.name): c.decode(points[:, at[c.name]]) for c in self._columns}
+        frame = pd.DataFrame(columns | {_tagged(name): own for name, own in columns.items()})
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
@@ -124,8 +147,9 @@ class Expansion:
         bad = ~np.isfinite(np.asarray(matrix, dtype=float))
         if bad.any():
             column = bad.any(axis=0).argmax()
+            name = _TAG.sub("", matrix.model_spec.column_names[column])
             raise InputError(
-                f"The formula's term {matrix.model_spec.column_names[column]!r} is missing or "
+                f"The formula's term {name!r} is missing or "
                 f"infinite in {count(int(bad[:, column].sum()), 'row')} of the observed or "
                 "counterfactual points. Use a transformation that is defined there, and that "
                 "does not depend on other rows."
@@ -134,4 +158,4 @@ class Expansion:
 
 
 def _reason(error: Exception) -> str:
-    return str(error).partition("\n")[0].rstrip(".") + "."
+    return _TAG.sub("", str(error)).partition("\n")[0].rstrip(".") + "."

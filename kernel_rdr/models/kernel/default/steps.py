@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from kernel_rdr.devices import to_host
+from kernel_rdr.devices import running_sums, to_host
 from kernel_rdr.kernels.learned import COSINES, Inputs, Step
 from kernel_rdr.models.kernel.default.process import Process
 
@@ -116,7 +116,7 @@ class Search:
         rows = order[start:stop].flip(0)
 
         def running(values: Tensor, weights: Tensor) -> Tensor:
-            return (weights @ values) + (values[rows] * gate[rows, None]).cumsum(dim=0)
+            return (weights @ values) + running_sums(values[rows] * gate[rows, None], 0)
 
         along = running(self.r[:, None], above)[:, 0]
         size = running(gate[:, None], above)[:, 0] / self.process.diagonal_variance
@@ -268,7 +268,7 @@ class Scan:
                 bins = embedding_bag(
                     self.order.flatten(), root, starts, mode="sum", per_sample_weights=weights
                 )
-                above = bins.view(j, _BINS + 1, -1)[:, 1:].flip(1).cumsum(dim=1).flip(1)
+                above = running_sums(bins.view(j, _BINS + 1, -1)[:, 1:].flip(1), 1).flip(1)
                 self.sizes -= above.square().sum(dim=2)
 
     def update(self, v: Tensor) -> None:
@@ -291,7 +291,7 @@ class Scan:
 
     def _above(self, values: Tensor) -> Tensor:
         """(j, bins): the sums over the rows above each threshold, of values that are in order."""
-        running = values.cumsum(dim=1)
+        running = running_sums(values, 1)
         return running[:, -1:] - running.gather(1, self.cuts - 1)
 
 

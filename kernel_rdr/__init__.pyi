@@ -1,7 +1,11 @@
 from .designs.design import Design
+from .designs.difference_in_differences import difference_in_differences
+from .designs.dose_response import dose_response
+from .designs.instrument import instrument
 from .designs.mediation import mediation
 from .designs.stage import Stage
 from .designs.surrogate import surrogate
+from .designs.survival import survival
 from .designs.time_varying import time_varying
 from .designs.treatment_effect import treatment_effect
 from .errors import EstimationWarning, InputError
@@ -11,6 +15,7 @@ from .identities.contraction import contraction_bound
 from .identities.decomposition import decompose
 from .identities.report import check_identities
 from .models.kernel.settings import KernelRidge
+from .models.learner import Learner
 from .models.linear.balance import Balance
 from .models.linear.settings import Linear
 from .models.penalties import ConvexPenalty, ElasticNet, Lasso, Ridge
@@ -36,6 +41,7 @@ __all__ = [
     "InputError",
     "KernelRidge",
     "Lasso",
+    "Learner",
     "Linear",
     "Nystrom",
     "Result",
@@ -47,10 +53,14 @@ __all__ = [
     "contraction_bound",
     "decompose",
     "depth_study",
+    "difference_in_differences",
+    "dose_response",
     "fit",
+    "instrument",
     "mediation",
     "read_table",
     "surrogate",
+    "survival",
     "time_varying",
     "treatment_effect",
     "widen",

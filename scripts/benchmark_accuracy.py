@@ -9,8 +9,10 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from statistics import fmean
 
 import pandas as pd
+import questions
 from tqdm import tqdm
 
 import kernel_rdr as rdr
@@ -24,13 +26,25 @@ SUITES = {
     "smooth": {case.__name__: 500 for case in simulations.CASES},
     "complications": {case.__name__: 500 for case in simulations.COMPLICATIONS},
     "hard": hard_cases.ROWS,
+    "questions": questions.ROWS,
 }
 ROWS = {name: rows for suite in SUITES.values() for name, rows in suite.items()}
 
 
 def ours(model, case, seed):
+    """A curve's or the groups' joint band counts as one more estimand."""
     result = rdr.fit(case.build(), model, folds=case.folds, seed=seed, progress=False)
-    return {name: (result[name].estimate, result[name].conf_int()) for name in case.truth}
+    found = {name: (result[name].estimate, result[name].conf_int()) for name in case.truth}
+    if len(case.truth) > 3:
+        band = result.conf_int(joint=True).set_axis(["joint_lower", "joint_upper"], axis=1)
+        if case.design != "treatment_effect":
+            band.update(result.curve().set_index("estimand"))
+        found |= {f"band: {n}": (result[n].estimate, tuple(band.loc[n])) for n in case.truth}
+    return found
+
+
+def learner(case, seed):
+    return ours(rdr.Learner(peers.stopped_trees(seed)), case, seed)
 
 
 def double_ml(case, seed):
@@ -44,6 +58,7 @@ METHODS = {
     "default": partial(ours, rdr.KernelRidge()),
     "OLS": partial(ours, rdr.Linear()),
     "DoubleML": double_ml,
+    "Learner": learner,
 }
 
 
@@ -51,11 +66,15 @@ def replicate(job):
     """For each estimand whose truth is known: the error, whether it is covered, and the width."""
     name, rows, seed, method = job
     warnings.simplefilter("ignore")
-    case = getattr(hard_cases if name in hard_cases.ROWS else simulations, name)(rows, seed)
+    module = next(one for one in (hard_cases, questions, simulations) if hasattr(one, name))
+    case = getattr(module, name)(rows, seed)
     start, figures = time.perf_counter(), {}
     for estimand, (estimate, (low, high)) in METHODS[method](case, seed).items():
-        truth = case.truth[estimand]
+        truth = case.truth[estimand.removeprefix("band: ")]
         figures[estimand] = (estimate - truth, bool(low <= truth <= high), high - low)
+    if band := [figures.pop(name) for name in list(figures) if name.startswith("band: ")]:
+        errors, covered, widths = zip(*band, strict=True)
+        figures["joint band"] = (fmean(errors), all(covered), fmean(widths))
     return {"job": job, "figures": figures, "seconds": time.perf_counter() - start}
 
 
@@ -82,9 +101,9 @@ def main():
     parser.add_argument("--rows", type=int, help="the default is each case's usual size")
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--cases", nargs="+", choices=ROWS, default=list(SUITES["smooth"]))
-    for suite in ("complications", "hard"):
+    for suite in ("complications", "hard", "questions"):
         parser.add_argument(f"--{suite}", dest="cases", action="store_const", const=SUITES[suite])
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS)[:3])
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     what = "a file that gains a line for each fit; a run that is started again skips those"
     parser.add_argument("--log", type=Path, default=Path(os.devnull), help=what)

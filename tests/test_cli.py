@@ -136,7 +136,8 @@ def test_a_control_may_be_named_by_its_value_label(run):
     DATA.to_stata("a.dta", value_labels=labels)
     line = f"{EFFECT} --model linear"
     found, wanted = run(line.replace(".csv", ".dta") + " --control Placebo"), run(line)
-    assert str(found).partition("Control is")[0][2:] == str(wanted).partition("Control is")[0][2:]
+    assert found[1].partition("Control is")[0] == wanted[1].partition("Control is")[0]
+    assert "Control is d1 = 'placebo'" in found[1]
 
 
 @pytest.mark.parametrize(

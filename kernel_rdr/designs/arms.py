@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array, Points
-from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.outline import Outline
 from kernel_rdr.errors import InputError, listing, suggestion
 from kernel_rdr.tables.columns import MOST_CODES, Column, as_stored, levels_of
 from kernel_rdr.tables.frames import Name
@@ -22,7 +22,9 @@ class Arms:
     levels: dict[str, Any]
 
     @classmethod
-    def read(cls, table: Table, treatment: Name, control: Any, fitted: Array) -> "Arms":
+    def read(
+        cls, table: Table, treatment: Name, control: Any, fitted: Array, role: str = "treatment"
+    ) -> "Arms":
         """`fitted` marks the rows in which every level has to occur."""
         values = table.values(treatment)
         levels = levels_of(values)
@@ -35,14 +37,14 @@ class Arms:
         if numeric and len(levels) > MOST_CODES:
             raise InputError(
                 f"Treatment {treatment!r} has {len(levels):,} different values. Group them into "
-                "levels, or for a dose use time_varying with one period and a policy."
+                "levels, or use dose_response for a continuous dose."
             )
         if unseen := set(levels) - set(levels_of(values[fitted])):
             raise InputError(
                 f"Level {listing(unseen)} of treatment {treatment!r} never occurs in a row with "
                 "an observed outcome. Leave that level's rows out, or check observed=."
             )
-        levels.insert(0, levels.pop(_control_position(treatment, levels, control)))
+        levels.insert(0, levels.pop(_control_position(f"{role} {treatment!r}", levels, control)))
         names = ["control", "treated"] if len(levels) == 2 else [str(level) for level in levels]
         as_given = numeric and len(levels) == 2
         column = Column(treatment, None if as_given else tuple(levels), numeric and not as_given)
@@ -55,10 +57,9 @@ class Arms:
             return {"effect": {others[0]: 1, control: -1}}
         return {f"{name} - {control}": {name: 1, control: -1} for name in others}
 
-    def shown_in(self, design: Design) -> Design:
-        """The design, whose results will say which level each arm is."""
-        design._arms = self.column.name, self.levels
-        return design
+    @property
+    def outline(self) -> Outline:
+        return Outline(arms=(self.column.name, self.levels))
 
     def require_two(self, purpose: str) -> None:
         if len(self.levels) > 2:
@@ -75,12 +76,12 @@ class Arms:
         }
 
 
-def _control_position(treatment: Name, levels: list[Any], control: Any) -> int:
+def _control_position(column: str, levels: list[Any], control: Any) -> int:
     if control is None:
         zeros = [position for position, level in enumerate(levels) if level in (0, "0")]
         if not zeros:
             raise InputError(
-                f"It is unclear which level of treatment {treatment!r} is the control: it has "
+                f"It is unclear which level of {column} is the control: it has "
                 f"{listing(levels)}. Name it, as in control={levels[0]!r}."
             )
         return zeros[0]
@@ -88,7 +89,6 @@ def _control_position(treatment: Name, levels: list[Any], control: Any) -> int:
         control = as_stored(np.array([control]), levels).item()
     if np.ndim(control) or control not in levels:
         raise InputError(
-            f"control={control!r} never occurs in treatment {treatment!r}. "
-            f"{suggestion(control, levels)}"
+            f"control={control!r} never occurs in {column}. {suggestion(control, levels)}"
         )
     return levels.index(control)

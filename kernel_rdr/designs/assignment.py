@@ -35,6 +35,8 @@ def row_labels(values: Array) -> Array:
 
 def is_mean(design: Design, chain: int) -> bool:
     """Whether a chain is a mean of the outcome, as against a signed sum of such."""
+    if any(chain in risks for risks in design._rising):
+        return True
     if any(stage.varies_by_row(chain) for stage in design.stages):
         return False
     signs = [stage.signs[:, chain] for stage in design.stages]

@@ -1,6 +1,6 @@
 """The general design: chains of regressions that share their stages."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array, finite_copy
+from kernel_rdr.designs.outline import Outline
 from kernel_rdr.designs.stage import ByChain, Stage
 from kernel_rdr.errors import InputError, listing, printable, suggestion
 from kernel_rdr.rows.graphs import Client
@@ -58,8 +59,11 @@ class Design:
         self.population = Sample(len(stages[0].points[0])) if population is None else population
         self.stages = tuple(stage._bound(self.chains, self.population) for stage in stages)
         self.title = title
-        #: For a treatment that is given once, its name and the level behind each arm's name.
-        self._arms: tuple[Hashable, Mapping[str, Any]] | None = None
+        self._outline = Outline()
+        #: (n_first, j), or None. Stages that all have the same inputs can be tuned once, on this.
+        self._guide: Array | None = None
+        #: Arguments that were worked out from the whole frame, for the designs of its partitions.
+        self._settled: Mapping[str, Any] = {}
         #: (n_last,), or (n_last, chains) if each chain has its own.
         self.outcome = (
             ByChain(outcome, "outcome", len(stages[-1].inputs)).columns(self.chains)
@@ -102,7 +106,18 @@ class Design:
     @property
     def headline(self) -> str:
         """The estimand that is shown when none is named: the first linear contrast, if any."""
-        return list(self.estimands)[len(self.chains) % len(self.estimands)]
+        first = list(self.estimands)[len(self.chains) % len(self.estimands)]
+        return self._outline.headline or first
+
+    @property
+    def _shown(self) -> list[str]:
+        return [name for name in self._names if name not in self._outline.hidden]
+
+    @property
+    def _rising(self) -> list[list[int]]:
+        """The positions of the chains that are risks by one time after another."""
+        known = {name: j for j, name in enumerate(self.chains)} if self.estimands else {}
+        return [[known[name] for name in risks if name in known] for risks in self._outline.rising]
 
     def built_on(self, chains: Sequence[int]) -> tuple[str, ...]:
         """The linear estimands that depend on any of these chains."""
@@ -129,6 +144,7 @@ class Design:
         part.stages = tuple(map(Stage._subset, self.stages, masks, masks[1:]))
         if self.population_weights is not None:
             part.population_weights = self.population_weights[masks[0]]
+        part._guide = None if self._guide is None else self._guide[masks[1]]
         return part
 
     def _with_chains(self, chains: Sequence[int]) -> "Design":
@@ -143,7 +159,7 @@ class Design:
 
     def __repr__(self) -> str:
         stages = "".join(f"\n  stage {t}: {stage!r}" for t, stage in enumerate(self.stages))
-        return f"{printable(self.title)}\n  estimands: {listing(self._names, 12)}{stages}"
+        return f"{printable(self.title)}\n  estimands: {listing(self._shown, 12)}{stages}"
 
     def __sizeof__(self) -> int:
         """Dask goes by this when it moves a shard, or spills one to disk."""

@@ -5,11 +5,12 @@ from typing import Any
 from kernel_rdr.arrays import Points
 from kernel_rdr.designs.arms import Arms
 from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.groups import grouped, with_group
 from kernel_rdr.designs.partitioned import accepts_dask
 from kernel_rdr.designs.roles import at_least_one, described, outcome_table, sampling_of
 from kernel_rdr.designs.stage import Stage
 from kernel_rdr.tables.columns import spans
-from kernel_rdr.tables.frames import Name, Names, as_names
+from kernel_rdr.tables.frames import Name, Names
 
 
 @accepts_dask
@@ -21,6 +22,7 @@ def mediation(
     mediators: Names,
     covariates: Names = (),
     control: Any = None,
+    by: Name | None = None,
     observed: Name | None = None,
     sample_weight: Name | None = None,
     cluster: Name | None = None,
@@ -38,7 +40,7 @@ def mediation(
     `mediators` names the columns that lie between treatment and outcome. The other
     parameters are those of `treatment_effect`.
     """
-    covariates, mediators = as_names(covariates), at_least_one("mediators", mediators)
+    covariates, mediators = with_group(covariates, by), at_least_one("mediators", mediators)
     roles = {"outcome": [outcome], "treatment": [treatment], "mediators": mediators}
     [sampling] = sampling_of([data], sample_weight, cluster, missing)
     table = outcome_table(data, "data", {**roles, "covariates": covariates}, observed, sampling)
@@ -77,4 +79,5 @@ def mediation(
         },
         title=f"Effect of {treatment} on {outcome}, through {', '.join(map(str, mediators))}",
     )
-    return arms.shown_in(design)
+    design._outline = arms.outline
+    return grouped(design, by)

@@ -61,7 +61,7 @@ class PartitionedDesign(Design):
             f"{count(len(scan.partitions.delayed), 'partition')}"
             for name, scan in self.scans.items()
         )
-        return f"{printable(self.title)}\n  estimands: {listing(self._names, 12)}{frames}"
+        return f"{printable(self.title)}\n  estimands: {listing(self._shown, 12)}{frames}"
 
 
 def accepts_dask(build: Callable[P, Design]) -> Callable[P, Design]:
@@ -80,7 +80,9 @@ def accepts_dask(build: Callable[P, Design]) -> Callable[P, Design]:
         scans = {name: scan for one in shared.values() for name, scan in one.scans.items()}
         # A frame that is passed twice may be read once, under its first name.
         read_as = {n: n if n in scans else next(iter(one.scans)) for n, one in stand_ins.items()}
-        return PartitionedDesign(pilot, scans, partial(_call, design, given, read_as))
+        return PartitionedDesign(
+            pilot, scans, partial(_call, design, {**given, **pilot._settled}, read_as)
+        )
 
     return design
 
@@ -109,6 +111,8 @@ def _part(
 
 
 def _require_same(found: Design, pilot: Design) -> None:
+    if found.chains != pilot.chains:
+        raise InputError("A group of by= is too rare for a Dask frame. Merge it with another.")
     for stage, wanted in zip(found.stages, pilot.stages, strict=True):
         for column, known in zip(stage.columns, wanted.columns, strict=True):
             if column != known:

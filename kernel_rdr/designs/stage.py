@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,22 @@ from kernel_rdr.arrays import Array, Points, finite_copy, on_host
 from kernel_rdr.errors import InputError, count, listing, suggestion
 from kernel_rdr.tables.columns import Column, is_discrete
 from kernel_rdr.tables.sample import Sample
+
+
+class Groups(NamedTuple):
+    """The groups of `by=`: their `columns` among a stage's inputs, and each one's `values` there.
+
+    `of_chain` has each chain's group, or None for a chain that averages over everyone.
+    """
+
+    columns: range
+    values: Array
+    of_chain: Sequence[int | None] = ()
+
+    def members(self, inputs: Array) -> Array:
+        """(len(inputs), groups): which group each row is in."""
+        own = inputs[:, self.columns]
+        return np.column_stack([(own == values).all(axis=1) for values in self.values])
 
 
 class Stage:
@@ -26,7 +42,8 @@ class Stage:
     inputs : array or tensor of shape (n, d)
         The conditioning variables `Z`.
     points : array of shape (n_before, d), list of `(c, array)` pairs, or dict of these
-        One evaluation, or a sum. Each `c` is a number, or an array of shape (n_before,). A dict
+        One evaluation, or a sum, which may be empty.
+        Each `c` is a number, or an array of shape (n_before,). A dict
         has one functional for each named chain; anything else serves every chain.
     treatments : sequence of int
         The columns of `inputs` that `trend="treatments"` leaves unpenalised.
@@ -85,6 +102,9 @@ class Stage:
         self._offset = None if offset is None else ByChain(offset, "offset", len(self.points[0]))
         #: (n_before, chains) once the stage is in a design, or None for zero.
         self.offset: Array | None = None
+        self.groups: Groups | None = None
+        #: Columns that a benchmark has made constant, whose terms a formula leaves out.
+        self.withheld: tuple[str, ...] = ()
 
     @property
     def labels(self) -> list[str]:
@@ -138,6 +158,8 @@ class Stage:
         other = copy(self)
         other.signs = self.signs[:, chains]
         other.offset = None if self.offset is None else self.offset[:, chains]
+        if self.groups:
+            other.groups = self.groups._replace(of_chain=[self.groups.of_chain[c] for c in chains])
         return other
 
     def _subset(self, before: Array, rows: Array) -> "Stage":
@@ -192,6 +214,8 @@ def _as_terms(functional: Any) -> list[tuple[float, Any, Any]]:
     )
     if not is_sum:
         return [(1.0, None, functional)]
+    if not functional:
+        return []
     by_row = [c if np.size(on_host(c)) > 1 else None for c, _ in functional]
     numbers = [c if own is None else 1 for (c, _), own in zip(functional, by_row, strict=True)]
     signs = finite_copy(numbers, "The coefficients of points", ndim=1)

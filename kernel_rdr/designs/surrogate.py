@@ -6,12 +6,13 @@ from typing import Any
 from kernel_rdr.arrays import Points
 from kernel_rdr.designs.arms import Arms
 from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.groups import grouped, with_group
 from kernel_rdr.designs.partitioned import accepts_dask
 from kernel_rdr.designs.roles import at_least_one, described, outcome_table, sampling_of
 from kernel_rdr.designs.stage import Stage
 from kernel_rdr.errors import InputError
 from kernel_rdr.tables.columns import spans
-from kernel_rdr.tables.frames import Name, Names, as_names
+from kernel_rdr.tables.frames import Name, Names
 from kernel_rdr.tables.table import Table
 
 
@@ -25,6 +26,7 @@ def surrogate(
     surrogates: Names,
     covariates: Names = (),
     control: Any = None,
+    by: Name | None = None,
     observed: Name | None = None,
     sample_weight: Name | Sequence[Name | None] | None = None,
     cluster: Name | Sequence[Name | None] | None = None,
@@ -36,7 +38,7 @@ def surrogate(
     hold the `surrogates` and `covariates`. The two are independent samples, unless they are
     the very same frame. The estimands and other parameters are those of `treatment_effect`.
     """
-    covariates, surrogates = as_names(covariates), at_least_one("surrogates", surrogates)
+    covariates, surrogates = with_group(covariates, by), at_least_one("surrogates", surrogates)
     if outcome == treatment:
         raise InputError(f"Column {outcome!r} has two roles, outcome and treatment. Change one.")
     shared = {"surrogates": surrogates, "covariates": covariates}
@@ -70,4 +72,5 @@ def surrogate(
         contrasts=arms.contrasts,
         title=f"Effect of {treatment} on {outcome}, by surrogates",
     )
-    return arms.shown_in(design)
+    design._outline = arms.outline
+    return grouped(design, by)

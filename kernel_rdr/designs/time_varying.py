@@ -1,14 +1,18 @@
 """The design of a treatment that is given over several periods."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from kernel_rdr.arrays import Points
+from kernel_rdr.arrays import Array, Points
 from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.groups import grouped, with_group
+from kernel_rdr.designs.outline import Outline
 from kernel_rdr.designs.partitioned import accepts_dask
-from kernel_rdr.designs.regimes import Period, read_regimes
+from kernel_rdr.designs.regimes import Path, Period, read_regimes
+from kernel_rdr.designs.risk_curves import Contrasts, both_at_once, risk_estimands
 from kernel_rdr.designs.roles import sampling_of
 from kernel_rdr.designs.stage import Stage
 from kernel_rdr.errors import InputError, count
@@ -21,10 +25,12 @@ from kernel_rdr.tables.table import Table
 def time_varying(
     data: Any,
     *,
-    outcome: Name,
+    outcome: Any,
     treatments: Names,
     covariates: Sequence[Names] = (),
     regimes: Mapping[str, Any] | None = None,
+    competing: Names | None = None,
+    by: Name | None = None,
     observed: Names | None = None,
     sample_weight: Name | None = None,
     cluster: Name | None = None,
@@ -33,16 +39,18 @@ def time_varying(
     """The mean outcome under each treatment regime, by the g-formula.
 
     Stage t conditions on the history `(X_1, D_1, ..., X_t, D_t)`. The estimands are each
-    regime, and each later one minus the first, as `"always - never"`.
+    regime, and each later one minus the first, as `"always - never"`. With an outcome for each
+    period they are risks by each period, counted from 1, as `"always - never at 2"`.
 
     Parameters
     ----------
     data : pandas, Polars or Dask frame
         Wide: one row a unit.
-    outcome : column name
-        Measured after the last treatment.
+    outcome : column name, or list of them
+        Measured after the last treatment. A list has a 0/1 event for each period. The cells after
+        a row's event are never read, so it need not be carried forward.
     treatments : column names
-        One a period, in time order.
+        One a period, in time order. With a list of outcomes, the last periods may have none.
     covariates : list of lists of column names
         One list a period: what is new before that period's treatment.
     regimes : dict, optional
@@ -50,74 +58,141 @@ def time_varying(
         policy `f(data, treatment_name) -> new values`. Values overwrite the whole path. A policy
         sees the history up to its period and overwrites that period only. The default, for
         0/1 treatments, is `never` and `always`.
+    competing : column names, optional
+        With a list of outcomes, one a period: 1 for an event that rules the outcome out.
     observed : column names, optional
         One a period: 1 if the row was still followed after that period's treatment. Later
         cells of a row that has left are never read.
-    sample_weight, cluster, missing
+    by, sample_weight, cluster, missing
         As in `treatment_effect`.
     """
-    treatments, flags = as_names(treatments), as_names(observed)
+    treatments, flags, rivals = as_names(treatments), as_names(observed), as_names(competing)
     if not treatments:
         raise InputError("treatments is empty. Name one treatment column for each period.")
-    new = _covariates_by_period(covariates, len(treatments))
-    if flags and len(flags) != len(treatments):
-        raise InputError(
-            f"observed names {count(len(flags), 'column')} for {count(len(treatments), 'period')}. "
-            "Name one a period, with a column of ones for a period in which nobody leaves."
-        )
-    measured = [[*names, treatment] for names, treatment in zip(new, treatments, strict=True)]
-    adjusted = [name for names in new for name in names]
+    several = isinstance(outcome, list | pd.Index) or (
+        isinstance(outcome, tuple) and outcome not in list(getattr(data, "columns", ()))
+    )
+    events = as_names(outcome) if several else []
+    depth = max(len(events), len(treatments))
+    if rivals and not several:
+        raise InputError("competing needs an outcome for each period. Pass outcome as a list.")
+    for role, names in {"observed": flags, "competing": rivals, "outcome": events}.items():
+        if (names or (several and role == "outcome")) and len(names) != depth:
+            ones = ", with a column of ones for a period in which nobody leaves"
+            raise InputError(
+                f"{role} names {count(len(names), 'column')} for {count(depth, 'period')}. "
+                f"Name one a period{ones * (role == 'observed')}."
+            )
+    new = _covariates_by_period(covariates, len(treatments), depth)
+    new[0] = with_group(new[0], by)
+    measured = [[*names, *treatments[t : t + 1]] for t, names in enumerate(new)]
+
+    # Within a period, a row may leave, have a competing event, or have the event, in that order.
+    gates = [[names[t] for names in (flags, rivals, events) if names] for t in range(depth)]
+    each = len(gates[0])
+    following: list[list[Name]] = [*measured[1:], [] if several else [outcome]]
+    roles = {"outcome": events or [outcome], "competing": rivals, "treatments": treatments}
     table = Table(
         data,
         "data",
-        {"outcome": [outcome], "treatments": treatments, "covariates": adjusted},
-        observed=flags,
-        periods=[*measured[1:], [outcome]],
+        {**roles, "covariates": [name for names in new for name in names]},
+        observed=[name for names in gates for name in names],
+        events=[*rivals, *events],
+        periods=[names for after in following for names in [*[after[:0]] * (each - 1), after]],
         **sampling_of([data], sample_weight, cluster, missing)[0],
     )
-    followed = table.followed if flags else table.followed * (len(treatments) + 1)
+    present = [table.followed[each * t] for t in range(depth)]
+    staying = [table.followed[each * t + bool(flags)] for t in range(depth)]
     columns = [describe(name, table.values(name)) for names in measured for name in names]
     history, at = table.matrix(columns), spans(columns)
     ends = np.cumsum([len(names) for names in measured])
     periods = [
-        Period(table, columns[:end], at[treatments[t]], followed[t], followed[t + 1])
-        for t, end in enumerate(ends)
+        Period(table, columns[: ends[t]], at[name], present[t], staying[t])
+        for t, name in enumerate(treatments)
     ]
     plans = read_regimes(regimes, periods)
+    first, *later = plans
+    contrasts: Contrasts = {f"{name} - {first}": {name: 1, first: -1} for name in later}
 
-    stages = []
-    for t, period in enumerate(periods):
-        known = history[:, : period.span.stop]
-        base = Points.among(known, period.present).base
+    stages, happened = [], np.empty(0)
+    for t in range(depth):
+        known = history[:, : sum(column.width for column in columns[: ends[t]])]
+        base = Points.among(known, present[t]).base
+        points: dict[str, Any] = {
+            name: plan.points(base, periods[: t + 1])
+            if t < len(periods) or isinstance(plan, Path)
+            else Points(base)
+            for name, plan in plans.items()
+        }
+        offset = None
+        if several:
+            points = _by_horizon(points, present[t][staying[t - 1]] if t else None, t, depth)
+            offset = _from_horizon(happened, plans, t - 1, depth) if t else None
+            happened = _events(table, events[t], rivals[t : t + 1], staying[t], each * (t + 1))
         stages.append(
             Stage(
-                Points.among(known, period.staying),
-                {name: plan.points(base, periods[: t + 1]) for name, plan in plans.items()},
+                Points.among(known, staying[t]),
+                points,
                 treatments=[j for earlier in periods[: t + 1] for j in earlier.span],
-                columns=period.history,
-                rows=table.sample[period.staying],
+                columns=columns[: ends[t]],
+                rows=table.sample[staying[t]],
+                offset=offset,
             )
         )
-    first, *later = plans
-    return Design(
+
+    outline, what = Outline(), f"Mean of {outcome}"
+    if several:
+        horizons = {float(t): str(t) for t in range(1, depth + 1)}
+        contrasts, outline = risk_estimands(list(plans), contrasts, horizons, "Period", "the event")
+        what = f"Risk of {events[-1]}"
+    design = Design(
         stages,
-        table.numbers(outcome),
+        _from_horizon(happened, plans, depth - 1, depth) if several else table.numbers(outcome),
         population=table.sample,
-        contrasts={f"{name} - {first}": {name: 1, first: -1} for name in later},
-        title=f"Mean of {outcome} under regimes over {count(len(periods), 'period')}",
+        contrasts=contrasts,
+        title=f"{what} under regimes over {count(depth, 'period')}",
     )
+    design._outline = outline
+    return grouped(design, by)
 
 
-def _covariates_by_period(covariates: Any, periods: int) -> list[list[Name]]:
+def _events(table: Table, event: Name, rival: list[Name], rows: Array, gate: int) -> Array:
+    """1 for each of `rows` that has the event, which is the table's `gate`-th flag."""
+    before, after = table.followed[gate - 1], table.followed[gate]
+    if rival and (table.marked(event) & rows & ~before).any():
+        raise both_at_once(event, rival[0])
+    return 1.0 * (before & ~after)[rows]
+
+
+def _by_horizon(
+    points: Mapping[str, Points], at_risk: Array | None, t: int, depth: int
+) -> dict[str, Any]:
+    """Stage t's functionals. It counts for the later horizons, in the rows still at risk.
+
+    `at_risk` marks those among the rows of the stage before. The others borrow the first one's
+    points, since their own later cells are never read.
+    """
+    terms: dict[str, Any] = {name: [(1, own)] for name, own in points.items()}
+    if at_risk is not None:
+        rows, c = (at_risk.cumsum() - 1) * at_risk, 1.0 * at_risk
+        base = next(iter(points.values())).base[rows]
+        terms = {name: [(c, own.subset(rows, base))] for name, own in points.items()}
+    return {f"{n} at {h + 1}": terms[n] if h >= t else [] for h in range(depth) for n in points}
+
+
+def _from_horizon(values: Array, regimes: Iterable[str], t: int, depth: int) -> dict[str, Array]:
+    """Period t's events count for the chains of that horizon and the later ones."""
+    return {f"{name} at {h + 1}": values * (h >= t) for h in range(depth) for name in regimes}
+
+
+def _covariates_by_period(covariates: Any, treatments: int, periods: int) -> list[list[Name]]:
     listed = as_names(covariates)
-    if not listed:
-        return [[] for _ in range(periods)]
     flat = all(isinstance(name, str | int) for name in listed)
-    if flat and periods == 1:
-        return [listed]
-    if flat or len(listed) != periods:
+    if flat and (treatments == 1 or not listed):
+        listed = [listed]
+    elif flat or len(listed) not in (treatments, periods):
         raise InputError(
-            f"covariates needs one list for each of the {periods} treatments, holding what is "
+            f"covariates needs one list for each of the {treatments} treatments, holding what is "
             "new before that treatment: [['age', 'x1'], ['x2']]. A list may be empty."
         )
-    return [as_names(names) for names in listed]
+    return [as_names(names) for names in [*listed, *[()] * (periods - len(listed))]]

@@ -8,12 +8,13 @@ import numpy as np
 from kernel_rdr.arrays import Points
 from kernel_rdr.designs.arms import Arms
 from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.groups import grouped, with_group
 from kernel_rdr.designs.partitioned import accepts_dask
 from kernel_rdr.designs.roles import described, outcome_table, sampling_of
 from kernel_rdr.designs.stage import Stage
 from kernel_rdr.errors import InputError, suggestion
 from kernel_rdr.tables.columns import spans
-from kernel_rdr.tables.frames import Name, Names, as_names
+from kernel_rdr.tables.frames import Name, Names
 from kernel_rdr.tables.table import Table
 
 
@@ -26,6 +27,7 @@ def treatment_effect(
     covariates: Names = (),
     control: Any = None,
     target: Any = "all",
+    by: Name | None = None,
     observed: Name | None = None,
     sample_weight: Name | Sequence[Name | None] | None = None,
     cluster: Name | Sequence[Name | None] | None = None,
@@ -43,13 +45,16 @@ def treatment_effect(
     outcome : column name
         Numbers or booleans.
     treatment : column name
-        Two or more levels. For a continuous dose, give `time_varying` one period and a policy.
+        Two or more levels. For a continuous dose, use `dose_response`.
     covariates : column names
         What is adjusted for. They are measured before the treatment.
     control : optional
         The control level. It may be left out if that is 0 or False.
     target : {"all", "treated", "control"} or frame
         Whom the effect is averaged over. A frame holds another population's covariates.
+    by : column name, optional
+        A baseline column with a few levels, which joins the covariates. Every estimand is also
+        given within each level, under a name such as `"effect | sex=1"`.
     observed : column name, optional
         1 where the outcome was seen, and 0 where the row left the study.
     sample_weight : column name, optional
@@ -60,7 +65,7 @@ def treatment_effect(
     missing : {"error", "drop"}
         What to do with a row that lacks a value.
     """
-    covariates = as_names(covariates)
+    covariates = with_group(covariates, by)
     if isinstance(target, str) and target not in ("all", "treated", "control"):
         known = suggestion(target, ("all", "treated", "control"))
         raise InputError(f"target={target!r} is neither a frame nor an option. {known}")
@@ -100,4 +105,5 @@ def treatment_effect(
         contrasts=arms.contrasts,
         title=f"Effect of {treatment} on {outcome}{whom}",
     )
-    return arms.shown_in(design)
+    design._outline = arms.outline
+    return grouped(design, by)

@@ -11,7 +11,6 @@ from kernel_rdr.designs.design import Design
 from kernel_rdr.errors import Doubt, listing
 from kernel_rdr.fitting.folds import splits
 from kernel_rdr.fitting.run import Job
-from kernel_rdr.models.basis import BasisFit
 from kernel_rdr.models.model import Settings, StageFit
 from kernel_rdr.progress import reporting, start
 from kernel_rdr.recursion import Passes
@@ -27,9 +26,10 @@ def cross_fitted(job: Job, record: Record, folds: int, repeats: int) -> Record:
     rows, census = record.rows, record.placement.census
     every = rows.keep(partial(splits, folds, repeats, job.seed), rows.numbers())
     labels = [rows.lazily(lambda part, own, r=r: own[r], every) for r in range(repeats)]
-    learn = partial(
-        _learn, Job(job.placement, job.device, job.seed), [f.settings for f in record.fits]
-    )
+    settings = [fit.settings for fit in record.fits]
+    if not any(one.holds_out_weights for one in settings):
+        settings = [one.without_weights() for one in settings]
+    learn = partial(_learn, Job(job.placement, job.device, job.seed), settings)
     found = spread(job.workers, learn, [(one, fold) for one in labels for fold in range(folds)])
 
     repeated, unidentified = [], []
@@ -93,7 +93,8 @@ def _shortfalls(record: Record, held_out: PerPart[Passes]) -> Array:
         record.rows.total(lambda part, own: np.stack([w.sum(axis=0) for w in own.weights]), passes)
         for passes in (record.passes, held_out)
     )
-    has_trend = [False, *(isinstance(f, BasisFit) and f.basis.free.any() for f in record.fits)]
+    bases = [getattr(fit.representer, "basis", None) for fit in record.fits]
+    has_trend = [False, *(basis is not None and basis.free.any() for basis in bases)]
     return (wanted - found) * np.array(has_trend)[:, None]
 
 

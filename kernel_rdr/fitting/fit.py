@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 
 import torch
@@ -15,8 +16,9 @@ from kernel_rdr.fitting.folds import check_folds
 from kernel_rdr.fitting.ranks import settled
 from kernel_rdr.fitting.run import Job
 from kernel_rdr.models.kernel.settings import KernelRidge
-from kernel_rdr.models.model import Model
+from kernel_rdr.models.model import Model, Settings
 from kernel_rdr.progress import progress_bar, reporting
+from kernel_rdr.results.record import Record
 from kernel_rdr.results.result import Result
 from kernel_rdr.rows.graphs import Client, check_client
 
@@ -37,12 +39,13 @@ def fit(
     Parameters
     ----------
     design : Design
-        From `treatment_effect`, `time_varying`, `mediation`, `surrogate` or `Design`.
-    model : KernelRidge or Linear, optional
+        From a design function such as `treatment_effect`, or a `Design`.
+    model : KernelRidge, Linear or Learner, optional
         The default, `KernelRidge()`, tunes itself.
     folds : int, optional
         Cross-fit: each unit's predictions and residuals come from a fit to the other folds. The
-        model is tuned once, on all rows. The default estimates in sample.
+        model is tuned once, on all rows. The default estimates in sample, but for a `Learner`,
+        which takes five folds.
     repeats : int
         Average over so many splits into folds.
     device : str or torch.device, optional
@@ -83,6 +86,7 @@ def quiet_fit(
         raise InputError(
             f"model={model!r} is not a model. Pass an instance, such as KernelRidge()."
         )
+    folds = model.folds if folds is None else folds
     check_folds(design, folds, repeats)
 
     settings, doubts = model.split(len(design.stages)), model.review(design)
@@ -95,10 +99,25 @@ def quiet_fit(
         torch.no_grad(),
     ):
         job = Job(placement, device, int(seed), workers)
-        record = settled(job, settings)
-        if folds is not None:
-            record = cross_fitted(job, record, int(folds), int(repeats))
-    return Result(replace(record, doubts=[*doubts, *record.doubts]), model)
+        record = _with_folds(job, settled(job, settings), folds, repeats)
+    again = partial(_again, device, int(seed), [f.settings for f in record.fits], folds, repeats)
+    return Result(replace(record, doubts=[*doubts, *record.doubts], again=again), model)
+
+
+def _with_folds(job: Job, record: Record, folds: int | None, repeats: int) -> Record:
+    return record if folds is None else cross_fitted(job, record, int(folds), int(repeats))
+
+
+def _again(
+    device: torch.device,
+    seed: int,
+    settings: list[Settings],
+    folds: int | None,
+    repeats: int,
+    placement: Placement,
+) -> Record:
+    job = Job(placement, device, seed)
+    return _with_folds(job, job.run(settings), folds, repeats)
 
 
 def check_call(design: object, seed: int, client: Client | None) -> None:

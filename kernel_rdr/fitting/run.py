@@ -33,7 +33,8 @@ class Job:
     @cached_property
     def contexts(self) -> list[Context]:
         depth = range(len(self.placement.design.stages))
-        return [Context(self.placement, t, self.device, self.seed) for t in depth]
+        first = Context(self.placement, 0, self.device, self.seed)
+        return [replace(first, position=t) for t in depth]
 
     @torch.inference_mode(False)
     @torch.no_grad()

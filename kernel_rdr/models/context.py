@@ -1,8 +1,9 @@
 """What a model is told about one stage of one fit."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -12,8 +13,10 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.designs.placement import Placement
 from kernel_rdr.designs.stage import Stage
 from kernel_rdr.kernels.scaling import Scaling
-from kernel_rdr.rows.parts import Rows
+from kernel_rdr.rows.parts import PerPart, Rows
 from kernel_rdr.tables.draws import Census
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,7 @@ class Context:
     position: int
     device: torch.device
     seed: int
+    _tunings: dict[object, Any] = field(default_factory=dict, repr=False)
 
     @property
     def stage(self) -> Stage:
@@ -47,6 +51,15 @@ class Context:
         census = self.census
         parts = self.rows.map(lambda part: (expand(part.inputs), census.shares(part.rows)))
         return Scaling.standardizing(parts, expand(self.stage.inputs[:1])[0], self.device)
+
+    def tune(self, tuning: Callable[..., T], response: PerPart[Array], *settings: Hashable) -> T:
+        """`tuning(context, response, *settings)`. A design with a guide is tuned once, on that."""
+        if self.placement.design._guide is None:
+            return tuning(self, response, *settings)
+        if (key := (tuning, *settings)) not in self._tunings:
+            guide = self.placement.rows.lazily(lambda part: part._guide)
+            self._tunings[key] = tuning(replace(self, position=0), guide, *settings)
+        return self._tunings[key]
 
     def start(self, task: str, work: float) -> None:
         """Show a task of this stage on the progress bar."""

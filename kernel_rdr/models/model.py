@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
-from typing import ClassVar, NamedTuple, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.designs.design import Design
@@ -109,6 +109,10 @@ class Settings(ABC):
         """Whether cross-fitting takes a row's weight from the other folds, like its residual."""
         return True
 
+    def without_weights(self) -> Self:
+        """For a training set whose weights are not wanted, if the model can spare itself them."""
+        return self
+
 
 @dataclass(frozen=True)
 class Model:
@@ -116,6 +120,8 @@ class Model:
 
     #: The settings of one stage, which have the same fields.
     settings: ClassVar[Callable[..., Settings]]
+    #: How many folds `fit` takes when it is given no number.
+    folds: ClassVar[int | None] = None
 
     def __post_init__(self) -> None:
         for name, value in self._fields():
@@ -132,6 +138,9 @@ class Model:
         return []
 
     def split(self, stages: int) -> list[Settings]:
+        return [type(self).settings(**own) for own in self._by_stage(stages)]
+
+    def _by_stage(self, stages: int) -> list[dict[str, Any]]:
         listed = {name: value for name, value in self._fields() if isinstance(value, tuple)}
         for name, value in listed.items():
             if len(value) != stages:
@@ -140,7 +149,7 @@ class Model:
                     f"{count(stages, 'stage')}. Pass one value, or one a stage."
                 )
         own = ({name: value[t] for name, value in listed.items()} for t in range(stages))
-        return [type(self).settings(**dict(self._fields()) | one) for one in own]
+        return [dict(self._fields()) | one for one in own]
 
     def joined(self, stages: Sequence[Settings]) -> Self:
         """The inverse of `split`. A field that no stage changed stays as it is here."""

@@ -77,3 +77,9 @@ def number_format(std_errors: Iterable[float]) -> str:
     if not 1e-6 < least < 1e9:
         return ".6g"
     return f"z,.{max(0, 2 - math.floor(math.log10(least)))}f"
+
+
+def p_phrase(p_value: float) -> str:
+    if math.isnan(p_value):
+        return "no p-value"
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"

@@ -36,7 +36,10 @@ def find_doubts(record: Record) -> list[Doubt]:
     )
     found = [doubt for check in checks for doubt in check(record)]
     tuning = [doubt for fit in record.fits for doubt in fit.settings.doubts]
-    return [*overlap_doubts(record.design, record.gaps), *record.doubts, *tuning, *found]
+    overlap = overlap_doubts(record.design, record.gaps)
+    return list(
+        dict.fromkeys([*record.design._outline.doubts, *overlap, *record.doubts, *tuning, *found])
+    )
 
 
 def unreached(design: Design, unidentified: Array) -> tuple[str, ...]:
@@ -148,7 +151,7 @@ def _mostly_zero(record: Record) -> Iterator[Doubt]:
     for chain in np.flatnonzero(
         (seen < np.minimum(_FEW_VALUES, following / 4)) & (anywhere > 0)
     ).tolist():
-        if not means.event[chain]:
+        if not means.event[chain] and record.design.chains[chain] in record.design._shown:
             yield Doubt(
                 f"The outcome is zero in all but {int(seen[chain])} of the "
                 f"{int(following[chain]):,} rows that follow {record.design.chains[chain]!r}, so "
@@ -171,7 +174,7 @@ def _outside_zero_to_one(record: Record) -> Iterator[Doubt]:
     design = record.design
     outside = [
         chain
-        for chain, estimate in enumerate(record.values[0])
+        for chain, estimate in enumerate(record.inference.means.values)
         if abs(estimate - 0.5) > 0.5 + 1e-9 and is_mean(design, chain)
     ]
     if outside and all(record.each(_is_binary)):

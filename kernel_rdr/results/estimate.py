@@ -13,9 +13,19 @@ from scipy.special import stdtr
 from kernel_rdr.arrays import Array
 from kernel_rdr.errors import InputError
 from kernel_rdr.results import prediction
-from kernel_rdr.results.intervals import Affine, Interval, LogNormal, Mapped, Normal, exp, log
+from kernel_rdr.results.intervals import (
+    Affine,
+    Fieller,
+    Interval,
+    LogNormal,
+    Mapped,
+    Normal,
+    exp,
+    log,
+)
 from kernel_rdr.results.matrices import Matrices, kernel_matrices
 from kernel_rdr.results.record import Record
+from kernel_rdr.results.sensitivity import Sensitivity
 
 
 class Estimate:
@@ -126,6 +136,28 @@ class Estimate:
     def matrices(self) -> Matrices:
         """The paper's `K_p`, `K_M` and `K_q`. They are dense, and built anew on each call."""
         return kernel_matrices(self._record, self._combination("matrices"), self.name)
+
+    def sensitivity(self, level: float = 0.95) -> Sensitivity:
+        """How strong an unmeasured confounder would have to be to change this estimate.
+
+        The estimand has to be linear, as a mean or a difference of means is. `level` is that of
+        the confidence limits.
+        """
+        combination, interval = self._combination("bound on its bias"), self.conf_int(level)
+        return Sensitivity(self._record, combination, self.name, self.estimate, interval, level)
+
+    def _over_weak(self, bottom: "Estimate") -> "Estimate":
+        """`self / bottom`, with an interval that holds however near zero `bottom` may be."""
+        if abs(bottom.estimate) <= 1e-9 * bottom.std_error:
+            raise InputError(
+                f"{bottom.name!r} is zero: the instrument does not move the treatment, so the "
+                "effect has no estimate. Check the two columns."
+            )
+        ratio, inference = self / bottom, self._record.inference
+        ratio._interval = Fieller(
+            *(Normal(inference, e.estimate, e._gradient) for e in (self, bottom))
+        )
+        return ratio
 
     def _renamed(self, name: str) -> "Estimate":
         other = copy(self)

@@ -9,14 +9,14 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
+from scipy.special import chdtrc, fdtrc, stdtrit
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.designs.placement import Placement
 from kernel_rdr.errors import InputError
 from kernel_rdr.recursion import Passes
 from kernel_rdr.results.influence import Influence
-from kernel_rdr.results.risks import Means
+from kernel_rdr.results.risks import Means, projected
 from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.solvers.least_squares import stacked_factor
 
@@ -65,7 +65,8 @@ class Inference:
         clustered = {sample.source: sample.clusters is not None for sample in samples}
         clusters = min(map(int, compress(totals[:, 0], clustered.values())), default=None)
         root = stacked_factor(roots)
-        means = Means.of(rows, repeats, estimates[:, 0].mean(axis=0), np.linalg.norm(root, axis=0))
+        values = projected(placement.design, estimates[:, 0].mean(axis=0))
+        means = Means.of(placement, repeats, values, np.linalg.norm(root, axis=0))
         # An outcome that never varies keeps its standard error of zero, though not its interval.
         unseen = np.sqrt((means.least_errors**2 - means.errors**2).clip(min=0)) * means.varies
         root = np.vstack([root, np.diag(unseen)[unseen > 0]])
@@ -99,6 +100,32 @@ class Inference:
             freedom = self.degrees_of_freedom
             largest /= np.sqrt(generator.chisquare(freedom, _DRAWS) / freedom)
         return max(least, float(np.quantile(largest, level)))
+
+    def test(self, values: Array, gradients: Array) -> tuple[float, int, float]:
+        """Wald's test that m estimands are all zero: chi-squared, degrees of freedom and p-value.
+
+        `gradients` is (m, k). With clusters, the reference is Hotelling's.
+        """
+        errors = np.array(list(map(self.std_error, gradients)))
+        if np.isnan(errors).any():
+            return math.nan, len(values), math.nan
+        # A difference that the model fixes at zero is rounding, in both its value and its error.
+        real = errors > _NEGLIGIBLE * np.abs(gradients) @ self.means.errors
+        if not real.any():
+            return math.nan, 0, math.nan
+        _, sizes, right = np.linalg.svd(self.root @ gradients[real].T / errors[real], False)
+        rank = int((sizes > 1e-6 * sizes[0]).sum())
+        statistic = float(
+            np.square(right[:rank] @ (values[real] / errors[real]) / sizes[:rank]).sum()
+        )
+        if self.clusters is None:
+            return statistic, rank, float(chdtrc(rank, statistic))
+        left = self.clusters - rank
+        return (
+            statistic,
+            rank,
+            float(fdtrc(rank, left, statistic / rank * left / (self.clusters - 1))),
+        )
 
     def blind_rows(self, gradient: Array) -> int:
         """Count the weighted rows with leverage 1, which have no leave-one-out residual."""

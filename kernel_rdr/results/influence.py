@@ -32,14 +32,20 @@ class Influence(NamedTuple):
     @classmethod
     def of(cls, plug_ins: Array, part: Design, *repeats: Passes) -> "Influence":
         """Averaged over the repeats, each of which has its own row of `plug_ins`."""
-        found, k = cls({}, {}, []), len(part.chains)
         terms = averaged(map(Passes.influence, repeats, plug_ins))
-        weights = averaged(passes.weights for passes in repeats)
+        return cls.of_terms(part, terms, averaged(passes.weights for passes in repeats))
+
+    @classmethod
+    def of_terms(
+        cls, part: Design, terms: Iterable[Array], weights: Iterable[Array]
+    ) -> "Influence":
+        """From the contributions of each sample's rows, and the weights that go with them."""
+        found = cls({}, {}, [])
         for sample, term, eta in zip(part.samples, terms, weights, strict=True):
             unknown, size = np.isnan(term), len(sample.source.index)
             rows = np.flatnonzero(unknown.any(axis=1))
             found.blind.append((eta[rows] * unknown[rows], np.abs(eta).max(axis=0, initial=0)))
-            total = found.values.setdefault(sample.source, np.zeros((size, k)))
+            total = found.values.setdefault(sample.source, np.zeros((size, term.shape[1])))
             for chain, values in enumerate(np.where(unknown, 0.0, term).T):
                 total[:, chain] += np.bincount(sample.positions, values, size)
             units = found.units.setdefault(sample.source, np.full(size, -1))

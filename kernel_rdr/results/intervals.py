@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 from kernel_rdr.arrays import Array
 from kernel_rdr.results.inference import Inference
 
-_FURTHEST = 37.0  # The normal tail beyond this underflows.
+_FURTHEST = 8.0  # Beyond this many standard errors, exact tails lose their digits.
 
 
 class Interval(Protocol):
@@ -87,7 +87,7 @@ class Affine(Normal):
 
         if outside(0) <= 0:
             return 0.0
-        return math.inf if outside(_FURTHEST) >= 0 else brentq(outside, 0, _FURTHEST)
+        return max(_FURTHEST, normal) if outside(_FURTHEST) >= 0 else brentq(outside, 0, _FURTHEST)
 
     def log(self) -> Normal | None:
         means = self.inference.means
@@ -144,6 +144,40 @@ class LogNormal(Interval):
 
     def log(self) -> Normal:
         return self.logarithm
+
+
+@dataclass(frozen=True, eq=False)
+class Fieller(Interval):
+    """The ratios r for which `top - r * bottom` is within z standard errors of zero.
+
+    For an instrument, this is Anderson and Rubin's set. Unless `bottom` is itself over z standard
+    errors from zero, the set reaches infinity on both sides, and the whole line is reported.
+    """
+
+    top: Normal
+    bottom: Normal
+
+    @property
+    def strength(self) -> float:
+        return Normal.score(self.bottom, 0.0)
+
+    def bounds(self, z: float) -> tuple[float, float]:
+        if not self.strength > z:
+            return (math.nan, math.nan) if math.isnan(self.strength) else (-math.inf, math.inf)
+        # Measured from the estimate, the quadratic keeps its digits.
+        ratio, root = self.top.centre / self.bottom.centre, self.top.inference.root
+        own, bottom = root @ self._less(ratio).gradient, root @ self.bottom.gradient
+        a, b = self.bottom.centre**2 - z * z * bottom @ bottom, z * z * own @ bottom
+        reach = math.sqrt(b * b + a * z * z * own @ own)
+        return float(ratio - (b + reach) / a), float(ratio - (b - reach) / a)
+
+    def score(self, value: float) -> float:
+        return self._less(value).score(0.0)
+
+    def _less(self, ratio: float) -> Normal:
+        top, bottom = self.top, self.bottom
+        centre = top.centre - ratio * bottom.centre
+        return Normal(top.inference, centre, top.gradient - ratio * bottom.gradient)
 
 
 def exp(x: float) -> float:

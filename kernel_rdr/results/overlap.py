@@ -17,7 +17,7 @@ from kernel_rdr.designs.assignment import assignment, row_labels
 from kernel_rdr.designs.design import Design
 from kernel_rdr.designs.placement import Placement
 from kernel_rdr.designs.stage import Stage
-from kernel_rdr.errors import Doubt, count
+from kernel_rdr.errors import Doubt, count, listing
 from kernel_rdr.results.regions import RegionSearch
 from kernel_rdr.tables.columns import MOST_CODES, Column, spans
 from kernel_rdr.tables.sample import Sample
@@ -71,7 +71,9 @@ class Gap(NamedTuple):
 Cells = dict[tuple[int, int], dict[tuple[int, tuple[float, ...]], Cell]]
 
 
-def _cells(sizes: Sequence[int], levels: Sequence[Sequence[Array]], part: Design) -> Cells:
+def _cells(
+    judged: Sequence[int], sizes: Sequence[int], levels: Sequence[Sequence[Array]], part: Design
+) -> Cells:
     """Only the rows at a level that the stage before asked for pass their points on.
 
     A part draws in proportion to its share of the samples, whose whole `sizes` are given. Its
@@ -79,18 +81,21 @@ def _cells(sizes: Sequence[int], levels: Sequence[Sequence[Array]], part: Design
     """
     found: Cells = defaultdict(dict)
     most = math.ceil(MOST_ROWS * max(np.divide(list(map(len, part.samples)), sizes)))
-    for chain in range(len(part.chains)):
+    for chain in judged:
         reached = np.ones(len(part.population), dtype=bool)
         if part.population_weights is not None:
             reached = part.population_weights[:, chain] > 0
         for t, (before, stage) in enumerate(zip(part.samples, part.stages, strict=False)):
+            peers = np.ones(len(stage.inputs), dtype=bool)
+            if stage.groups and (group := stage.groups.of_chain[chain]) is not None:
+                peers = stage.groups.members(stage.inputs)[:, group]
             supporting = np.zeros(len(stage.inputs), dtype=bool)
             for j in np.flatnonzero(stage.signs[:, chain]).tolist():
                 columns, values = assignment(stage, stage.points[j])
                 counted = reached if stage.by_row[j] is None else reached & (stage.by_row[j] != 0)
                 for level in _distinct(np.vstack([values, levels[t][j]])):
                     asking = np.broadcast_to((values == level).all(axis=1), reached.shape)
-                    having = (stage.inputs[:, columns] == level).all(axis=1)
+                    having = peers & (stage.inputs[:, columns] == level).all(axis=1)
                     supporting |= having
                     found[t, chain][j, tuple(level)] = Cell(
                         Draw.of(stage.points[j], before, asking & counted, most),
@@ -109,7 +114,9 @@ def gaps(placement: Placement) -> dict[tuple[int, int], Gap]:
     """For each stage and chain that has one."""
     design, sizes = placement.design, [census.rows for census in placement.census]
     levels = [[_distinct(assignment(s, at)[1]) for at in s.points] for s in design.stages]
-    found, parts = {}, placement.rows.each(partial(_cells, sizes, levels))
+    stand_ins = _stand_ins(design)
+    judged = sorted(set(stand_ins))
+    found, parts = {}, placement.rows.each(partial(_cells, judged, sizes, levels))
     for t, chain in dict.fromkeys(key for part in parts for key in part):
         stage, pieces = design.stages[t], defaultdict(list)
         for part in parts:
@@ -123,34 +130,60 @@ def gaps(placement: Placement) -> dict[tuple[int, int], Gap]:
         total = sum(cell.points.masses.sum() for cell in joined)
         rows = min(sum(cell.points.rows for cell in joined), MOST_ROWS)
         tolerated = min(_TOLERATED["later" if t else "first"] / math.sqrt(rows or 1), 0.5)
-        each = [_gap(cell, stage, tolerated) for cell in joined]
+        each = [_gap(cell, stage, chain, tolerated) for cell in joined]
         shares = [
             g.share * c.points.masses.sum() / total for g, c in zip(each, joined, strict=True)
         ]
         if sum(shares) >= tolerated:
             found[t, chain] = Gap(float(sum(shares)), each[int(np.argmax(shares))].reason)
-    return found
+    return {
+        (t, chain): found[t, judge]
+        for chain, judge in enumerate(stand_ins)
+        for t, stage in enumerate(design.stages)
+        if (t, judge) in found and stage.signs[:, chain].any()
+    }
+
+
+def _stand_ins(design: Design) -> list[int]:
+    """For each chain, the first of the longest chains that ask for the same points as it does."""
+    whom, groups = design.population_weights, design.stages[0].groups
+    paths = [
+        (
+            None if whom is None else (whom[:, chain] > 0).tobytes(),
+            groups and groups.of_chain[chain],
+            *(own.tobytes() for s in design.stages if (own := s.signs[:, chain] != 0).any()),
+        )
+        for chain in range(len(design.chains))
+    ]
+    longest: dict[tuple, int] = {}
+    for chain in sorted(range(len(paths)), key=lambda chain: -len(paths[chain])):
+        for length in range(3, len(paths[chain]) + 1):
+            longest.setdefault(paths[chain][:length], chain)
+    return [longest.get(path, chain) for chain, path in enumerate(paths)]
 
 
 def overlap_doubts(design: Design, found: dict[tuple[int, int], Gap]) -> Iterator[Doubt]:
-    """One for each chain, about its first stage with a gap."""
-    for chain, name in enumerate(design.chains):
+    """About each chain's first stage with a gap. Chains that share that gap share the doubt."""
+    sharing = defaultdict(list)
+    for chain in range(len(design.chains)):
         if stages := sorted(t for t, which in found if which == chain):
-            gap = found[stages[0], chain]
-            yield Doubt(
-                f"The estimate of {name!r} rests on extrapolation: at stage {stages[0]}, "
-                f"{gap.share:.0%} of its counterfactual points lack support, since {gap.reason}. "
-                "The interval does not show poor overlap. Restrict the population, or choose a "
-                "regime that more rows follow.",
-                design.built_on([chain]),
-            )
+            sharing[stages[0], found[stages[0], chain]].append(chain)
+    for (t, gap), chains in sharing.items():
+        yield Doubt(
+            f"The estimate of {listing(design.chains[chain] for chain in chains)} rests on "
+            f"extrapolation: at stage {t}, {gap.share:.0%} of its counterfactual points lack "
+            f"support, since {gap.reason}. The interval does not show poor overlap. Restrict the "
+            "population, or choose a regime that more rows follow.",
+            design.built_on(chains),
+        )
 
 
-def _gap(cell: Cell, stage: Stage, tolerated: float) -> Gap:
+def _gap(cell: Cell, stage: Stage, chain: int, tolerated: float) -> Gap:
     support = cell.support
     if not support.rows:
         return Gap(1.0, "no row follows it, so it is not identified by the data")
-    if support.rows < _FEW and cell.asked >= _FEW * support.rows:
+    in_group = stage.groups and stage.groups.of_chain[chain] is not None
+    if support.rows < _FEW and (in_group or cell.asked >= _FEW * support.rows):
         return Gap(1.0, f"it is followed by only {count(support.rows, 'row')}")
 
     searched: list[int] = []

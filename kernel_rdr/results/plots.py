@@ -11,9 +11,10 @@ from scipy.special import ndtri
 from kernel_rdr.arrays import Array
 from kernel_rdr.errors import InputError, count
 from kernel_rdr.extras import optional
+from kernel_rdr.results.display import number_format, p_phrase
 
 # A dollar sign in a name is not mathematics.
-_AS_TEXT: Any = {"parse_math": False, "usetex": False}
+AS_TEXT: Any = {"parse_math": False, "usetex": False}
 _ESTIMATORS: dict[str, dict[str, Any]] = {
     "estimate": {"label": "Doubly robust", "color": "black", "marker": "o", "linestyle": "-"},
     "plug_in": {
@@ -26,8 +27,8 @@ _ESTIMATORS: dict[str, dict[str, Any]] = {
     "balancing": {"label": "Balancing", "color": "0.35", "marker": "x", "linestyle": ":"},
 }
 _MOST_COVARIATES = 40
-_DASHES = ("-", "--", ":", "-.")
-_MARKERS = "os^Dv"
+DASHES = ("-", "--", ":", "-.")
+MARKERS = "os^Dv"
 
 
 def axes(ax: Any, panels: int = 1, size: tuple[float, float] = (4.2, 3.5)) -> Array:
@@ -43,16 +44,16 @@ def axes(ax: Any, panels: int = 1, size: tuple[float, float] = (4.2, 3.5)) -> Ar
     return np.ravel(figure.subplots(1, panels, squeeze=False))
 
 
-def _label(ax: Any, title: str, x: str = "", y: str = "") -> None:
-    ax.set_title(title, loc="left", fontsize="medium", **_AS_TEXT)
-    ax.set_xlabel(x, **_AS_TEXT)
-    ax.set_ylabel(y, **_AS_TEXT)
+def labelled(ax: Any, title: str, x: str = "", y: str = "") -> None:
+    ax.set_title(title, loc="left", fontsize="medium", **AS_TEXT)
+    ax.set_xlabel(x, **AS_TEXT)
+    ax.set_ylabel(y, **AS_TEXT)
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def _legend(ax: Any, **placement: Any) -> None:
-    for text in ax.legend(frameon=False, fontsize="small", **placement).get_texts():
-        text.set(**_AS_TEXT)
+def legend(ax: Any, **placement: Any) -> None:
+    for text in ax.legend(**{"frameon": False, "fontsize": "small", **placement}).get_texts():
+        text.set(**AS_TEXT)
 
 
 def estimates(summary: pd.DataFrame, title: str, level: float, ax: Any) -> Any:
@@ -62,21 +63,82 @@ def estimates(summary: pd.DataFrame, title: str, level: float, ax: Any) -> Any:
     for offset, (column, style) in enumerate(_ESTIMATORS.items()):
         ax.plot(summary[column], rows + 0.2 * offset, **style | {"linestyle": "none"}, markersize=5)
     ax.axvline(0, color="0.75", linewidth=0.8, zorder=0)
-    ax.set_yticks(rows, map(str, summary.index), **_AS_TEXT)
+    ax.set_yticks(rows, map(str, summary.index), **AS_TEXT)
     ax.set_ylim(len(rows) - 0.3, -0.5)
-    _label(ax, title, f"Estimate, with its {100 * level:g}% interval")
-    _legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+    labelled(ax, title, f"Estimate, with its {100 * level:g}% interval")
+    legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def forest(
+    groups: pd.DataFrame, title: str, name: str, level: float, p_values: list[float], ax: Any
+) -> Any:
+    """The last row is everyone. `p_values` has that of the test of equality, if there is one."""
+    [ax] = axes(ax, size=(6.5, 1.4 + 0.4 * len(groups)))
+    rows, spec = np.arange(len(groups), dtype=float), number_format(10 * groups["std_error"])
+    rows[-1] += 0.4
+    finite = groups[["estimate", "lower", "upper"]].replace([-np.inf, np.inf], np.nan)
+    ends = groups[["lower", "upper"]].clip(finite.min(axis=None), finite.max(axis=None))
+    ax.hlines(rows, ends["lower"], ends["upper"], color="black")
+    ax.plot(groups["estimate"].iloc[:-1], rows[:-1], "s", color="black", markersize=5)
+    ax.plot(groups["estimate"].iloc[-1], rows[-1], "D", color="black", mfc="white", markersize=7)
+    ax.axvline(groups["estimate"].iloc[-1], color="0.5", linewidth=0.8, linestyle=":", zorder=0)
+    ax.axvline(0, color="0.75", linewidth=0.8, zorder=0)
+    ax.set_yticks(rows, map(str, groups.index), **AS_TEXT)
+    ax.set_ylim(rows[-1] + 0.6, -0.6)
+    figures = groups[["estimate", "lower", "upper"]].to_numpy()
+    beside = ax.secondary_yaxis("right")
+    beside.set_yticks(rows, [f"{a:{spec}} ({b:{spec}} to {c:{spec}})" for a, b, c in figures])
+    beside.tick_params(length=0)
+    beside.spines["right"].set_visible(False)
+    tests = "".join(f"\nTest that all groups are equal: {p_phrase(p)}" for p in p_values)
+    labelled(ax, title, f"{name.capitalize()}, with its {100 * level:g}% interval{tests}")
+    return ax
+
+
+def contours(
+    shares: Array,
+    values: Array,
+    name: str,
+    robustness: float,
+    marks: dict[str, tuple[float, float]],
+    ax: Any,
+) -> Any:
+    """`values[i, j]` is the bound at `c_y = shares[i]` and `c_d = shares[j]`."""
+    [ax], percent = axes(ax, size=(5.6, 5.0)), 100 * shares
+    ticker = optional("matplotlib.ticker", "plot", "Plotting")
+    ends = sorted([values[0, 0], np.quantile(values, 0.02 if values[0, 0] > 0 else 0.98)])
+    levels = [x for x in ticker.MaxNLocator(8).tick_values(*ends) if abs(x) > 1e-9 * np.ptp(ends)]
+    style = {"colors": "0.55", "linewidths": 0.8, "linestyles": "-"}
+    lines = ax.contour(percent, percent, values, levels, **style)
+    ax.clabel(lines, fmt="%g", fontsize="small")
+    ax.contour(percent, percent, values, [0], colors="black", linewidths=1.6, linestyles="--")
+    ax.plot([], [], "--", color="black", linewidth=1.6, label="The bound is zero")
+    ax.plot(
+        *[100 * robustness] * 2, "o", color="black", label=f"Robustness value, {robustness:.1%}"
+    )
+    for (text, point), marker in zip(marks.items(), cycle(MARKERS[1:])):
+        ax.plot(*np.multiply(point, 100), marker, color="#D55E00", label=text, clip_on=False)
+    ax.set(xlim=(0, percent[-1]), ylim=(0, percent[-1]))
+    side = "Lower" if values[0, 0] > 0 else "Upper"
+    labelled(
+        ax,
+        f"{side} bound on {name}, by a confounder's strength",
+        "Share of the treatment's weights that it explains (%)",
+        "Share of the outcome's residual that it explains (%)",
+    )
+    legend(ax, loc="upper right", frameon=True, edgecolor="none", framealpha=1)
     return ax
 
 
 def weights(curves: Iterable[tuple[Array, Array]], name: str, ax: Any) -> Any:
     [ax], stages = axes(ax, size=(5.5, 3.5)), list(curves)
-    for t, (curve, dash) in enumerate(zip(stages, cycle(_DASHES))):
+    for t, (curve, dash) in enumerate(zip(stages, cycle(DASHES))):
         grey = str(0.6 * (len(stages) - 1 - t) / len(stages))
         ax.plot(*curve, dash, color=grey, label=f"Stage {t}")
     ax.axhline(0, color="0.75", linewidth=0.8, zorder=0)
-    _label(ax, f"Weights for {name}", "Share of the rows, in order of weight", "Rows x weight")
-    _legend(ax, ncols=1 + len(stages) // 8)
+    labelled(ax, f"Weights for {name}", "Share of the rows, in order of weight", "Rows x weight")
+    legend(ax, ncols=1 + len(stages) // 8)
     return ax
 
 
@@ -94,13 +156,11 @@ def love(table: pd.DataFrame, name: str, ax: Any) -> Any:
     ax.plot(shown["after"], rows, "o", color="black", markersize=4.5, label="After")
     ax.axvline(0.1, color="0.6", linewidth=0.8, linestyle=":", zorder=0)
     stages = [f" (stage {t})" if several else "" for t in shown["stage"]]
-    ax.set_yticks(
-        rows, [a + b for a, b in zip(shown["covariate"], stages, strict=True)], **_AS_TEXT
-    )
+    ax.set_yticks(rows, [a + b for a, b in zip(shown["covariate"], stages, strict=True)], **AS_TEXT)
     ax.set_ylim(len(rows) - 0.4, -0.6)
     cut = f" (worst {len(shown)} of {len(table)})" if len(shown) < len(table) else ""
-    _label(ax, f"Balance for {name}{cut}", "Absolute standardised imbalance")
-    _legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+    labelled(ax, f"Balance for {name}{cut}", "Absolute standardised imbalance")
+    legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
@@ -124,8 +184,8 @@ def decomposition(steps: pd.DataFrame, name: str, ax: Any) -> Any:
     ax.set_xticks(at, ["OLS", *terms.index, "Doubly\nrobust"])
     ax.use_sticky_edges = False
     ax.margins(0.1)
-    _label(ax, f"From OLS to the estimate of {name}")
-    _legend(ax)
+    labelled(ax, f"From OLS to the estimate of {name}")
+    legend(ax)
     return ax
 
 
@@ -150,8 +210,8 @@ def along(cut: pd.DataFrame, column: str, best: float, title: str, name: str, ax
     if column == "bandwidth":
         ax.set_xticks(cut[column], [f"{value:.3g}" for value in cut[column]])
         ax.minorticks_off()
-    _label(ax, title, column.capitalize(), name)
-    _legend(ax)
+    labelled(ax, title, column.capitalize(), name)
+    legend(ax)
 
 
 def error_map(
@@ -167,7 +227,7 @@ def error_map(
     for axis, values in ((ax.xaxis, bandwidths), (ax.yaxis, penalties)):
         shown = np.arange(0, len(values), 1 + len(values) // 8)
         axis.set_ticks(shown, [f"{value:.3g}" for value in values[shown]])
-    _label(ax, "Held-out error of the last stage", "Bandwidth", "Penalty")
+    labelled(ax, "Held-out error of the last stage", "Bandwidth", "Penalty")
     ax.spines[["top", "right"]].set_visible(True)
 
 
@@ -180,7 +240,7 @@ def depth(frame: pd.DataFrame, panels: Array) -> None:
     ]
     for ax, (title, measured, theory, scale) in zip(panels, layouts, strict=False):
         for (case, rows), marker, grey in zip(
-            frame.groupby("case", sort=False), cycle(_MARKERS), cycle(("0", "0.35", "0.6"))
+            frame.groupby("case", sort=False), cycle(MARKERS), cycle(("0", "0.35", "0.6"))
         ):
             style = {"color": grey, "marker": marker, "markersize": 4, "linewidth": 1.1}
             ax.plot(rows["periods"], rows[measured], **style, label=f" {case}")
@@ -193,5 +253,5 @@ def depth(frame: pd.DataFrame, panels: Array) -> None:
                 frame[measured][frame[measured] > 0].min() / 2, 1000 * frame[measured].max()
             )
         ax.xaxis.get_major_locator().set_params(integer=True)
-        _label(ax, title, "Periods")
-        _legend(ax)
+        labelled(ax, title, "Periods")
+        legend(ax)

@@ -44,6 +44,8 @@ class Record:
     seed: int
     doubts: Sequence[Doubt] = ()
     crossed: CrossFit | None = None
+    #: Repeats this fit on other rows or inputs, with the choices that it made. `fit` sets it.
+    again: "Callable[[Placement], Record] | None" = None
 
     @property
     def design(self) -> Design:
@@ -99,7 +101,8 @@ class Record:
         fits = [fit for fit in self.fits if isinstance(fit, BasisFit)]
         if len(fits) < len(self.fits):
             raise InputError(
-                f"{purpose} needs a kernel or a dictionary. Use KernelRidge or Linear."
+                f"{purpose} needs regressions that are linear in the outcomes, with a kernel or a "
+                "dictionary, which a Learner's are not. Use KernelRidge or Linear."
             )
         return fits
 
@@ -130,11 +133,17 @@ class Record:
 
     def distinct_links(self, combination: Array, stage: int = 0) -> list[int]:
         """One chain for each response of this stage that a combination of chains has."""
+        return [chains[-1] for chains in self.alike(combination, stage)]
+
+    def alike(self, combination: Array, stage: int) -> list[list[int]]:
+        """The chains of a combination, in sets that have the same response at this stage."""
         later = self.design.stages[stage + 1 :]
         columns = [self.design.outcomes, *(one.signs for one in later)]
         columns += [one.offset for one in later if one.offset is not None]
-        chains = np.flatnonzero(combination).tolist() or [0]
-        return list({tuple(s[:, c].tobytes() for s in columns): c for c in chains}.values())
+        found: dict[tuple[bytes, ...], list[int]] = {}
+        for chain in np.flatnonzero(combination).tolist() or [0]:
+            found.setdefault(tuple(s[:, chain].tobytes() for s in columns), []).append(chain)
+        return list(found.values())
 
     @cached_property
     def _estimates(self) -> Array:

@@ -12,9 +12,11 @@ from kernel_rdr.designs.far_values import usual
 from kernel_rdr.errors import Doubt, InputError, count, suggestion
 from kernel_rdr.models.model import Model, StageReport
 from kernel_rdr.results import plots
-from kernel_rdr.results.display import Displayed, Report, number_format
+from kernel_rdr.results.curves import curve_plot, curve_table
+from kernel_rdr.results.display import Displayed, Report, number_format, p_phrase
 from kernel_rdr.results.doubts import find_doubts
 from kernel_rdr.results.estimate import Estimate
+from kernel_rdr.results.intervals import Fieller
 from kernel_rdr.results.plain import plain
 from kernel_rdr.results.prediction import importance_table
 from kernel_rdr.results.record import Record
@@ -30,6 +32,40 @@ from kernel_rdr.results.weights import (
 
 class _UnknownEstimand(InputError, KeyError):
     __str__ = InputError.__str__  # KeyError would wrap the message in quotes.
+
+
+class _Known(dict[str, Estimate]):
+    def __missing__(self, name: str) -> Estimate:
+        raise _UnknownEstimand(f"There is no estimand {name!r}. {suggestion(name, self)}")
+
+
+def _estimates(record: Record) -> _Known:
+    """Of every estimand, the hidden ones too."""
+    design, known = record.design, _Known()
+    values = np.vstack([record.inference.means.values, record.values[1:]])
+    for name in design._names:
+        if (combination := design.estimands.get(name)) is not None:
+            known[name] = Estimate(record, name, values @ combination, combination)
+        elif isinstance(found := design.formulas[name](known), Estimate):
+            known[name] = found._renamed(name)
+        else:
+            raise InputError(
+                f"Contrast {name!r} gives a {type(found).__name__}. Combine the estimates "
+                "themselves, as in lambda e: e['treated'] / e['control']."
+            )
+    return known
+
+
+def _unbounded(estimates: Mapping[str, Estimate]) -> Iterator[Doubt]:
+    for name, found in estimates.items():
+        if isinstance(found._interval, Fieller) and np.isinf(found.conf_int()).any():
+            yield Doubt(
+                f"The 95% interval of {name!r} is unbounded, because the instrument is weak: its "
+                f"first stage is only {found._interval.strength:.2f} standard errors from zero. "
+                "The data cannot limit the effect, and its standard error is no guide. Report "
+                "the reduced form, or find a stronger instrument.",
+                (name,),
+            )
 
 
 class Result(Displayed, Mapping[str, Estimate]):
@@ -49,35 +85,21 @@ class Result(Displayed, Mapping[str, Estimate]):
     """
 
     def __init__(self, record: Record, model: Model) -> None:
-        self._record, self._doubts = record, find_doubts(record)
+        known = _estimates(record)
+        self._record, self._doubts = record, [*find_doubts(record), *_unbounded(known)]
         self.design: Design = record.design
         self.model = model.joined([fit.settings for fit in record.fits])
         self.stages: tuple[StageReport, ...] = tuple(fit.report for fit in record.fits)
         self.warnings = tuple(doubt.message for doubt in self._doubts)
-        self._estimates: dict[str, Estimate] = {}
-        for name in self.design._names:
-            self._estimates[name] = self._estimate(name)
-
-    def _estimate(self, name: str) -> Estimate:
-        if (combination := self.design.estimands.get(name)) is not None:
-            return Estimate(self._record, name, self._record.values @ combination, combination)
-        found = self.design.formulas[name](self)
-        if not isinstance(found, Estimate):
-            raise InputError(
-                f"Contrast {name!r} gives a {type(found).__name__}. Combine the estimates "
-                "themselves, as in lambda e: e['treated'] / e['control']."
-            )
-        return found._renamed(name)
+        self._estimates = _Known({name: known[name] for name in self.design._shown})
 
     def _concerns(self, doubt: Doubt, name: str) -> bool:
         """A doubt names linear estimands. Any other inherits those of the chains that it uses."""
         linear = name in self.design.estimands
-        own = [name] if linear else self._record.involved(self[name]._gradient)
+        own = [name] if linear else [name, *self._record.involved(self[name]._gradient)]
         return doubt.estimands is None or any(one in doubt.estimands for one in own)
 
     def __getitem__(self, name: str) -> Estimate:
-        if name not in self._estimates:
-            raise _UnknownEstimand(f"There is no estimand {name!r}. {suggestion(name, self)}")
         return self._estimates[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -109,10 +131,31 @@ class Result(Displayed, Mapping[str, Estimate]):
             frame[column] = [getattr(estimate, column) for estimate in self.values()]
         return frame[["estimate", "std_error", "lower", "upper", "p_value", "plug_in", "balancing"]]
 
+    def curve(self, level: float = 0.95) -> pd.DataFrame:
+        """The estimates by `dose`, `horizon` or `time_since_adoption`, with two kinds of band.
+
+        `curve` names each curve, such as an arm or a group, and `estimand` each point. `lower`
+        and `upper` hold for one point, and `joint_lower` and `joint_upper` for all of a curve's.
+        """
+        return curve_table(self._record, self, level)
+
+    def tests(self) -> pd.DataFrame:
+        """Wald tests that the groups of `by=` are equal, and that nothing precedes an adoption.
+
+        There is a row for each `hypothesis`, with `chi_squared, degrees_of_freedom, p_value`.
+        """
+        rows = {}
+        for hypothesis, (names, equal) in self.design._outline.hypotheses.items():
+            both = np.array([[self[name].estimate, *self[name]._gradient] for name in names])
+            both = both[1:] - both[0] if equal else both
+            rows[hypothesis] = self._record.inference.test(both[:, 0], both[:, 1:])
+        columns = ["chi_squared", "degrees_of_freedom", "p_value"]
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="hypothesis"), columns)
+
     def to_dict(self) -> dict[str, Any]:
         """What the command line's `--json` prints. A number that is not finite becomes None.
 
-        The keys are `version`, `title`, `treatment`, `estimates`, `settings`, `stages` and
+        The keys are `version`, `title`, `treatment`, `estimates`, `tests`, `settings`, `stages` and
         `warnings`. `treatment` has the `name` and the `levels` of a treatment that is given once,
         the control first. Each estimand has its `estimate`, `plug_in`, `balancing`, `std_error`,
         95% `conf_int` and `p_value`.
@@ -130,13 +173,14 @@ class Result(Displayed, Mapping[str, Estimate]):
             "seed": record.seed,
             "device": str(record.device),
         }
-        arms = self.design._arms
+        arms = self.design._outline.arms
         return plain(
             {
                 "version": 1,
                 "title": self.design.title,
                 "treatment": arms and {"name": str(arms[0]), "levels": arms[1]},
                 "estimates": estimates,
+                "tests": self.tests().reset_index(),
                 "settings": settings,
                 "stages": [vars(stage) for stage in self.stages],
                 "warnings": self.warnings,
@@ -185,8 +229,21 @@ class Result(Displayed, Mapping[str, Estimate]):
         return plots.love(table[table["estimand"] == found.name], found.name, ax)
 
     def plot(self, ax: Any = None, *, level: float = 0.95) -> Any:
-        """Each estimate with its interval, beside the other two estimators. Returns the axis."""
-        return plots.estimates(self.summary(level), self.design.title, level, ax)
+        """The curve, if there is one, or else a forest plot of the groups of `by=`.
+
+        For any other design, each estimate with its interval, beside the other two estimators.
+        Returns the axis.
+        """
+        design, outline = self.design, self.design._outline
+        if outline.curves:
+            return curve_plot(self.curve(level), outline, design.title, level, ax)
+        if outline.groups:
+            names = {f"{design.headline} | {label}": label for label in outline.groups}
+            names = {n: label for n, label in names.items() if n in self} | {design.headline: "All"}
+            shown = self.summary(level).loc[list(names)].rename(index=names)
+            p_values = self.tests()["p_value"].tolist()[:1]
+            return plots.forest(shown, design.title, design.headline, level, p_values, ax)
+        return plots.estimates(self.summary(level), design.title, level, ax)
 
     def plot_weights(self, name: str | None = None, ax: Any = None) -> Any:
         """Each stage's weights for an estimand, by default the first contrast, in order of size."""
@@ -196,20 +253,27 @@ class Result(Displayed, Mapping[str, Estimate]):
         )
         return plots.weights(weight_curves(parts), found.name, ax)
 
-    def _arms_note(self) -> Iterator[str]:
-        if self.design._arms:
-            name, levels = self.design._arms
+    def _notes(self) -> Iterator[str]:
+        yield from self.design._outline.notes
+        for hypothesis, p_value in self.tests()["p_value"].items():
+            of_headline = hypothesis.startswith(f"{self.design.headline} is")
+            if of_headline or not self.design._outline.hypotheses[hypothesis].equal:
+                yield f"Test that {hypothesis}: {p_phrase(p_value)}."
+        if self.design._outline.arms:
+            name, levels = self.design._outline.arms
             control, *others = levels.values()
             treated = f", and treated is {name} = {others[0]!r}" * (len(others) == 1)
             yield f"Control is {name} = {control!r}{treated}."
 
     def _report(self) -> Report:
         summary = self.summary()
-        spec = number_format(summary["std_error"])
+        errors = summary["std_error"]
         rows = []
         for name, (*interval, p_value, plug_in, balancing) in zip(
             self, summary.values, strict=True
         ):
+            # Rows in very different units, as a mean and a slope are, each have their own digits.
+            spec = number_format(errors[~(errors < self[name].std_error / 100)])
             marks = [
                 f"[{number}]"
                 for number, doubt in enumerate(self._doubts, start=1)
@@ -225,6 +289,7 @@ class Result(Displayed, Mapping[str, Estimate]):
             )
         sizes = [f"{stage.rows:,}" for stage in self.stages]
         shown = ", ".join(sizes) if len(set(sizes)) > 1 else sizes[0]
+        shown = f"{sizes[0]} to {sizes[-1]}" if len(set(sizes)) > 6 else shown
         solvers = ", ".join(dict.fromkeys(stage.solver for stage in self.stages))
         method = (
             f"Doubly robust, by {type(self.model).__name__} ({solvers}): "
@@ -242,12 +307,12 @@ class Result(Displayed, Mapping[str, Estimate]):
             f"Learned at stage {t}: {'; '.join(stage.learned[:4])}"
             + (f"; and {len(stage.learned) - 4} more." if len(stage.learned) > 4 else ".")
             for t, stage in enumerate(self.stages)
-            if stage.learned
+            if stage.learned and not (t and self.design._guide is not None)
         ]
         warned = [f"[{number}] Warning: {text}" for number, text in enumerate(self.warnings, 1)]
         return Report(
             [self.design.title, method],
             ["", "Estimate", "Std. error", "2.5%", "97.5%", "p-value", "Plug-in", "Balancing"],
             rows,
-            [*self._arms_note(), *left_out, *learned, *warned],
+            [*self._notes(), *left_out, *learned, *warned],
         )

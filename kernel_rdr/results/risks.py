@@ -10,13 +10,15 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 from scipy.special import betaincinv, ndtr
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.placement import Placement
 from kernel_rdr.recursion import Passes
 from kernel_rdr.results.influence import averaged
-from kernel_rdr.rows.parts import PerPart, Rows
+from kernel_rdr.rows.parts import PerPart
 
 # The exact interval serves up to the first number of events, and the normal one from the second.
 _FEW, _MANY = 20, 40
@@ -41,19 +43,23 @@ class Means(NamedTuple):
 
     @classmethod
     def of(
-        cls, rows: Rows[Design], repeats: Sequence[PerPart[Passes]], values: Array, errors: Array
+        cls, placement: Placement, repeats: Sequence[PerPart[Passes]], values: Array, errors: Array
     ) -> "Means":
+        rows = placement.rows
+        declared = np.isin(
+            np.arange(len(values)), [c for own in placement.design._rising for c in own]
+        )
         ends = np.array(rows.each(_extremes))
         low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
         constant = (low == high) & np.isin(low, (0, 1))
-        low, high = np.where(constant, 0, low), np.where(constant, 1, high)
+        low, high = np.where(constant | declared, 0, low), np.where(constant | declared, 1, high)
         strays, signed, *squares = rows.total(partial(_surveyed, low, high), *repeats)
         largest = np.max(squares, axis=0)
-        risk = (strays == 0) & (signed == 0) & (low < high) & (largest > 0)
+        risk = (declared | (strays == 0) & (signed == 0)) & (low < high) & (largest > 0)
         positive = (signed == 0) & (values > np.where(low >= 0, 0, _CLEARLY * errors))
         low = np.where(risk, low, np.where(positive, 0, -np.inf))
         sizes = 1 / np.where(risk, largest, np.nan)
-        return cls(values, errors, low, np.where(risk, high, np.inf), sizes, ~constant)
+        return cls(values, errors, low, np.where(risk, high, np.inf), sizes, declared | ~constant)
 
     @property
     def event(self) -> Array:
@@ -80,7 +86,7 @@ class Means(NamedTuple):
         for j, exactness, events, n in self._counts():
             width, tail = self.high[j] - self.low[j], ndtr(-z)
             lower, beyond = (
-                betaincinv(x, n - x + 1, tail) if x > 1e-9 else 0.0 for x in (events, n - events)
+                betaincinv(x, n - x + 1, tail) if x > 1e-3 else 0.0 for x in (events, n - events)
             )
             ends = self.low[j] + width * np.array([lower, 1 - beyond])
             exact = ((ends - self.values[j]) * [-1, 1]).clip(min=0)
@@ -102,6 +108,14 @@ class Means(NamedTuple):
             if (fewer := n * min(risk, 1 - risk)) < _MANY:
                 found.append((j, min((_MANY - fewer) / (_MANY - _FEW), 1), n * risk, n))
         return found
+
+
+def projected(design: Design, values: Array) -> Array:
+    """Estimates, (k,), with each curve of risks made the nearest that rises within 0 to 1."""
+    values = values.copy()
+    for chains in filter(None, design._rising):
+        values[chains] = isotonic_regression(values[chains]).x.clip(0, 1)
+    return values
 
 
 def _extremes(part: Design) -> Array:

@@ -1,6 +1,6 @@
 """Dask frames to `Sharded` partitions, and parts' series back to one Dask series."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +17,22 @@ ORDINAL, _GROUP = "__kernel_rdr_row__", "__kernel_rdr_cluster__"
 
 def is_dask(frame: object) -> bool:
     return hasattr(frame, "to_delayed") and hasattr(frame, "columns")
+
+
+def distinct_values(frame: Any, column: Hashable) -> pd.Series:
+    return frame[column].drop_duplicates().compute()
+
+
+def by_value(frame: Any, column: Hashable, work: Callable[[pd.DataFrame], pd.DataFrame]) -> Any:
+    """A Dask frame of `work(partition)`, once the rows with each value of a column lie together."""
+    import dask
+    import dask.dataframe as dd
+
+    grouped = Partitions.of(frame).grouped(column)
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_delayed(
+            tasks(work, grouped.delayed), meta=work(grouped.empty), verify_meta=False
+        )
 
 
 @dataclass(frozen=True, eq=False)

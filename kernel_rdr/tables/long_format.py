@@ -78,8 +78,9 @@ def widen(data: Any, *, unit: Name, time: Name, varying: Names, incomplete: str 
     rows = np.full((len(units), len(times)), -1)
     rows[who, when] = np.arange(len(cells))
 
+    remedy = "List it in varying, correct it, or drop it."
     columns = [(unit, unit, rows.max(axis=1))]
-    columns += [(c, c, _telling_rows(frame, c, who, units)) for c in fixed if c != unit]
+    columns += [(c, c, telling_rows(frame, c, who, units, remedy)) for c in fixed if c != unit]
     columns += [(f"{c}_{t}", c, rows[:, j]) for j, t in enumerate(times) for c in varying]
     if clashes := [name for name, uses in Counter(c[0] for c in columns).items() if uses > 1]:
         raise InputError(f"Two wide columns would be named {listing(clashes)}. Rename one in data.")
@@ -107,7 +108,7 @@ def _in_counting_order(text: str) -> list[Any]:
     return [[int(part) if j % 2 else part for j, part in enumerate(parts)], text]
 
 
-def _telling_rows(frame: Any, column: Name, who: Array, units: list[Any]) -> Array:
+def telling_rows(frame: Any, column: Name, who: Array, units: list[Any], remedy: str) -> Array:
     """For each unit, a row that holds its one value of a fixed column."""
     values = read_column(frame, column)
     known = np.flatnonzero(~gaps_in(values))
@@ -121,7 +122,7 @@ def _telling_rows(frame: Any, column: Name, who: Array, units: list[Any]) -> Arr
     if (varies := np.unique(who[known][codes[known] != codes[rows[who[known]]]])).size:
         raise InputError(
             f"Column {column!r} varies within {count(len(varies), 'unit')}: "
-            f"{listing((units[u] for u in varies), 4)}. List it in varying, correct it, or drop it."
+            f"{listing((units[u] for u in varies), 4)}. {remedy}"
         )
     return rows
 

@@ -18,7 +18,7 @@ class Selection:
     """What a design reads of one frame.
 
     `read_after[column]` is k for a column that is read only where the first k of `observed`
-    are all 1.
+    are all 1. Those of them that are `events` have to be 0 instead.
     """
 
     columns: Sequence[Name]
@@ -26,6 +26,8 @@ class Selection:
     read_after: Mapping[Name, int]
     sample_weight: Name | None
     cluster: Name | None
+    events: Sequence[Name] = ()
+    gaps: str = ""
 
 
 class Selected:
@@ -49,7 +51,8 @@ class Selected:
         self.raw = {column: read_column(frame, column) for column in selection.columns}
         self.followed = [self._weighted_rows(selection.sample_weight, len(frame))]
         for column in selection.observed:
-            self.followed.append(self._still_followed(column, self.followed[-1]))
+            is_event = column in selection.events
+            self.followed.append(self._still_followed(column, self.followed[-1], is_event))
         self.complete: Array = self.followed[0].copy()
         self.gaps: dict[Name, int] = {}
         for column, values in self.raw.items():
@@ -72,15 +75,17 @@ class Selected:
             rows[known] = weights > 0
         return rows
 
-    def _still_followed(self, column: Name, before: Array) -> Array:
+    def _still_followed(self, column: Name, before: Array, is_event: bool) -> Array:
         rows = before & self.raw[column].notna().to_numpy()
         flags = self._numbers_in(column, rows)
         if not np.isin(flags, (0, 1)).all():
+            meaning = "1 for a row that is still followed and 0 for one that has left"
             raise InputError(
-                f"observed column {column!r} holds {listing(levels_of(pd.Series(flags)))}. "
-                "Recode it as 1 for a row that is still followed and 0 for one that has left."
+                f"{'Event' if is_event else 'observed'} column {column!r} holds "
+                f"{listing(levels_of(pd.Series(flags)))}. Recode it as "
+                f"{'1 for an event and 0 otherwise' if is_event else meaning}."
             )
-        rows[rows] = flags == 1
+        rows[rows] = flags != is_event
         return rows
 
     def _numbers_in(self, column: Name, rows: Array) -> Array:
@@ -97,11 +102,13 @@ def require_rows(
     found = f"{name} has missing values: {each}."
     if gaps and missing == "error":
         remedy = "Impute them, or pass missing='drop' to leave those rows out."
-        if not selection.observed:
+        flags = [column for column in selection.observed if column not in selection.events]
+        if selection.gaps:
+            remedy = f"{selection.gaps} {remedy}"
+        elif not flags:
             remedy += " If those rows left the study, name a column that says so with observed=."
         elif any(selection.read_after.get(column) for column in gaps):
-            flags = listing(selection.observed)
-            remedy += f" If those rows left the study, check that {flags} is 0 there, and not 1."
+            remedy += f" If those rows left the study, check that {listing(flags)} is 0 there."
         else:
             remedy += " These columns are needed in every row, even in one that leaves the study."
         raise InputError(f"{found} {remedy}")

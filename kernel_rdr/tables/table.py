@@ -1,6 +1,7 @@
 """The usable rows of the caller's frame, and the checked values of each column."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,13 @@ import pandas as pd
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.errors import InputError
+from kernel_rdr.rows.parts import InMemory, Rows
 from kernel_rdr.tables.columns import Column, as_numbers, typed
 from kernel_rdr.tables.frames import Name, check_roles, identifiers, open_frame, row_index
 from kernel_rdr.tables.pilot import Partitioned
 from kernel_rdr.tables.sample import Sample
 from kernel_rdr.tables.selection import Selected, Selection, require_rows
+from kernel_rdr.tables.tally import Tally, counted
 
 
 class Table:
@@ -27,6 +30,10 @@ class Table:
         Role to column names. Every column that is read must have one.
     observed : column names
         0/1 columns in time order. A row is *followed* through k if the first k are all 1.
+    events : column names
+        Those of `observed` that a row is followed past if they are 0, and not 1.
+    gaps : str
+        What a missing value means, if it cannot be that a row left the study.
     periods : lists of column names
         `periods[k]` is measured after `observed[k]`, and is read only where that is 1.
 
@@ -45,10 +52,12 @@ class Table:
         roles: Mapping[str, Sequence[Name]],
         *,
         observed: Sequence[Name] = (),
+        events: Sequence[Name] = (),
         periods: Sequence[Sequence[Name]] = (),
         sample_weight: Name | None = None,
         cluster: Name | None = None,
         missing: str = "error",
+        gaps: str = "",
     ) -> None:
         if missing not in ("error", "drop"):
             raise InputError(f"missing={missing!r} is not an option. Pass 'error' or 'drop'.")
@@ -56,22 +65,31 @@ class Table:
         self.name, self.columns = name, list(frame.columns)
         sampling = {"sample_weight": [sample_weight], "cluster": [cluster]}
         sampling = {role: names for role, names in sampling.items() if names[0] is not None}
-        roles = {**roles, "observed": observed, **sampling}
+        roles = {**roles, "observed": [c for c in observed if c not in events], **sampling}
         check_roles(frame, name, roles)
         self._read_after = {column: k for k, column in enumerate(observed)}
         for k, later in enumerate(periods[: len(observed)], start=1):
             self._read_after.update(dict.fromkeys(later, k))
         used = list(dict.fromkeys(column for names in roles.values() for column in names))
-        selection = Selection(used, observed, self._read_after, sample_weight, cluster)
+        selection = Selection(
+            used, observed, self._read_after, sample_weight, cluster, events, gaps
+        )
+        self._selection = selection
+        self._whole: Rows[Any] = InMemory(frame)
         if isinstance(frame, Partitioned):
-            frame = frame.pilot(name, selection, missing)
+            pilot = frame.pilot(name, selection, missing)
+            frame, self._whole = pilot, frame.scans[name].partitions.rows
 
         found = Selected(frame, selection)
         self._frame, self._raw, self._kept = frame, found.raw, np.flatnonzero(found.complete)
         require_rows(name, selection, len(self._kept), found.gaps, missing)
         self.followed = [rows[self._kept] for rows in found.followed]
         for column, rows in zip(observed, self.followed[1:], strict=True):
-            if not rows.any():
+            if column in events and not rows.any() and any(periods[observed.index(column) :]):
+                raise InputError(
+                    f"No row is at risk after {column!r}. Leave out the later periods."
+                )
+            if column not in events and not rows.any():
                 raise InputError(
                     f"No usable row has {column!r} equal to 1. An observed column is 1 for a "
                     "row that is still followed, and 0 for one that has left."
@@ -99,6 +117,16 @@ class Table:
     def numbers(self, column: Name) -> Array:
         """As `values`, for a column that has to be numeric."""
         return as_numbers(column, self.values(column))
+
+    def marked(self, column: Name) -> Array:
+        """A mask of the rows of `sample` where a column is 1, whether or not it is read there."""
+        return (pd.to_numeric(self._raw[column].astype(object), errors="coerce") == 1).to_numpy()[
+            self._kept
+        ]
+
+    def tally(self, columns: Sequence[Name]) -> Tally:
+        """Of the whole frame, even where this table has only its pilot."""
+        return Tally.of(columns, self._whole.each(partial(counted, self._selection, columns)))
 
     def matrix(self, columns: Sequence[Column]) -> Array:
         """The columns encoded side by side: (len(sample), width), NaN where they are not read."""

@@ -105,7 +105,7 @@ class KernelSettings(Settings):
         )
 
     def _with_default_kernel(self, context: Context, response: PerPart[Array]) -> Self:
-        found, n = learned(context, response, self.trend), context.census.rows
+        found, n = context.tune(learned, response, self.trend), context.census.rows
         chosen = replace(
             self,
             kernel=found.kernel,
@@ -212,8 +212,9 @@ class KernelSettings(Settings):
 
     def _trend(self, context: Context) -> Trend:
         """The default kernel's scaling keeps a far dose out of the trend too."""
-        standard = self._learned.inputs.scaling if self._learned else context.standard
-        return Trend.of(self.trend, context.stage, standard)
+        if not self._learned:
+            return Trend.of(self.trend, context.stage, context.standard)
+        return Trend.of(self.trend, context.stage, self._learned.inputs.scaling).by_group(context)
 
 
 @dataclass(frozen=True)

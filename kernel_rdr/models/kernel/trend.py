@@ -1,26 +1,50 @@
 """The columns that a stage leaves unpenalised."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points, blocks
-from kernel_rdr.designs.stage import Stage
+from kernel_rdr.designs.stage import Groups, Stage
+from kernel_rdr.devices import to_device
 from kernel_rdr.kernels.scaling import Scaling
+from kernel_rdr.models.context import Context
+
+_LEAST_ROWS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """`F(z)`: a constant and some standardised columns of z, or nothing at all."""
+    """`F(z)`: a constant and some standardised columns of z, or nothing at all.
+
+    Each of `groups` has these columns again for itself, so that its effect is not shrunk towards
+    the other groups'.
+    """
 
     constant: bool
     columns: list[int]
     standard: Scaling
+    groups: Groups | None = None
 
     @classmethod
     def of(cls, kind: str | None, stage: Stage, standard: Scaling) -> "Trend":
         columns = {"treatments": stage.treatments, "linear": range(len(stage.labels))}
         return cls(kind is not None, list(columns.get(kind or "", ())), standard)
+
+    def by_group(self, context: Context) -> "Trend":
+        """With the groups in which each of the columns varies over several rows."""
+        if not (groups := context.stage.groups) or not self.constant:
+            return self
+        middle = context.stage.inputs[:, context.stage.treatments].mean(axis=0)
+        enough = context.rows.total(partial(_sides, middle)).min(axis=1) >= _LEAST_ROWS
+        return (
+            replace(self, groups=groups._replace(values=groups.values[enough]))
+            if enough.any()
+            else self
+        )
 
     def __call__(self, points: Points | Array) -> Tensor:
         """`F(points)`, of shape (len(points), p)."""
@@ -28,4 +52,15 @@ class Trend:
         if self.columns:
             for rows in blocks(len(points), 65_536):
                 values[rows, 1:] = self.standard(points[rows])[:, self.columns]
-        return values
+        if self.groups is None:
+            return values
+        members = to_device(self.groups.members(points[:]), values.device)
+        return torch.cat([values, (members[:, :, None] * values[:, None]).flatten(1)], dim=1)
+
+
+def _sides(middle: Array, part: Stage) -> Array:
+    """For each group, its rows, and those on either side of each treatment's middle."""
+    assert part.groups is not None
+    above = part.inputs[:, part.treatments] > middle
+    sides = np.column_stack([np.ones(len(above)), above, ~above])
+    return part.groups.members(part.inputs).T @ sides

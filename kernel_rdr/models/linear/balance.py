@@ -68,6 +68,8 @@ class Balance:
 
     def rows(self, stage: Stage, chain: int) -> Array:
         """The rows that may carry a chain's weight, as a mask."""
+        if not stage.signs[:, chain].any():  # The chain has ended, and its weights are zero.
+            return np.ones(len(stage.inputs), dtype=bool)
         [first, *others] = np.flatnonzero(stage.signs[:, chain])
         plain = not others and stage.signs[first, chain] == 1 and stage.by_row[first] is None
         if (self.on_path or self.simplex) and not plain:

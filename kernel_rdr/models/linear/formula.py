@@ -83,7 +83,9 @@ class Expansion:
 
         self._formula, self._columns = formula, stage.columns
         own, treatments = set(column_names(stage)), set(column_names(stage, treatments_only=True))
-        terms = [term for term in parse(formula) if variables(term, known) <= own]
+        terms = [
+            term for term in parse(formula) if variables(term, known) <= own - set(stage.withheld)
+        ]
         if not terms:
             raise InputError(
                 f"formula={formula!r} has no term for the stage with the columns {sorted(own)}. "

@@ -1,5 +1,6 @@
 """The settings of a linear model on a dictionary."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -16,6 +17,7 @@ from kernel_rdr.models.model import Model, PerStage, Settings, StageFit
 from kernel_rdr.models.penalties import Penalty, Ridge
 from kernel_rdr.recursion import Regression, Weighting
 from kernel_rdr.rows.parts import whole
+from kernel_rdr.tables.columns import spans
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class LinearSettings(Settings):
         report = replace(
             fit.report,
             columns=tuple(fit.basis.labels),
-            penalty=regression.solve.chosen["penalty"],
+            penalty=regression.solve.chosen.get("penalty"),
             riesz_penalty=weighting.solve.chosen["riesz_penalty"],
             convergence={**fit.report.convergence, "tolerance": fit.precision.residual},
         )
@@ -142,12 +144,33 @@ class Linear(Model):
                     f"design, or correct the name. {suggestion(name, allowed)}"
                 )
             read.update(reads.intersection(treatments))
+        doubts = list(self._groups_alike(design))
         given = (name for s in design.stages for name in column_names(s, treatments_only=True))
         if not (absent := [name for name in dict.fromkeys(given) if name not in read]):
-            return []
+            return doubts
         if read:
             return [Doubt(f"The formula omits {listing(absent)}, so its effect is zero. Add it.")]
         return [Doubt("The formula has no treatment, so every effect is zero. Add it as a term.")]
+
+    def _groups_alike(self, design: Design) -> Iterator[Doubt]:
+        """Without an interaction, the model itself says that all groups have the same effect."""
+        stage, known = design.stages[0], _known_columns(design)
+        treatments = {name for s in design.stages for name in column_names(s, treatments_only=True)}
+        if not stage.groups or not treatments:
+            return
+        [by] = [
+            str(name) for name, at in spans(stage.columns).items() if at == stage.groups.columns
+        ]
+        formulas = (
+            [self.formula] if isinstance(self.formula, str) else filter(None, self.formula or ())
+        )
+        reads = [variables(term, known) for formula in formulas for term in parse(formula)]
+        if not any(names & treatments and names - treatments for names in reads):
+            example = " * ".join([min(treatments), f"C({by})"])
+            yield Doubt(
+                f"The model has no interaction with the treatment, so it gives every level of "
+                f"{by!r} the same effect. Pass a formula with a term such as {example!r}."
+            )
 
 
 def _known_columns(design: Design) -> list[str]:

@@ -74,7 +74,9 @@ class _Learning:
         stage, far = context.stage, context.placement.far[context.position]
         inputs, self.groups = first_inputs(stage, pool.inputs, far, context.device)
         pool = pool[shuffled(pool, inputs.scaling, generator)]
-        self.rows = TuningRows(pool, stage, Trend.of(trend, stage, inputs.scaling))
+        self.rows = TuningRows(
+            pool, stage, Trend.of(trend, stage, inputs.scaling).by_group(context)
+        )
         self.points = to_device(pool.inputs, context.device)
         # In a small sample every row is a landmark. Their number then falls, at a constant cost.
         m = max(_LANDMARKS, int((_EXACT_ROWS**3 / len(self.points)) ** 0.5))

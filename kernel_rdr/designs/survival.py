@@ -1,0 +1,208 @@
+"""The design of a time to an event, which may be censored, after a treatment that is given once."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.arrays import Array, Points
+from kernel_rdr.designs.arms import Arms
+from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.groups import grouped, with_group
+from kernel_rdr.designs.life_table import (
+    COMPETING,
+    FEW_AT_RISK,
+    Counts,
+    LifeTable,
+    Reward,
+    strata_of,
+)
+from kernel_rdr.designs.outline import positions, spelt
+from kernel_rdr.designs.partitioned import accepts_dask
+from kernel_rdr.designs.risk_curves import both_at_once, risk_estimands
+from kernel_rdr.designs.roles import described, sampling_of
+from kernel_rdr.designs.stage import Stage
+from kernel_rdr.errors import Doubt, InputError, listing
+from kernel_rdr.tables.columns import as_numbers, levels_of, spans
+from kernel_rdr.tables.frames import Name, Names
+from kernel_rdr.tables.table import Table
+
+_HORIZONS = 12
+
+
+@accepts_dask
+def survival(
+    data: Any,
+    *,
+    time: Name,
+    event: Name,
+    treatment: Name,
+    covariates: Names = (),
+    horizons: Any = None,
+    competing: Name | None = None,
+    control: Any = None,
+    by: Name | None = None,
+    sample_weight: Name | None = None,
+    cluster: Name | None = None,
+    missing: str = "error",
+) -> Design:
+    """The risk of an event by each horizon, under each level of a treatment, without censoring.
+
+    The estimands are the risks `"control at 120"` and `"treated at 120"`, and their difference
+    `"effect at 120"`. Survival is one minus a risk. `"rmst effect"` is the difference in the mean
+    time that is free of any event, up to the last horizon. With no covariates, the answers are
+    Kaplan and Meier's, or with a competing event Aalen and Johansen's.
+
+    Parameters
+    ----------
+    data : pandas, Polars or Dask frame
+        One row a unit.
+    time : column name
+        From the start of treatment until the event, the competing event or censoring.
+    event : column name
+        1 if the event happened at that time, and otherwise 0.
+    horizons : numbers, optional
+        The default is up to twelve round times, as long as each arm has ten rows at risk.
+    competing : column name, optional
+        1 if an event happened that rules this one out, such as death from another cause.
+    treatment, covariates, control, by, sample_weight, cluster, missing
+        As in `treatment_effect`. Censoring may depend on the treatment and the covariates.
+    """
+    covariates, ending = with_group(covariates, by), [event, *[competing] * (competing is not None)]
+    roles = {"time": [time], "event": ending[:1], "competing": ending[1:], "treatment": [treatment]}
+    [sampling] = sampling_of([data], sample_weight, cluster, missing)
+    table = Table(data, "data", {**roles, "covariates": covariates}, **sampling)
+    arms = Arms.read(table, treatment, control, table.followed[0])
+    keys = [treatment, *[by] * (by is not None)]
+    own = pd.DataFrame({j: table.values(name) for j, name in enumerate(keys)})
+    times, causes = _follow_up({name: table.values(name) for name in (time, *ending)})
+    life = (
+        horizons if isinstance(horizons, LifeTable) else _life(table, keys, time, ending, horizons)
+    )
+    times = life.grid[life.grid.searchsorted(times)]
+
+    def pseudo(period: tuple[float, float], reward: Reward) -> Array:
+        rows, values = times > period[0], np.zeros(len(times))
+        for key, at in strata:
+            at = at[rows[at]]
+            values[at] = life.strata[key].pseudo_values(period, times[at], causes[at], reward)
+        return np.where(np.abs(values - values.round()) < 1e-12, values.round(), values)[rows]
+
+    strata, labels = strata_of(own), dict(zip(life.horizons, spelt(life.horizons), strict=True))
+    # Each chain's arm, and its horizon. That of the time lived is None.
+    chains: dict[str, tuple[str, float | None]] = {
+        f"{arm} at {text}": (arm, horizon)
+        for horizon, text in labels.items()
+        for arm in arms.levels
+    } | {f"rmst {arm}": (arm, None) for arm in arms.levels}
+    columns = [*described(covariates, table), arms.column]
+    inputs, at = table.matrix(columns), spans(columns)[treatment]
+
+    stages, base, surviving, gained = list[Stage](), inputs, np.ones(1), None
+    for start, end in life.periods:
+        rows, assigned = times > start, arms.assigned(base, at)
+        points = {
+            name: [(surviving if stages else 1, assigned[arm])]
+            if horizon is None or horizon > start
+            else []
+            for name, (arm, horizon) in chains.items()
+        }
+        here = Points.among(inputs, rows)
+        who = {"treatments": at, "columns": columns, "rows": table.sample[rows]}
+        stages.append(Stage(here, points, offset=gained, **who))  # type: ignore[arg-type]
+        rewards = {h: Reward.event_by(h) for h in labels} | {None: Reward.time_lived(start, end)}
+        values = {horizon: pseudo((start, end), reward) for horizon, reward in rewards.items()}
+        gained = {name: values[horizon] for name, (_, horizon) in chains.items()}
+        base, surviving = here.base, pseudo((start, end), Reward.surviving())
+
+    contrasts, outline = risk_estimands(list(arms.levels), arms.contrasts, labels, str(time), event)
+    for name, signs in arms.contrasts.items():
+        contrasts[f"rmst {name}"] = {f"rmst {arm}": sign for arm, sign in signs.items()}
+    title = f"Effect of {treatment} on the risk of {event}"
+    design = Design(stages, gained, population=table.sample, contrasts=contrasts, title=title)
+    lived = f"rmst is the mean {time} without any event, up to {labels[life.horizons[-1]]}."
+    design._outline = replace(
+        outline,
+        arms=(treatment, arms.levels),
+        hidden=[f"rmst {arm}" for arm in arms.levels],
+        notes=[*outline.notes, lived],
+        doubts=list(_short_groups(life, by)),
+    )
+    if len(stages) > 1:  # A period has few events, so one kernel is tuned on the whole follow-up.
+        whole = -math.inf, life.horizons[-1]
+        overall = Reward.event_by(whole[1]), Reward.time_lived(*whole)
+        design._guide = np.column_stack([pseudo(whole, reward) for reward in overall])
+    design._settled = {"horizons": life}
+    return grouped(design, by)
+
+
+def _follow_up(columns: Mapping[Name, pd.Series]) -> tuple[Array, Array]:
+    """Times and causes, from the columns of the time, the event and any competing event."""
+    (time, times), *flags = ((name, as_numbers(name, values)) for name, values in columns.items())
+    if times.min() < 0:
+        raise InputError(
+            f"Column {time!r} holds a negative time, {times.min():g}. Measure it from the start of "
+            "treatment, and leave out the rows that ended before then."
+        )
+    for name, values in flags:
+        if not np.isin(values, (0, 1)).all():
+            raise InputError(
+                f"Column {name!r} holds {listing(levels_of(pd.Series(values)))}. Recode it as 1 "
+                "for the event and 0 otherwise, and give a competing event a column of its own."
+            )
+    causes = sum(cause * values for cause, (_, values) in enumerate(flags, start=1))
+    if np.max(causes) > COMPETING:
+        raise both_at_once(flags[0][0], flags[1][0])
+    return times, np.asarray(causes, dtype=int)
+
+
+def _life(
+    table: Table, keys: list[Name], time: Name, ending: list[Name], horizons: Any
+) -> LifeTable:
+    tally = table.tally([*keys, time, *ending])
+    times, causes = _follow_up({name: tally.values[name] for name in (time, *ending)})
+    strata = pd.DataFrame(dict(enumerate(tally.values[name] for name in keys)))
+    columns = times, causes, tally.weights, tally.rows
+    arms = {key[0]: Counts.of(*(c[at] for c in columns)) for key, at in strata_of(strata[[0]])}
+    horizons = _round_times(list(arms.values())) if horizons is None else horizons
+    horizons = positions("horizons", horizons)
+    if horizons[0] < 0 or horizons[-1] == 0:
+        raise InputError(
+            f"horizons has {horizons[0]:g}. Pass positive times, in the units of {time!r}."
+        )
+    level, known = min(((k, arm.known_until) for k, arm in arms.items()), key=lambda pair: pair[1])
+    if horizons[-1] > min(known, times.max()):
+        where = f" where {keys[0]!r} is {spelt([level])[0]}" * bool(known < times.max())
+        raise InputError(
+            f"The horizon {horizons[-1]:g} is past the follow-up, which ends at "
+            f"{min(known, times.max()):g}{where}. Pass horizons up to that time."
+        )
+    return LifeTable.of(horizons, strata, *columns)
+
+
+def _round_times(arms: Sequence[Counts]) -> Array:
+    """Multiples of 1, 2 or 5 times a power of ten, up to where an arm runs short of rows."""
+    ends = [
+        arm.times[arm.followed(np.nextafter(arm.times, -np.inf)) >= min(FEW_AT_RISK, half)][-1]
+        for arm in arms
+        if (half := arm.rows.sum() / 2)
+    ]
+    if (last := min(ends)) <= 0:
+        raise InputError("Hardly any row is followed beyond time 0. Check the time column.")
+    steps = np.outer(10.0 ** (math.floor(math.log10(last)) + np.arange(-2, 1)), [1, 2, 5]).ravel()
+    whole = all((arm.times % 1 == 0).all() for arm in arms)
+    step = max(steps[last / steps < _HORIZONS + 1][0], 1.0 * whole)
+    multiples = [float(f"{step * j:.12g}") for j in range(1, _HORIZONS + 1)]
+    return np.array([time for time in multiples if time <= last])
+
+
+def _short_groups(life: LifeTable, by: Name | None) -> Iterator[Doubt]:
+    short = (key[-1] for key, own in life.strata.items() if own.known_until < life.horizons[-1])
+    for level in spelt(list(dict.fromkeys(short))):
+        yield Doubt(
+            f"In the group {by}={level}, an arm's follow-up ends before the last horizon, so the "
+            "later risks there rest on extrapolation. Choose earlier horizons, or larger groups."
+        )

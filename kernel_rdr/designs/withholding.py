@@ -1,0 +1,53 @@
+"""A design as it would be if some covariates had not been measured."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
+from functools import partial
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.designs.design import Design
+from kernel_rdr.designs.placement import Placement
+from kernel_rdr.errors import InputError, suggestion
+from kernel_rdr.tables.columns import spans
+from kernel_rdr.tables.frames import Name
+
+
+def withheld(placement: Placement, names: Sequence[Name]) -> Placement:
+    """With these columns constant, so that any tuned model still fits the inputs."""
+    stages = placement.design.stages
+    covariates = {
+        name
+        for stage in stages
+        for name, at in spans(stage.columns).items()
+        if at.start not in stage.treatments and not (stage.groups and at == stage.groups.columns)
+    }
+    if not names:
+        raise InputError("A benchmark needs covariates. Name one or several.")
+    for name in names:
+        if name not in covariates:
+            raise InputError(
+                f"{name!r} is not a covariate that a benchmark can leave out. "
+                f"{suggestion(name, sorted(covariates, key=str))}"
+            )
+    # A row near the middle of the first of the columns gives the constants.
+    rows = []
+    for stage in stages:
+        first = next((at.start for name, at in spans(stage.columns).items() if name in names), 0)
+        rows.append(stage.inputs[stage.inputs[:, first].argsort()[len(stage.inputs) // 2]])
+    change = partial(_withheld, names, rows)
+    return Placement(change(placement.design), placement.rows.over(placement.rows.keep(change)))
+
+
+def _withheld(names: Sequence[Name], rows: Sequence[Array], design: Design) -> Design:
+    design = copy(design)
+    design.stages = tuple(map(copy, design.stages))
+    for stage, row in zip(design.stages, rows, strict=True):
+        columns = [j for name, at in spans(stage.columns).items() if name in names for j in at]
+        arrays = {id(base): base for base in (stage.inputs, *(at.base for at in stage.points))}
+        for key, base in arrays.items():
+            arrays[key] = base.copy()
+            arrays[key][:, columns] = row[columns]
+        stage.points = tuple(replace(at, base=arrays[id(at.base)]) for at in stage.points)
+        stage.inputs, stage.withheld = arrays[id(stage.inputs)], tuple(map(str, names))
+    return design

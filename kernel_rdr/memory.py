@@ -4,9 +4,9 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import psutil
-import torch
 
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 #: For versions 2 and 1 of control groups: the folder, the limit, the use, and its reclaimable part.
@@ -17,12 +17,14 @@ _LAYOUTS = {
 _WORKER_SHARE = 0.8  # Dask pauses a worker at this share of its limit, and then kills it.
 
 
-def free_memory(device: torch.device) -> int:
-    """Bytes that can still be allocated.
+def free_memory(device: Any = None) -> int:
+    """Bytes that can still be allocated on a device, by default the CPU.
 
     On the CPU, the limits of a container, a batch job, `ulimit -v` and a Dask worker count too.
     """
-    if device.type == "cuda":
+    if device is not None and device.type == "cuda":
+        import torch  # The readers of files ask too, and should not wait for it.
+
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return int(torch.cuda.mem_get_info(device)[0] + cached)
     return max(0, int(min(psutil.virtual_memory().available, *_in_groups(), *_in_process(), 2**62)))

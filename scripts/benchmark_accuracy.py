@@ -44,7 +44,8 @@ def ours(model, case, seed):
 
 
 def learner(case, seed):
-    return ours(rdr.Learner(peers.stopped_trees(seed)), case, seed)
+    trees, _ = peers.boosted_trees(seed, cores=1, stop_early=True)
+    return ours(rdr.Learner(trees), case, seed)
 
 
 def double_ml(case, seed):

@@ -149,18 +149,24 @@ class EarlyStopping(BaseEstimator):
         return self.trees.__sklearn_tags__()
 
 
-def double_ml(frame, outcome, treatment, covariates, seed=0, cores=None, stop_early=False):
-    """DoubleML's interactive model with LightGBM and five folds: the estimate and its interval."""
-    from doubleml import DoubleMLData, DoubleMLIRM
+def boosted_trees(seed, cores, stop_early):
+    """A regressor and a classifier. LightGBM's own defaults overfit a small sample's propensity."""
     from lightgbm import LGBMClassifier, LGBMRegressor
 
-    # LightGBM's own defaults overfit the propensity score in small samples.
     settings = {"n_estimators": 200, "learning_rate": 0.05, "num_leaves": 7, "n_jobs": cores}
     learners = [
         kind(**settings, verbose=-1, random_state=seed) for kind in (LGBMRegressor, LGBMClassifier)
     ]
     if stop_early:
-        learners = [EarlyStopping(trees.set_params(learning_rate=0.1)) for trees in learners]
+        return [EarlyStopping(trees.set_params(learning_rate=0.1)) for trees in learners]
+    return learners
+
+
+def double_ml(frame, outcome, treatment, covariates, seed=0, cores=None, stop_early=False):
+    """DoubleML's interactive model with LightGBM and five folds: the estimate and its interval."""
+    from doubleml import DoubleMLData, DoubleMLIRM
+
+    learners = boosted_trees(seed, cores, stop_early)
     inputs = pd.get_dummies(frame[list(covariates)], dtype=float)
     data = DoubleMLData(inputs.join(frame[[outcome, treatment]]), outcome, treatment, list(inputs))
     model = DoubleMLIRM(data, *learners, draw_sample_splitting=False)

@@ -116,7 +116,7 @@ def _risks_over_time():
 
 
 def treated_over_time(n, seed):
-    """Three visits, with informative dropout, a competing event, and a state that treatment moves."""
+    """Three visits, with informative dropout, a competing event, and a state that drugs move."""
     roles = {"outcome": "y", "treatments": "d", "observed": "stays", "competing": "other"}
     roles = {role: [f"{name}{t}" for t in (1, 2, 3)] for role, name in roles.items()}
     roles["covariates"] = [["x1"], ["x2"], ["x3"]]

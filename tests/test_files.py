@@ -124,7 +124,7 @@ def test_a_judgement_is_reported(read, content, note):
         (TEXT.encode().replace(b"\n9,", b"\n9,\xff"), "line 10 has a byte"),
         (TEXT.replace("\n9,", "\nnine,"), "except for 'nine' in 1 row, first in line 10"),
         (TEXT.replace("\n", "\n,,,,EUR,cm,kg\n", 1), "except for 'EUR'"),
-        (TEXT.replace("\n9,", "\nSubtotal,,,,1,2,3\n9,"), "line 10 is a total"),
+        (TEXT.replace("\n9,", "\nSubtotal,,,,1,2,3\n9,"), "'Subtotal' in 1 row, first in line 10"),
         (written(x=lambda x: european(x) if x > 0 else x), "Use one mark throughout"),
         (written(income=lambda v: f"{'$€'[v % 2]}{v}"), "mixes the currencies"),
         (written(income=lambda v: european(v // 100 * 10)), "a decimal or a thousands mark"),
@@ -313,24 +313,29 @@ def test_nor_does_a_categorical_type_hide_it():
         rdr.fit(effect(frame(400).assign(v=words.astype("category"))), fixed())
 
 
-@pytest.mark.parametrize("seed", range(60))
-def test_the_shortcut_for_long_columns_changes_nothing(seed, tmp_path, monkeypatch):
+@pytest.mark.parametrize("seed", range(80))
+def test_the_bulk_parser_agrees_with_judging_each_cell(seed, tmp_path, monkeypatch):
     rng = np.random.default_rng(seed)
-    style, mark = rng.choice(["", ".3f", ".0f", ".2e", ",.1f"]), rng.choice([".", ","])
+    style, mark = rng.choice(["", ".3f", ".0f", ".2e", ",.1f", ",.0f"]), rng.choice([".", ","])
     values = rng.normal(size=400) * rng.choice([1, 500, 1e4, 1e17])
     marks = str.maketrans(".,", mark + ".,".replace(mark, ""))
     texts = [format(value, style).translate(marks) for value in values.tolist()]
-    for odd in rng.choice(["", "NA", "unknown", "-99", "1,5", "2.5", "oops"], seed % 3):
+    for odd in rng.choice(["", "NA", "unknown", "-99", "1,5", "oops"], seed % 3):
         texts[rng.integers(400)] = odd
     (tmp_path / "long.csv").write_text("x;k\n" + "".join(f"{text};1\n" for text in texts))
-    options = {"decimal": rng.choice([None, None, mark]), "na_values": ["-99"] * (seed % 2)}
+    options = {"decimal": rng.choice([None, None, mark]), "na_values": ["-99"] * ("-99" in texts)}
 
     def outcome():
         try:
-            return rdr.read_table(tmp_path / "long.csv", ["x"], **options).to_csv()
+            return (
+                rdr.read_table(tmp_path / "long.csv", ["x"], **options)
+                .x.astype(object)
+                .fillna("")
+                .tolist()
+            )
         except rdr.InputError as error:
             return str(error)
 
     quick = outcome()
-    monkeypatch.setattr("kernel_rdr.files.cells._SHORTCUT_CELLS", 10**9)
+    monkeypatch.setattr("kernel_rdr.files.bulk._is_plain", lambda *given: False)
     assert quick == outcome()

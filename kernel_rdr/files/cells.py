@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Set
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kernel_rdr.errors import count, listing
+from kernel_rdr.arrays import Array
+from kernel_rdr.errors import InputError, count, listing
 from kernel_rdr.files import numerals
 from kernel_rdr.files.spelling import Request, folded, trimmed
 from kernel_rdr.tables.columns import has_strays
@@ -19,26 +20,30 @@ from kernel_rdr.tables.columns import has_strays
 _DASHES = {"-", "--", "\u2013", "\u2014"}
 #: Missing in any column.
 _GAPS = {"", ".", "?", "na", "n/a", "n.a", "nan", "null", "<na>", "\\n", *_DASHES}
-_SHEET_ERROR = re.compile(r"#(n/a|na|div/0!|value!|ref!|num!|null!|name\?)")
+_CODED_GAPS = re.compile(r"#(n/a|na|div/0!|value!|ref!|num!|null!|name\?)|\.[a-z_]")
 #: Missing among numbers, but a level among labels.
-_NUMBER_GAPS = re.compile(r"none|nil|missing|unknown|n\.d|nd|-nan|\.+|\.[a-z_]")
-_SHORTCUT_CELLS = 200
+_NUMBER_GAPS = re.compile(r"none|nil|missing|unknown|n\.d|nd|-nan|\.+")
 
 
 @dataclass(frozen=True)
 class Cells:
-    """One column. `place` names a row for a message, and `mark` is the file's decimal mark."""
+    """One column. `place` names a row for a message. `marks` are the file's decimal marks."""
 
     name: Any
     values: Sequence[Any] | pd.Series
     request: Request
     place: Callable[[int], str]
-    mark: Callable[[], str | None] = lambda: None
+    marks: Set[str] = frozenset()
 
     def parsed(self) -> pd.Series:
         """As numbers, booleans or dates if all cells are such, and otherwise as labels."""
-        numbers = self._tidy_numbers()
-        column = self._judged() if numbers is None else numbers
+        for at, cell in enumerate(self._distinct):
+            if isinstance(cell, str) and "\ufffd" in cell and self.request.columns is not None:
+                raise InputError(
+                    f"{self._where(at)} has a byte that is not valid in the file's encoding. Retype "
+                    "it, or name the right encoding with encoding=."
+                )
+        column = self._judged()
         if column.dtype.kind in "if":
             self._note_losses(column)
         return column
@@ -74,20 +79,31 @@ class Cells:
         return self._spread(texts).astype("category")
 
     def _doubtful_gaps(self, texts: dict[int, str]) -> dict[int, str]:
-        """`-` is a level beside `+`. `NA` among codes such as `EU` stays missing, but is noted."""
+        """`-` is a level beside `+`. A word such as `null` stays missing, but is noted."""
         others = {
             at: trimmed(cell)
             for at, cell in enumerate(self._distinct)
             if at not in texts and folded(cell) not in self._declared_gaps
         }
-        coded = texts and all(re.fullmatch("[A-Z]{2}", text) for text in texts.values())
-        if "NA" in others.values() and coded:
+        levels = {
+            at: text
+            for at, text in others.items()
+            if text in _DASHES and "+" in "".join(texts.values())
+        }
+        usual = (
+            {"NA"} if not all(re.fullmatch("[A-Z]{2}", text) for text in texts.values()) else set()
+        )
+        words = [
+            w
+            for at, w in others.items()
+            if at not in levels and w not in usual and w[:1] not in ".#?"
+        ]
+        if words and texts:
             self.request.notes.append(
-                f"in column {self.name!r}, 'NA' is read as missing. If it is a code like the "
-                "others, list the column in verbatim=."
+                f"in column {self.name!r}, {listing(words)} is read as missing. If it is a level "
+                "like the others, list the column in verbatim=."
             )
-        signed = "+" in texts.values()
-        return {at: text for at, text in others.items() if signed and text in _DASHES}
+        return levels
 
     def _note_losses(self, numbers: pd.Series) -> None:
         """What the cells told apart, and the numbers do not."""
@@ -115,7 +131,9 @@ class Cells:
 
     @cached_property
     def _factors(self) -> tuple[Any, Any]:
-        return pd.factorize(pd.Series(self.values, dtype=object))
+        return pd.factorize(
+            pd.Series(self.values, dtype=None if hasattr(self.values, "dtype") else object)
+        )
 
     @property
     def _codes(self) -> Any:
@@ -133,7 +151,9 @@ class Cells:
         if not self._declared_gaps and not _is_word(cell):
             return False
         key = folded(cell)
-        return key in _GAPS or key in self._declared_gaps or bool(_SHEET_ERROR.fullmatch(key))
+        if key in self._declared_gaps:
+            self.request.matched.add((self.name, key))
+        return key in _GAPS or key in self._declared_gaps or bool(_CODED_GAPS.fullmatch(key))
 
     def _spread(self, by_code: dict[int, Any]) -> pd.Series:
         """From a value for some distinct cells to one for each row. The rest are missing."""
@@ -141,31 +161,16 @@ class Cells:
         lookup[list(by_code)] = list(by_code.values())
         return pd.Series(lookup[self._codes], dtype=object)
 
-    def _tidy_numbers(self) -> pd.Series | None:
-        """A shortcut for a long column of bare numerals and gaps, which leaves nothing to judge."""
-        cells = self._factors[1].to_numpy()
-        if len(cells) < _SHORTCUT_CELLS or pd.api.types.infer_dtype(cells) != "string":
-            return None
-        shown = numerals.evident_mark(cells[:_SHORTCUT_CELLS])
-        mark = self.request.decimal or shown or "."
-        tidy = np.fromiter(map(numerals.TIDY[mark].fullmatch, cells), bool, len(cells))
-        tidy &= ~self._factors[1].isin(self._declared_gaps)
-        if not tidy.any() or not all(self._is_gap(c) or _is_number_gap(c) for c in cells[~tidy]):
-            return None
-        text = " ".join(cells[tidy])
-        if mark in text and mark != (self.request.decimal or shown):
-            return None
-        values = np.full(len(cells) + 1, np.nan)
-        values[:-1][tidy] = text.replace(mark, ".").split()
-        if mark not in text and np.nanmax(np.abs(values)) >= 2**53:
-            return None
-        return _narrowed(pd.Series(values[self._codes]))
-
     def _numbers(self, cells: dict[int, Any]) -> pd.Series | None:
         texts = {at: cell for at, cell in cells.items() if not isinstance(cell, int | float)}
         signs: list[str] = []
         if any(map(_is_word, texts.values())):
             signs = numerals.currencies(map(str, texts.values()))
+            # Among whole numbers, `50-` is the start of a range and `(1)` a label.
+            written = [trimmed(cell) for cell in cells.values()]
+            ranges = any(x.endswith("-") for x in written) or all(x.endswith(")") for x in written)
+            if ranges and not signs and not re.search("[.,]", "".join(written)):
+                return None
             texts = {at: numerals.bare(trimmed(cell)) for at, cell in texts.items()}
         words = [at for at, text in texts.items() if _is_word(text) and not numerals.marks(text)]
         if words:
@@ -193,7 +198,7 @@ class Cells:
             whole = {at: int(text) for at, text in texts.items()}
             if max(map(abs, whole.values())) >= 2**53:  # Identifiers, which floats would merge.
                 return None
-        return _narrowed(self._spread(cells | texts).astype(np.float64))
+        return pd.Series(narrowed(self._spread(cells | texts).to_numpy(np.float64)))
 
     def _decimal_mark(self, texts: dict[int, str]) -> str | None:
         """The one that is given, or that the column shows, or else that the whole file does."""
@@ -208,9 +213,11 @@ class Cells:
                 cause = f"decimal={given!r}" if given else "the decimal mark of its other numbers"
                 return self._refuse(at, f"which does not go with {cause}. Use one mark throughout")
             allowed, unclear = allowed & possible, at if unclear is None else unclear
+        if allowed == {","} and not given and "." in self.marks and self.request.separator != ";":
+            return None  # Such as `1,2` for two answers, in a file whose decimal mark is a point.
         if len(allowed) == 1 or unclear is None:
             return max(allowed)
-        mark = self.mark()
+        mark = min(self.marks) if len(self.marks) == 1 else None
         commas = any("," in text for text in marked.values())
         if mark is None and not commas and self.request.separator != ";":
             mark = "."
@@ -221,10 +228,12 @@ class Cells:
             )
         return mark
 
+    def _where(self, code: int) -> str:
+        return self.place(int(np.argmax(self._codes == code)))
+
     def _refuse(self, code: int, reason: str) -> Any:
-        where = self.place(int(np.argmax(self._codes == code)))
         self.request.doubt(
-            f"column {self.name!r} has {self._distinct[code]!r} in {where}, {reason}."
+            f"column {self.name!r} has {self._distinct[code]!r} in {self._where(code)}, {reason}."
         )
 
 
@@ -243,6 +252,9 @@ def _is_whole(text: str) -> bool:
     return text.lstrip("+-").isdigit()
 
 
-def _narrowed(numbers: pd.Series) -> pd.Series:
-    whole = (numbers.abs() < 2**53).all() and (numbers % 1 == 0).all()
-    return numbers.astype(np.int64) if whole else numbers
+def narrowed(numbers: Array) -> Array:
+    """As integers, if they all are whole."""
+    whole = (
+        numbers.dtype.kind == "f" and numbers[0].is_integer() and (numbers.round() == numbers).all()
+    )
+    return numbers.astype(np.int64) if whole and np.abs(numbers).max() < 2**53 else numbers

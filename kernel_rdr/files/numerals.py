@@ -6,8 +6,6 @@ from collections.abc import Iterable
 PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[-+]?inf(?:inity)?", re.I | re.ASCII)
 #: Whatever might be a number, in any spelling.
 NUMERAL = re.compile(r"\W*\d[\d\W]*(e[-+]?\d+)?", re.IGNORECASE)
-#: By decimal mark, the numerals that have no other adornment.
-TIDY = {mark: re.compile(rf"-?[0-9]+(?:[{mark}][0-9]+)?(?:[eE][-+]?[0-9]+)?") for mark in ".,"}
 
 _CHARACTERS = {
     **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},  # Full-width forms.
@@ -50,11 +48,10 @@ def plain(numeral: str, mark: str) -> str:
     return numeral.replace(" ", "").replace("," if mark == "." else ".", "").replace(",", ".")
 
 
-def evident_mark(cells: Iterable[object]) -> str | None:
-    """The decimal mark that these cells show, if they show one only."""
-    found = {marks(bare(cell)) for cell in cells if isinstance(cell, str)}
-    shown = [mark for mark in ".," if frozenset(mark) in found]
-    return shown[0] if len(shown) == 1 else None
+def shown_marks(cells: Iterable[object]) -> set[str]:
+    """The decimal marks that some of these cells can only have."""
+    found = {marks(bare(c)) for c in cells if isinstance(c, str) and ("." in c or "," in c)}
+    return {mark for mark in ".," if frozenset(mark) in found}
 
 
 def looks_grouped(numerals: Iterable[str]) -> bool:

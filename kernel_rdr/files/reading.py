@@ -3,19 +3,21 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from kernel_rdr.errors import InputError, listing, suggestion
 from kernel_rdr.extras import MissingExtra
-from kernel_rdr.files.cells import Cells
+from kernel_rdr.files.bulk import parsed
+from kernel_rdr.files.cells import Cells, narrowed
 from kernel_rdr.files.formats import Typed, load
-from kernel_rdr.files.numerals import PLAIN, evident_mark
-from kernel_rdr.files.spelling import Request, position_of
+from kernel_rdr.files.numerals import PLAIN, shown_marks
+from kernel_rdr.files.spelling import Request, folded, position_of
+from kernel_rdr.files.totals import rows_of_data
 from kernel_rdr.files.untyped import Untyped
 from kernel_rdr.tables.frames import Names, as_names
 
@@ -31,8 +33,10 @@ def read_table(
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
+    skip_rows: Any = (),
+    keep_totals: bool = False,
 ) -> pd.DataFrame:
-    """Read delimited text, Parquet, Stata, SAS, SPSS or a workbook, compressed or not.
+    """Read text, Parquet, Feather, R, Stata, SAS, SPSS or a workbook, compressed or not.
 
     The format, encoding, separator, decimal mark and header are found from the contents. What
     is ambiguous raises an `InputError`, and a judgement that could matter gives a `UserWarning`.
@@ -40,10 +44,10 @@ def read_table(
     Parameters
     ----------
     path : str or path
-        A file, or a folder of Parquet files.
+        A file, a folder of Parquet files, or "-" for standard input.
     columns : names, optional
-        Those to read, in any letter case. They come back as they are spelt here. Without them,
-        an ambiguous column is left as text, with a warning.
+        Those to read, in any letter case, or patterns such as `"x*"`. They come back as they are
+        spelt here. Without them, an ambiguous column is left as text, with a warning.
     categorical : names
         Columns whose numbers are labels. They take the file's value labels, if it has any.
     verbatim : names
@@ -54,6 +58,10 @@ def read_table(
         A name, or a position from 0. The default has the `columns`, or else is the fullest.
     encoding, separator, decimal : str, optional
         Override what would be found.
+    skip_rows : numbers
+        Lines or rows to leave out, counted from 1 as an editor does.
+    keep_totals : bool
+        Keep rows whose numbers sum up those above them.
     """
     separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator)
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
@@ -65,41 +73,76 @@ def read_table(
     wanted = None if columns is None else as_names(columns)
     gaps = na_values if isinstance(na_values, Mapping) else as_names(na_values)
     lists = as_names(categorical), as_names(verbatim), gaps
-    request, file = Request(wanted, *lists, sheet, encoding, separator, decimal), Path(path)
+    if not all(isinstance(row, int) and row > 0 for row in as_names(skip_rows)):
+        raise InputError(f"skip_rows={skip_rows!r} must be the numbers of rows, such as 2 and 3.")
+    options = sheet, encoding, separator, decimal, set(as_names(skip_rows))
+    request, file = Request(wanted, *lists, *options), Path(path)  # type: ignore[arg-type]
     with _blamed_on(file):
         loaded = load(file.expanduser(), request)
         if isinstance(loaded, Untyped):
-            frame = pd.DataFrame(dict(_from_untyped(loaded, request)))
-            frame = loaded.totals.without_sums(frame, loaded.lines)
+            frame = _from_untyped(loaded, request, keep_totals)
         else:
-            frame = pd.DataFrame(dict(_from_typed(loaded, request)))
-    for note in request.notes:
+            frame = _from_typed(loaded, request)
+    for code in dict.fromkeys(code for name in frame for code in request.gaps(name)):
+        columns = [name for name in frame if code in request.gaps(name)]
+        if not any((name, folded(code)) in request.matched for name in columns):
+            request.notes.append(f"the code {code!r} of na_values= matches no cell. Check it.")
+    for note in dict.fromkeys(request.notes):
         warnings.warn(f"{file.name}: {note}", UserWarning, stacklevel=2)
     return frame
 
 
-def _from_untyped(table: Untyped, request: Request) -> Iterator[tuple[Any, pd.Series]]:
-    _resolve(request, list(table.columns))
-    unit = "row" if request.separator is None else "line"
-    mark = cache(lambda: evident_mark(table.glimpse))
-    for name, values in table.columns.items():
-        cells = Cells(name, values, request, lambda row: f"{unit} {table.lines[row]}", mark)
-        column = cells.verbatim() if name in request.verbatim else cells.parsed()
-        yield name, _finished(name, column, {}, request)
+def _from_untyped(table: Untyped, request: Request, keep_totals: bool) -> pd.DataFrame:
+    def place(row: int) -> str:
+        return f"{table.unit} {table.lines[row]}"
+
+    _resolve(request, list(table.chosen))
+    marks = shown_marks(cell for cells in table.head for cell in cells[:200])
+    if table.unit == "line":
+        columns = parsed(
+            table, request, request.decimal or (min(marks) if len(marks) == 1 else None)
+        )
+    else:
+        rows = list(table.body())
+        columns = {name: [cells[at] for cells in rows] for name, at in table.chosen.items()}
+    for name, values in columns.items():
+        cells = Cells(name, values, request, place, marks)
+        judged = (
+            narrowed(values)
+            if isinstance(values, np.ndarray)
+            else cells.verbatim()
+            if name in request.verbatim
+            else cells.parsed()
+        )
+        columns[name] = _finished(name, judged, {}, request)
+    frame = pd.DataFrame(columns, copy=len(table.lines) < len(columns))
+    if keep_totals or (kept := rows_of_data(frame, table.words, place)) == len(frame):
+        return frame
+    request.notes.append(
+        f"{place(kept)} is the sum of those above it, or their mean, and the rows from there are "
+        "left out. To keep them, pass keep_totals=True."
+    )
+    return frame.iloc[:kept].apply(lambda own: narrowed(own.values) if own.dtype == float else own)
 
 
-def _from_typed(typed: Typed, request: Request) -> Iterator[tuple[Any, pd.Series]]:
-    chosen = request.chosen(typed.frame.columns)
+def _from_typed(typed: Typed, request: Request) -> pd.DataFrame:
+    chosen, columns, shown = request.chosen(typed.frame.columns), {}, {}
     _resolve(request, list(chosen))
     for name, position in chosen.items():
         column = typed.frame.iloc[:, position]
-        labels = typed.value_labels.get(column.name, {})
+        shown[name] = labels = typed.value_labels.get(column.name, {})
         if pd.api.types.infer_dtype(column) == "string":
             cells = Cells(name, column, request, lambda row: f"row {row + 1}")
-            column = cells.verbatim() if name in request.verbatim else cells.labels()
-        else:
-            column = column.infer_objects()
-        yield name, _finished(name, column, labels, request)
+            column = cells.verbatim() if name in request.verbatim else cells.parsed()
+        columns[name] = _finished(name, column.infer_objects(), labels, request)
+    frame = pd.DataFrame(columns)
+    if shown := {
+        name: labels
+        for name, labels in shown.items()
+        if labels and not all(map(PLAIN.fullmatch, labels.values()))
+    }:
+        frame.attrs["value_labels"] = shown
+    return frame
 
 
 def _resolve(request: Request, names: list[Any]) -> None:
@@ -110,11 +153,15 @@ def _resolve(request: Request, names: list[Any]) -> None:
         request.na_values = {names[position_of(name, names)]: as_names(gaps[name]) for name in gaps}
 
 
-def _finished(name: Any, column: pd.Series, labels: Mapping, request: Request) -> pd.Series:
+def _finished(name: Any, column: Any, labels: Mapping, request: Request) -> Any:
     """Codes stay numbers, as in Stata and SPSS, unless the column is declared categorical."""
-    codes = [float(value) for value in request.gaps(name) if PLAIN.fullmatch(str(value))]
-    if codes and pd.api.types.is_numeric_dtype(column):
-        column = column.mask(column.isin(codes))
+    for code in request.gaps(name) if column.dtype.kind in "iuf" else ():
+        if (
+            PLAIN.fullmatch(str(code))
+            and (coded := pd.Series(column == float(code)).fillna(False)).any()
+        ):
+            column = pd.Series(column).mask(coded)
+            request.matched.add((name, folded(code)))
     present = column.dropna().unique().tolist() if labels else []
     used = {code: labels[code] for code in present if code in labels}
     if used and len(used) == len(present) and all(map(PLAIN.fullmatch, used.values())):
@@ -139,8 +186,13 @@ def _finished(name: Any, column: pd.Series, labels: Mapping, request: Request) -
 def _blamed_on(file: Path) -> Iterator[None]:
     try:
         yield
-    except (MissingExtra, MemoryError):
+    except MissingExtra:
         raise
+    except MemoryError:
+        raise InputError(
+            f"{file.name} is too large for the memory at hand. Name fewer columns, or read it in "
+            "Python as a Dask frame."
+        ) from None
     except InputError as error:
         raise InputError(f"{file.name or file}: {error}") from None
     except FileNotFoundError:

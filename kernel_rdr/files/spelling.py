@@ -1,8 +1,11 @@
 """When two pieces of text mean the same, and how a file's doubts are voiced."""
 
+import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from typing import Any
 
 from kernel_rdr.errors import InputError, listing, suggestion
@@ -22,7 +25,11 @@ class Request:
     encoding: str | None
     separator: str | None
     decimal: str | None
+    skip_rows: set[int]
     notes: list[str] = field(default_factory=list)
+    matched: set[tuple[Any, str]] = field(
+        default_factory=set
+    )  # Columns, and their codes that occur.
 
     def gaps(self, column: Any) -> Sequence[Any]:
         """What the caller says is missing in this column."""
@@ -31,18 +38,18 @@ class Request:
 
     def matches(self, cells: Sequence[Any]) -> int:
         """How many of the wanted names are among these cells."""
-        return len(set(map(folded, self.columns or ())) & set(map(folded, cells)))
+        return len(set(map(folded, self.columns)) & set(map(folded, cells))) if self.columns else 0
 
     def chosen(self, names: Sequence[Any]) -> dict[Any, int]:
         """The columns to read: the name that each will have, and its position among `names`."""
         names = [trimmed(name) for name in names]
         if self.columns is not None:
-            found = {name: position_of(name, names) for name in self.columns}
-            for position in found.values():
-                if len(same := [name for name, at in found.items() if at == position]) > 1:
-                    raise InputError(f"{listing(same)} name the same column. Spell it one way.")
+            found: dict[Any, int] = {}
+            for name, at in positions_of(self.columns, names):
+                if found.setdefault(name, at) == at and len(set(found.values())) < len(found):
+                    raise InputError(f"{name!r} names a column a second time. Spell it one way.")
             return found
-        if twice := sorted({name for name in names if name and names.count(name) > 1}):
+        if twice := sorted(name for name, uses in Counter(names).items() if name and uses > 1):
             raise InputError(
                 f"several columns are named {listing(twice)}. Rename them, or ask for others "
                 "with columns=."
@@ -67,6 +74,19 @@ def folded(cell: Any) -> str:
     """The same for texts that differ in case, spacing, width or a final full stop."""
     text = " ".join(unicodedata.normalize("NFKC", trimmed(cell)).casefold().split())
     return text.removesuffix(".") if text[-2:-1].isalpha() else text
+
+
+def positions_of(wanted: Sequence[Any], names: Sequence[str]) -> Iterator[tuple[Any, int]]:
+    """A name that no column has may be a pattern, as `x*` is, or several names."""
+    exact, keys = {name: at for at, name in enumerate(names)}, list(map(folded, names))
+    asked, known, unique = set(map(folded, wanted)), set(keys), len(exact) == len(names)
+    for name in wanted:
+        parts = [] if folded(name) in known else re.split(r"[,\s]+", folded(name))
+        hits = [[at for at, key in enumerate(keys) if key and fnmatchcase(key, p)] for p in parts]
+        if hits and all(hits):
+            yield from ((names[at], at) for some in hits for at in some if keys[at] not in asked)
+        else:
+            yield name, exact[name] if unique and name in exact else position_of(name, names)
 
 
 def position_of(name: Any, names: Sequence[Any], kind: str = "column") -> int:

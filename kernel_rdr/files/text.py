@@ -1,12 +1,11 @@
-"""Delimited text: from bytes to rows of cells."""
+"""Delimited text: its encoding, its separator, and its records."""
 
 import codecs
-import csv
 import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice
+from contextlib import suppress
 
 from kernel_rdr.errors import InputError
 from kernel_rdr.files.numerals import PLAIN
@@ -23,61 +22,118 @@ _CODE_PAGES = (
 )
 _SEPARATORS = "\t;|,"  # On a tie the earlier wins, since commas also occur in numbers.
 _HEAD = 200_000
+_INSIDE = r'(?:[^"]++|"")*+'
 
 
-def text_rows(data: bytes, request: Request) -> Iterator[tuple[int, list[str]]]:
-    """Each record, with the number of its first line. It fills in `request.separator`."""
-    text, skipped = decoded(data, request), 0
-    if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?:\r\n?|\n)', text):  # As Excel understands it.
-        text, skipped = text[declared.end() :], 1
-    separator = request.separator or (declared[1] if declared else _separator(text[:_HEAD]))
-    request.separator = separator
-    if separator != " " and '" ' in text:  # A strict reader refuses a space after a closing quote.
-        text = re.sub(rf'" +(?=[{re.escape(separator)}\r\n]|$)', '"', text)
-    reader = csv.reader(
-        io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True, strict=True
-    )
-    line = skipped + 1
+class Dialect:
+    """Python's own reader limits a cell's length for the whole process, so this one splits."""
+
+    def __init__(self, separator: str) -> None:
+        self.separator, s = separator, re.escape(separator)
+        self.quoted = re.compile(rf'"(?<![^{s}]"){_INSIDE}"(?={s}|$)')
+        after = "" if separator == " " else " *"
+        self._cell = re.compile(rf' *(?:"({_INSIDE})"{after}|("{_INSIDE}\Z)|([^{s}]*))(?:{s}|\Z)')
+
+    def cells(self, record: str) -> list[str] | None:
+        """None if a quotation is still open at its end. `"Fine" she said` is plain text."""
+        record = record.removesuffix("\n")
+        if '"' not in record:
+            return record.split(self.separator.strip(" ") or None)
+        found = self._cell.findall(record + self.separator)[:-1]
+        return None if found[-1][1] else [a.replace('""', '"') + b for a, _, b in found]
+
+
+class Text(Dialect):
+    """A file's bytes, which can be read as records again. It fills in `request.separator`."""
+
+    def __init__(self, data: bytes, request: Request) -> None:
+        self._data, self._request, self._encoding = data, request, _encoding(data, request)
+        head = self._lines().read(_HEAD)
+        if odd := re.match(
+            r'(?i)\s*(?:\[\s*[{\[]|\{\s*"|(<)[!?]?(doctype|html|table|xml|me?ta))', head
+        ):
+            raise InputError(
+                f"this is {'HTML or XML' if odd[1] else 'JSON'}, whatever its suffix. Convert it "
+                "to CSV, as pandas or Excel can."
+            )
+        declared = re.match(r'"?sep=(.)"?[^\w\n]*\n', head)  # As Excel understands it.
+        request.skip_rows |= {1} if declared else set()
+        request.separator = request.separator or (declared[1] if declared else _separator(head))
+        super().__init__(request.separator)
+
+    def _lines(self) -> io.TextIOWrapper:
+        codec = "utf-8-sig" if codecs.lookup(self._encoding).name == "utf-8" else self._encoding
+        return io.TextIOWrapper(io.BytesIO(self._data), codec, errors="replace")
+
+    def records(self, width: int | None = None) -> Iterator[tuple[int, str | list[str]]]:
+        """With their first lines' numbers. A tidy line of this width is left as it is written."""
+        lines, separator = enumerate(self._lines(), start=1), self.separator
+        for number, line in lines:
+            bare = self.quoted.sub("_", line) if '"' in line else line
+            tidy = '"' not in bare and not (
+                separator == " " and "  " in f" {bare.rstrip(chr(10))} "
+            )
+            yield (
+                number,
+                line
+                if tidy and bare.count(separator) + 1 == width
+                else self._joined(number, line, lines),
+            )
+
+    def _joined(self, number: int, line: str, lines: Iterator[tuple[int, str]]) -> list[str]:
+        """The cells of the record that starts with this line."""
+        later: list[str] = []
+        while (found := self.cells(line + "".join(later))) is None:
+            for _, text in lines:
+                later.append(text)
+                if '"' in text.replace('""', ""):
+                    break
+            else:
+                break
+        if found is None or (
+            later and sum(cell.count("\n") for cell in found if cell[:1] != '"') < len(later)
+        ):
+            raise InputError(
+                f"a quotation mark in or after line {number} is out of place. Close it, and double "
+                "any that is part of a text."
+            )
+        # Two stray quotation marks make one cell of all the records between them.
+        records = sum(text.count(self.separator) == len(found) - 1 for text in later)
+        if len(found) > 2 and 2 * records > len(later):
+            self._request.notes.append(
+                f"quotation marks join lines {number} to {number + len(later)} into one row, "
+                "though they look like rows of their own. If they are, remove the marks."
+            )
+        return found
+
+
+def _encoding(data: bytes, request: Request) -> str:
+    """A byte that it cannot decode stops only a column that holds it."""
     try:
-        for cells in reader:
-            if skipped + reader.line_num > line:
-                _note_swallowed(cells, line, separator, request)
-            yield line, cells
-            line = skipped + reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(
-            f"a quotation mark in or after line {line} is out of place ({error}). Close it, and "
-            "double any that is part of a text."
-        ) from None
-
-
-def _note_swallowed(cells: list[str], line: int, separator: str, request: Request) -> None:
-    """Two stray quotation marks make one cell of all the records between them."""
-    later = separator.join(cells).split("\n")[1:]
-    records = sum(text.count(separator) == len(cells) - 1 for text in later)
-    if len(cells) > 2 and 2 * records > len(later):
-        request.notes.append(
-            f"quotation marks join lines {line} to {line + len(later)} into one row, though they "
-            "look like rows of their own. If they are, remove the marks."
-        )
-
-
-def decoded(data: bytes, request: Request) -> str:
-    encoding = request.encoding or _marked(data)
-    try:
-        return data.decode(encoding or "utf-8").removeprefix("\ufeff")
+        if encoding := request.encoding or _marked(data):
+            return codecs.lookup(encoding).name
     except LookupError:
         raise InputError(f"encoding={encoding!r} is unknown. Pass one such as 'cp1252'.") from None
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
     # Text in a code page is hardly ever valid UTF-8, so a file that mostly is has been damaged.
-    foreign = re.findall(r"[^\x00-\x7f]", data.decode(errors="replace"))
-    if encoding or 2 * foreign.count("\ufffd") <= len(foreign):
-        raise InputError(
-            f"line {line} has a byte that is not valid {encoding or 'UTF-8'}. Retype it, or name "
-            "the right encoding with encoding=."
-        )
-    return _from_code_page(data, line, request)
+    foreign = b"" if data.isascii() else b" ".join(re.findall(rb"[\x80-\xff]+", data)[:_HEAD])
+    text = foreign.decode(errors="replace").replace(" ", "")
+    if 2 * text.count("\ufffd") <= len(text):
+        return "utf-8"
+
+    def names_found(page: str) -> int:
+        head = folded(data[:_HEAD].decode(page, errors="replace"))
+        return sum(folded(name) in head for name in request.columns or ())
+
+    # The wrong page garbles labels, but no number. The wanted names may show the right one.
+    for page in sorted(_CODE_PAGES, key=names_found, reverse=True):
+        with suppress(UnicodeDecodeError):
+            data.decode(page)
+            break
+    request.notes.append(
+        f"it is not UTF-8, so it is read as {page}. If its letters look wrong, name the right "
+        "encoding with encoding=."
+    )
+    return page
 
 
 def _marked(data: bytes) -> str | None:
@@ -93,41 +149,20 @@ def _marked(data: bytes) -> str | None:
     return None
 
 
-def _from_code_page(data: bytes, line: int, request: Request) -> str:
-    """The wrong page garbles labels, but no number. The wanted names may show the right one."""
-
-    def names_found(page: str) -> int:
-        head = folded(data[:_HEAD].decode(page, errors="replace"))
-        return sum(folded(name) in head for name in request.columns or ())
-
-    for page in sorted(_CODE_PAGES, key=names_found, reverse=True):
-        try:
-            text = data.decode(page)
-        except UnicodeDecodeError:
-            continue
-        request.notes.append(
-            f"line {line} is not UTF-8, so the file is read as {page}. If its letters look "
-            "wrong, name the right encoding with encoding=."
-        )
-        return text
-    raise AssertionError("Latin-1 decodes anything.")
-
-
 def _separator(head: str) -> str:
     """The one that splits the most lines into the same number of cells."""
+    lines = [line for line in head.split("\n")[:200] if line.strip()]
+
+    def split(separator: str) -> list[list[str]]:
+        return list(filter(None, map(Dialect(separator).cells, lines)))
 
     def agreeing(separator: str) -> int:
-        rows = csv.reader(io.StringIO(head, newline=None), delimiter=separator)
-        try:
-            widths = Counter(len(row) for row in islice(rows, 200) if len(row) > 1)
-        except csv.Error:
-            return 0
-        return max(widths.values(), default=0)
+        return max(
+            Counter(len(row) for row in split(separator) if len(row) > 1).values(), default=0
+        )
 
-    best = max(_SEPARATORS, key=agreeing)
-    if agreeing(best):
-        return best
-    words = [line.split() for line in head.splitlines()[:200] if line.strip()][:-1]
-    if len({len(row) for row in words[1:]}) == 1 and any(map(PLAIN.fullmatch, words[1][2:])):
+    best, (header, *rows) = max(_SEPARATORS, key=agreeing), split(" ") or [[]]
+    spaced = rows and len(header) > 1 and any(PLAIN.fullmatch(x) for row in rows[:9] for x in row)
+    if spaced and agreeing(" ") >= max(len(rows) - 1, 1) and 2 * agreeing(best) < len(lines):
         return " "
-    return ";"  # One column, in which a comma is no separator.
+    return best if agreeing(best) else ";"  # One column, in which a comma is no separator.

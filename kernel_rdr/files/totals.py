@@ -1,112 +1,45 @@
-"""Rows that sum up a table or comment on it, told from data that merely use the same words."""
+"""Rows that sum up a table. Words only suggest one, and its numbers have to show it."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Mapping
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kernel_rdr.errors import InputError, count
-from kernel_rdr.files.numerals import NUMERAL
-from kernel_rdr.files.spelling import Request, folded, trimmed
+from kernel_rdr.errors import InputError
 
-Row = tuple[int, Sequence[Any]]
-
-_SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt|mean|average|avg|median)\b")
-#: These count only below another summary, since `SD` is also a state and `Max` a name.
-_FURTHER = re.compile(r"(n|count|min(imum)?|max(imum)?|st(d|andard)?\.? ?dev(iation)?|sd|std)\b")
-_ROUNDING = 1e-3
-_FEWEST_ROWS = 5
-_TOTALS_TRIED = 20
+_SUMS, _MEANS = r"(?:grand |sub-?)?totals?|sum|summe|gesamt", "mean|average|avg"
+_FURTHER = r"median|n|count|min(?:imum)?|max(?:imum)?|st(?:d|andard)?\.? ?dev(?:iation)?|sd|std"
+SUMMARY = re.compile(rf"(?:{_SUMS}|{_MEANS}|{_FURTHER})\b", re.IGNORECASE)
+_FEWEST_ROWS, _TRIED = 5, 20
 
 
-class Totals:
-    """Judges one table's rows. `unit` is what a message calls one: a line or a row.
-
-    `usual` is the number of cells that a row of data fills. A row with fewer is *bare*.
-    """
-
-    def __init__(self, request: Request, unit: str, usual: float) -> None:
-        self._request, self._unit, self._usual = request, unit, usual
-        self._worded: dict[str, list[tuple[int, bool]]] = {}
-
-    def without_foot(self, rows: Iterable[Row]) -> Iterator[Row]:
-        """Totals and notes below the table are left out. A total within it is refused."""
-        held: list[Row] = []
-        for row in rows:
-            if self._is_doubtful(*row, after=bool(held)):
-                held.append(row)
-                continue
-            yield from held
-            held.clear()
-            yield row
-        levels = set(filter(self._is_level, self._worded))
-        yield from (row for row in held if _label(row[1]) in levels)
-        foot = [row for row in held if _label(row[1]) not in levels]
-        for label in {"total", "subtotal"} - levels:
-            if amid := {line for line, _ in self._worded.get(label, ())} - dict(foot).keys():
-                raise self._amid(min(amid))
-        if foot:
-            line, cells = foot[0]
-            self._request.notes.append(
-                f"{count(len(foot), self._unit)} at the end, from {self._unit} {line} "
-                f"({trimmed(_first(cells))[:40]!r}), left out as totals or notes."
-            )
-
-    def without_sums(self, frame: pd.DataFrame, lines: Sequence[int]) -> pd.DataFrame:
-        """What words leave open, arithmetic settles. `lines` numbers the rows of `frame`."""
-        numbers = frame.select_dtypes("number")
-        ends = np.flatnonzero(np.isin(lines, [line for line, _ in self._worded.get("total", ())]))
-        ends = ends[:_TOTALS_TRIED]
-        blocks = pairwise([-1, *ends])
-        sums = [end for start, end in blocks if _adds_up(numbers.iloc[start + 1 : end + 1], 1)]
-        if 2 * len(sums) > len(ends):
-            raise self._amid(lines[sums[0]])
-        if len(frame) < _FEWEST_ROWS or not _adds_up(numbers, 2):
-            return frame
-        self._request.notes.append(
-            f"{self._unit} {lines[-1]} is the sum of those above it, and is left out as a total."
+def rows_of_data(frame: pd.DataFrame, words: Mapping[int, str], place: Callable[[int], str]) -> int:
+    """How many rows come before any totals. `words` has the rows that start like a `SUMMARY`."""
+    n, sums = len(frame), [at for at, word in words.items() if re.fullmatch(_SUMS, word)][:_TRIED]
+    blocks = [(start + 1, end) for start, end in pairwise([-1, *sums]) if end - start > 2]
+    added = [end for start, end in blocks if _sums_up(frame.iloc[start : end + 1], "sum", 1)]
+    foot = next((at + 1 for at in reversed(range(n)) if at not in words), 0)
+    if 2 * len(added) > len(sums) and added[0] < foot:
+        raise InputError(
+            f"{place(added[0])} is a total, amid the data. Delete such rows, list them in "
+            "skip_rows=, or pass keep_totals=True if they are data."
         )
-        return frame.iloc[:-1]
-
-    def _is_doubtful(self, line: int, cells: Sequence[Any], after: bool) -> bool:
-        first = _first(cells)
-        if not isinstance(first, str) or NUMERAL.fullmatch(first):
-            return False
-        label, filled = _label(cells), sum(bool(str(cell).strip()) for cell in cells)
-        found = _SUMMARY.match(label) or (_FURTHER.match(label) if after else None)
-        bare = filled < self._usual
-        if found and (bare or found[0] == label):
-            self._worded.setdefault(label, []).append((line, bare))
-            return True
-        return bare and filled == 1
-
-    def _is_level(self, label: str) -> bool:
-        """`Average` can be a rating, and `total` a kind of surgery. Such a word recurs."""
-        bare = [is_bare for _, is_bare in self._worded[label]]
-        return len(bare) > 1 and not all(bare) and not label.startswith(("sub", "grand"))
-
-    def _amid(self, line: int) -> InputError:
-        return InputError(
-            f"{self._unit} {line} is a total, amid the data. Delete such rows, or respell the "
-            "word if it is a level."
-        )
+    for at in range(max(foot, 2), min(foot + _TRIED, n)):
+        kind = "sum" if at in sums else "mean" if re.fullmatch(_MEANS, words[at]) else words[at]
+        recurs = list(words.values()).count(words[at]) > 1  # Then it is a level.
+        if kind in ("sum", "mean", "median") and not recurs and _sums_up(frame[: at + 1], kind, 1):
+            return at
+    return n - (n >= _FEWEST_ROWS and _sums_up(frame, "sum", 2))
 
 
-def _first(cells: Sequence[Any]) -> Any:
-    return next(cell for cell in cells if str(cell).strip())
-
-
-def _label(cells: Sequence[Any]) -> str:
-    return folded(_first(cells)).rstrip(":")
-
-
-def _adds_up(numbers: pd.DataFrame, fewest: int) -> bool:
-    """Whether the last row is the sum of the others in most columns, and in `fewest` at least."""
-    above, last = numbers.iloc[:-1], numbers.iloc[-1].dropna()
+def _sums_up(frame: pd.DataFrame, kind: str, fewest: int) -> bool:
+    """Whether the last row is this statistic of the others in most columns, and in `fewest`."""
+    last = frame.iloc[-1:, :200].select_dtypes("number").astype(float).iloc[0].dropna()
     last = last[last != 0]
+    wanted = np.array([getattr(frame[name].iloc[:-1], kind)() for name in last.index], float)
+    rounded = np.any([wanted.round(digits) == last.values for digits in (1, 2, 3)], axis=0)
     with np.errstate(invalid="ignore"):
-        matches = np.isclose(last.astype(float), above[last.index].sum(), _ROUNDING, 0).sum()
+        matches = (np.isclose(last.values, wanted, 1e-3, 0) | rounded).sum()
     return bool(matches >= fewest and 2 * matches >= len(last))

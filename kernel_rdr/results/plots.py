@@ -52,7 +52,7 @@ def labelled(ax: Any, title: str, x: str = "", y: str = "") -> None:
 
 
 def legend(ax: Any, **placement: Any) -> None:
-    for text in ax.legend(**{"frameon": False, "fontsize": "small", **placement}).get_texts():
+    for text in ax.legend(frameon=False, fontsize="small", **placement).get_texts():
         text.set(**AS_TEXT)
 
 
@@ -105,13 +105,17 @@ def contours(
     ax: Any,
 ) -> Any:
     """`values[i, j]` is the bound at `c_y = shares[i]` and `c_d = shares[j]`."""
-    [ax], percent = axes(ax, size=(5.6, 5.0)), 100 * shares
+    [ax], percent = axes(ax, size=(7.2, 4.8)), 100 * shares
     ticker = optional("matplotlib.ticker", "plot", "Plotting")
     ends = sorted([values[0, 0], np.quantile(values, 0.02 if values[0, 0] > 0 else 0.98)])
     levels = [x for x in ticker.MaxNLocator(8).tick_values(*ends) if abs(x) > 1e-9 * np.ptp(ends)]
     style = {"colors": "0.55", "linewidths": 0.8, "linestyles": "-"}
     lines = ax.contour(percent, percent, values, levels, **style)
-    ax.clabel(lines, fmt="%g", fontsize="small")
+    # Each label goes where its contour crosses the diagonal.
+    diagonal = values.diagonal()
+    inner = [x for x in levels if min(diagonal[[20, -8]]) < x < max(diagonal[[20, -8]])]
+    places = [(percent[np.abs(diagonal - x).argmin()],) * 2 for x in inner]
+    ax.clabel(lines, fmt="%g", fontsize="small", colors="0.3", manual=places)
     ax.contour(percent, percent, values, [0], colors="black", linewidths=1.6, linestyles="--")
     ax.plot([], [], "--", color="black", linewidth=1.6, label="The bound is zero")
     ax.plot(
@@ -127,7 +131,7 @@ def contours(
         "Share of the treatment's weights that it explains (%)",
         "Share of the outcome's residual that it explains (%)",
     )
-    legend(ax, loc="upper right", frameon=True, edgecolor="none", framealpha=1)
+    legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 

@@ -1,0 +1,164 @@
+"""Files that invite a wrong guess, and formats beyond text."""
+
+import bz2
+import gzip
+import io
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+import rdata
+
+import kernel_rdr as rdr
+
+from helpers import frame
+
+
+@pytest.fixture
+def read(tmp_path):
+    def reader(content, *columns, **options):
+        text = content if isinstance(content, bytes) else content.replace(" / ", "\n").encode()
+        (tmp_path / "data.csv").write_bytes(text)
+        return rdr.read_table(tmp_path / "data.csv", *columns, **options)
+
+    return reader
+
+
+def cells(table):
+    return table.astype(object).where(table.notna(), None).to_dict("list")
+
+
+@pytest.mark.parametrize(
+    ("content", "wanted"),
+    [
+        ('y,x / 1.5,"1,2" / 2.25,3', {"y": [1.5, 2.25], "x": ["1,2", "3"]}),
+        ("y\tx / 1.5\t1,2 / 2.25\t3,4", {"y": [1.5, 2.25], "x": ["1,2", "3,4"]}),
+        ("y,age / 1,50- / 2,55-", {"y": [1, 2], "age": ["50-", "55-"]}),
+        ("y,age / 1,50- / 2,45", {"y": [1, 2], "age": ["50-", "45"]}),
+        ("y,item / 1,(1) / 2,(2)", {"y": [1, 2], "item": ["(1)", "(2)"]}),
+        ("g,y / low,1 / .a,2 / high,3", {"g": ["low", None, "high"], "y": [1, 2, 3]}),
+        ("er,pr / +,- / -,- / ++,+", {"er": ["+", "-", "++"], "pr": ["-", "-", "+"]}),
+        ("y d / 1.5 0 / 2.5 1 / 3.5 1", {"y": [1.5, 2.5, 3.5], "d": [0, 1, 1]}),
+        ("   y   d  /  1.5   0  / 12.5   1 ", {"y": [1.5, 12.5], "d": [0, 1]}),
+        ("city / New York / San Jose", {"city": ["New York", "San Jose"]}),
+        (
+            "id,y,d / P1,1,0 / P2,2,1 / P3,,",
+            {"id": ["P1", "P2", "P3"], "y": [1, 2, None], "d": [0, 1, None]},
+        ),
+        ("g,y / Good,1 / Poor,2 / Average,3", {"g": ["Good", "Poor", "Average"], "y": [1, 2, 3]}),
+        (
+            "g,y / Partial,1 / Total,2 / Partial,5",
+            {"g": ["Partial", "Total", "Partial"], "y": [1, 2, 5]},
+        ),
+        (
+            'y\tnote / 1\t"Fine" she said / 2\t5\'10"',
+            {"y": [1, 2], "note": ['"Fine" she said', "5'10\""]},
+        ),
+        ('y,note / 1,"a, ""b""" / 2,""', {"y": [1, 2], "note": ['a, "b"', None]}),
+    ],
+)
+def test_the_right_table(read, content, wanted):
+    assert cells(read(content)) == wanted
+    assert cells(read(content + "\n", list(wanted))) == wanted
+
+
+def test_the_default_of_write_table(read):
+    with pytest.warns(UserWarning, match="row names"):
+        found = read('"y" "g" / "1" 1.5 "a b" / "2" NA "c" / "3" 2 "c"\n')
+    assert cells(found) == {"y": [1.5, None, 2], "g": ["a b", "c", "c"]}
+
+
+@pytest.mark.parametrize("word", ["null", "N/A", "NaN"])
+def test_a_level_that_is_read_as_missing_warns(read, word):
+    with pytest.warns(UserWarning, match="is read as missing.*verbatim"):
+        assert read(f"g,y / low,1 / {word},2").g.isna().sum() == 1
+    assert read(f"g,y / low,1 / {word},2", verbatim="g").g.tolist() == ["low", word]
+
+
+def test_a_code_that_matches_no_cell_warns(read):
+    with pytest.warns(UserWarning, match="code -9 of na_values= matches no cell"):
+        assert read("x,y / 1,-9 / 2,3", na_values={"x": -9}).y.tolist() == [-9, 3]
+
+
+def test_rows_below_the_header(read):
+    export = (
+        'Q1,Q2 / Your age?,Your pay? / "{""ImportId"":""QID1""}","{""ImportId"":""QID2""}" / 30,5'
+    )
+    with pytest.warns(UserWarning, match="Qualtrics"):
+        assert cells(read(export, ["Q1", "Q2"])) == {"Q1": [30], "Q2": [5]}
+    assert cells(read("x,y / cm,kg / 1,2", skip_rows=2)) == {"x": [1], "y": [2]}
+
+
+def test_a_summary_is_known_by_its_numbers(read):
+    content = "g,y / a,1 / b,2 / c,4 / Mean,2.33 / SD,1.53"
+    with pytest.warns(UserWarning, match="line 5 is the sum.*or their mean"):
+        assert cells(read(content)) == {"g": list("abc"), "y": [1, 2, 4]}
+    assert len(read(content, keep_totals=True)) == 5
+
+
+def test_a_column_that_is_not_used_blocks_nothing(read, tmp_path):
+    assert read(f'y,note / 1,"{"x," * 200_000}" / 2,b', ["y"]).y.tolist() == [1, 2]
+    assert read("y,note\n1,éé\n2,".encode() + b"\xff", ["y"]).y.tolist() == [1, 2]
+    data = pd.DataFrame({"y": [1.0, 2.0], "day": [1.0, 9e9], "town": ["Bern", "Zxrich"]})
+    pyreadstat.write_dta(data, tmp_path / "a.dta", variable_format={"day": "%td"})
+    pyreadstat.write_xport(data, tmp_path / "a.xpt")
+    latin = (tmp_path / "a.xpt").read_bytes().replace(b"Zxrich", b"Z\xfcrich")
+    for content in ((tmp_path / "a.dta").read_bytes(), latin):
+        assert read(content, ["y"]).y.tolist() == [1, 2]
+    with pytest.warns(UserWarning, match="cp1252"):
+        assert read(latin).town.tolist() == ["Bern", "Zürich"]
+
+
+def test_numerals_in_a_string_column_are_numbers(tmp_path):
+    pd.DataFrame({"x": ["1", "2", ""]}).to_stata(tmp_path / "a.dta", write_index=False)
+    assert cells(rdr.read_table(tmp_path / "a.dta")) == {"x": [1, 2, None]}
+
+
+def zipped(**files):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for name, content in files.items():
+            archive.writestr(name.replace("_", "."), content)
+    return buffer.getvalue()
+
+
+def test_other_formats(read, tmp_path):
+    data = frame(20)[["x1", "d1"]].assign(kind=pd.Categorical(["a", "b"] * 10))
+    data.to_feather(tmp_path / "a.feather")
+    rdata.write_rds(tmp_path / "a.rds", data)
+    rdata.write_rda(tmp_path / "a.rda", {"trial": data, "other": data[["x1"]], "n": np.ones(1)})
+    text = data.to_csv(index=False).encode()
+    contents = [(tmp_path / name).read_bytes() for name in ("a.feather", "a.rds", "a.rda")]
+    for content in (*contents, bz2.compress(text, 1), zipped(README_txt="Hello", data_csv=text)):
+        assert cells(read(content, list(data))) == cells(data)
+    with pytest.raises(rdr.InputError, match=r"'trial', 'other'. Choose one with sheet="):
+        read(contents[2])
+    assert list(read(contents[2], sheet="other")) == ["x1"]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ('[{"x": 1}, {"x": 2}]', "this is JSON"),
+        ('{"x": 1} / {"x": 2}', "this is JSON"),
+        ("<html><table><tr><td>x</td></tr></table>", "this is HTML"),
+        (zipped(a_csv="x\n1", b_csv="x\n2"), "holds 'a.csv', 'b.csv'"),
+    ],
+    ids=["JSON", "JSON lines", "HTML", "two tables"],
+)
+def test_what_is_no_table_is_named(read, content, cause):
+    with pytest.raises(rdr.InputError, match=cause):
+        read(content)
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_file_too_large_for_the_memory(read, monkeypatch, pack):
+    monkeypatch.setattr("kernel_rdr.files.formats.free_memory", lambda: 30_000)
+    with pytest.raises(rdr.InputError, match="too large for the memory"):
+        read(pack(b"x,y\n" + b"1,2\n" * 3000))
+
+
+def test_patterns_and_lists_of_names(read):
+    assert list(read("y,x1,X2,z / 1,2,3,4", ["y", "x*"])) == ["y", "x1", "X2"]
+    assert list(read("y,x1,X2,z / 1,2,3,4", ["y", "z x2"])) == ["y", "z", "X2"]

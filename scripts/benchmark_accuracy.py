@@ -12,13 +12,13 @@ from pathlib import Path
 from statistics import fmean
 
 import pandas as pd
-import questions
 from tqdm import tqdm
 
 import kernel_rdr as rdr
 
 import hard_cases
 import peers
+import questions
 import simulations
 from measure import machine, markdown
 

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -9,6 +10,8 @@ from dataclasses import replace
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from subprocess import check_output
+from tempfile import TemporaryDirectory
 
 import gpytorch
 import numpy as np
@@ -301,9 +304,41 @@ def scaling(args):
     return []
 
 
+_READ = """
+import sys, time, pandas, kernel_rdr
+read = pandas.read_csv if sys.argv[1] == "pandas" else kernel_rdr.read_table
+start = time.perf_counter()
+read(sys.argv[2])
+print(time.perf_counter() - start, open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+"""
+
+
+def files(args):
+    """Each read has a process of its own, whose peak memory Linux reports."""
+    rng = np.random.default_rng(0)
+    long = simulations.heterogeneous(1_000_000, seed=1).frames[0]
+    mixed = long.round(2).assign(x1=rng.choice(["north", "south, east"], len(long)))
+    frames = {
+        "1,000,000 rows of 12 columns": long,
+        "the same, rounded and with quoted text": mixed,
+        "100 rows of 20,000 columns": pd.DataFrame(rng.normal(size=(100, 20_000))).add_prefix("x"),
+    }
+    with TemporaryDirectory() as folder:
+        for label, frame in frames.items():
+            frame.to_csv(path := Path(folder, "data.csv"), index=False)
+            commands = [[sys.executable, "-c", _READ, who, path] for who in ("ours", "pandas")]
+            runs = [[check_output(c).split() for c in commands] for _ in range(args.repeats)]
+            (mine, own), (theirs, peer) = np.array(runs, dtype=float).min(axis=0)
+            yield [
+                f"`read_table` against pandas: {label}",
+                f"{mine:.1f} s against {theirs:.1f} s; {own / 1024:,.0f} MiB against {peer / 1024:,.0f}",
+                f"{mine / theirs:.1f} times the time, and {own / peer:.1f} times the memory",
+            ]
+
+
 BENCHMARKS = {
     b.__name__: b
-    for b in (default, columns, cholesky, exact, streaming, depth, search, float32, scaling)
+    for b in (default, columns, cholesky, exact, streaming, depth, search, float32, scaling, files)
 }
 
 

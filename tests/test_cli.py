@@ -1,16 +1,20 @@
 """The command line gives what the library gives."""
 
+import io
 import json
 import shlex
 import subprocess
 import sys
+import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import kernel_rdr as rdr
 from kernel_rdr.cli.main import main
 
+import questions
 from helpers import effect, frame, two_periods
 
 DATA, OTHER = frame(200), frame(150, seed=1)
@@ -194,3 +198,104 @@ def test_a_missing_extra_is_named(run, monkeypatch, module, more, extra):
     status, _, err = run(f"{EFFECT} {more}")
     assert status == 2
     assert f"kernel-rdr[{extra}]" in err
+
+
+def estimates(run, line):
+    status, out, err = run(f"{line} --json")
+    assert status == 0, err
+    return json.loads(out)["estimates"]
+
+
+@pytest.mark.parametrize("case", questions.ROWS)
+def test_every_new_design_gives_the_librarys_answer(run, case):
+    made = getattr(questions, case)(300, 1)
+    made.frames[0].to_csv("c.csv", index=False)
+    words = [
+        {"treatment_effect": "effect"}.get(made.design, made.design.replace("_", "-")),
+        "c.csv",
+    ]
+    for role, value in made.roles.items():
+        if role == "covariates" and made.design == "time_varying":
+            value = ";".join(map(",".join, value))
+        text = ",".join(map(str, value)) if isinstance(value, list) else value
+        words += [f"--{role}='{text}'"] * (value is not None)
+    with warnings.catch_warnings(action="ignore"):
+        wanted = rdr.fit(made.build(), rdr.Linear()).to_dict()["estimates"]
+    assert estimates(run, " ".join([*words, "--model linear --plot p.png"])) == wanted
+
+
+@pytest.mark.parametrize("names", ["x1 x2 v", "'x1 x2 v'", "'x*',v", "'x?' v"])
+def test_covariates_parted_by_spaces_or_as_a_pattern(run, names):
+    line = "effect a.csv --outcome y --treatment d1 --model linear --covariates"
+    assert estimates(run, f"{line} {names}") == estimates(run, f"{line} x1,x2,v")
+    assert run("effect --outcome y --treatment d1 --model linear --covariates x1 a.csv")[0] == 0
+
+
+def test_level_output_balance_and_sensitivity(run):
+    DATA.assign(**{"=sum": DATA.c1}).to_csv("a.csv", index=False)
+    flags = "--level 90 --output t.csv --balance --benchmark V --target att"
+    status, out, _ = run(f"{EFFECT} --model linear {flags}")
+    result = rdr.fit(effect(DATA, target="treated"), rdr.Linear())
+    assert status == 0
+    assert all(text in out for text in (" 5% ", "Imbalance in", "To move the estimate", "c_y"))
+    pd.testing.assert_frame_equal(pd.read_csv("t.csv", index_col=0), result.summary(0.9))
+    run(f"time-varying {PERIODS} --model linear --regimes @a=0,0 --output t.csv")
+    assert pd.read_csv("t.csv").estimand.tolist() == ["'@a"]
+
+
+def test_a_failed_plot_keeps_the_estimates_and_the_old_file(run, tmp_path, monkeypatch):
+    def half(path, **options):
+        path.write_text("half")
+        raise RuntimeError("no room")
+
+    (tmp_path / "p.png").write_text("old")
+    monkeypatch.setattr("matplotlib.pyplot.savefig", half)
+    status, out, err = run(f"{EFFECT} --model linear --plot p.png")
+    assert (status, "Estimate" in out, "--plot failed: no room" in err) == (2, True, True)
+    assert (tmp_path / "p.png").read_text() == "old"
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+def test_standard_input_with_yes_and_no_and_a_missing_code(run, monkeypatch):
+    words = DATA.assign(y=np.where(DATA.y > 0, "Yes", "No"), d1=np.where(DATA.d1, "yes", "no"))
+    words.loc[0, "v"] = -9
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(words.to_csv().encode())))
+    found = estimates(
+        run, f"{EFFECT.replace('a.csv', '-')} --model linear --na-values v=-9 --missing drop"
+    )
+    assert (
+        found == rdr.fit(effect(DATA.assign(y=DATA.y > 0)[1:]), rdr.Linear()).to_dict()["estimates"]
+    )
+
+
+def test_long_format(run):
+    long = pd.wide_to_long(DATA.reset_index(), ["x", "d", "c"], "index", "t").reset_index()
+    long.sample(frac=1, random_state=0).to_csv("long.csv", index=False)
+    line = "time-varying long.csv --unit index --time t --outcome y --treatments d --covariates x,v"
+    found = estimates(run, f"{line} --regimes never=0,0 always=1,1 --model linear")
+    assert found == rdr.fit(two_periods(DATA), rdr.Linear()).to_dict()["estimates"]
+
+
+def test_value_labels_are_shown_and_doubted(run):
+    labels = {"d1": {0: "Treated", 1: "Control"}, "c1": {0: "Male", 1: "Female"}}
+    DATA.to_stata("a.dta", value_labels=labels)
+    line = f"{EFFECT.replace('.csv', '.dta')} --by c1 --model linear --formula 'd1 * c1'"
+    _, out, err = run(line)
+    assert "Control is d1 = 0 (Treated), and treated is d1 = 1 (Control)." in out
+    assert "effect | c1=Female" in out
+    assert "pass --control Control" in err
+    turned = estimates(run, f"{line} --control Control")["effect"]["estimate"]
+    assert turned == pytest.approx(-estimates(run, line)["effect"]["estimate"])
+    assert "0 (Male), 1 (Female)" in run("columns a.dta")[1]
+
+
+def test_a_sheet_by_its_position(run):
+    DATA.to_excel("a.xlsx", index=False)
+    assert "200 rows" in run("columns a.xlsx --sheet 0")[1]
+
+
+def test_a_slip_is_reported_before_torch_is_imported(run):
+    command = [sys.executable, "-X", "importtime", "-m", "kernel_rdr", *f"{EFFECT},x11".split()]
+    errors = subprocess.run(command, capture_output=True, text=True).stderr
+    assert "no column 'x11'" in errors
+    assert "torch" not in {line.rpartition("|")[2].strip() for line in errors.splitlines()}

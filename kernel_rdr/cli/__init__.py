@@ -1,1 +1,1 @@
-"""The `kernel-rdr` command. Only `commands` imports the library, so `--help` is quick."""
+"""The `kernel-rdr` command. Only `commands` imports PyTorch, so help and errors are quick."""

@@ -2,20 +2,26 @@
 
 import json
 from argparse import Namespace
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from kernel_rdr.cli.designs import design_from
+from kernel_rdr.cli.saving import check_path, save, write_csv
+from kernel_rdr.designs.design import Design
 from kernel_rdr.errors import InputError, listing
 from kernel_rdr.extras import optional
+from kernel_rdr.files.spelling import position_of
 from kernel_rdr.fitting.fit import fit
 from kernel_rdr.identities.report import check_identities
 from kernel_rdr.models.kernel.settings import KernelRidge
 from kernel_rdr.models.linear.settings import Linear
 from kernel_rdr.models.model import Model
 from kernel_rdr.models.penalties import Lasso, Ridge
+from kernel_rdr.results.display import table_report
 from kernel_rdr.results.plain import plain
+from kernel_rdr.results.result import Result
 from kernel_rdr.solvers.cholesky import Cholesky
 from kernel_rdr.solvers.conjugate_gradient import ConjugateGradient
 from kernel_rdr.solvers.nystrom import Nystrom
@@ -24,14 +30,18 @@ from kernel_rdr.studies.bandwidth import bandwidth_study
 _SOLVERS = {"cholesky": Cholesky, "conjugate-gradient": ConjugateGradient, "nystrom": Nystrom}
 
 
-def answer(flags: Namespace) -> tuple[str, int]:
-    """What to print, and the exit status. A study also fits its best model."""
+def answer(design: Design, flags: Namespace) -> tuple[Any, ...]:
+    """What to print, the exit status, and then whatever failed after the fit."""
+    inputs = [str(vars(flags).get(name)) for name in ("data", "observational", "target")]
+    for name in ("plot", "output"):
+        if getattr(flags, name) is not None:
+            check_path(f"--{name}", Path(getattr(flags, name)), inputs)
     pyplot = None if flags.plot is None else _ready_to_plot(Path(flags.plot))
     settings = _shared_settings(flags)
     model = None if flags.command == "study" else _model(flags, settings)
-    design = design_from(flags)
     shown: list[Any] = []
     more: dict[str, Any] = {}
+    picture: Callable[[], object]
     with _client(flags.client) as client:
         call = {"device": flags.device, "seed": flags.seed, "progress": flags.progress}
         call["client"] = client
@@ -41,11 +51,14 @@ def answer(flags: Namespace) -> tuple[str, int]:
                 design, **grid, riesz_penalties=flags.riesz_penalties, **settings, **call
             )
             shown.append(study)
+            picture = study.plot
             more["study"] = {"cells": study.to_frame(), "warnings": study.warnings}
             result = fit(design, study.best, **call)
         else:
             result = fit(design, model, folds=flags.folds, repeats=flags.repeats, **call)
-    shown.append(result)
+            picture = partial(result.plot, level=flags.level)
+        shown.append(result._report(flags.level).text())
+        failures = _extras(result, flags, shown, more)
 
     status = 0
     if flags.check:
@@ -53,13 +66,55 @@ def answer(flags: Namespace) -> tuple[str, int]:
         shown.append(report)
         more["identities"] = {"passed": report.passed, "checks": report.to_frame()}
         status = int((report.to_frame()["verdict"] == "failed").any())
+    if flags.output is not None:
+        with _noting(failures, "--output"):
+            save(Path(flags.output), partial(write_csv, result.summary(flags.level).reset_index()))
     if pyplot is not None:
-        shown[0].plot()
-        pyplot.savefig(flags.plot, dpi=150)
+        with _noting(failures, "--plot"):
+            picture()
+            save(Path(flags.plot), partial(pyplot.savefig, dpi=150))
         pyplot.close()
     if flags.json:
-        return json.dumps(result.to_dict() | plain(more), indent=2, allow_nan=False), status
-    return "\n\n".join(map(str, shown)), status
+        stored = result.to_dict(flags.level) | plain(more)
+        return json.dumps(stored, indent=2, allow_nan=False), status, *failures
+    return "\n\n".join(map(str, shown)), status, *failures
+
+
+def _extras(result: Result, flags: Namespace, shown: list[Any], more: dict[str, Any]) -> list[str]:
+    """Add the tables that the flags ask for, as text and as values. Returns what failed."""
+    failures, tables = list[str](), {}
+    if result.design._outline.curves:
+        more["curve"] = result.curve(flags.level)
+    if flags.balance:
+        table, name = result.balance(), result.design.headline
+        own = table[table["estimand"] == name] if name in result.design.estimands else table
+        tables["balance"] = "Imbalance in standard deviations, before and after weighting", own
+    if flags.sensitivity is not None or flags.benchmark:
+        with _noting(failures, "--sensitivity"):
+            found = result[flags.sensitivity or result.design.headline].sensitivity(flags.level)
+            shown.append(found)
+            figures = ("name", "robustness_value", "interval_robustness_value")
+            more["sensitivity"] = {name: getattr(found, name) for name in figures}
+            if flags.benchmark:
+                known = list(
+                    {c.name: None for stage in result.design.stages for c in stage.columns}
+                )
+                table = found.benchmark([known[position_of(n, known)] for n in flags.benchmark])
+                heading = f"A confounder so many times as strong as {listing(flags.benchmark)}"
+                tables["benchmark"] = heading, table.reset_index()
+    for key, (heading, table) in tables.items():
+        shown.append(table_report(heading, table).text())
+        more[key] = table
+    return failures
+
+
+@contextmanager
+def _noting(failures: list[str], flag: str) -> Iterator[None]:
+    """The estimates are printed whatever else fails."""
+    try:
+        yield
+    except Exception as error:
+        failures.append(f"{flag} failed: {str(error).strip().partition(chr(10))[0]}")
 
 
 def _shared_settings(flags: Namespace) -> dict[str, Any]:
@@ -112,8 +167,6 @@ def _ready_to_plot(path: Path) -> Any:
         raise InputError(
             f"--plot {str(path)!r} needs a suffix such as {listing(['.png', '.pdf'])}."
         )
-    if not path.parent.is_dir():
-        raise InputError(f"--plot: there is no folder {str(path.parent)!r}. Make it first.")
     return pyplot
 
 

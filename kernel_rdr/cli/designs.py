@@ -1,148 +1,154 @@
-"""From files and flags to a design."""
+"""From files and flags to a design. Nothing here imports PyTorch, so a slip is reported quickly."""
 
 from argparse import Namespace
-from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+import kernel_rdr as rdr
+from kernel_rdr.cli.files import Files, level
 from kernel_rdr.cli.parser import listed
 from kernel_rdr.designs.design import Design
-from kernel_rdr.designs.mediation import mediation
-from kernel_rdr.designs.surrogate import surrogate
-from kernel_rdr.designs.time_varying import time_varying
-from kernel_rdr.designs.treatment_effect import treatment_effect
-from kernel_rdr.errors import InputError
-from kernel_rdr.files.numerals import PLAIN
-from kernel_rdr.files.reading import read_table
-from kernel_rdr.files.spelling import folded, trimmed
+from kernel_rdr.errors import InputError, listing
 
 _TARGETS = ("all", "treated", "control")
-#: For each design, the flags that it has beyond those of all.
+#: For each design that `study` can choose, the flags that it has beyond those of all.
 _OWN_FLAGS = {
     "effect": {"treatment", "control", "target"},
     "time-varying": {"treatments", "regimes"},
     "mediation": {"treatment", "control", "mediators"},
     "surrogate": {"treatment", "control", "surrogates", "observational"},
 }
+#: For each design on one file, the flags that name one column, and those that are passed on.
+_ROLES = {
+    "effect": (("outcome", "treatment", "observed"), ()),
+    "mediation": (("outcome", "treatment", "observed"), ()),
+    "surrogate": (("outcome", "treatment", "observed"), ()),
+    "dose-response": (("outcome", "treatment", "observed"), ("doses",)),
+    "survival": (("time", "event", "competing", "treatment"), ("horizons",)),
+    "instrument": (("outcome", "treatment", "instrument"), ()),
+    "difference-in-differences": (("outcome", "unit", "time", "first_treated"), ()),
+}
 
 
 def design_from(flags: Namespace) -> Design:
     kind = _studied(flags) if flags.command == "study" else flags.command
     periods = [listed(part) for text in flags.covariates for part in text.split(";")]
-    covariates, observed = [name for names in periods for name in names], flags.observed or []
     if kind == "time-varying":
-        return _time_varying(flags, periods, [flags.outcome, *covariates, *observed])
-    if len(observed) > 1:
-        raise InputError("--observed names one column, unless there are several periods.")
-
-    two = kind == "surrogate" or getattr(flags, "target", None) not in (None, *_TARGETS)
-    files = _Files(flags, 2 if two else 1, [(flags.treatment, flags.control)])
-    treated, measured = [flags.treatment, *covariates], [flags.outcome, *observed]
-    if kind == "surrogate":
-        data = files.read(0, flags.data, [*treated, *flags.surrogates])
-        other = files.read(1, flags.observational, [*measured, *covariates, *flags.surrogates])
-    else:
-        data = files.read(
-            0, flags.data, [*measured, *treated, *(vars(flags).get("mediators") or [])]
-        )
-        other = files.read(1, flags.target, covariates) if two else None
-    roles = {
-        "outcome": flags.outcome,
-        "treatment": flags.treatment,
-        "covariates": covariates,
-        "control": None if flags.control is None else _level(flags.control, data[flags.treatment]),
-        "observed": observed[0] if observed else None,
-        **files.sampling(),
+        return _time_varying(flags, periods)
+    named, passed = _ROLES[kind]
+    roles = {role: _one(role, getattr(flags, role)) for role in named}
+    covariates = [name for names in periods for name in names]
+    lists = {
+        role: names for role in ("mediators", "surrogates") if (names := vars(flags).get(role))
     }
+    shared = [*covariates, flags.by, *lists.get("surrogates", ())]
+    target = _target(vars(flags).get("target") or "all")
+    arm, control = roles.get("instrument") or roles.get("treatment"), vars(flags).get("control")
+
+    two = kind == "surrogate" or target not in _TARGETS
+    files = Files(flags, 1 + two, [(str(arm), control)])
     if kind == "surrogate":
-        return surrogate(data, other, surrogates=flags.surrogates, **roles)
-    if kind == "mediation":
-        return mediation(data, mediators=flags.mediators, **roles)
-    return treatment_effect(data, target=other if two else flags.target or "all", **roles)
+        frames = [files.read(flags.data, [arm, *shared])]
+        frames.append(files.read(flags.observational, [flags.outcome, roles["observed"], *shared]))
+    else:
+        frames = [files.read(flags.data, [*roles.values(), *shared, *lists.get("mediators", ())])]
 
-
-class _Files:
-    """Reads the columns that have a role. `levels` pairs treatments with values asked of them."""
-
-    def __init__(self, flags: Namespace, files: int, levels: Sequence[tuple[str, Any]]) -> None:
-        self.flags, self._frames = flags, list[pd.DataFrame]()
-        self._sampling = {
-            role: self._per_file(role, files) for role in ("sample_weight", "cluster")
-        }
-        # A level that is named in words may be a value label.
-        self._worded = [name for name, text in levels if text and _number(text) is None]
-
-    def read(self, position: int, path: str, names: Sequence[str]) -> pd.DataFrame:
-        flags = self.flags
-        names = [*names, *filter(None, (each[position] for each in self._sampling.values()))]
-
-        def among(wanted: Sequence[str] | None) -> list[str]:
-            return [name for name in names if folded(name) in map(folded, wanted or ())]
-
-        frame = read_table(
-            path,
-            names,
-            categorical=among([*(flags.categorical or ()), *self._worded]),
-            verbatim=among(flags.verbatim),
-            **{
-                n: getattr(flags, n)
-                for n in ("na_values", "sheet", "encoding", "separator", "decimal")
-            },
+    taken = [*roles.values(), *(flags.sample_weight or ()), *(flags.cluster or ())]
+    options: dict[str, Any] = {role: files.expanded(names, taken) for role, names in lists.items()}
+    taken += [name for names in options.values() for name in names]
+    options |= {"covariates": files.expanded(covariates, taken), **roles}
+    options |= {name: getattr(flags, name) for name in passed}
+    if control is not None:
+        options["control"] = level(control, frames[0][arm])
+    if kind == "effect":
+        options["target"] = (
+            files.read(target, [*options["covariates"], flags.by]) if two else target
         )
-        for earlier in self._frames:
-            for name in set(frame) & set(earlier) - set(among(flags.verbatim)):
-                frame[name] = _respelt(frame[name], earlier[name])
-        self._frames.append(frame)
-        return frame
-
-    def sampling(self) -> dict[str, Any]:
-        """The arguments that all designs share. Call it once the files are read."""
-        read = {folded(name) for frame in self._frames for name in frame}
-        for option in ("categorical", "verbatim"):
-            for name in getattr(self.flags, option) or ():
-                if folded(name) not in read:
-                    raise InputError(f"--{option} lists {name!r}, which has no role. Give it one.")
-        return {**self._sampling, "missing": self.flags.missing}
-
-    def _per_file(self, role: str, files: int) -> list[str | None]:
-        names = getattr(self.flags, role) or [None]
-        if len(names) not in (1, files):
-            raise InputError(f"--{role.replace('_', '-')} takes one name for each file at most.")
-        return (
-            names * files
-            if len(names) == 1
-            else [None if folded(n) == "none" else n for n in names]
-        )
+    build = getattr(rdr, {"effect": "treatment_effect"}.get(kind, kind.replace("-", "_")))
+    return build(*frames, **options, **files.sampling())
 
 
-def _time_varying(flags: Namespace, periods: list[list[str]], names: list[str]) -> Design:
-    treatments, paths = flags.treatments, {}
+def _one(role: str, names: list[str] | str | None) -> str | None:
+    if isinstance(names, list) and len(names) > 1:
+        raise InputError(f"--{role} names one column, unless there are several periods.")
+    return names[0] if isinstance(names, list) else names
+
+
+def _target(text: str) -> str:
+    """Stata's and R's abbreviations serve too."""
+    if text in _TARGETS or Path(text).expanduser().exists() or Path(text).suffix:
+        return text
+    short = {"ate": "all", "att": "treated", "atet": "treated", "atc": "control", "atu": "control"}
+    if (name := short.get(text.lower(), text.lower())) not in _TARGETS:
+        raise InputError(f"--target {text} is no file, and not one of {listing(_TARGETS)}.")
+    return name
+
+
+def _time_varying(flags: Namespace, periods: list[list[str]]) -> Design:
+    unit, time, competing = (vars(flags).get(name) for name in ("unit", "time", "competing"))
+    if (unit is None) != (time is None):
+        raise InputError("A file in long format needs both --unit and --time.")
+    paths: dict[str, list[str]] = {}
     for regime in (part for text in flags.regimes or () for part in text.split(";") if part):
         name, _, values = map(str.strip, regime.rpartition("="))
-        if not name or name in paths or len(listed(values)) != len(treatments):
+        if not name or name in paths or (not unit and len(listed(values)) != len(flags.treatments)):
             raise InputError(
                 f"--regimes cannot use {regime!r}. Give each a name of its own and a value for "
-                f"each treatment, as in never={','.join('0' * len(treatments))}."
+                f"each period, as in never={','.join('0' * len(flags.treatments))}."
             )
-        paths[name] = list(zip(treatments, listed(values), strict=True))
-    if periods and len(periods) != len(treatments):
-        raise InputError(
-            f"--covariates needs a list for each of the {len(treatments)} treatments, with what is "
-            "new before it. Part them by semicolons, as in 'age,x1;x2'. A list may be empty."
-        )
-    files = _Files(flags, 1, [pair for path in paths.values() for pair in path])
-    data = files.read(0, flags.data, [*names, *treatments])
-    regimes = {name: [_level(text, data[d]) for d, text in path] for name, path in paths.items()}
-    return time_varying(
-        data,
-        outcome=flags.outcome,
-        treatments=treatments,
-        covariates=periods,
-        regimes=regimes or None,
-        observed=flags.observed,
-        **files.sampling(),
+        paths[name] = listed(values)
+    columns = flags.treatments * (max(map(len, paths.values()), default=1) if unit else 1)
+    files = Files(
+        flags, 1, [pair for path in paths.values() for pair in zip(columns, path, strict=False)]
     )
+    roles: dict[str, Any] = {"treatments": flags.treatments, "observed": flags.observed or []}
+    roles |= {"competing": competing or [], "outcome": [flags.outcome]}
+    names = [name for some in (*roles.values(), *periods) for name in some]
+    data = files.read(flags.data, [*names, unit, time, flags.by])
+    roles = {role: files.expanded(own) for role, own in roles.items()}
+    taken = [unit, time, *(name for own in roles.values() for name in own)]
+    periods = [files.expanded(own, taken) for own in periods]
+    risks = len(roles["outcome"]) > 1 or bool(competing or vars(flags).get("risks"))
+    if unit:
+        data, roles, periods = _widened(data, unit, time, roles, periods)
+    if len(periods) not in (0, len(roles["treatments"]), risks * len(roles["outcome"])):
+        raise InputError(
+            f"--covariates needs a list for each of the {len(roles['treatments'])} treatments, "
+            "with what is new before it. Part them by semicolons, as in 'age,x1;x2'. A list may be "
+            "empty."
+        )
+    regimes = {
+        name: [level(text, data[d]) for d, text in zip(roles["treatments"], path, strict=False)]
+        + path[len(roles["treatments"]) :]
+        for name, path in paths.items()
+    }
+    roles["outcome"] = roles["outcome"] if risks else roles["outcome"][-1]
+    return rdr.time_varying(
+        data, **roles, covariates=periods, regimes=regimes or None, **files.sampling()
+    )
+
+
+def _widened(
+    data: pd.DataFrame, unit: Any, time: Any, roles: dict[str, Any], periods: list[list[str]]
+) -> tuple[pd.DataFrame, dict[str, Any], list[list[str]]]:
+    """A covariate that changes within some unit enters each period, and any other the first."""
+    if len(periods) > 1 or max(map(len, roles.values())) > 1:
+        raise InputError(
+            "In long format, each flag names its column once, and not for each period."
+        )
+    covariates = periods[0] if periods else []
+    moving = [name for name in covariates if data.groupby(unit)[name].nunique().max() > 1]
+    varying = [*(name for own in roles.values() for name in own), *moving]
+    wide = rdr.widen(data, unit=unit, time=time, varying=varying, incomplete="keep")
+    by_time = (
+        wide.columns[len(data.columns) - 1 - len(varying) :].to_numpy().reshape(-1, len(varying))
+    )
+    at = {name: by_time[:, j].tolist() for j, name in enumerate(varying)}
+    periods = [[at[name][t] for name in moving] for t in range(len(by_time))]
+    periods[0] += [name for name in covariates if name not in moving]
+    return wide, {role: at[own[0]] if own else [] for role, own in roles.items()}, periods
 
 
 def _studied(flags: Namespace) -> str:
@@ -154,28 +160,3 @@ def _studied(flags: Namespace) -> str:
     for name in sorted(_OWN_FLAGS[kind] - {"control", "target", "regimes"} - given):
         raise InputError(f"A study of this design needs its {spelt.get(name, '--' + name)}.")
     return kind
-
-
-def _number(text: str) -> float | None:
-    number = {"true": "1", "false": "0"}.get(folded(text), text)
-    return float(number) if PLAIN.fullmatch(number) else None
-
-
-def _level(text: str, column: pd.Series) -> Any:
-    """A level as the column holds it. One that it lacks is left for the design to refuse."""
-    number = _number(text)
-    levels = [] if pd.api.types.is_float_dtype(column) else column.dropna().unique().tolist()
-    for spelling in (trimmed, folded):
-        for level in levels:
-            if spelling(level) == spelling(text):
-                return level
-    return text if number is None else int(number) if number.is_integer() else number
-
-
-def _respelt(column: pd.Series, like: pd.Series) -> pd.Series:
-    """A second file's labels, as the first spells them."""
-    if pd.api.types.is_numeric_dtype(column) or pd.api.types.is_numeric_dtype(like):
-        return column
-    known = {folded(level): level for level in like.dropna().unique().tolist()}
-    spellings = {level: known.get(folded(level), level) for level in column.dropna().unique()}
-    return column.map(spellings).astype("category" if column.dtype == "category" else object)

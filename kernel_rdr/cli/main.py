@@ -4,11 +4,12 @@ import os
 import re
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
-from kernel_rdr.cli.parser import build_parser
-from kernel_rdr.errors import InputError, printable
+from kernel_rdr.cli.parser import parse
+from kernel_rdr.errors import InputError, count, printable
 from kernel_rdr.extras import MissingExtra
 
 # A quoted name is the user's text, and is passed over.
@@ -23,11 +24,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
-            arguments = build_parser().parse_args(argv)
+            arguments = parse(argv)
             flags = vars(arguments)
-            from kernel_rdr.cli.commands import answer
-
-            text, status = answer(arguments)
+            text, status, *failures = _answer(arguments)
         except (InputError, MissingExtra, OSError, MemoryError) as error:
             # How the file was read may be the cause.
             notes = [f" Note: {one.message}" for one in caught if one.category is UserWarning]
@@ -38,11 +37,29 @@ def main(argv: Sequence[str] | None = None) -> int:
     ours = [str(one.message) for one in caught if issubclass(one.category, UserWarning)]
     for message in dict.fromkeys(ours):
         _say("warning", message, flags)
+    for failure in failures:
+        _say("error", failure, flags)
     try:
         print(text, flush=True)
     except BrokenPipeError:  # Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    return status
+    return 2 if failures else status
+
+
+def _answer(flags: Namespace) -> tuple[Any, ...]:
+    """The files are read before PyTorch is imported, which takes seconds."""
+    if flags.command == "columns":
+        from kernel_rdr.cli.files import Files, columns_as_read
+
+        frame = Files(flags).read(flags.data, None)
+        table = columns_as_read(frame).map(lambda cell: printable(str(cell)))
+        return f"{count(len(frame), 'row')}\n\n{table.to_string(index=False)}", 0
+    from kernel_rdr.cli.designs import design_from
+
+    design = design_from(flags)
+    from kernel_rdr.cli.commands import answer
+
+    return answer(design, flags)
 
 
 def _say(kind: str, message: str, flags: dict[str, Any]) -> None:
@@ -52,7 +69,7 @@ def _say(kind: str, message: str, flags: dict[str, Any]) -> None:
         if found[1] not in flags:
             return found[0]
         value = re.sub(r"^'([\w-]+)'$", r"\1", found[2] or "")
-        return f"--{found[1].replace('_', '-')} {value}".rstrip()
+        return f"--{found[1].replace('_', '-')} {'' if value == 'True' else value}".rstrip()
 
     message = message.replace("give it a categorical type", "list it in categorical=")
     print(f"kernel-rdr: {kind}: {printable(_ARGUMENT.sub(as_flag, message))}", file=sys.stderr)

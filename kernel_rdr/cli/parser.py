@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any, NoReturn
 
@@ -10,7 +11,8 @@ from kernel_rdr.errors import InputError
 _EXAMPLE = """example:
   kernel-rdr effect nhefs.dta --outcome wt82_71 --treatment qsmk --covariates age,wt71 \\
       --missing drop --model linear --json"""
-_FILE = "CSV, TSV, Parquet, Stata, SAS, SPSS or Excel"
+_FILE = "text, Parquet, Feather, R, Stata, SAS, SPSS or Excel; - is standard input"
+_ALIASES = {"did": "difference-in-differences"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,7 +36,18 @@ def numbers(text: str) -> list[float]:
     return [float(cell) for cell in listed(text)]
 
 
-def build_parser() -> argparse.ArgumentParser:
+def parse(words: Sequence[str] | None) -> argparse.Namespace:
+    """`--covariates x1 x2` is tried second, since a file's name may follow `--covariates x1`."""
+    try:
+        flags = build_parser().parse_args(words)
+    except InputError:
+        flags = build_parser(spaced=True).parse_args(words)
+        flags.covariates = [",".join(one).replace(";,", ";") for one in flags.covariates]
+    flags.command = _ALIASES.get(flags.command, flags.command)
+    return flags
+
+
+def build_parser(spaced: bool = False) -> argparse.ArgumentParser:
     parser = _Parser(
         prog="kernel-rdr",
         description="Doubly robust causal effects from a data file. Lists are comma-separated.",
@@ -45,16 +58,26 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
     for name, purpose in {
         "effect": "the effect of a treatment that is given once",
-        "time-varying": "the mean outcome under regimes over several periods",
+        "dose-response": "the mean outcome at each dose of a continuous treatment",
+        "survival": "the risk of an event by each horizon, with censoring",
+        "time-varying": "the mean outcome, or the risks, under regimes over several periods",
         "mediation": "natural direct and indirect effects",
         "surrogate": "an experiment's effect on an outcome that another sample measured",
-        "study": "how any of these depends on the bandwidth and the penalty",
+        "instrument": "the effect of a treatment that a binary instrument moves",
+        "difference-in-differences": "the effects of staggered adoption in a panel",
+        "study": "how an estimate depends on the bandwidth and the penalty",
     }.items():
-        command = commands.add_parser(name, help=purpose, description=f"Estimate {purpose}.")
-        _add_design(command, name)
+        aliases = [alias for alias, full in _ALIASES.items() if full == name]
+        command = commands.add_parser(
+            name, aliases=aliases, help=purpose, description=f"Estimate {purpose}."
+        )
+        _add_design(command, name, spaced)
         _add_model(command, name)
         _add_reading(command)
         _add_output(command)
+    command = commands.add_parser("columns", help="how each column of a file is read")
+    command.add_argument("data", help=_FILE)
+    _add_reading(command)
     return parser
 
 
@@ -68,7 +91,7 @@ def _list(group: Any, name: str, help: str, metavar: str = "NAMES", **settings: 
     _flag(group, name, help, **{"type": listed, **settings}, action="extend", metavar=metavar)
 
 
-def _add_design(command: Any, name: str) -> None:
+def _add_design(command: Any, name: str, spaced: bool) -> None:
     study = name == "study"
     if name == "surrogate":
         command.add_argument("data", metavar="experimental", help=f"has the treatment: {_FILE}")
@@ -79,13 +102,60 @@ def _add_design(command: Any, name: str) -> None:
         command.add_argument("observational", nargs="?", help="with --surrogates: has the outcome")
     hint = "--treatments, --mediators or --surrogates choose that design" if study else None
     group = command.add_argument_group("what to estimate", hint)
-    _flag(group, "outcome", "a numeric column", required=True, metavar="NAME")
-    if name != "time-varying":
-        _flag(group, "treatment", "a column of levels", required=not study, metavar="NAME")
-        _flag(group, "control", "the control level, unless it is 0 or false", metavar="LEVEL")
+
+    def column(role: str, help: str, required: bool = True) -> None:
+        _flag(group, role, help, required=required, metavar="NAME")
+
     periods = study or name == "time-varying"
-    what = "what to adjust for" + "; by period, what is new before it: 'age,x1;x2'" * periods
-    _flag(group, "covariates", what, action="append", default=[], metavar="NAMES")
+    if name == "survival":
+        column("time", "until the event, the competing event or censoring")
+        column("event", "1 if the event happened then")
+        column("competing", "1 if an event happened that rules it out", required=False)
+        _list(group, "horizons", "the times to give risks at", "NUMBERS", type=numbers)
+    else:
+        column("outcome", "numbers, or yes and no" + "; or an event for each period" * periods)
+    if name == "difference-in-differences":
+        column("unit", "whose row it is")
+        column("time", "the row's period, as a number")
+        column("first_treated", "the time of adoption; 0 or empty for never")
+    elif name in ("dose-response", "instrument"):
+        column("treatment", "a numeric column")
+    elif name != "time-varying":
+        column("treatment", "a column of levels", required=not study)
+    if name == "dose-response":
+        _list(group, "doses", "the default spans the central 90%%", "NUMBERS", type=numbers)
+    if name == "instrument":
+        column("instrument", "a column with two levels")
+    if name not in ("time-varying", "dose-response", "difference-in-differences"):
+        _flag(
+            group,
+            "control",
+            "the control level or its label, unless it is 0 or no",
+            metavar="LEVEL",
+        )
+    what = (
+        "what to adjust for, as age,sex or 'x*'" + "; by period, what is new: 'age,x1;x2'" * periods
+    )
+    _flag(
+        group,
+        "covariates",
+        what,
+        action="append",
+        default=[],
+        metavar="NAMES",
+        nargs="+" if spaced else None,
+    )
+    column("by", "give each estimate within each level of this column too", required=False)
+    if name == "time-varying":
+        _list(group, "competing", "with an event for each period: one that rules it out")
+        column("unit", "for a file in long format: whose row it is", required=False)
+        column("time", "for a file in long format: the row's period", required=False)
+        _flag(
+            group,
+            "risks",
+            "in long format: the outcome is an event in each period",
+            action="store_true",
+        )
     if periods:
         _list(group, "treatments", "one a period, in time order", required=not study)
         what = "as in never=0,0 always=1,1, which is the default for 0/1 treatments"
@@ -96,7 +166,8 @@ def _add_design(command: Any, name: str) -> None:
         _list(group, "mediators", "what lies between treatment and outcome", required=not study)
     if study or name == "surrogate":
         _list(group, "surrogates", "the early outcomes, in both files", required=not study)
-    _list(group, "observed", "1 while a row is still followed" + ", one a period" * periods)
+    if name not in ("survival", "instrument", "difference-in-differences"):
+        _list(group, "observed", "1 while a row is still followed" + ", one a period" * periods)
     each = "; with two files, NAME or NAME,NAME with none for a file without"
     two = each * (name in ("effect", "surrogate", "study"))
     _list(group, "sample_weight", f"survey weights{two}", "NAME")
@@ -123,7 +194,12 @@ def _add_model(command: Any, name: str) -> None:
         _flag(group, "precision", "of the kernel's values", choices=["float64", "float32"])
     trends = ["treatments", "constant", "linear", "none"]
     _flag(group, "trend", "the columns left unpenalised", type=str.lower, choices=trends)
-    _flag(group, "standardize", "the default is to", action=argparse.BooleanOptionalAction)
+    _flag(
+        group,
+        "standardize",
+        "scale each column to variance 1, which is the default",
+        action=argparse.BooleanOptionalAction,
+    )
     solvers = ["auto", "cholesky", "conjugate-gradient", "nystrom"]
     _flag(group, "solver", "for kernels (default: auto)", type=_solver, choices=solvers)
     _flag(group, "rank", "of nystrom, which it implies", type=int, metavar="N")
@@ -136,8 +212,10 @@ def _add_reading(command: Any) -> None:
     group = command.add_argument_group("reading the file", "what is left out is found")
     _list(group, "categorical", "columns whose numbers are labels")
     _list(group, "verbatim", "columns of labels in which case matters, and NA is a label")
-    _list(group, "na_values", "more spellings of missing, as in --na-values=-99,refused", "VALUES")
-    _flag(group, "sheet", "of a workbook", metavar="NAME")
+    _list(group, "na_values", "more spellings of missing, as in --na-values=-99,age=999", "VALUES")
+    _flag(group, "sheet", "of a workbook, by name or from 0; or a data frame of R", metavar="NAME")
+    _list(group, "skip_rows", "lines to leave out, counted from 1", "NUMBERS", type=_whole_numbers)
+    _flag(group, "keep_totals", "keep a last row that sums those above it", action="store_true")
     _flag(group, "encoding", "such as cp1251", metavar="NAME")
     _flag(group, "separator", "such as ';' or tab", metavar="CHARACTER")
     _flag(group, "decimal", "'.' or ','", metavar="MARK")
@@ -147,9 +225,37 @@ def _add_output(command: Any) -> None:
     group = command.add_argument_group("output")
     _flag(group, "json", "print JSON in place of the table", action="store_true")
     _flag(group, "check", "add the identity report; exit with 1 if any fails", action="store_true")
+    _flag(group, "level", "of the intervals, as 0.9 or 90", type=_level, default=0.95)
+    _flag(group, "output", "save the table as CSV", metavar="FILE")
+    _flag(
+        group,
+        "balance",
+        "add the covariates' balance before and after weighting",
+        action="store_true",
+    )
+    _flag(
+        group,
+        "sensitivity",
+        "add bounds on hidden confounding, for the main contrast or this one",
+        nargs="?",
+        const="",
+        metavar="ESTIMAND",
+    )
+    _list(group, "benchmark", "covariates to compare a hidden confounder with")
     _flag(group, "plot", "draw the estimates, as .png, .pdf or .svg", metavar="FILE")
     what = "the default shows a bar on a terminal when the work is long"
     _flag(group, "progress", what, action=argparse.BooleanOptionalAction)
+
+
+def _whole_numbers(text: str) -> list[int]:
+    return [int(cell) for cell in listed(text)]
+
+
+def _level(text: str) -> float:
+    value = float(text.removesuffix("%"))
+    if not (0 < value < 1 or 10 <= value < 100):
+        raise argparse.ArgumentTypeError("for 95%, pass 0.95 or 95")
+    return value if value < 1 else value / 100
 
 
 def _model(text: str) -> str:

@@ -1,5 +1,6 @@
 """The levels of a treatment that is given once, and which of them is the control."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +9,12 @@ import pandas as pd
 
 from kernel_rdr.arrays import Array, Points
 from kernel_rdr.designs.outline import Outline
-from kernel_rdr.errors import InputError, listing, suggestion
+from kernel_rdr.errors import Doubt, InputError, listing, suggestion
 from kernel_rdr.tables.columns import MOST_CODES, Column, as_stored, levels_of
 from kernel_rdr.tables.frames import Name
 from kernel_rdr.tables.table import Table
+
+_CONTROL, _TREATED = r"(?i)control|placebo|untreated", r"(?i)treat(ed|ment)$|intervention|exposed"
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,7 @@ class Arms:
 
     column: Column
     levels: dict[str, Any]
+    doubts: tuple[Doubt, ...] = ()
 
     @classmethod
     def read(
@@ -44,10 +48,28 @@ class Arms:
                 f"Level {listing(unseen)} of treatment {treatment!r} never occurs in a row with "
                 "an observed outcome. Leave that level's rows out, or check observed=."
             )
+        texts = {
+            code: text for code, text in table.texts.get(treatment, {}).items() if code in levels
+        }
+        if isinstance(control, str):
+            control = {text.casefold(): code for code, text in texts.items()}.get(
+                control.casefold(), control
+            )
         levels.insert(0, levels.pop(_control_position(f"{role} {treatment!r}", levels, control)))
         names = ["control", "treated"] if len(levels) == 2 else [str(level) for level in levels]
         as_given = numeric and len(levels) == 2
-        column = Column(treatment, None if as_given else tuple(levels), numeric and not as_given)
+        column = Column(
+            treatment, None if as_given else tuple(levels), numeric and not as_given, texts
+        )
+        named = [one for one in levels[1:] if re.match(_CONTROL, texts.get(one, ""))]
+        if control is None and (named or re.match(_TREATED, texts.get(levels[0], ""))):
+            other = texts.get((named or levels[1:])[0], levels[1])
+            doubt = Doubt(
+                f"{treatment} = {column.shown(levels[0])} is taken for the control because of its "
+                f"code, but the labels suggest otherwise. To turn the effect round, pass "
+                f"control={other!r}."
+            )
+            return cls(column, dict(zip(names, levels, strict=True)), (doubt,))
         return cls(column, dict(zip(names, levels, strict=True)))
 
     @property
@@ -59,7 +81,7 @@ class Arms:
 
     @property
     def outline(self) -> Outline:
-        return Outline(arms=(self.column.name, self.levels))
+        return Outline(arms=(self.column, self.levels), doubts=self.doubts)
 
     def require_two(self, purpose: str) -> None:
         if len(self.levels) > 2:
@@ -78,7 +100,11 @@ class Arms:
 
 def _control_position(column: str, levels: list[Any], control: Any) -> int:
     if control is None:
-        zeros = [position for position, level in enumerate(levels) if level in (0, "0")]
+        zeros = [
+            position
+            for position, level in enumerate(levels)
+            if level in (0, "0") or str(level).casefold() == "no"
+        ]
         if not zeros:
             raise InputError(
                 f"It is unclear which level of {column} is the control: it has "

@@ -76,7 +76,12 @@ def _levels(design: Design, by: Name) -> tuple[Array, list[str]]:
             f"first, as pd.qcut(data[{by!r}], 4) does."
         )
     values = column.encode(np.array(levels, dtype=object if column.levels else float))
-    return values, [f"{by}={level}" for level in spelt(levels)]
+    texts = [
+        column.texts.get(level, text) for level, text in zip(levels, spelt(levels), strict=True)
+    ]
+    return values, [
+        f"{by}={text}" for text in (texts if len(set(texts)) == len(texts) else spelt(levels))
+    ]
 
 
 def _outline(design: Design, known: set[str], by: Name, labels: list[str]) -> Outline:

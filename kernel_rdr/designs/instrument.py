@@ -56,7 +56,7 @@ def instrument(
     arms = Arms.read(table, instrument, control, table.followed[0], "instrument")
     columns = [*described(covariates, table), arms.column]
     inputs, at = table.matrix(columns), spans(columns)[instrument]
-    off, on = (f"{instrument}={level}" for level in arms.levels.values())
+    off, on = (f"{instrument}={arms.column.shown(level)}" for level in arms.levels.values())
     points = dict(zip((off, on), arms.assigned(inputs, at).values(), strict=True))
     chains = {f"{role} at {level}": (role, level) for role in responses for level in points}
     stage = Stage(

@@ -141,7 +141,7 @@ def _period_ends(arms: Sequence[Counts], horizon: float) -> list[float]:
         own[times.searchsorted(arm.times[arm.times < horizon])] = hazard[arm.times < horizon]
     enough = np.min([arm.followed(times) for arm in arms], axis=0) >= FEW_AT_RISK
     censoring = (hazards.max(axis=0) * enough).tolist()
-    limit = max(4 / sum(arm.rows.sum() for arm in arms) ** 0.5, sum(censoring) / _MOST_PERIODS)
+    limit = max(3 / sum(arm.rows.sum() for arm in arms) ** 0.5, sum(censoring) / _MOST_PERIODS)
     ends, since = list[float](), 0.0
     for time, hazard in zip(times.tolist(), censoring, strict=True):
         since += hazard

@@ -1,7 +1,7 @@
 """What a design's estimands mean to a reader: which to show, and how they belong together."""
 
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from kernel_rdr.arrays import Array, finite_copy
 from kernel_rdr.errors import Doubt, InputError, listing
+from kernel_rdr.tables.columns import Column
 
 
 class Curves(NamedTuple):
@@ -38,7 +39,7 @@ class Outline:
 
     Attributes
     ----------
-    arms : for a treatment that is given once, its name and the level behind each arm's name
+    arms : for a treatment that is given once, its column and the level behind each arm's name
     headline : the estimand to show when none is named
     hidden : chains that are only steps towards the estimands
     rising : lists of chains that are risks, each by a later time than the one before
@@ -46,7 +47,7 @@ class Outline:
     notes, doubts : what the printed result says of the design, and what a fit warns of
     """
 
-    arms: tuple[Hashable, Mapping[str, Any]] | None = None
+    arms: tuple[Column, Mapping[str, Any]] | None = None
     headline: str | None = None
     hidden: Sequence[str] = ()
     rising: Sequence[Sequence[str]] = ()

@@ -1,6 +1,7 @@
 """What the designs share in reading the roles of a frame's columns."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from kernel_rdr.errors import InputError
@@ -28,7 +29,8 @@ def outcome_table(
 
 
 def described(names: Sequence[Name], *tables: Table) -> list[Column]:
-    return [describe(name, *(table.values(name) for table in tables)) for name in names]
+    found = (describe(name, *(table.values(name) for table in tables)) for name in names)
+    return [replace(column, texts=tables[0].texts.get(column.name, {})) for column in found]
 
 
 def at_least_one(role: str, names: Names) -> list[Name]:

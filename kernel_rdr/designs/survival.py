@@ -126,10 +126,10 @@ def survival(
     lived = f"rmst is the mean {time} without any event, up to {labels[life.horizons[-1]]}."
     design._outline = replace(
         outline,
-        arms=(treatment, arms.levels),
+        arms=arms.outline.arms,
         hidden=[f"rmst {arm}" for arm in arms.levels],
         notes=[*outline.notes, lived],
-        doubts=list(_short_groups(life, by)),
+        doubts=[*arms.doubts, *_short_groups(life, by)],
     )
     if len(stages) > 1:  # A period has few events, so one kernel is tuned on the whole follow-up.
         whole = -math.inf, life.horizons[-1]

@@ -13,10 +13,10 @@ from kernel_rdr.designs.outline import Outline
 from kernel_rdr.designs.partitioned import accepts_dask
 from kernel_rdr.designs.regimes import Path, Period, read_regimes
 from kernel_rdr.designs.risk_curves import Contrasts, both_at_once, risk_estimands
-from kernel_rdr.designs.roles import sampling_of
+from kernel_rdr.designs.roles import described, sampling_of
 from kernel_rdr.designs.stage import Stage
 from kernel_rdr.errors import InputError, count
-from kernel_rdr.tables.columns import describe, spans
+from kernel_rdr.tables.columns import spans
 from kernel_rdr.tables.frames import Name, Names, as_names
 from kernel_rdr.tables.table import Table
 
@@ -103,7 +103,7 @@ def time_varying(
     )
     present = [table.followed[each * t] for t in range(depth)]
     staying = [table.followed[each * t + bool(flags)] for t in range(depth)]
-    columns = [describe(name, table.values(name)) for names in measured for name in names]
+    columns = described([name for names in measured for name in names], table)
     history, at = table.matrix(columns), spans(columns)
     ends = np.cumsum([len(names) for names in measured])
     periods = [

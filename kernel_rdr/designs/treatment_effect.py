@@ -49,7 +49,7 @@ def treatment_effect(
     covariates : column names
         What is adjusted for. They are measured before the treatment.
     control : optional
-        The control level. It may be left out if that is 0 or False.
+        The control level. It may be left out if that is 0, False or "no".
     target : {"all", "treated", "control"} or frame
         Whom the effect is averaged over. A frame holds another population's covariates.
     by : column name, optional

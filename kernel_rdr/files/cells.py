@@ -27,7 +27,7 @@ _NUMBER_GAPS = re.compile(r"none|nil|missing|unknown|n\.d|nd|-nan|\.+")
 
 @dataclass(frozen=True)
 class Cells:
-    """One column. `place` names a row for a message. `marks` are the file's decimal marks."""
+    """One column. `place` names a row in a message, and the file shows the decimal `marks`."""
 
     name: Any
     values: Sequence[Any] | pd.Series
@@ -40,8 +40,8 @@ class Cells:
         for at, cell in enumerate(self._distinct):
             if isinstance(cell, str) and "\ufffd" in cell and self.request.columns is not None:
                 raise InputError(
-                    f"{self._where(at)} has a byte that is not valid in the file's encoding. Retype "
-                    "it, or name the right encoding with encoding=."
+                    f"{self._where(at)} has a byte that is not valid in the file's encoding. "
+                    "Retype it, or name the right encoding with encoding=."
                 )
         column = self._judged()
         if column.dtype.kind in "if":

@@ -53,7 +53,7 @@ def read_table(
     verbatim : names
         Columns of labels to keep as written: case matters, and only an empty cell is missing.
     na_values : values, or a dict of them by column
-        What means missing, beside the usual spellings.
+        What means missing, beside the usual spellings. In a dict, the key None is every column.
     sheet : str or int, optional
         A name, or a position from 0. The default has the `columns`, or else is the fullest.
     encoding, separator, decimal : str, optional
@@ -150,7 +150,9 @@ def _resolve(request: Request, names: list[Any]) -> None:
     request.categorical = [names[position_of(name, names)] for name in request.categorical]
     request.verbatim = [names[position_of(name, names)] for name in request.verbatim]
     if isinstance(gaps := request.na_values, Mapping):
-        request.na_values = {names[position_of(name, names)]: as_names(gaps[name]) for name in gaps}
+        request.na_values = {
+            name and names[position_of(name, names)]: as_names(gaps[name]) for name in gaps
+        }
 
 
 def _finished(name: Any, column: Any, labels: Mapping, request: Request) -> Any:

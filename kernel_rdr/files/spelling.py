@@ -34,7 +34,9 @@ class Request:
     def gaps(self, column: Any) -> Sequence[Any]:
         """What the caller says is missing in this column."""
         given = self.na_values
-        return given.get(column, ()) if isinstance(given, Mapping) else given
+        return (
+            [*given.get(None, ()), *given.get(column, ())] if isinstance(given, Mapping) else given
+        )
 
     def matches(self, cells: Sequence[Any]) -> int:
         """How many of the wanted names are among these cells."""

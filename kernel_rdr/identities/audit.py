@@ -135,6 +135,8 @@ class StageAudit:
         """How far this stage's solves may move an estimate."""
         residual, error = self.precision
         bound = self.strength * ((residual + error) * self.spread + ROUNDING * self.magnitude)
+        if self.stage.offset is not None:
+            bound = bound + ROUNDING * dot(np.abs(self.before), np.abs(self.stage.offset))
         if self.invertible:
             penalty = min(self.penalty._number, self.delta)
             solved = norm(self.scale * self.target[~self.free]) * norm(self.scale * self.residuals)
@@ -216,6 +218,7 @@ class Audit:
     def of(cls, result: Result, max_rows: int) -> "Audit":
         if not isinstance(result, Result):
             raise InputError(f"Pass the whole result of fit, not a {type(result).__name__}.")
+        result._record.basis_fits(_PURPOSE)
         if result._record.crossed is not None:
             raise InputError(f"{CROSS_FITTED} Fit again without folds.")
         return cls(result._record, max_rows)

@@ -19,6 +19,7 @@ from kernel_rdr.identities.comparison import (
 )
 from kernel_rdr.progress import progress_bar
 from kernel_rdr.results.display import Displayed, Report
+from kernel_rdr.results.record import LINEAR_SMOOTHERS
 from kernel_rdr.results.result import Result
 
 CHECKS: dict[str, Callable[[Audit], Outcomes]] = {
@@ -118,6 +119,9 @@ def check_identities(
     progress : bool, optional
         As in `fit`.
     """
+    if isinstance(result, Result) and not result._record.has_bases:
+        note = f"The paper's results need {LINEAR_SMOOTHERS}."
+        return IdentityReport([Row(name, NotApplicable.verdict, note=note) for name in CHECKS])
     crossed = isinstance(result, Result) and result._record.crossed is not None
     audit = (
         Audit(replace(result._record, crossed=None), max_rows)

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 
+import pandas as pd
+
 from kernel_rdr.errors import printable
 
 
@@ -83,3 +85,17 @@ def p_phrase(p_value: float) -> str:
     if math.isnan(p_value):
         return "no p-value"
     return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+
+
+def table_report(heading: str, table: pd.DataFrame) -> Report:
+    """Any frame whose columns of text come first."""
+    rows = [
+        [f"{x:z.4g}" if isinstance(x, float) else str(x) for x in row]
+        for row in table.astype(object).values
+    ]
+    return Report(
+        [heading],
+        list(table.columns),
+        rows,
+        labels=len(table.columns) - table.select_dtypes(float).shape[1],
+    )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from kernel_rdr.results.overlap import Gap, gaps
 from kernel_rdr.rows.parts import PerPart, Rows, whole
 
 T = TypeVar("T")
+LINEAR_SMOOTHERS = "a kernel or a dictionary, whose regressions are linear in the outcomes"
 
 
 class CrossFit(NamedTuple):
@@ -98,13 +99,13 @@ class Record:
 
     def basis_fits(self, purpose: str) -> list[BasisFit]:
         """For work that needs each regression to be a combination of a basis."""
-        fits = [fit for fit in self.fits if isinstance(fit, BasisFit)]
-        if len(fits) < len(self.fits):
-            raise InputError(
-                f"{purpose} needs regressions that are linear in the outcomes, with a kernel or a "
-                "dictionary, which a Learner's are not. Use KernelRidge or Linear."
-            )
-        return fits
+        if not self.has_bases:
+            raise InputError(f"{purpose} needs {LINEAR_SMOOTHERS}. Use KernelRidge or Linear.")
+        return cast(list[BasisFit], list(self.fits))
+
+    @property
+    def has_bases(self) -> bool:
+        return all(isinstance(fit, BasisFit) for fit in self.fits)
 
     @cached_property
     def augmented_weights(self) -> PerPart[list[Array]]:

@@ -152,33 +152,35 @@ class Result(Displayed, Mapping[str, Estimate]):
         columns = ["chi_squared", "degrees_of_freedom", "p_value"]
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="hypothesis"), columns)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
         """What the command line's `--json` prints. A number that is not finite becomes None.
 
         The keys are `version`, `title`, `treatment`, `estimates`, `tests`, `settings`, `stages` and
         `warnings`. `treatment` has the `name` and the `levels` of a treatment that is given once,
         the control first. Each estimand has its `estimate`, `plug_in`, `balancing`, `std_error`,
-        95% `conf_int` and `p_value`.
+        `conf_int` at this level, and `p_value`.
         """
         record, numbers = self._record, ("estimate", "plug_in", "balancing", "std_error")
         estimates = {
             name: {number: getattr(found, number) for number in numbers}
-            | {"conf_int": found.conf_int(), "p_value": found.p_value}
+            | {"conf_int": found.conf_int(level), "p_value": found.p_value}
             for name, found in self.items()
         }
         settings = {
             "model": self.model,
             "folds": record.crossed and record.crossed.folds,
             "repeats": len(record.reported),
+            "level": level,
             "seed": record.seed,
             "device": str(record.device),
         }
         arms = self.design._outline.arms
+        labels = {"labels": dict(arms[0].texts)} if arms and arms[0].texts else {}
         return plain(
             {
                 "version": 1,
                 "title": self.design.title,
-                "treatment": arms and {"name": str(arms[0]), "levels": arms[1]},
+                "treatment": arms and {"name": str(arms[0].name), "levels": arms[1]} | labels,
                 "estimates": estimates,
                 "tests": self.tests().reset_index(),
                 "settings": settings,
@@ -260,13 +262,16 @@ class Result(Displayed, Mapping[str, Estimate]):
             if of_headline or not self.design._outline.hypotheses[hypothesis].equal:
                 yield f"Test that {hypothesis}: {p_phrase(p_value)}."
         if self.design._outline.arms:
-            name, levels = self.design._outline.arms
-            control, *others = levels.values()
-            treated = f", and treated is {name} = {others[0]!r}" * (len(others) == 1)
-            yield f"Control is {name} = {control!r}{treated}."
+            column, levels = self.design._outline.arms
+            control, *others = (f"{column.name} = {column.shown(one)}" for one in levels.values())
+            if len(others) == 1:
+                yield f"Control is {control}, and treated is {others[0]}."
+            else:
+                rest = f", against {', '.join(others)}" if column.texts else ""
+                yield f"Control is {control}{rest}."
 
-    def _report(self) -> Report:
-        summary = self.summary()
+    def _report(self, level: float = 0.95) -> Report:
+        summary, ends = self.summary(level), [f"{50 + side * 50 * level:g}%" for side in (-1, 1)]
         errors = summary["std_error"]
         rows = []
         for name, (*interval, p_value, plug_in, balancing) in zip(
@@ -312,7 +317,7 @@ class Result(Displayed, Mapping[str, Estimate]):
         warned = [f"[{number}] Warning: {text}" for number, text in enumerate(self.warnings, 1)]
         return Report(
             [self.design.title, method],
-            ["", "Estimate", "Std. error", "2.5%", "97.5%", "p-value", "Plug-in", "Balancing"],
+            ["", "Estimate", "Std. error", *ends, "p-value", "Plug-in", "Balancing"],
             rows,
             [*self._notes(), *left_out, *learned, *warned],
         )

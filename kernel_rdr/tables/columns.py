@@ -1,7 +1,7 @@
 """How one column of a table becomes numbers, and back."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -14,6 +14,7 @@ from kernel_rdr.errors import InputError, count, listing
 
 MOST_CODES = 20  # A column with more distinct numbers than this is a measurement, not a code.
 _NUMBERS = {"boolean", "integer", "floating", "mixed-integer-float", "decimal"}
+_ANSWERS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
 _MISSING_WORDS = {"", ".", "-", "?", "na", "n/a", "#n/a", "nan", "null"}
 # Such as "1,5", "$1 200", "45%", "12 kg", "EUR 30" and "2024-01-05".
 _FORMATTED = r"(?:[A-Z]{3} )?\W*\d[\d\W]*[^\d\s]{0,6}\s*$"
@@ -23,12 +24,17 @@ _FORMATTED = r"(?:[A-Z]{3} )?\W*\d[\d\W]*[^\d\s]{0,6}\s*$"
 class Column:
     """A number (`levels` is None), one 0/1 column for two levels, or an indicator a level.
 
-    `numeric_levels` marks numbers that are encoded by level, such as the arms 0, 1 and 2.
+    `numeric_levels` marks numbers that are encoded by level, such as the arms 0, 1 and 2. `texts`
+    has the labels that a file of Stata or SPSS gives its codes.
     """
 
     name: Hashable
     levels: tuple[Any, ...] | None = None
     numeric_levels: bool = False
+    texts: Mapping[Any, str] = field(default_factory=dict, compare=False)
+
+    def shown(self, level: Any) -> str:
+        return f"{level!r} ({self.texts[level]})" if level in self.texts else repr(level)
 
     @property
     def _indicated(self) -> tuple[Any, ...]:
@@ -182,7 +188,11 @@ def as_stored(numbers: Array, levels: Sequence[Any]) -> Array:
 
 
 def as_numbers(name: Hashable, values: pd.Series) -> Array:
-    """A typed column that has to be numeric."""
+    """A typed column that has to be numeric. Yes and no count as 1 and 0."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        answers = [_ANSWERS.get(str(level).strip().casefold()) for level in values.cat.categories]
+        if None not in answers:
+            return np.array(answers, dtype=np.float64)[values.cat.codes]
     try:
         return finite_copy(values.astype(np.float64), f"Column {name!r}", ndim=1)
     except (TypeError, ValueError):

@@ -63,6 +63,8 @@ class Table:
             raise InputError(f"missing={missing!r} is not an option. Pass 'error' or 'drop'.")
         frame = frame if isinstance(frame, Partitioned) else open_frame(frame, name)
         self.name, self.columns = name, list(frame.columns)
+        #: For some columns, the label of each code, as `read_table` leaves them.
+        self.texts = frame.attrs.get("value_labels", {}) if isinstance(frame, pd.DataFrame) else {}
         sampling = {"sample_weight": [sample_weight], "cluster": [cluster]}
         sampling = {role: names for role, names in sampling.items() if names[0] is not None}
         roles = {**roles, "observed": [c for c in observed if c not in events], **sampling}

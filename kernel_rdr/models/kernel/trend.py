@@ -39,7 +39,9 @@ class Trend:
         if not (groups := context.stage.groups) or not self.constant:
             return self
         middle = context.stage.inputs[:, context.stage.treatments].mean(axis=0)
-        enough = context.rows.total(partial(_sides, middle)).min(axis=1) >= _LEAST_ROWS
+        least = context.rows.total(partial(_sides, middle)).min(axis=1)
+        enough = least >= _LEAST_ROWS
+        enough[least.argmax()] = False  # The common columns serve this one, and any small ones.
         return (
             replace(self, groups=groups._replace(values=groups.values[enough]))
             if enough.any()

@@ -76,6 +76,8 @@ class Programme:
         """
         import clarabel
 
+        if not self.target.any() and not self.exact_target.any():  # As for a chain that has ended.
+            return np.zeros(self.matrix.shape[1])
         # Rows longer than one are shortened, or squared incomes would look infeasible.
         matrix = sparse.csr_array(self.matrix)
         units = np.sqrt(matrix.power(2).sum(axis=1)).clip(min=1)

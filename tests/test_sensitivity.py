@@ -1,0 +1,119 @@
+"""Bounds on unmeasured confounding, against published figures and known confounders."""
+
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+
+import kernel_rdr as rdr
+
+from helpers import MODELS, effect, fixed, frame, parted, public_data, two_periods
+
+
+@pytest.mark.filterwarnings("ignore:There is no standard error for 'control'")
+def test_darfur():
+    covariates = "age farmer_dar herder_dar pastvoted hhsize_darfur female village"
+    roles = {"outcome": "peacefactor", "treatment": "directlyharmed"}
+    design = rdr.treatment_effect(public_data("darfur.csv"), **roles, covariates=covariates.split())
+    found = rdr.fit(design, rdr.Linear())["effect"].sensitivity()
+    assert (found.robustness_value, found._classical()) == pytest.approx(
+        (0.138776, 0.076258), abs=1e-6
+    )
+    assert all(figure in str(found) for figure in ("13.9%", "7.6%"))
+    wanted = [
+        [0.124641, 0.009164, 0.075220],
+        [0.249324, 0.018329, 0.052915],
+        [0.374050, 0.027493, 0.030396],
+    ]
+    np.testing.assert_allclose(
+        found.benchmark("female")[["c_y", "c_d", "lower"]], wanted, atol=1e-6
+    )
+
+
+def confounded(periods, aligned, n=200_000, pull=0.2, size=0.4):
+    """A hidden u moves the first treatment's chance by `pull`, and each period's outcome.
+
+    The most harmful u moves outcomes in proportion to what it adds to the weights. The mean under
+    treatment is returned with the frame. Both its shares are the same at each stage.
+    """
+    rng = np.random.default_rng(periods)
+    u, d2 = rng.choice([-1, 1], n), rng.integers(2, size=n)
+    chance = 0.5 + pull * u
+    d1, added = 1 * (rng.random(n) < chance), 1 / chance - 2
+
+    def shift(on_path, share):
+        scale = np.sqrt(share * np.mean(chance * added**2))
+        return size * on_path * added / scale if aligned else size * u
+
+    data = pd.DataFrame({"d1": d1, "d2": d2, "x": shift(d1, 1) + rng.normal(size=n)})
+    data["y"] = data.x + shift(d1 * d2, 0.5) + rng.normal(size=n)
+    truth = np.mean(shift(1, 1) + (periods - 1) * shift(1, 0.5))
+    roles = {"outcome": "x", "treatments": ["d1"]}
+    if periods == 2:
+        roles = {"outcome": "y", "treatments": ["d1", "d2"], "covariates": [[], ["x"]]}
+    return rdr.time_varying(data, **roles), truth, (size**2 / (1 + size**2), 4 * pull**2)
+
+
+@pytest.mark.parametrize("aligned", [False, True])
+@pytest.mark.parametrize("periods", [1, 2])
+def test_the_bounds_hold_the_truth_and_the_worst_confounder_nears_them(periods, aligned):
+    design, truth, shares = confounded(periods, aligned)
+    found = rdr.fit(design, rdr.Linear("d1 * d2 * x" if periods == 2 else "d1"))["always"]
+    bounds = found.sensitivity().bounds(*shares)
+    assert bounds.lower_limit < truth < bounds.upper_limit
+    reached = abs(truth - found.estimate) / (bounds.upper - found.estimate)
+    assert reached > (0.75 if aligned else 0.3)
+
+
+@pytest.mark.parametrize("folds", [None, 3])
+@pytest.mark.parametrize("model", [*MODELS, "default"])
+def test_the_robustness_values_are_where_the_bounds_reach_zero(model, folds):
+    result = rdr.fit(
+        two_periods(frame(200), sample_weight="w", cluster="g"), MODELS.get(model), folds=folds
+    )
+    found = result["always - never"].sensitivity()
+    assert found.bounds(0, 0)[2:] == pytest.approx(result["always - never"].conf_int())
+    assert found.bounds(*[found.robustness_value] * 2).lower == pytest.approx(0, abs=1e-9)
+    assert found.bounds(*[found.interval_robustness_value] * 2).lower_limit == pytest.approx(
+        0, abs=1e-9
+    )
+    assert found.benchmark(["v"], 0.5).c_y.item() >= 0
+
+
+def test_a_benchmark_tells_a_confounder_from_noise_wherever_the_rows_lie():
+    data, model = frame(1500).assign(noise=lambda d: d.w), fixed(solver=rdr.Nystrom(60))
+    with dask.config.set(scheduler="synchronous"):
+        designs = (effect(rows, covariates=["x1", "v", "noise"]) for rows in (data, parted(data)))
+        found, on_dask = (rdr.fit(one, model)["effect"].sensitivity() for one in designs)
+        pd.testing.assert_frame_equal(
+            on_dask.benchmark("x1", 1), found.benchmark("x1", 1), atol=0.02
+        )
+    assert found.benchmark("noise", 1).c_y.item() < 0.02 < 0.2 < found.benchmark("x1", 1).c_y.item()
+    assert len(found.plot(benchmark="x1").get_legend().get_texts()) == 5
+
+
+def test_a_group_has_the_bound_of_its_own_fit():
+    data = frame(400).assign(s=np.arange(400) % 4)
+    inside = rdr.fit(effect(data, by="s"), rdr.Linear("C(s) * (d1 + x1 + v)"))["effect | s=1"]
+    alone = rdr.fit(effect(data[data.s == 1]), rdr.Linear())["effect"]
+    assert inside.sensitivity().robustness_value == pytest.approx(
+        alone.sensitivity().robustness_value
+    )
+
+
+def test_refusals():
+    result = rdr.fit(effect(), rdr.Linear())
+    found = result["effect"].sensitivity()
+    doses = rdr.fit(
+        rdr.dose_response(frame(), outcome="y", treatment="x1", doses=[0]), rdr.Linear()
+    )
+    assert doses["slope"].sensitivity().robustness_value > 0
+    for action, message in [
+        ((result["treated"] / result["control"]).sensitivity, "not a weighted sum"),
+        (doses["mean at 0"].sensitivity, "sets a continuous dose"),
+        (lambda: found.bounds(3, 3), "For 3%, pass 0.03"),
+        (lambda: found.benchmark("d1"), "not a covariate"),
+        (lambda: found.benchmark("x1", 500), "would explain all"),
+    ]:
+        with pytest.raises(rdr.InputError, match=message):
+            action()

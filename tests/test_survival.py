@@ -1,0 +1,172 @@
+"""Risks over time, against estimators that are written out by hand."""
+
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+
+import kernel_rdr as rdr
+
+import questions
+from helpers import MODELS, NHEFS, fixed, numbers, parted, public_data
+
+OLS, PLAIN = rdr.Linear(), {"covariates": []}
+
+
+@pytest.fixture(autouse=True)
+def _one_thread():
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+def aalen_johansen(rows, horizon):
+    """The risk, the time free of any event, and Greenwood's standard error of survival."""
+    risk, surviving, lived, last, greenwood = 0, 1, 0, 0, 0
+    for time in np.unique(rows.time[rows.time <= horizon]):
+        now, at_risk = rows[rows.time == time], rows.w[rows.time >= time].sum()
+        events, ended = now.w @ now.event, now.w @ (now.event | now.other)
+        lived, last = lived + surviving * (time - last), time
+        risk, surviving = risk + surviving * events / at_risk, surviving * (1 - ended / at_risk)
+        greenwood += ended / (at_risk * (at_risk - ended))
+    return risk, lived + surviving * (horizon - last), surviving * greenwood**0.5
+
+
+@pytest.mark.parametrize("model", [OLS, rdr.KernelRidge()])
+@pytest.mark.parametrize("digits", [0, 1, 9])
+@pytest.mark.parametrize("rival", [False, True])
+def test_without_covariates_it_is_aalen_johansen(rival, digits, model):
+    case = questions.censored(500, 2, rival)
+    data = case.frames[0].round({"time": digits}).assign(w=1 + rival * (np.arange(500) % 3))
+    result = rdr.fit(rdr.survival(data, **case.roles | PLAIN, sample_weight="w"), model)
+    control, treated = (data[data.d == d] for d in (0, 1))
+    for horizon in (2, 4):
+        risk, lived, error = aalen_johansen(treated, horizon)
+        assert result[f"treated at {horizon}"].estimate == pytest.approx(risk, abs=1e-7)
+        assert rival or result[f"treated at {horizon}"].std_error == pytest.approx(error, rel=0.02)
+    wanted = lived - aalen_johansen(control, 4)[1]
+    assert result["rmst effect"].estimate == pytest.approx(wanted, abs=1e-7)
+
+
+def test_censoring_that_depends_on_the_covariates():
+    case = questions.competing(20_000, 1)
+    result = rdr.fit(case.build(), rdr.Linear("d * (x1 + abs(x2) + x3 + I(x1**2) + x1:abs(x2))"))
+    for name, truth in case.truth.items():
+        assert result[name].estimate == pytest.approx(truth, abs=3 * result[name].std_error)
+
+
+def test_the_default_tunes_one_kernel_and_gives_rising_curves():
+    result = rdr.fit(questions.censored(400, 1).build(horizons=None))
+    assert len(result.stages) > 1
+    assert len(set(map(id, result.model.kernel))) == 1
+    for _, line in result.curve().query("curve != 'effect'").groupby("curve"):
+        assert line.estimate.is_monotonic_increasing
+        assert line.joint_upper.is_monotonic_increasing
+        assert 0 <= line.joint_lower.min() < line.joint_upper.max() <= 1
+    assert "These are risks" in str(result)
+    assert result.plot().get_ylabel() == "Risk of event"
+    np.testing.assert_allclose(numbers(rdr.fit(result.design, result.model)), numbers(result), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
+@pytest.mark.parametrize("case", [questions.competing(200, 1), questions.treated_over_time(300, 1)])
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_and_method(case, model):
+    result = rdr.fit(case.build(), MODELS[model])
+    assert rdr.check_identities(result).passed
+    assert len(result.diagnostics()) * len(result.balance()) > 0
+    assert 0 < result[result.design.headline].sensitivity().robustness_value < 1
+
+
+@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
+@pytest.mark.parametrize(
+    "case", [questions.competing(1500, 1), questions.treated_over_time(1500, 1)]
+)
+def test_dask_with_groups_clusters_and_weights(case):
+    data = case.frames[0].assign(s=np.arange(1500) % 2, g=np.arange(1500) // 5, w=1.0)
+    roles = case.roles | {"by": "s", "cluster": "g", "sample_weight": "w"}
+    build, model = getattr(rdr, case.design), fixed(solver=rdr.Nystrom(20))
+    found, wanted = (rdr.fit(build(rows, **roles), model) for rows in (parted(data), data))
+    np.testing.assert_allclose(numbers(found), numbers(wanted), atol=1e-7)
+    crossed = rdr.fit(build(data, **roles), model, folds=3)
+    assert (abs(numbers(crossed) - numbers(wanted))[:, 0] < 2 * numbers(wanted)[:, 3]).all()
+    wanted.plot()
+
+
+@pytest.mark.parametrize(
+    ("change", "roles", "message"),
+    [
+        (lambda d: d, {"horizons": [500]}, "past the follow-up"),
+        (
+            lambda d: d[(d.d == 0) | (d.time < 3)].assign(event=0, other=0),
+            {},
+            "ends at .* where 'd' is 1",
+        ),
+        (lambda d: d.assign(time=d.time - 1), {}, "negative time"),
+        (lambda d: d.assign(other=1), {}, "both 'event' and the competing event 'other'"),
+        (lambda d: d.assign(event=d.event + 2 * d.other), {}, "a column of its own"),
+        (lambda d: d, {"horizons": [1, 1]}, "twice"),
+    ],
+)
+def test_refusals(change, roles, message):
+    case = questions.competing(300, 1)
+    with pytest.raises(rdr.InputError, match=message):
+        rdr.survival(change(case.frames[0]), **case.roles | roles)
+
+
+def test_the_cells_after_an_event_are_never_read():
+    case = questions.treated_over_time(600, 1)
+    [data], wanted = case.frames, numbers(rdr.fit(case.build(), OLS))
+    carried = data.assign(y2=data.y2.fillna(data.y1), y3=data.y3.fillna(1))
+    for filled in (carried, data.fillna(0), data.astype(object).fillna("gone")):
+        np.testing.assert_allclose(
+            numbers(rdr.fit(rdr.time_varying(filled, **case.roles), OLS)), wanted
+        )
+    with pytest.raises(rdr.InputError, match="both 'y1' and the competing event"):
+        rdr.time_varying(data.assign(y1=data.y1 + data.other1), **case.roles)
+
+
+def test_one_treatment_with_several_periods_is_kaplan_meier():
+    data = public_data("lmtp_sim_point_surv.csv")
+    columns = {
+        "outcome": [f"Y.{t + 1}" for t in range(6)],
+        "observed": [f"C.{t}" for t in range(6)],
+    }
+    result = rdr.fit(rdr.time_varying(data, **columns, treatments=["trt"]), OLS)
+    found = [1 - result[f"{name} at 6"].estimate for name in ("always", "never")]
+    assert found == pytest.approx([0.254827, 0.394851], abs=1e-6)
+
+
+def test_nhefs():
+    data = public_data("nhefs_survival.csv")
+    data["month"] = np.where(data.death == 1, 12 * (data.yrdth - 83) + data.modth, 120)
+    roles = {"time": "month", "event": "death", "treatment": "qsmk"}
+    plain = rdr.fit(rdr.survival(data, **roles), OLS)
+    adjusted = rdr.fit(rdr.survival(data, **roles, covariates=NHEFS["covariates"]))
+    for arm, share, error in [("control", 0.820150, 0.011082), ("treated", 0.761682, 0.020594)]:
+        assert 1 - plain[f"{arm} at 120"].estimate == pytest.approx(share, abs=1e-6)
+        assert plain[f"{arm} at 120"].std_error == pytest.approx(error, rel=0.02)
+        assert 1 - adjusted[f"{arm} at 120"].estimate == pytest.approx(0.806, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
+def test_the_ols_row_of_the_ice_data():
+    """Each period has two treatments, which make one column of six levels."""
+    data = public_data("ice_competing.csv")
+    data = data.assign(A=2 * data.A1 + data.A2, seen=data.Y.notna())[
+        ["id", "t0", "L1", "L2", "A", "seen", "Y"]
+    ]
+    wide = rdr.widen(data, unit="id", time="t0", varying=data.columns[2:], incomplete="keep")
+    each = {
+        role: [f"{name}_{t}" for t in range(4)]
+        for role, name in [("outcome", "Y"), ("treatments", "A"), ("observed", "seen")]
+    }
+    regimes = {
+        "natural": lambda seen, a: seen[a],
+        "fixed": (7,) * 4,
+        "dynamic": lambda seen, a: seen[a] // 2 * 2 + 1 - seen[f"L1_{a[-1]}"],
+    }
+    covariates = [[f"L1_{t}", f"L2_{t}"] for t in range(4)]
+    model = rdr.Linear([f"L1_{t} + L2_{t} + I(A_{t} // 2) + I(A_{t} % 2)" for t in range(4)])
+    result = rdr.fit(rdr.time_varying(wide, **each, covariates=covariates, regimes=regimes), model)
+    found = pd.Series({name: result[f"{name} at 4"].estimate for name in regimes})
+    assert found.tolist() == pytest.approx([0.267158, 0.262893, 0.305946], abs=1e-6)

@@ -331,7 +331,7 @@ def files(args):
             (mine, own), (theirs, peer) = np.array(runs, dtype=float).min(axis=0)
             yield [
                 f"`read_table` against pandas: {label}",
-                f"{mine:.1f} s against {theirs:.1f} s; {own / 1024:,.0f} MiB against {peer / 1024:,.0f}",
+                f"{mine:.1f} s against {theirs:.1f} s",
                 f"{mine / theirs:.1f} times the time, and {own / peer:.1f} times the memory",
             ]
 

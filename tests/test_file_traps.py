@@ -162,3 +162,15 @@ def test_a_file_too_large_for_the_memory(read, monkeypatch, pack):
 def test_patterns_and_lists_of_names(read):
     assert list(read("y,x1,X2,z / 1,2,3,4", ["y", "x*"])) == ["y", "x1", "X2"]
     assert list(read("y,x1,X2,z / 1,2,3,4", ["y", "z x2"])) == ["y", "z", "X2"]
+
+
+@pytest.mark.parametrize("separator", [",", "\t", " "])
+def test_a_long_file_with_odd_rows_in_the_middle(read, separator):
+    data = frame(9000)[["x1", "g", "y"]].assign(note=["a, b", "c", 'say "d"'] * 3000)
+    data.loc[5000, "note"] = "two\nlines"
+    header, *lines = data.to_csv(index=False, sep=separator).splitlines(keepends=True)
+    odd = [header, *lines[:3000], header, "\n", *lines[3000:]]
+    pd.testing.assert_frame_equal(read("".join(odd)), data, check_exact=True)
+    odd[7000] = odd[7000].partition(separator)[2]
+    with pytest.raises(rdr.InputError, match="line 7001 has 3 cells"):
+        read("".join(odd))

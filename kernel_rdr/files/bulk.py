@@ -2,7 +2,6 @@
 
 import io
 import warnings
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -70,20 +69,14 @@ def _read(
     return {at: column if at in labels else column.to_numpy() for at, column in frame.items()}
 
 
-class _Stream(io.TextIOBase):
+class _Stream(io.RawIOBase):
     """The rows of data as a file, with those that were not tidy written anew."""
 
     def __init__(self, table: Untyped, separator: str) -> None:
         self._rows, self._between = table.body(), f'"{separator}"'
-        self._count = 1 + 20_000 // len(table.header)
 
-    def read(self, size: int | None = None) -> str:
-        return "".join(
-            [
-                row if type(row) is str else self._line(row)
-                for row in islice(self._rows, self._count)
-            ]
-        )
-
-    def _line(self, cells: list[str]) -> str:
-        return '"' + self._between.join(cell.strip().replace('"', '""') for cell in cells) + '"\n'
+    def read(self, size: int = -1) -> bytes:
+        if isinstance(row := next(self._rows, ""), str):
+            return row.encode()
+        quoted = self._between.join(cell.strip().replace('"', '""') for cell in row)
+        return f'"{quoted}"\n'.encode()

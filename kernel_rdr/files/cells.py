@@ -68,11 +68,11 @@ class Cells:
         for at, text in texts.items():
             groups.setdefault(folded(text), Counter())[text] += uses[at]
         if len(groups) == 1:  # Then the case is all that it says, as in the genotypes AA, Aa, aa.
-            return self._spread(texts).infer_objects()
+            return self._spread(texts)
         if merged := [spellings for spellings in groups.values() if len(spellings) > 1]:
             self._note_merged(merged[0], len(merged) > 1)
         usual = {key: spellings.most_common(1)[0][0] for key, spellings in groups.items()}
-        return self._spread({at: usual[folded(text)] for at, text in texts.items()}).infer_objects()
+        return self._spread({at: usual[folded(text)] for at, text in texts.items()})
 
     def verbatim(self) -> pd.Series:
         texts = {at: text for at, cell in enumerate(self._distinct) if (text := trimmed(cell))}
@@ -155,11 +155,11 @@ class Cells:
             self.request.matched.add((self.name, key))
         return key in _GAPS or key in self._declared_gaps or bool(_CODED_GAPS.fullmatch(key))
 
-    def _spread(self, by_code: dict[int, Any]) -> pd.Series:
+    def _spread(self, by_code: dict[int, Any], dtype: Any = None) -> pd.Series:
         """From a value for some distinct cells to one for each row. The rest are missing."""
-        lookup = np.full(len(self._distinct) + 1, None, dtype=object)
-        lookup[list(by_code)] = list(by_code.values())
-        return pd.Series(lookup[self._codes], dtype=object)
+        lookup = pd.Series(list(map(by_code.get, range(len(self._distinct) + 1))), dtype=object)
+        lookup = lookup.infer_objects() if dtype is None else lookup.astype(dtype)
+        return pd.Series(lookup.array.take(self._codes))
 
     def _numbers(self, cells: dict[int, Any]) -> pd.Series | None:
         texts = {at: cell for at, cell in cells.items() if not isinstance(cell, int | float)}
@@ -198,7 +198,7 @@ class Cells:
             whole = {at: int(text) for at, text in texts.items()}
             if max(map(abs, whole.values())) >= 2**53:  # Identifiers, which floats would merge.
                 return None
-        return pd.Series(narrowed(self._spread(cells | texts).to_numpy(np.float64)))
+        return pd.Series(narrowed(self._spread(cells | texts, np.float64).to_numpy()))
 
     def _decimal_mark(self, texts: dict[int, str]) -> str | None:
         """The one that is given, or that the column shows, or else that the whole file does."""

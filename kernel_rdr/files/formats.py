@@ -58,7 +58,9 @@ def load(path: Path, request: Request) -> Untyped | Typed:
             return reader(io.BytesIO(data), request)
     text = Text(data, request)
     table = Untyped(text.records, request, text.cells)
-    require_room(_CELL_BYTES * len(table.chosen) * data.count(b"\n"))
+    require_room(
+        _CELL_BYTES * len(table.chosen) * data.count(b"\n", 0, 2**20) * max(len(data) / 2**20, 1)
+    )
     return table
 
 

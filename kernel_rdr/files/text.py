@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain
 
 from kernel_rdr.errors import InputError
 from kernel_rdr.files.numerals import PLAIN
@@ -21,7 +22,7 @@ _CODE_PAGES = (
     *("gbk", "cp932", "cp949", "cp950", "latin-1"),
 )
 _SEPARATORS = "\t;|,"  # On a tie the earlier wins, since commas also occur in numbers.
-_HEAD = 200_000
+_HEAD, _BLOCK = 200_000, 2**17
 _INSIDE = r'(?:[^"]++|"")*+'
 
 
@@ -30,7 +31,6 @@ class Dialect:
 
     def __init__(self, separator: str) -> None:
         self.separator, s = separator, re.escape(separator)
-        self.quoted = re.compile(rf'"(?<![^{s}]"){_INSIDE}"(?={s}|$)')
         after = "" if separator == " " else " *"
         self._cell = re.compile(rf' *(?:"({_INSIDE})"{after}|("{_INSIDE}\Z)|([^{s}]*))(?:{s}|\Z)')
 
@@ -66,25 +66,35 @@ class Text(Dialect):
         return io.TextIOWrapper(io.BytesIO(self._data), codec, errors="replace")
 
     def records(self, width: int | None = None) -> Iterator[tuple[int, str | list[str]]]:
-        """With their first lines' numbers. A tidy line of this width is left as it is written."""
-        lines, separator = enumerate(self._lines(), start=1), self.separator
-        for number, line in lines:
-            bare = self.quoted.sub("_", line) if '"' in line else line
-            tidy = '"' not in bare and not (
-                separator == " " and "  " in f" {bare.rstrip(chr(10))} "
-            )
-            yield (
-                number,
-                line
-                if tidy and bare.count(separator) + 1 == width
-                else self._joined(number, line, lines),
-            )
+        """With their first lines' numbers. Tidy lines of this width come as written, in blocks."""
+        source, number = self._lines(), 1
+        while block := source.read(_BLOCK):
+            is_last, block = len(block) < _BLOCK, block + source.readline()
+            if width and not is_last and (lines := self._tidy_lines(block, width)):
+                yield number, block
+                number += lines
+                continue
+            for line in (rest := io.StringIO(block)):
+                cells, lines = self._joined(number, line, chain(rest, source))
+                yield number, cells
+                number += lines
 
-    def _joined(self, number: int, line: str, lines: Iterator[tuple[int, str]]) -> list[str]:
-        """The cells of the record that starts with this line."""
+    def _tidy_lines(self, block: str, width: int) -> int:
+        """How many lines there are, if each is one record of this width, and otherwise zero."""
+        separator = self.separator.encode()
+        loose = ("  ", "\n ", " \n") if separator == b" " else (f'{self.separator} "', '" ')
+        if " " in block and any(text in block for text in loose):
+            return 0
+        marks = block.encode().translate(None, bytes(set(range(256)) - set(separator + b'"\n')))
+        marks = re.sub(rb'"[^"\n]*"', b"", marks.replace(b'""', b""))
+        lines = marks.count(b"\n")
+        return lines * (marks == (separator * (width - 1) + b"\n") * lines)
+
+    def _joined(self, number: int, line: str, lines: Iterator[str]) -> tuple[list[str], int]:
+        """The cells of the record that starts with this line, and how many lines it takes."""
         later: list[str] = []
         while (found := self.cells(line + "".join(later))) is None:
-            for _, text in lines:
+            for text in lines:
                 later.append(text)
                 if '"' in text.replace('""', ""):
                     break
@@ -104,7 +114,7 @@ class Text(Dialect):
                 f"quotation marks join lines {number} to {number + len(later)} into one row, "
                 "though they look like rows of their own. If they are, remove the marks."
             )
-        return found
+        return found, 1 + len(later)
 
 
 def _encoding(data: bytes, request: Request) -> str:

@@ -9,15 +9,15 @@ import pandas as pd
 
 from kernel_rdr.errors import InputError
 
-_SUMS, _MEANS = r"(?:grand |sub-?)?totals?|sum|summe|gesamt", "mean|average|avg"
+SUMS, _MEANS = r"(?:grand |sub-?)?totals?|sum|summe|gesamt", "mean|average|avg"
 _FURTHER = r"median|n|count|min(?:imum)?|max(?:imum)?|st(?:d|andard)?\.? ?dev(?:iation)?|sd|std"
-SUMMARY = re.compile(rf"(?:{_SUMS}|{_MEANS}|{_FURTHER})\b", re.IGNORECASE)
+SUMMARY = re.compile(rf"(?:{SUMS}|{_MEANS}|{_FURTHER})\b", re.IGNORECASE)
 _FEWEST_ROWS, _TRIED = 5, 20
 
 
 def rows_of_data(frame: pd.DataFrame, words: Mapping[int, str], place: Callable[[int], str]) -> int:
     """How many rows come before any totals. `words` has the rows that start like a `SUMMARY`."""
-    n, sums = len(frame), [at for at, word in words.items() if re.fullmatch(_SUMS, word)][:_TRIED]
+    n, sums = len(frame), [at for at, word in words.items() if re.fullmatch(SUMS, word)][:_TRIED]
     blocks = [(start + 1, end) for start, end in pairwise([-1, *sums]) if end - start > 2]
     added = [end for start, end in blocks if _sums_up(frame.iloc[start : end + 1], "sum", 1)]
     foot = next((at + 1 for at in reversed(range(n)) if at not in words), 0)

@@ -7,12 +7,14 @@ from itertools import chain
 from statistics import median
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from kernel_rdr.errors import InputError, count
 from kernel_rdr.files.numerals import NUMERAL
 from kernel_rdr.files.spelling import Request, trimmed
-from kernel_rdr.files.totals import SUMMARY
+from kernel_rdr.files.totals import SUMMARY, SUMS
 
-#: A row's number, and its cells or its tidy line.
+#: A row's number, and its cells, or else a block of tidy lines.
 Row: TypeAlias = tuple[int, Any]
 _HEAD_ROWS, _HEAD_CELLS = 200, 20_000
 _CONTENT = re.compile(r"[^\s\-=_*:|+]")  # Anything but the strokes of a ruled line.
@@ -20,7 +22,7 @@ _RULE = re.compile(r"[-=_*]{3}")
 
 
 class Untyped:
-    """`rows(width)` numbers the rows. It may leave one of that width as a line, for `split`.
+    """`rows(width)` numbers the rows. It may leave those of that width as text, for `split`.
 
     Attributes
     ----------
@@ -55,27 +57,32 @@ class Untyped:
         """The rows of data, without notes at the foot. A row of another width is refused."""
         self.lines, self.words, last = array("q"), dict[int, str](), 0
         skipped, held = self._request.skip_rows, list[Row]()
-        # Most lines show at a glance that they are data: they start with a digit or a letter.
-        plain = re.compile(r'"?-?[^\W_]').match
-        first = re.escape(trimmed(self._written[0]))
-        special = re.compile(
-            rf'(?i)"?(?:{first}\W|{SUMMARY.pattern})|[^\d\n]*+(?:\n|\Z)|.*\W\W\n'
-        ).match
-        for row in self._rows(len(self.header)):
-            number, cells = row
-            if number <= self._start or number in skipped:
-                continue
-            if not held and type(cells) is str and plain(cells) and not special(cells):
-                self.lines.append(last := number)
-                yield cells
-                continue
-            cells = self._split(cells) if isinstance(cells, str) else cells
-            if not _is_filled(cells) or cells == self._written:  # As when files are joined.
-                continue
-            held.append((number, cells))
-            if not self._is_remark(cells, apart=number > last + 1 > 1):
-                yield from map(self._accepted, held)
-                last, held = number, []
+        # A block of tidy lines is all data, unless one is empty, a header or a total.
+        first = re.escape(trimmed(self._written[0]) or "\0")
+        special = re.compile(rf'(?i)\n(?!-?\d)(?:"?(?:{first}|{SUMS})\b|[^\w\n]*\n)').search
+        for start, own in self._rows(len(self.header)):
+            rows = [(start, own)]
+            if isinstance(own, str):
+                numbers = range(start, start + own.count("\n"))
+                if not held and start > max(self._start, *skipped, 0) and not special("\n" + own):
+                    self.lines.frombytes(np.arange(start, numbers.stop, dtype=np.int64).tobytes())
+                    last = numbers[-1]
+                    yield own
+                    continue
+                rows = list(zip(numbers, map(self._split, own.split("\n")), strict=False))
+            for number, cells in rows:
+                # The header comes again where files were joined.
+                if (
+                    number <= self._start
+                    or number in skipped
+                    or cells == self._written
+                    or not _is_filled(cells)
+                ):
+                    continue
+                held.append((number, cells))
+                if not self._is_remark(cells, apart=number > last + 1 > 1):
+                    yield from map(self._accepted, held)
+                    last, held = number, []
         if held:
             self._request.notes.append(
                 f"{count(len(held), self.unit)} at the end, from {self.unit} {held[0][0]} "

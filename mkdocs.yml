@@ -25,19 +25,18 @@ plugins:
             show_source: false
 nav:
   - index.md
+  - Tutorial: tutorial.md
+  - Choosing: choosing.md
   - designs.md
-  - Guide: guide.md
-  - Diagnostics: diagnostics.md
+  - Results: results.md
+  - models.md
   - command-line.md
-  - files.md
-  - method.md
-  - linear.md
-  - identities.md
   - large-samples.md
-  - cluster.md
-  - studies.md
+  - method.md
+  - identities.md
   - figures.md
   - limits.md
-  - comparison.md
-  - architecture.md
+  - glossary.md
   - reference.md
+  - release-notes.md
+  - architecture.md

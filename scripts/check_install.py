@@ -1,4 +1,4 @@
-"""Install the project with no extras, in a new environment outside the checkout, and use it."""
+"""Install the project outside the checkout, and use it: with no extras, then as the README says."""
 
 import argparse
 import json
@@ -12,7 +12,15 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 EFFECT = ["effect", "--outcome", "y", "--treatment", "d", "--covariates", "x"]
-SAVE = "df.to_csv('study.csv'); df.to_stata('study.dta'); print(result['effect'].estimate)"
+PLAIN = """
+import numpy as np, pandas as pd, kernel_rdr as rdr
+x, d, noise = np.random.default_rng(0).normal(size=(3, 500))
+df = pd.DataFrame({"x": x, "d": 1 * (d + x > 0), "y": x**2 + 2 * (d + x > 0) + noise})
+df.to_csv("study.csv")
+df.to_stata("study.dta")
+design = rdr.treatment_effect(df, outcome="y", treatment="d", covariates=["x"])
+print(rdr.fit(design)["effect"].estimate)
+"""
 
 
 def run(*command, status=0):
@@ -27,7 +35,7 @@ def requirement(source):
     if source == "git":
         return f"git+{ROOT.as_uri()}"
     run(sys.executable, "-m", "build", "--outdir", "dist", ROOT)
-    return next(Path("dist").glob("*.whl"))
+    return next(Path("dist").glob("*.whl")).absolute().as_uri()
 
 
 def check(source):
@@ -37,11 +45,11 @@ def check(source):
     )
     # The CPU build that setup.sh installs. Unpinned, pip would fetch gigabytes of CUDA libraries.
     [torch] = re.findall(r"torch==\S+", (ROOT / "scripts/setup.sh").read_text())
-    run(python, "-m", "pip", "install", "--no-compile", torch, requirement(source))
+    install, package = [python, "-m", "pip", "install", "--no-compile"], requirement(source)
+    run(*install, torch, package)
 
-    example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
-    wanted = float(run(python, "-c", example + SAVE).stdout.split()[-1])
-    assert abs(wanted - 2) < 0.2, wanted
+    wanted = float(run(python, "-c", PLAIN).stdout)
+    assert abs(wanted - 2) < 0.3, wanted
     for start in ([command], [python, "-m", "kernel_rdr"]):
         printed = json.loads(run(*start, *EFFECT, "study.csv", "--json").stdout)
         assert abs(printed["estimates"]["effect"]["estimate"] - wanted) < 1e-6, printed
@@ -53,6 +61,11 @@ def check(source):
     }.items():
         message = run(command, *EFFECT, *more, status=2).stderr
         assert f"kernel-rdr[{extra}]" in message, message
+
+    run(*install, f"kernel-rdr[demo] @ {package}")
+    example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
+    printed = run(python, "-c", example).stdout
+    assert re.search(r"effect +3\.4", printed), printed
     print(f"Installed from {source}: the example and the command line run, and extras are named.")
 
 

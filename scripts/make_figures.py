@@ -4,52 +4,32 @@ The times come from docs/images/times.json, which `benchmark_speed.py --only sca
 """
 
 import json
+import os
 import re
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
-import numpy as np
 from matplotlib import pyplot
 
 import kernel_rdr as rdr
 
-import simulations
-from demo import nhefs
-
-IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
+ROOT = Path(__file__).resolve().parents[1]
+IMAGES = ROOT / "docs" / "images"
 
 
-def bandwidth():
-    study = rdr.bandwidth_study(
-        nhefs(), bandwidths=[2, 4, 8, 16, 32, 64, 128], penalties=np.logspace(-10, 0, 11)
-    )
-    print(study)
-    return study.plot()[0].figure
+def examples(page):
+    """A picture on a page is the one that the code above it draws."""
+    namespace = {}
+    pieces = r"```python\n(.*?)```|images/(\w+)\.png"
+    for code, name in re.findall(pieces, (ROOT / page).read_text(), re.S):
+        if code:
+            exec(code, namespace)
+        else:
+            yield name, pyplot.gcf()
 
 
 def depth():
-    study = rdr.depth_study(20)
-    print(study)
-    return study.plot()[0].figure
-
-
-def fit():
-    design = simulations.two_periods(1000, seed=1).build()
-    figure, axes = pyplot.subplot_mosaic(
-        "aa;bc", figsize=(10, 6), height_ratios=[2, 3], layout="constrained"
-    )
-    result = rdr.fit(design)
-    result.plot(ax=axes["a"])
-    result.plot_weights(ax=axes["b"])
-    rdr.decompose(rdr.fit(design, rdr.Linear(penalty=0.5)), "always - never").plot(ax=axes["c"])
-    return figure
-
-
-def balance():
-    """From the guide's own code."""
-    namespace = {}
-    for code in re.findall(r"```python\n(.*?)```", (IMAGES.parent / "guide.md").read_text(), re.S):
-        exec(code, namespace)
-    return namespace["result"].plot_balance("always - never").figure
+    return rdr.depth_study(20).plot()[0].figure
 
 
 def speed():
@@ -71,5 +51,10 @@ def speed():
 
 
 if __name__ == "__main__":
-    for picture in (bandwidth, depth, fit, balance, speed):
-        picture().savefig(IMAGES / f"{picture.__name__}.png", dpi=110)
+    with TemporaryDirectory() as folder:
+        os.chdir(folder)
+        pages = ("README.md", "docs/tutorial.md", "docs/designs.md", "docs/models.md")
+        pictures = [picture for page in pages for picture in examples(page)]
+        os.chdir(ROOT)
+    for name, figure in [*pictures, ("depth", depth()), ("speed", speed())]:
+        figure.savefig(IMAGES / f"{name}.png", dpi=110)

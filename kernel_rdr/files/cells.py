@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.errors import InputError, count, listing
+from kernel_rdr.errors import count, listing
 from kernel_rdr.files import numerals
 from kernel_rdr.files.spelling import Request, folded, trimmed
 from kernel_rdr.tables.columns import has_strays
@@ -38,8 +38,8 @@ class Cells:
     def parsed(self) -> pd.Series:
         """As numbers, booleans or dates if all cells are such, and otherwise as labels."""
         for at, cell in enumerate(self._distinct):
-            if isinstance(cell, str) and "\ufffd" in cell and self.request.columns is not None:
-                raise InputError(
+            if isinstance(cell, str) and "\ufffd" in cell:
+                self.request.doubt(
                     f"{self._where(at)} has a byte that is not valid in the file's encoding. "
                     "Retype it, or name the right encoding with encoding=."
                 )

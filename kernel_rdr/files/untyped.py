@@ -57,6 +57,7 @@ class Untyped:
         """The rows of data, without notes at the foot. A row of another width is refused."""
         self.lines, self.words, last = array("q"), dict[int, str](), 0
         skipped, held = self._request.skip_rows, list[Row]()
+        signs = any(re.fullmatch(r"\s*\++\s*", str(cell)) for row in self.head for cell in row)
         # A block of tidy lines is all data, unless one is empty, a header or a total.
         first = re.escape(trimmed(self._written[0]) or "\0")
         special = re.compile(rf'(?i)\n(?!-?\d)(?:"?(?:{first}|{SUMS})\b|[^\w\n]*\n)').search
@@ -76,7 +77,7 @@ class Untyped:
                     number <= self._start
                     or number in skipped
                     or cells == self._written
-                    or not _is_filled(cells)
+                    or not _is_filled(cells, signs)
                 ):
                     continue
                 held.append((number, cells))
@@ -116,9 +117,10 @@ class Untyped:
         return [*cells[:width], *[""] * (width - len(cells))]
 
 
-def _is_filled(cells: Sequence[Any]) -> bool:
+def _is_filled(cells: Sequence[Any], signs: bool = True) -> bool:
+    """A row of dashes alone is data only in a table that has `signs`, such as + and -."""
     text = " ".join(map(str, cells))
-    return bool(_CONTENT.search(text) or (text.strip() and not _RULE.search(text)))
+    return bool(_CONTENT.search(text) or (signs and text.strip() and not _RULE.search(text)))
 
 
 def _first(cells: Sequence[Any]) -> tuple[int, str]:

@@ -8,7 +8,8 @@ import numpy as np
 
 from kernel_rdr.arrays import Array
 
-REACH = 20  # A row may stand for so many times its own share of the points.
+# We look for regions whose share of the points is over so many times their share of the rows.
+REACH = 20
 _MOST_CROSSED = 10
 _FOLDS = 5
 

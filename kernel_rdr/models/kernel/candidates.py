@@ -1,7 +1,7 @@
 """The rows among which a low-rank solver chooses its landmarks.
 
-Half of the attention goes to the rows alike and half to the treatment paths alike, so that a
-rare path has landmarks.
+Half of the sampling probability is split equally among the rows. The other half is split equally
+among treatment histories, so that rare ones are included.
 """
 
 from collections.abc import Sequence
@@ -29,14 +29,14 @@ def candidates(stage: Stage, rows: Rows[Stage], size: int, seed: int) -> Candida
         asked = (assignment(stage, points) for points in stage.points[: _MOST_PATHS - 1])
         paths = [(columns, values[0]) for columns, values in asked if len(values) == 1]
     sizes = np.sum(rows.each(partial(_sizes, paths)), axis=0)
-    attention = 1 / sizes.sum() + 1 / (np.count_nonzero(sizes) * sizes.clip(min=1))
-    chances = size * attention / 2 if size < sizes.sum() else np.ones(len(sizes))
+    probability = 1 / sizes.sum() + 1 / (np.count_nonzero(sizes) * sizes.clip(min=1))
+    chances = size * probability / 2 if size < sizes.sum() else np.ones(len(sizes))
     parts = rows.each(partial(_drawn, paths, chances, seed))
     ordinals, inputs, strata = map(np.concatenate, zip(*parts, strict=True))
     order = ordinals.argsort(kind="stable")
     strata = strata[order]
     return Candidates(
-        inputs[order], strata, (attention * sizes)[strata] / np.bincount(strata)[strata]
+        inputs[order], strata, (probability * sizes)[strata] / np.bincount(strata)[strata]
     )
 
 

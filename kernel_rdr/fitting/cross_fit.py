@@ -1,4 +1,4 @@
-"""From a fit on all rows, whose choices are made, to one whose values are all held out."""
+"""Cross-fitting: reuse the settings tuned on all rows, and predict each fold from the others."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -22,7 +22,7 @@ from kernel_rdr.tables.draws import Census
 
 
 def cross_fitted(job: Job, record: Record, folds: int, repeats: int) -> Record:
-    """Rows in memory send each fold to a worker, if there are any. Rows in parts stay there."""
+    """Cross-fit a record. Given workers and rows in memory, each fold runs as one Dask task."""
     rows, census = record.rows, record.placement.census
     every = rows.keep(partial(splits, folds, repeats, job.seed), rows.numbers())
     labels = [rows.lazily(lambda part, own, r=r: own[r], every) for r in range(repeats)]
@@ -65,7 +65,7 @@ def _held_out(
 ) -> Passes:
     """`learned[fold][t]` is evaluated on the rows that `labels` puts in that fold.
 
-    A stage without a representer keeps its weights in sample, which never saw an outcome either.
+    A stage without a representer keeps its in-sample weights, whose solve uses no outcomes.
     """
     generated = [np.zeros_like(one) for one in in_sample.generated]
     fitted = [np.zeros_like(one) for one in in_sample.residuals]
@@ -85,9 +85,10 @@ def _held_out(
 
 
 def _shortfalls(record: Record, held_out: PerPart[Passes]) -> Array:
-    """(T + 1, k): what held-out weights lack of the sum that a trend gives the weights in sample.
+    """Return the sum of in-sample minus held-out weights, (T + 1, k), or 0 if there is no trend.
 
-    Without that sum, the balancing estimate would move with the outcome's origin.
+    A trend fixes the sum of the in-sample weights. Unless the held-out weights have the same sum,
+    adding a constant to the outcome would distort the balancing estimate.
     """
     wanted, found = (
         record.rows.total(lambda part, own: np.stack([w.sum(axis=0) for w in own.weights]), passes)
@@ -99,7 +100,7 @@ def _shortfalls(record: Record, held_out: PerPart[Passes]) -> Array:
 
 
 def _topped_up(census: Sequence[Census], shortfalls: Array, part: Design, passes: Passes) -> Passes:
-    """The passes with a constant added to each representer, so that its weights gain a sum."""
+    """Add a constant to each representer, so that the sum of its weights rises by the shortfall."""
     shares = map(Census.shares, census, part.samples)
     return passes._replace(
         weights=list(map(np.add, passes.weights, map(np.outer, shares, shortfalls)))

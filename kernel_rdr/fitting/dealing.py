@@ -1,4 +1,4 @@
-"""Lending a design in memory to a cluster, for the stages that gain from one."""
+"""Copies an in-memory design to a Dask cluster, for the stages that run faster there."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ _PART_ROWS = 500_000
 
 
 class Dealt:
-    """A copy of the rows on the workers, and the way there and back for values on those rows.
+    """A copy of the rows on the workers, with methods to send and fetch values for those rows.
 
     `sample` is a position among the design's samples: 0 for the population, and t + 1 for stage t.
     """
@@ -28,7 +28,7 @@ class Dealt:
         count = max(2 * sum(client.nthreads().values()), -(-most // _PART_ROWS))
         homes = [sample.units % count for sample in design.samples]
         parts = [design._subset([own == home for own in homes]) for home in range(count)]
-        # Row labels would travel whole with each part.
+        # Drop the row labels, or every part would carry a copy of all of them.
         bare = {s.source: Source(s.source.name, pd.RangeIndex(0)) for s in design.samples}
         for sample in (sample for part in parts for sample in part.samples):
             sample.source = bare[sample.source]
@@ -39,7 +39,7 @@ class Dealt:
         self.placement = Placement(design, self.rows)
 
     def gathering(self, stage: PreparedStage, position: int) -> PreparedStage:
-        """A stage on the workers, as one that takes and gives whole arrays."""
+        """Wrap a stage that runs on the workers so that it takes and returns whole arrays."""
         return _Gathering(stage, position, self)
 
     def scattered(self, values: PerPart[Array], sample: int) -> PerPart[Array]:

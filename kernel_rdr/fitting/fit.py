@@ -44,10 +44,10 @@ def fit(
         The default, `KernelRidge()`, tunes itself.
     folds : int, optional
         Cross-fit: each unit's predictions and residuals come from a fit to the other folds. The
-        model is tuned once, on all rows. The default estimates in sample, but for a `Learner`,
-        which takes five folds.
+        model is tuned once, on all rows. The default estimates in sample, except that a `Learner`
+        takes five folds.
     repeats : int
-        Average over so many splits into folds.
+        Average over this many splits into folds.
     device : str or torch.device, optional
         The default is CUDA if there is one, and otherwise the CPU.
     seed : int

@@ -1,4 +1,4 @@
-"""One split of the units, which all stages share."""
+"""Splits the units (rows, or clusters if there are any) into folds that all stages share."""
 
 from collections.abc import Iterator
 from numbers import Integral
@@ -41,7 +41,7 @@ def splits(
     if number is None:
         generator = np.random.default_rng(seed)
         return [split(part, folds, generator) for _ in range(repeats)]
-    # Each part starts dealing at another fold, or all their rarest units would share the first.
+    # Each part starts at a different fold, or the rarest units of all parts would go to fold 0.
     own = (split(part, folds, np.random.default_rng([seed, r, number])) for r in range(repeats))
     return [[(labels + number) % folds for labels in one] for one in own]
 
@@ -65,7 +65,7 @@ def split(design: Design, folds: int, generator: np.random.Generator) -> list[Ar
 
 
 def _groups(design: Design, source: Source) -> Iterator[Array]:
-    """Sorted units: those of each sample, of each level, and of each path that is asked for."""
+    """Yield the sorted units of each sample, each discrete level, and each regime's fixed path."""
     for sample in design.samples:
         if sample.source is source:
             yield np.unique(sample.units)

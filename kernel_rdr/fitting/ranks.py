@@ -11,11 +11,11 @@ from kernel_rdr.models.model import OpenRank, Settings, StageFit
 from kernel_rdr.results.record import Record
 from kernel_rdr.rows.parts import PerPart
 
-_CHANCE = 1.5  # In standard errors of the move itself.
+_CHANCE = 1.5  # A move of up to this many of its own standard errors is put down to noise.
 
 
 def settled(job: Job, settings: list[Settings]) -> Record:
-    """Run, and run again at higher ranks while that moves an estimate. Only the first run tunes."""
+    """Fit, then refit at higher ranks until the estimates stop moving. Only the first fit tunes."""
     record, change = job.run(settings), np.inf
     if not _open_ranks(record):
         return record
@@ -59,11 +59,11 @@ def _noted(fit: StageFit, change: float) -> StageFit:
 
 
 def _change(before: Array, influence: PerPart[Array] | None, record: Record) -> float:
-    """The largest move, in standard errors. An estimand without one cannot be judged.
+    """Return the largest move of an estimate in standard errors, skipping those without one.
 
-    Other weights give other noise. Given the `influence` from before, a move counts only beyond
-    what that would explain, since the rest is the bias that the higher rank removed. Much
-    noise could hide a bias, however, so it counts as a move too.
+    A new rank changes the weights, and so moves an estimate by noise alone. If the earlier fit's
+    `influence` is given, only the move beyond that noise counts, as the bias that the higher rank
+    removed. Large noise could hide a bias, however, so the noise itself also counts as a move.
     """
     combinations = np.array(list(record.design.estimands.values()))
     errors = np.array([record.inference.std_error(one) for one in combinations])

@@ -71,7 +71,7 @@ class Job:
 def collected(
     placement: Placement, regressions: Sequence[Regression], weightings: Sequence[Weighting]
 ) -> PerPart[Passes]:
-    """Everything that has a value for each row, together on each part."""
+    """Gather the per-row results of all stages into one `Passes` on each part."""
     rows = placement.rows
     return rows.keep(
         _passes,

@@ -1,4 +1,4 @@
-"""A fit laid open: its recorded numbers, beside the operators that recompute them."""
+"""A fit's recorded numbers, together with the operators that the checks use to recompute them."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -31,8 +31,9 @@ CROSS_FITTED = "The paper's results hold in sample, and this estimate is cross-f
 class StageAudit:
     """One stage. `before` is `eta_{t-1}`, and `beta` the coefficients of `f_t`.
 
-    `ridges` has a diagonal of shape (p,) for each side, or None if that penalty is not a
-    ridge. A `dual` stage has a coefficient a row, and its ridge is on the kernel's norm.
+    A stage has two sides: the regression ("outcome") and the weights ("riesz"). `ridges` has a
+    diagonal of shape (p,) for each side, or None if that penalty is not a ridge. A `dual` stage has
+    one coefficient for each row, and its ridge is on the kernel's norm.
     """
 
     def __init__(self, record: Record, t: int, max_rows: int) -> None:
@@ -61,7 +62,7 @@ class StageAudit:
 
     @property
     def riesz_ridge(self) -> Array:
-        """For checks that have made sure that there is one."""
+        """The diagonal of the Riesz ridge. The caller must have checked that there is one."""
         assert self.ridges["riesz"] is not None
         return self.ridges["riesz"]
 
@@ -121,7 +122,7 @@ class StageAudit:
 
     @cached_property
     def spread(self) -> Array:
-        """The response's root mean square, about its mean if a trend takes that."""
+        """The response's root mean square, measured about its mean if the stage has a trend."""
         centre = dot(self.scale**2, self.response) if self.free.any() else 0
         return norm(self.scale * (self.response - centre))
 
@@ -188,7 +189,7 @@ class StageAudit:
 
     @cached_property
     def stray(self) -> Array:
-        """A bound on the weights along directions that a pseudoinverse of K_p takes for null."""
+        """A bound on the weights along directions that a pseudoinverse of K_p treats as null."""
         if not self.dual or not self.delta:
             return np.zeros(self.eta.shape[1])
         return self.ols.leak(self.target) / self.delta
@@ -231,7 +232,7 @@ class Audit:
     def equal(
         self, left: Array, right: Array, slack: Array | float = 0, where: str = ""
     ) -> Comparison:
-        """Two estimates agree, to the fit's rounding and the `slack` of the other route."""
+        """Compare two estimates, allowing the fit's rounding plus `slack` for the recomputation."""
         rounding = np.sum([stage.rounding for stage in self.stages], axis=0)
         return Comparison(where, left, right, rounding + slack, self.size)
 
@@ -266,8 +267,9 @@ class Audit:
     def without_trend(self) -> "Audit":
         """The same dictionaries or kernels with no trend, and the Riesz ridge on both sides.
 
-        Its plug-in is the anchor of Corollaries 1 and 2. A trend never shrinks, so with one
-        they do not hold. Where a diagonal has no ridge for the trend, its mean stands in.
+        Its plug-in is what Corollaries 1 and 2 call the anchor. They do not hold with a trend,
+        which is never shrunk. If a diagonal ridge has no positive entry for the trend's columns,
+        those columns get the mean of the other entries.
         """
         self.require_ridge("riesz")
         if any(stage.stage.offset is not None for stage in self.stages):

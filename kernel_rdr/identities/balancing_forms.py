@@ -63,7 +63,7 @@ def _compared(stage: StageAudit, forms: Forms) -> Outcomes:
 
 
 def _from_ridge(stage: StageAudit) -> Forms:
-    """In the eigenbasis, which serves kernels too, with units that make the penalty one."""
+    """Pose both forms in the eigenbasis, which suits kernels too, scaled to a penalty of 1."""
     spectrum = stage.spectrum()
     trend = np.isinf(spectrum.eigenvalues[:, 0])
     roots = np.sqrt(spectrum.eigenvalues[~trend, 0] / stage.delta)
@@ -83,7 +83,11 @@ def _from_ridge(stage: StageAudit) -> Forms:
 
 
 def _from_lasso(stage: StageAudit, lasso: Penalty) -> Forms:
-    """The tolerance is half the strength, and the penalty is that over `|eta|_1`."""
+    """Restate a lasso as a `Balance`, in both forms.
+
+    The tolerance is half the lasso's strength. The penalty is that tolerance over the l1 norm of
+    the representer's penalised coefficients.
+    """
     tolerance = lasso._number / 2
     sizes = np.abs(stage.alpha[~stage.free]).sum(axis=0)
     yield "constrained", lambda chain: _programmed(stage, Balance(tolerance), chain)
@@ -135,7 +139,10 @@ def _programmed(stage: StageAudit, balance: Balance, chain: int) -> Array:
 
 
 def dynamic_covariate_balancing(audit: Audit) -> Outcomes:
-    """Weights on the path alone, and weights in the span of a dictionary saturated in it."""
+    """Check that weights confined to the treatment path equal those in the dictionary's span.
+
+    The dictionary must be saturated in the path: it fits the rows on and off the path separately.
+    """
     for stage in audit.stages:
         try:
             others = [_other_programme(stage, chain) for chain in range(stage.eta.shape[1])]
@@ -151,7 +158,11 @@ def _each(stage: StageAudit, form: str, balances: list[Balance]) -> Forms:
 
 
 def _other_programme(stage: StageAudit, chain: int) -> Balance:
-    """The programme with the fit's norm and imbalance, over the other set of weights."""
+    """Return a `Balance` with the fit's norm and imbalance, over the other set of weights.
+
+    If the fit's weights lie in the dictionary's span, the result confines them to the treatment
+    path. If they are confined to the path, the result takes them from the span.
+    """
     kind: str | float
     penalty, gaps = stage.riesz_penalty, np.abs(stage.imbalance[~stage.free, chain])
     unsaturated = NotApplicable("Needs a dictionary that is saturated in a fixed treatment path.")

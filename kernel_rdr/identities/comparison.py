@@ -67,10 +67,10 @@ Outcomes = Iterator[Comparison | Skipped]
 
 
 def norm(values: Array) -> Array:
-    """Of each column."""
+    """Return the Euclidean norm of each column."""
     return np.sqrt(np.square(values).sum(axis=0))
 
 
 def dot(left: Array, right: Array) -> Array:
-    """Of each pair of columns."""
+    """Return the inner product of each column of `left` with the same column of `right`."""
     return (left * right).sum(axis=0)

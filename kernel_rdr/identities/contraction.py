@@ -1,4 +1,4 @@
-"""Corollary 2: the anchor against its bound."""
+"""Corollary 2: a bound on the anchor, the first stage's coefficients when all stages are shrunk."""
 
 from dataclasses import dataclass
 from itertools import compress
@@ -22,15 +22,17 @@ class ContractionBound(Displayed):
     Attributes
     ----------
     norm : float
-        Of the anchor: the first stage's coefficients when every stage is shrunk by its `A_t`.
+        The norm of the anchor, which is the first stage's coefficients when every stage is shrunk
+        by its `A_t = (G_t + delta_t)^-1 G_t`. `G_t` is the Gram matrix, and `delta_t` the Riesz
+        penalty.
     rho : array of shape (T,)
         The largest eigenvalue of each `A_t`.
     link_norms : array of shape (T - 1,)
-        Of each `G_t^+ M_t`, or `K_p^+ K_M`.
+        The norm of each link, `G_t^+ M_t` or `K_p^+ K_M`, which maps coefficients one stage back.
     ols_norm : float
-        Of the last stage's OLS coefficients.
+        The norm of the last stage's OLS coefficients.
     trend_removed : bool
-        The fit has a trend, so these are the figures of the same model without it.
+        True if the fit has a trend. The figures are then those of the same model without it.
     """
 
     name: str

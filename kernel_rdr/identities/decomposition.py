@@ -1,4 +1,4 @@
-"""Theorem 3: the way from OLS to the doubly robust estimate, stage by stage."""
+"""Theorem 3: the gap between OLS and the doubly robust estimate, split up by stage."""
 
 import warnings
 from collections.abc import Iterator
@@ -29,11 +29,11 @@ class Decomposition(Displayed):
     ols : float
         The estimate with OLS at every stage.
     terms : array of shape (T,)
-        Each `c_t' (beta_t - beta_t^OLS)`.
+        Each `c_t' (beta_t - beta_t^OLS)`, where `c_t` is the imbalance that the weights leave.
     inherited : array of shape (T,)
         The part of each term that would vanish if all earlier stages were balanced exactly.
     residuals, inherited_residuals : list of frames
-        Each `c_t`, and its inherited part: a row for each basis function, a column a chain.
+        Each `c_t`, and its inherited part: a row for each basis function, a column for each chain.
     augmented_coefficients : list of frames, or None
         Each `beta_t^Aug`, if the Riesz penalties are ridges.
     """
@@ -126,7 +126,7 @@ def decompose(result: Result, name: str, *, max_rows: int = MAX_ROWS) -> Decompo
 
 
 def _inherited_residuals(audit: Audit) -> Iterator[Array]:
-    """`c_t`, less what it would be after OLS weights. NaN if no weights would then exist."""
+    """Yield each `c_t` minus its value had earlier stages used OLS weights; NaN if infeasible."""
     record, first = audit.record, audit.stages[0]
     exact = first.ols.weights(first.target)
     yield np.zeros_like(first.imbalance)

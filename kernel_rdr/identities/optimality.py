@@ -1,4 +1,4 @@
-"""Each stage solves its own problem: first-order conditions and subgradients."""
+"""Checks that each stage solves its own problem, by first-order conditions and subgradients."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from kernel_rdr.models.penalties import Penalty
 
 
 def outcome_conditions(audit: Audit) -> Outcomes:
-    """`G beta + (lambda / 2) grad P = E[phi response]`, and the recorded values are beta's."""
+    """`G beta + (lambda / 2) grad P = E[phi response]`, and the recorded values match beta."""
     for stage in audit.stages:
         yield from _regression(stage)
 
@@ -47,7 +47,7 @@ def _regression(stage: StageAudit) -> Outcomes:
 
 
 def weight_conditions(audit: Audit) -> Outcomes:
-    """The forward pass: the trend is balanced exactly, and the rest as the penalty allows."""
+    """Check that the weights balance the trend exactly, and the rest as the penalty allows."""
     for stage in audit.stages:
         relative = ROUNDING + sum(stage.precision)
         size = stage.strength + np.abs(stage.before).sum(axis=0)
@@ -106,7 +106,7 @@ def _feasible(stage: StageAudit, balance: Balance, relative: float, size: Array)
 
 
 def targets_in_range(audit: Audit) -> Outcomes:
-    """A null vector of K_p is the zero function, so every target annihilates it."""
+    """A null vector of K_p is the zero function, so every target is orthogonal to it."""
     for stage in audit.stages:
         if not stage.dual:
             yield NotApplicable("Concerns exact kernel fits.")

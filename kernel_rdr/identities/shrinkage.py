@@ -13,7 +13,8 @@ from kernel_rdr.identities.contraction import anchor, contraction
 def augmented(audit: Audit, fresh: bool = False) -> tuple[list[Array], Array, Array]:
     """Each `beta^Aug = (I - A) beta + A beta^Aug-OLS`, their plug-in, and its slack.
 
-    `beta` is the fit's, or with `fresh` a ridge at the Riesz penalty, computed here.
+    The slack is the rounding error to allow. `beta` is the fit's own coefficients or, if `fresh` is
+    true, those of a ridge regression at the Riesz penalty, computed here.
     """
     audit.require_ridge("riesz")
     coefficients: list[Array] = []

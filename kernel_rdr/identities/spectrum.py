@@ -23,13 +23,13 @@ class Spectrum:
     scale : array of shape (n, 1)
         `sqrt(weights / n)`, so that eigenvalues and penalties are per observation.
     free : array of shape (p,)
-    shape : array with one value a penalised column
+    shape : array with one value for each penalised column
         A diagonal ridge, relative to the scalar that `shrinkage` is given.
 
     Attributes
     ----------
     eigenvalues : array of shape (r, 1)
-        Of the Gram matrix, net of the trend. Infinite for the trend, which never shrinks.
+        The Gram matrix's eigenvalues, net of the trend. The trend's are infinite: it never shrinks.
     null : array of shape (p, u)
         The coefficients of the penalised directions that were left out.
     """
@@ -88,7 +88,7 @@ class Spectrum:
         return self.vectors @ (self.gain * coordinates) / self.scale
 
     def coordinates(self, coefficients: Array) -> Array:
-        """Of the given coefficients, for a stage without a trend."""
+        """Convert coefficients to coordinates. The stage must have no trend."""
         return self.basis.T @ (self._metric * coefficients)
 
     def weights(self, target: Array, penalty: float = 0.0) -> Array:

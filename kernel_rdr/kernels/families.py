@@ -1,4 +1,4 @@
-"""The caller's kernel with its parameters set free, in the form that a likelihood search needs."""
+"""The caller's kernel as a function of its parameters, for a search by marginal likelihood."""
 
 import math
 from collections.abc import Callable

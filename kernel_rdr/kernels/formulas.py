@@ -1,7 +1,8 @@
 """Ways to compute one tile of a kernel matrix: fused for common kernels, else by GPyTorch.
 
-A formula maps each side's points once, with `left` and `right`, and then computes any tile
-from rows of the two results.
+A tile is a small block of the matrix. A fused formula computes it directly, in a few in-place
+operations. A formula maps each side's points once, with `left` and `right`, and then computes any
+tile from rows of the two results.
 """
 
 import math
@@ -25,11 +26,14 @@ class Formula(Protocol):
     def right(self, points: Tensor) -> Tensor: ...
 
     def tile(self, left: Tensor, right: Tensor, scratch: Tensor) -> Tensor:
-        """(len(left), len(right)). It may live in `scratch`, a vector of three times its size."""
+        """Return a tile, of shape (len(left), len(right)).
+
+        The tile may be a view of `scratch`, a vector of three times its size.
+        """
 
 
 class ThroughGPyTorch:
-    """Any kernel, by its own code."""
+    """Evaluates any kernel by calling the kernel's own GPyTorch code."""
 
     def __init__(self, module: Module, dtype: torch.dtype) -> None:
         self.module = module if dtype == torch.float64 else deepcopy(module).to(dtype)
@@ -48,7 +52,8 @@ class Fused:
     """`scale * shape(|x - y| / lengthscale)`, for a Matern, or for the RBF at `nu = inf`.
 
     With `u = (x - origin) * stretch`, the sides are `[u, |u|^2, 1]` and `[-2 u, 1, |u|^2]`, so
-    one product gives the squared distances. An origin among the centres keeps their digits.
+    one product gives the squared distances. The origin is the mean of the centres, which limits the
+    digits lost to cancellation.
     """
 
     def __init__(self, nu: float, lengthscale: Tensor, scale: float, centres: Tensor) -> None:

@@ -18,7 +18,7 @@ COSINES = 10
 
 @dataclass(frozen=True, eq=False)
 class Fenced(Scaling):
-    """A value below `low` or above `high`, both of shape (d,), is taken for the column's centre."""
+    """Scaling that replaces values outside `low` to `high`, both (d,), by the column's centre."""
 
     low: Tensor
     high: Tensor
@@ -58,7 +58,7 @@ class Curve(NamedTuple):
     high: float
 
     def __call__(self, smooth: Tensor) -> Tensor:
-        """(n, COSINES). The faster a cosine is, the smaller."""
+        """Return the cosines, (n, COSINES). Those of higher frequency have smaller amplitude."""
         orders = torch.arange(1, COSINES + 1, dtype=smooth.dtype, device=smooth.device)
         angle = (smooth[:, self.position, None] - self.low) * (math.pi / (self.high - self.low))
         return (angle.clamp(0, math.pi) * orders).cos() * orders**-1.5
@@ -76,7 +76,7 @@ class Step(NamedTuple):
     width: float = 0.0
 
     def position(self, points: Tensor, scaling: Fenced) -> Tensor:
-        """`u`. A column by itself keeps its far values, so that a step can set them apart."""
+        """Return `u`. A lone column keeps its outliers, so that a step can set them apart."""
         if len(self.columns) == 1:
             return points[:, self.columns[0]]
         columns = list(self.columns)
@@ -91,14 +91,14 @@ class Step(NamedTuple):
         where = labels[self.columns[0]]
         for j, weight in zip(self.columns[1:], self.weights[1:], strict=True):
             where += f" {'-' if weight < 0 else '+'} {abs(weight):.3g} * {labels[j]}"
-        # Digits that the rows cannot show are left out.
+        # A gradual step's threshold is rounded to about a tenth of its width.
         digits = -math.floor(math.log10(self.width)) + 1 if self.width else 20
         return f"a step at {where} > {round(self.threshold, digits):z.12g}"
 
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """From a stage's d columns, in their own units, to what each of the two kernels sees.
+    """Maps a stage's d columns, in their own units, to the Matern's and linear kernel's inputs.
 
     The Matern sees the `columns`, standardised or warped, and then the steps. The linear kernel
     sees every standardised column, and then the warps, the curves and the steps.

@@ -1,4 +1,4 @@
-"""A kernel matrix that exists one cache-sized tile at a time."""
+"""A kernel matrix that is computed one tile, or cache-sized block, at a time."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -30,7 +30,7 @@ class Kernel:
 
     @property
     def maps(self) -> tuple[Callable[[Array], Tensor], Callable[[Array], Tensor]]:
-        """From points to what the tiles' formula sees, and to what a linear term sees."""
+        """Two maps of the points: to the tile formula's inputs, and to the linear term's."""
         if type(self.module) is LearnedKernel:
             return self.module.inputs.smooth, self.module.inputs.linear
         return self.scaling, self.scaling

@@ -28,7 +28,7 @@ _FAILURES = (IndexError, RuntimeError, ValueError)
 
 
 def check_kind(module: Module) -> None:
-    """Refuse what does not give one consistent matrix."""
+    """Raise an `InputError` unless `module` is a GPyTorch kernel with one repeatable matrix."""
     if not isinstance(module, gpytorch.kernels.Kernel):
         raise InputError(
             f"kernel={module!r} is not a GPyTorch kernel. Pass an instance such as "
@@ -47,7 +47,7 @@ def check_kind(module: Module) -> None:
 
 
 def private_copy(module: Module, rows: Tensor, labels: list[str], where: str) -> Module:
-    """A float64 copy on the device of `rows`, a few rows of input on which it is tried."""
+    """Copy the kernel to float64 on the device of `rows`, and test the copy on those few rows."""
     copy = deepcopy(module).to(device="cpu", dtype=torch.float64).eval()
     # A random-feature kernel draws on first use. Drawn on the CPU from a fixed seed, its features
     # are the same on every device, and the caller's generators are spared. Any failure shows below.
@@ -104,7 +104,7 @@ def _check_width(module: Module, width: int, has: str) -> None:
 
 
 def coded_columns(module: Module, columns: list[int]) -> set[int]:
-    """Those of these columns that some part of the kernel reads as codes, and not as sizes."""
+    """Return the columns that some part of the kernel reads as category codes, not quantities."""
     inherited = isinstance(module, ScaleKernel) and module.base_kernel.active_dims is not None
     if getattr(module, "active_dims", None) is not None and not inherited:
         columns = [columns[j] for j in module.active_dims.tolist() if 0 <= j < len(columns)]
@@ -114,7 +114,7 @@ def coded_columns(module: Module, columns: list[int]) -> set[int]:
 
 
 def fix_grids(module: Module, extremes: Callable[[], Tensor]) -> None:
-    """Have any interpolation grid span the points that `extremes` gives, and move no more.
+    """Freeze any interpolation grid so that it spans the points that `extremes` returns.
 
     A grid that follows its inputs would give each block of the matrix another kernel.
     """

@@ -25,7 +25,7 @@ class Scaling:
     def standardizing(
         cls, rows: Rows[tuple[Array, Array]], first: Array, device: torch.device
     ) -> "Scaling":
-        """To weighted mean 0 and variance 1. A constant column is only centred.
+        """Build the scaling to weighted mean 0 and variance 1. A constant column is only centred.
 
         Each part holds values, (n, d), and their shares of the total weight, (n,). `first` is any
         one row: measured from there, a constant column is exactly zero.
@@ -40,7 +40,7 @@ class Scaling:
         return cls(to_device(np.zeros(width), device), to_device(np.ones(width), device))
 
     def except_for(self, columns: list[int]) -> "Scaling":
-        """The same, but these columns stay as they are."""
+        """Return a copy of this scaling that leaves the given columns unchanged."""
         kept = to_device(np.isin(np.arange(len(self.centre)), columns), self.device) > 0
         return Scaling(self.centre.masked_fill(kept, 0), self.spread.masked_fill(kept, 1))
 

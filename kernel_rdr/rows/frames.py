@@ -1,4 +1,4 @@
-"""Dask frames to `Sharded` partitions, and parts' series back to one Dask series."""
+"""Converts Dask frames to `Sharded` partitions, and the parts' series back to one Dask series."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -45,7 +45,7 @@ class Partitions:
 
     @classmethod
     def of(cls, frame: Any) -> "Partitions":
-        """A pandas frame is a single partition."""
+        """Split a Dask frame into its partitions. A pandas frame becomes a single partition."""
         import dask
         from dask.dataframe.utils import make_meta
 
@@ -62,7 +62,7 @@ class Partitions:
         return Sharded(pieces(self.delayed))
 
     def numbered(self, seen: Sequence["Fingerprint"]) -> "Partitions":
-        """With each row's place in the whole frame in the column `ORDINAL`.
+        """Return a copy that has each row's position in the whole frame in the column `ORDINAL`.
 
         Each later read of a partition has to give the rows that were `seen` in it.
         """
@@ -71,7 +71,7 @@ class Partitions:
         return replace(self, delayed=delayed, empty=_numbered(self.empty, 0))
 
     def grouped(self, column: Hashable) -> "Partitions":
-        """Shuffled, so that the rows with one value of a column lie in one partition."""
+        """Shuffle the rows so that those with the same value of `column` share a partition."""
         import dask
         import dask.dataframe as dd
 
@@ -117,7 +117,7 @@ def _numbered(partition: pd.DataFrame, start: int) -> pd.DataFrame:
 
 
 def _keyed(column: Hashable, partition: pd.DataFrame) -> pd.DataFrame:
-    """A label gets the same key whether its partition stores it as an integer or a float."""
+    """Add a hash of `column` to shuffle on. A label hashes alike as an integer and as a float."""
     codes, labels = pd.factorize(partition[column])
     texts = [str(float(one) if isinstance(one, int) else one) for one in labels.tolist()]
     return partition.assign(**{_GROUP: pd.util.hash_array(np.array([*texts, ""], object))[codes]})

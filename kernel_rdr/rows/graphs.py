@@ -28,7 +28,7 @@ def check_client(client: Client | None) -> None:
 
 
 def literal(value: object) -> Delayed:
-    """A value in the graph itself. Unlike scattered data, it outlives any worker."""
+    """Embed a value in the task graph, where, unlike scattered data, it outlives any worker."""
     return _dask().delayed(value, name=f"kernel-rdr-value-{uuid4().hex}", traverse=False)
 
 
@@ -39,8 +39,8 @@ def tasks(work: Callable, *columns: Sequence[Any], client: Client | None = None)
     kernel changes itself while it is evaluated, and so cannot be shared among threads.
 
     Given a client, a task is sent to the worker that holds its value of the first column. Left to
-    itself, the scheduler would move the rows about to even out its queues. The restriction is
-    loose, or the task would wait for ever if that worker died.
+    itself, the scheduler would move the rows about to even out its queues. Other workers are still
+    allowed, since otherwise the task would wait for ever if that worker died.
     """
     dask = _dask()
     shipped, call = literal(_dumps(work)), dask.delayed(_call, pure=False)
@@ -53,7 +53,7 @@ def tasks(work: Callable, *columns: Sequence[Any], client: Client | None = None)
 
 
 def reduced(combine: Callable, parts: Sequence[Any]) -> Any:
-    """`combine(list of parts)` in a fixed tree, so that rounding repeats and no node gets all."""
+    """Combine the parts in a fixed tree, so rounding is reproducible and no task gets many."""
     while len(parts) > 1:
         parts = tasks(
             combine, [list(parts[j : j + _FAN_IN]) for j in range(0, len(parts), _FAN_IN)]

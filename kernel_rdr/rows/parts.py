@@ -21,8 +21,8 @@ T_co = TypeVar("T_co", covariant=True)
 class Pieces(Generic[T_co]):
     """A value for each of many parts, which lies on the workers or can be worked out there.
 
-    `stored` names lists that have a delayed value for each part. From one part's values under
-    those names, `read` gives that part's piece.
+    `stored` names lists that have a delayed value for each part. Given one part's values under
+    those names, `read` returns that part's value, or piece.
     """
 
     stored: Mapping[str, Sequence[Any]]
@@ -37,7 +37,7 @@ PerPart: TypeAlias = T | Pieces[T]
 
 
 def whole(value: PerPart[T], purpose: str = "This", remedy: str = "Compute the frame first.") -> T:
-    """The value of the one part, for work that cannot be done part by part."""
+    """Return the value if the rows are in memory. Raise an `InputError` if they are in parts."""
     if isinstance(value, Pieces):
         raise InputError(
             f"{purpose} needs all rows in one place, and these are in a Dask frame. {remedy}"
@@ -46,7 +46,7 @@ def whole(value: PerPart[T], purpose: str = "This", remedy: str = "Compute the f
 
 
 class Rows(ABC, Generic[P]):
-    """Parts of type P. `work` is called with a part, and then with its piece of each value.
+    """Rows held in parts of type P. `work` receives a part and that part's piece of each value.
 
     Work may be sent to another machine, so it should hold nothing large.
     """
@@ -63,23 +63,23 @@ class Rows(ABC, Generic[P]):
 
     @abstractmethod
     def lazily(self, work: Callable[..., T], *values: object) -> PerPart[T]:
-        """For cheap work. Workers do it again whenever they need its results."""
+        """Apply cheap `work` to each part. Workers redo it whenever they need its results."""
 
     @abstractmethod
     def keep(self, work: Callable[..., T], *values: object) -> PerPart[T]:
-        """The work is done once, and its results stay with their parts."""
+        """Apply `work` to each part once, and store each result where its part lies."""
 
     @abstractmethod
     def each(self, work: Callable[..., T], *values: object) -> list[T]:
-        """The results come to this process."""
+        """Apply `work` to each part, and bring the list of results to this process."""
 
     @abstractmethod
     def total(self, work: Callable[..., T], *values: object, combine: Callable = sum) -> T:
-        """The results are combined where they lie, and one comes to this process."""
+        """Apply `work` to each part, combine the results where they lie, and return the total."""
 
     @abstractmethod
     def over(self, parts: PerPart[T]) -> "Rows[T]":
-        """Other parts, which lie where these do."""
+        """Wrap other parts, which lie in the same places as these, as `Rows`."""
 
     @abstractmethod
     def numbers(self) -> PerPart[int | None]:

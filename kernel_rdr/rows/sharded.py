@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 class Sharded(Rows[P]):
-    """Without a client, the work goes to Dask's default scheduler."""
+    """Rows in parts on Dask. Without a client, the work goes to Dask's default scheduler."""
 
     parts: Pieces[P]
 
@@ -45,18 +45,18 @@ class Sharded(Rows[P]):
         return pieces(range(len(self)))
 
     def delayed(self, work: Callable, *values: object) -> list[Delayed]:
-        """One task a part, which also does all the lazy work behind its arguments."""
+        """Build one task for each part. It also does the lazy work that its arguments need."""
         found = self.lazily(work, *values)
         task = partial(_read, found.read, list(found.stored))
         return tasks(task, *found.stored.values(), client=self.client)
 
     def sent(self, values: Sequence[T]) -> Pieces[T]:
-        """A value from this process for each part, to stay where that part lies."""
+        """Send one value from this process to each part, and store it where that part lies."""
         return self.keep(lambda part, value: value, pieces(list(map(literal, values))))
 
 
 def pieces(values: Sequence[Any]) -> Pieces:
-    """From a delayed value, a number or a text for each part."""
+    """Build `Pieces` from one delayed value, number or string for each part."""
     name = uuid4().hex
     return Pieces({name: values}, itemgetter(name))
 
@@ -66,7 +66,7 @@ def _read(read: Callable[[dict], T], names: Sequence[str], *values: object) -> T
 
 
 def _once(name: str, work: Callable[..., T], inputs: Sequence[Callable], known: dict) -> T:
-    """Lazy work that several arguments of one task rest on is done once."""
+    """Run lazy work and cache the result in `known`, so that one task never does it twice."""
     if name not in known:
         known[name] = work(*(read(known) for read in inputs))
     return known[name]

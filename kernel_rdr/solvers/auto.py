@@ -22,7 +22,7 @@ def beyond_exact(rows: int, device: torch.device) -> bool:
 
 @dataclass(frozen=True)
 class Auto(Solver):
-    """`waiting` counts the stages, this one included, that have yet to take their memory."""
+    """Picks a solver. `waiting` counts the stages, this one included, yet to allocate memory."""
 
     waiting: int = 1
     in_parts = True

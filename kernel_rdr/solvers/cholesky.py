@@ -24,11 +24,11 @@ class Cholesky(Solver):
         return CholeskySystem(problem)
 
     def memory(self, rows: int, stages: int) -> float:
-        return 4.0 * rows**2 * (stages + 1)  # Half a matrix a stage, and half to work in.
+        return 4.0 * rows**2 * (stages + 1)  # Half a matrix for each stage, and a spare half.
 
 
 class CholeskySystem:
-    """Keeps half of A until the last ridge, whose factor overwrites it."""
+    """Stores the lower half of A (see `dual.py`). The last ridge's factor overwrites it."""
 
     solver = Cholesky()
 

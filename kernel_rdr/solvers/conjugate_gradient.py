@@ -26,12 +26,12 @@ from kernel_rdr.solvers.problem import Problem, Solver, whole_number
 _FOLDS = 20
 _FOLD_TOLERANCE = 1e-2
 _LEVERAGE_DOUBT = 0.04  # The largest share of the held-out residuals that may be approximate.
-_RESIDUAL_TRACE = 100  # In ridges: what the preconditioner may miss at its largest rank.
+_RESIDUAL_TRACE = 100  # The trace that a full-size preconditioner may miss, in units of the ridge.
 
 
 @dataclass(frozen=True)
 class ConjugateGradient(Solver):
-    """Exact to a tolerance, in O(n^2) time an iteration.
+    """An iterative solver that is exact to a tolerance. Each iteration takes O(n^2) time.
 
     It keeps half of the kernel matrix if that fits, and otherwise evaluates it again in blocks.
     A solve that does not converge raises an `InputError`.
@@ -41,10 +41,10 @@ class ConjugateGradient(Solver):
     tolerance : float
         A bound on the relative error of the coefficients and the weights.
     max_iterations : int
-        Of one solve.
+        The most iterations that one solve may take.
     rank : int, optional
-        Of the preconditioner, a randomly pivoted Cholesky factor. The default grows it until
-        what it misses is small beside the ridge.
+        The rank of the preconditioner, a randomly pivoted Cholesky factor. By default the rank
+        grows until the part of the kernel that the factor misses is small beside the ridge.
     seed : int, optional
         The default comes from `fit`.
     """
@@ -99,7 +99,7 @@ class IterativeSystem:
         self.leverages = "preconditioner"
 
     def expected_iterations(self) -> float:
-        """For one solve at the least ridge. Infinite if rounding leaves the matrix singular."""
+        """Estimate one solve's iterations at the least ridge: infinite if numerically singular."""
         if self._ridge <= self.cutoff:
             return math.inf
         return math.sqrt(1 + self._missed_norm / self._ridge) * -math.log(self.solver.tolerance) / 2
@@ -219,10 +219,11 @@ class IterativeSmoother(DualSmoother):
         return self.ridge * solution
 
     def held_out(self, residuals: Tensor, projected: Tensor) -> Tensor:
-        """From the preconditioner's leverages if those are good enough, or else from folds.
+        """Compute held-out residuals from the preconditioner's leverages, or else from folds.
 
-        Leaving out a row also exposes the variance that the factor misses there. Adding all of
-        it is an upper bound and adding none a lower one, so its size is the doubt.
+        Leaving out a row also exposes the variance that the factor misses there. Adding all of that
+        variance gives an upper bound, and adding none a lower one. Folds are used if the two bounds
+        are too far apart.
         """
         system, problem, [factor] = self.system, self.problem, self.whole.factors
 

@@ -1,11 +1,13 @@
-"""What the exact solvers share: one coefficient a row, and the trend projected out.
+"""What the exact solvers share: a coefficient for each row, and the trend projected out.
 
-With K scaled by S on both sides, let `A = P K P + level * Q Q'`. Then
+The symbols are those of `problem.py`. With K scaled by S on both sides, let
+`A = P K P + level * Q Q'`. Then
 
     c = (A + ridge I)^-1 P response,        b = Q' (response - K c).
 
-The `level` term changes neither, and keeps the trend's directions from being the smallest of
-A. The same formulas hold at ridge zero with a pseudoinverse, as the limit of small ridges.
+The `level` term changes neither c nor b, and keeps the trend's directions from having the smallest
+eigenvalues of A. At ridge zero the formulas hold with a pseudoinverse, as the limit of small
+ridges.
 """
 
 from abc import ABC, abstractmethod

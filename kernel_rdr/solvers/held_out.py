@@ -16,7 +16,7 @@ _BATCH = 2048  # cuSOLVER is reported to fail on much larger batches of eigenpro
 
 
 class Clusters:
-    """Row numbers by cluster: for each cluster size s, a (clusters, s) tensor, for batching."""
+    """Row numbers by cluster. `batches` has one (clusters, s) tensor for each cluster size s."""
 
     def __init__(self, labels: Array, device: torch.device) -> None:
         _, codes, counts = np.unique(labels, return_inverse=True, return_counts=True)
@@ -80,7 +80,7 @@ def leave_out_low_rank(
                 roots = root(rows.flatten()).unflatten(0, rows.shape)
                 held_out[rows] = by_cluster_low_rank(residuals[rows], roots)
             continue
-        for cluster in batch:  # Too large to hold, so it is streamed twice.
+        for cluster in batch:  # A cluster this large is read in blocks, in two passes.
             gram = moments = residuals.new_zeros(())
             for rows in cluster.split(block):
                 part = root(rows)
@@ -109,7 +109,7 @@ def woodbury(gram: Tensor, moments: Tensor) -> Tensor:
 
 
 def by_row(residuals: Tensor, diagonal: Tensor, floor: float | Tensor = LEVERAGE_ONE) -> Tensor:
-    """`residual / (1 - leverage)`, or NaN where nothing is left to divide by."""
+    """`residual / (1 - leverage)`, or NaN where the leverage is 1 to within `floor`."""
     return residuals / diagonal.where(diagonal > floor, torch.nan)
 
 

@@ -10,7 +10,7 @@ Operator = Callable[[Tensor], Tensor]
 
 
 class Iterate(NamedTuple):
-    """`error` is the largest bound on a system's relative error."""
+    """The result of a batch of solves. `error` bounds the relative error of every system."""
 
     solution: Tensor
     iterations: int
@@ -27,8 +27,8 @@ def conjugate_gradients(
 ) -> Iterate:
     """Solve `operator(x) = right`, with one system along the last axis for each leading index.
 
-    It stops on `|residual| / (least_eigenvalue |x|)`, which bounds the relative error of x. A
-    residual that is small beside a smooth right-hand side would not.
+    The iteration stops when `|residual| / (least_eigenvalue |x|)` is within the tolerance. That
+    ratio bounds the relative error of x, which the residual relative to `right` would not.
     """
 
     def inner(a: Tensor, b: Tensor) -> Tensor:
@@ -61,5 +61,5 @@ def relative_error(residual: Tensor, solution: Tensor, least_eigenvalue: float) 
 
 
 def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
-    """Zero for a system that is already solved exactly."""
+    """`top / bottom`, or zero if `bottom` is zero, as for a system that is already solved."""
     return (top / bottom).where(bottom != 0, 0.0)

@@ -26,7 +26,7 @@ class Whitened:
     Attributes
     ----------
     missed : float
-        The share of the kernel's trace, on the candidates, that the landmarks miss.
+        The share of the kernel's trace that the landmarks miss, on the rows they were chosen from.
     amplification : float
         By how much W can magnify rounding.
     """

@@ -46,7 +46,7 @@ class LeastSquares:
         `b = right left' y`. So the hat matrix is `left left'`, and `right right'` is the
         pseudoinverse of `R'R + diag(ridge)`.
     null : array of shape (p, p - s)
-        Combinations of columns that vanish, each of unit length on columns of unit length.
+        Combinations of columns that vanish. Each has length 1 when the columns are scaled to 1.
     error : float
         A bound on the relative rounding error of fitted values.
     """

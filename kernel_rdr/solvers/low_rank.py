@@ -91,7 +91,7 @@ class Hat(NamedTuple):
     rotated: Tensor
 
     def residuals(self, problem: Problem, projected: Tensor) -> tuple[Tensor, Tensor]:
-        """In sample and held out, both from one evaluation of the features."""
+        """Return the in-sample and held-out residuals, from one evaluation of the features."""
         residuals, q = torch.empty_like(projected), len(self.on_trend)
 
         def root(rows: slice | Tensor) -> Tensor:

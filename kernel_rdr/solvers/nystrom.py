@@ -1,4 +1,4 @@
-"""The low-rank solver for any number of rows. Rows stream past, and only r x r sums stay."""
+"""The low-rank solver for any number of rows. It reads rows in blocks and keeps r x r sums."""
 
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
@@ -33,12 +33,13 @@ class Nystrom(Solver):
     rank : int, optional
         The default starts at 250 and doubles until the estimates settle.
     tolerance : float
-        They have settled when a doubling moves none by more than so many standard errors.
+        The estimates have settled when a doubling moves none by more than this many standard
+        errors.
     max_rank : int, optional
-        Where the doubling stops, with a warning if they have not. The default keeps the time in
-        bounds: 4,000 up to 250,000 rows, 2,000 up to 2 million, and 1,000 beyond.
+        The rank at which doubling stops, with a warning if the estimates have not settled. The
+        default limits the time: 4,000 up to 250,000 rows, 2,000 up to 2 million, and 1,000 beyond.
     seed : int, optional
-        For the landmarks. The default comes from `fit`.
+        The seed for choosing the landmarks. The default comes from `fit`.
     """
 
     rank: int | None = None
@@ -63,7 +64,7 @@ class Nystrom(Solver):
         return self.max_rank or (4000 if rows <= 250_000 else 2000 if rows <= 2_000_000 else 1000)
 
     def filled(self, seed: int) -> "Nystrom":
-        """With a rank and a seed."""
+        """Return a copy in which a missing rank or seed is replaced by its default."""
         return replace(self, rank=self.starting_rank, seed=seed if self.seed is None else self.seed)
 
     def prepare(self, problem: Problem) -> "LowRankSystem":

@@ -1,4 +1,4 @@
-"""Products that skip the half which symmetry or a triangle makes redundant. PyTorch has neither."""
+"""Matrix products that skip the redundant half of a symmetric or triangular matrix."""
 
 from collections.abc import Iterator
 

@@ -19,7 +19,7 @@ from kernel_rdr.solvers.spectral import SpectralSystem, columns_by_ridge
 
 @dataclass(frozen=True)
 class Eigendecomposition(Solver):
-    """Gives Cholesky's answers. It costs about twenty factorisations, and serves every ridge."""
+    """Gives Cholesky's answers for every ridge, at the cost of about twenty factorisations."""
 
     def prepare(self, problem: Problem) -> "ExactPath":
         return ExactPath(problem)

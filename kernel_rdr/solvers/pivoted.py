@@ -1,4 +1,4 @@
-"""Randomly pivoted Cholesky: a low-rank factor that looks where it has explained least."""
+"""Randomly pivoted Cholesky: a low-rank factor whose pivots favour the rows it explains least."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ from kernel_rdr.kernels.matrix import Kernel, Sections
 from kernel_rdr.solvers.dual import require_finite
 
 _PROPOSALS = 160
-_INDEFINITE = 1e-2  # No rounding takes a residual this far below zero, beside the diagonal.
+_INDEFINITE = 1e-2  # Rounding cannot put a residual this share of the largest diagonal below 0.
 
 
 class PivotedCholesky:
@@ -46,17 +46,18 @@ class PivotedCholesky:
         self.residual = self._kernel.diagonal(inputs) * self._scale**2
         require_finite(self.residual)
         self.trace, self._largest = float(self.residual.sum()), float(self.residual.max())
-        # A smaller residual is rounding, or would amplify that of the kernel's own dtype.
+        # A residual below this floor is rounding error, or as a pivot would amplify the rounding
+        # error in the kernel's values.
         self._floor = to_host(self.residual) * (1e-11 if kernel.dtype == torch.float64 else 1e-6)
         self._latest = self._rows[:0]
 
     @property
     def factor(self) -> Tensor:
-        """(r, n)."""
+        """The factor built so far, of shape (r, n)."""
         return self._rows[: len(self.pivots)]
 
     def residual_norm(self) -> float:
-        """About the residual matrix's largest eigenvalue, judged by the block last taken."""
+        """Estimate the residual matrix's largest eigenvalue from the latest block of pivots."""
         if not len(self._latest):
             return 0.0
         latest = float(torch.linalg.eigvalsh(self._latest @ self._latest.T)[-1])
@@ -98,7 +99,7 @@ class PivotedCholesky:
 
 
 def _accept(block: Array, bars: Array, room: int) -> tuple[list[int], Array]:
-    """Eliminate in order, passing over a pivot that has fallen to its bar. Gives their factor."""
+    """Accept each pivot whose residual still exceeds its bar. Return those and their factor."""
     accepted: list[int] = []
     columns = np.zeros_like(block)
     for j in range(len(block)):

@@ -30,7 +30,8 @@ from kernel_rdr.solvers.held_out import Clusters
 class Candidates(NamedTuple):
     """Rows that may become landmarks: inputs (m, d), a stratum (m,) and an importance (m,).
 
-    Every stratum gets a landmark, however rare it is.
+    A stratum is a group of rows, and each gets a landmark however rare it is. The importance
+    multiplies a row's chance of being proposed as a landmark.
     """
 
     inputs: Array
@@ -50,14 +51,14 @@ class Problem:
     trend : Tensor of shape (n, q)
         Q.
     ridges : tuple
-        Those that will be asked for, the regression's first.
+        The ridges at which the problem will be factored. The regression's ridge comes first.
     candidates : function
-        From a size and a seed to at most about so many rows, for a low-rank solver.
+        Given a size and a seed, draws up to about that many rows that may become landmarks.
     pulse : function
         To be called now and then during long work.
     elsewhere : Rows or None
-        If the rows lie in several parts, each part's own problem. This one then has no rows. Only
-        a solver that works `in_parts` is given such a problem.
+        If the rows lie in several parts, this holds each part's own problem, and the present
+        problem has no rows. Only a solver with `in_parts` set is given such a problem.
     """
 
     kernel: Kernel
@@ -117,10 +118,10 @@ class Representer(NamedTuple):
 
 
 class Precision(NamedTuple):
-    """What a solve promises.
+    """The accuracy that a solve guarantees.
 
-    `residual` is where an iteration stops, relative to the right-hand side. `error` is what
-    rounding does to the answer, relatively, given the conditioning.
+    `residual` is where an iteration stops, relative to the right-hand side. `error` is the relative
+    error that rounding can cause in the answer, given the conditioning.
     """
 
     residual: float
@@ -164,7 +165,7 @@ class Smoother(Protocol):
 
 
 class Features(Protocol):
-    """The m functions `phi` that the coefficients `c` multiply. `Sections` are such."""
+    """The m functions `phi` that the coefficients `c` multiply. `Sections` is an example."""
 
     def __len__(self) -> int: ...
 
@@ -181,26 +182,26 @@ class Features(Protocol):
 
 
 class System(Protocol):
-    """What a solver keeps of a problem for all ridges."""
+    """The work on a problem that a solver does once and reuses for every ridge."""
 
     @property
     def features(self) -> Features: ...
 
     @property
     def solver(self) -> "Solver":
-        """The settings that would do the same again."""
+        """The solver settings that would reproduce this system."""
 
     def factor(self, ridge: float, last: bool) -> Smoother:
         """`last` promises that no other ridge follows, so memory may be reused."""
 
     def report(self) -> dict[str, object]:
-        """`solver`, and whatever else describes the work done so far."""
+        """Return the solver's name, under `solver`, and figures on the work done so far."""
 
 
 class Solver(ABC):
     """Frozen settings that say how to solve a problem."""
 
-    #: Whether it can work through `problem.rows`, without having all of them in one place.
+    #: Whether the solver can work through `problem.rows`, without having all of them in one place.
     in_parts: ClassVar[bool] = False
 
     @abstractmethod
@@ -208,7 +209,7 @@ class Solver(ABC):
 
     @abstractmethod
     def memory(self, rows: int, stages: int) -> float:
-        """The least bytes that it needs for so many stages of so many rows."""
+        """Return the fewest bytes that the solver needs for `stages` stages of `rows` rows each."""
 
 
 def rounding_level(rows: int, trace: float) -> float:

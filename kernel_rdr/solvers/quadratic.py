@@ -1,4 +1,4 @@
-"""Minimising `b'G b / 2 - target' b + penalty(b)`, the form of both sides of a linear stage."""
+"""Minimising `b'G b / 2 - target' b + penalty(b)`, as a linear stage's fit and weights both do."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -28,7 +28,7 @@ class Quadratic:
     factor : array of shape (r, m)
         The penalised columns, less their fit on the free ones.
     trend : LeastSquares
-        On the free columns.
+        The least-squares solver for the free, or unpenalised, columns.
     """
 
     def __init__(self, factor: Array, free: Array) -> None:
@@ -93,7 +93,7 @@ def active_set(gram: Array, target: Array, l1: float, start: Array | None = None
 
 
 def _direction(gram: Array, descent: Array) -> tuple[Array, float]:
-    """The Newton step and 1, or a direction without curvature and infinity."""
+    """Return a direction and its longest step: Newton's and 1, or a flat one and infinity."""
     try:
         if np.linalg.cholesky(gram).diagonal().min() > 1e-4:
             return np.linalg.solve(gram, descent), 1.0

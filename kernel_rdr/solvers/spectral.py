@@ -43,7 +43,7 @@ class SpectralSystem:
         self.values = values.clamp(min=0)
 
     def factor(self, ridge: float | Array, last: bool = False) -> "SpectralSmoother":
-        """`ridge` may hold a value for each column that is then solved for."""
+        """`ridge` is one number, or an array with a ridge for each column of the response."""
         return SpectralSmoother(self, ridge)
 
     def report(self) -> dict[str, object]:
@@ -51,7 +51,7 @@ class SpectralSystem:
 
 
 class SpectralSmoother(DualSmoother):
-    """Applied in the eigenbasis: multiplying by a dense pseudoinverse loses half the digits."""
+    """Solves in the eigenbasis, as multiplying by a dense pseudoinverse loses half the digits."""
 
     def __init__(self, system: SpectralSystem, ridge: float | Array) -> None:
         self.vectors, self.ridges = system.vectors, np.atleast_1d(ridge)

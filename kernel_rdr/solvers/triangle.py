@@ -1,7 +1,7 @@
 """The lower half of a square matrix, stored as blocks of rows, and its Cholesky algebra.
 
-Half the storage of a dense matrix, nearly all the work in large matrix products, and short
-steps between which an interrupt is heard.
+This takes half the storage of a dense matrix, and does nearly all the work in large matrix
+products. Each step is short, so the user can interrupt between steps.
 """
 
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from kernel_rdr.progress import advance
 class Triangle:
     """A symmetric or lower-triangular (n, n) matrix.
 
-    Each of `strips` holds some rows up to the end of their diagonal block, which is whole.
+    Each of `strips` is a block of rows, stored up to and including its full square on the diagonal.
     """
 
     def __init__(self, strips: list[Tensor]) -> None:

@@ -52,25 +52,26 @@ def bandwidth_study(
     progress: bool | None = None,
     client: Client | None = None,
 ) -> BandwidthStudy:
-    """Fit a design at every bandwidth and penalty, with one decomposition a stage and bandwidth.
+    """Fit a design at every bandwidth and penalty, decomposing each stage once per bandwidth.
 
     Parameters
     ----------
     design : Design
-        Of a frame in memory, or of arrays.
+        A design built from a frame in memory or from arrays, not from a Dask frame.
     bandwidths : numbers, optional
         Lengthscales, on standardised inputs. The default is six, from a quarter of the last
         stage's median distance to eight times it.
     penalties : numbers, optional
         The default is thirteen, from 1e-8 to 1.
     riesz_penalties : numbers, optional
-        Crossed with `penalties`. By default each cell's Riesz penalty equals its penalty.
+        Each is tried with each of `penalties`. A cell is one combination of a bandwidth and the two
+        penalties. By default each cell's Riesz penalty equals its penalty.
     kernel : GPyTorch kernel, optional
         Every lengthscale in a copy of it is set to the bandwidth. The default is an RBF.
     solver : "auto", Cholesky or Nystrom
         "auto" is exact for a stage of up to 5,000 rows, and of rank 1,000 beyond.
     client : dask.distributed.Client, optional
-        Its workers take a bandwidth each.
+        Each bandwidth runs as one Dask task on the client's workers.
     trend, standardize, device, seed, progress
         As in `KernelRidge` and `fit`.
     """
@@ -125,8 +126,8 @@ def bandwidth_study(
 def _search(work: BandwidthWork, frame: pd.DataFrame, across: Callable) -> Array:
     """Held-out errors, (T, bandwidths, penalties), with every later stage at its best.
 
-    A cell's own earlier errors could not be compared: smoothing the last stage too much makes an
-    easy response for the one before.
+    The errors of earlier stages cannot be compared across cells as they stand, because smoothing
+    the last stage too much gives the stage before it a response that is easy to predict.
     """
     grid, design = work.grid, work.design
     last = frame.groupby(["bandwidth", "penalty"])["loo_error"].min().to_numpy()

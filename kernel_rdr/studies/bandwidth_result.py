@@ -82,13 +82,13 @@ class BandwidthStudy(Displayed):
     def plot(self, name: str | None = None, ax: Any = None, *, panels: Any = None) -> Any:
         """The estimates along the bandwidths and along the penalties, and the held-out error.
 
-        The two cuts pass through the last stage's best cell.
+        The first two panels each vary one setting, and hold the other at the last stage's best.
 
         Parameters
         ----------
         name : str, optional
             An estimand. The default is the first contrast.
-        ax : an axis, or one a panel, optional
+        ax : an axis, or one for each panel, optional
         panels : any of "bandwidth", "penalty" and "error", optional
             The default is as many of them as there are axes, or all three.
 
@@ -123,7 +123,7 @@ class BandwidthStudy(Displayed):
         return axes[0] if len(axes) == 1 else axes
 
     def _joined(self, stages: list[KernelSettings]) -> KernelRidge:
-        """A field that all stages share has a single value."""
+        """Join the stages' settings into one model, with a single value for any shared field."""
         first = {field.name: getattr(stages[0], field.name) for field in fields(KernelRidge)}
         return KernelRidge(**first).joined(stages)
 

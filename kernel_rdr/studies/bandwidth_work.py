@@ -22,7 +22,7 @@ class BandwidthWork:
         self._kept: dict[tuple[int, float], SweptStage] = {}
 
     def _stage(self, t: int, bandwidth: float) -> SweptStage:
-        """Kept for the search that follows the cells, if there is one and memory allows."""
+        """Decompose stage t. If there are several stages and memory allows, cache it for reuse."""
         if (t, bandwidth) in self._kept:
             return self._kept[t, bandwidth]
         settings = self.grid.stage_settings(t, bandwidth, penalty=1.0, riesz_penalty=1.0)

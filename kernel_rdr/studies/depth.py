@@ -1,4 +1,4 @@
-"""The paper's headline as an experiment: the pull towards OLS fades with the number of periods."""
+"""An experiment on the paper's main result: the pull towards OLS fades as periods are added."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -79,7 +79,9 @@ def depth_study(
     progress: bool | None = None,
     client: Client | None = None,
 ) -> DepthStudy:
-    """Fit the double ridge to chains of growing depth, and set it beside OLS and the plug-in.
+    """Compare the doubly robust estimate with OLS and the plug-in as the number of periods grows.
+
+    The fit is the paper's double ridge: the regression and the weights both have a ridge penalty.
 
     Parameters
     ----------
@@ -90,7 +92,7 @@ def depth_study(
         Matern-1/2 kernel. A dict maps a name to your own `(make_design, model)`, where
         `make_design(T)` gives a design and the model has positive ridges and no trend.
     penalty, rows
-        Of every stage of the simulated chains.
+        The penalty and the number of rows at every stage of the simulated chains.
     device, seed, progress, client
         As in `fit`.
     """
@@ -111,7 +113,7 @@ def depth_study(
     with progress_bar(len(cases) * sum(depths), progress, "Studying") as bar:
         for (case, depth), (row, doubts) in zip(cells, spread(client, work, cells), strict=True):
             records.append({"case": case, "periods": depth, **row})
-            # The simulated chains show algebra, and nobody is to trust their estimates.
+            # The simulated chains only illustrate algebra, so their warnings are dropped.
             for message in () if simulated else doubts:
                 warnings.warn(message, EstimationWarning, stacklevel=2)
             bar.update(depth)
@@ -143,7 +145,7 @@ def _simulated(
     case: str, penalty: float, rows: int, seed: int
 ) -> tuple[Callable[[int], Design], Model]:
     model: Model = Linear(penalty=penalty, trend=None, standardize=False)
-    if case == "kernel":  # Rough, so that its interpolant, which plays OLS, is well conditioned.
+    if case == "kernel":  # A rough kernel keeps the interpolant (a kernel's OLS) well conditioned.
         with torch.device("cpu"):
             kernel = with_bandwidth(checked_kernel(MaternKernel(nu=0.5)), 3.0)
         model = KernelRidge(kernel, penalty, trend=None, standardize=False)
@@ -151,7 +153,7 @@ def _simulated(
 
 
 def _chain(correlated: bool, rows: int, seed: int, depth: int) -> Design:
-    """Each stage is read at a shifted, noisy copy of the inputs before it.
+    """Simulate a chain. Each stage predicts at a shifted, noisy copy of the previous inputs.
 
     Stages are drawn from the last backwards, so a deeper chain extends a shallower one.
     """

@@ -36,7 +36,7 @@ def axis(name: str, values: Any, positive: bool = False) -> Array:
 
 
 def default_bandwidths(context: Context, standardize: bool) -> Array:
-    """From a quarter of the median distance between different rows to eight times it."""
+    """Return six bandwidths, from 1/4 to 8 times the median distance between different rows."""
     inputs = context.stage.inputs
     inputs = inputs[np.random.default_rng(context.seed).permutation(len(inputs))[:1000]]
     if standardize:

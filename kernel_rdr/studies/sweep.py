@@ -32,7 +32,7 @@ class SweptStage:
         self.path = LowRankPath(system) if isinstance(system, LowRankSystem) else system
 
     def at(self, placement: Placement, penalties: Array, riesz_penalties: Array) -> KernelStage:
-        """The stage of a design that repeats its chains for each pair of penalties."""
+        """Return this stage for a design whose chains are repeated for each pair of penalties."""
         chains = len(placement.design.chains) // len(penalties)
         return replace(
             self.base,
@@ -53,7 +53,10 @@ class SweptStage:
         return np.concatenate(found)
 
     def mean_square(self, held_out: Array, chains: int) -> Array:
-        """For each cell. Rows of leverage 1 are left out, unless they are most of the rows."""
+        """Return each cell's mean squared held-out residual, averaged over its chains.
+
+        Rows of leverage 1 are left out. If they are half of the rows or more, the result is NaN.
+        """
         squares = self.base.context.stage.rows.weights[:, None] * held_out**2
         known = (~np.isnan(squares)).sum(axis=0)
         errors = np.nansum(squares, axis=0) / np.where(2 * known > len(squares), known, np.nan)
@@ -70,7 +73,7 @@ def _repeated(design: Design, cells: int) -> Placement:
 
 
 def batches(cells: int, values: int, stages: int, device: torch.device) -> Iterator[slice]:
-    """As many cells at a time as memory holds, when each has vectors of so many `values`."""
+    """Split the cells into batches that fit in memory, if a cell's arrays have `values` entries."""
     size = free_memory(device) / (4 * 8 * values * (8 + 6 * stages))
     return blocks(cells, int(np.clip(size, 1, 64)))
 
@@ -130,6 +133,6 @@ def _imbalance(swept: KernelStage, before: Array, eta: Array) -> Array:
 
 
 def _effective_size(weights: Array) -> float:
-    """Kish's, on absolute values, so that it also serves a contrast."""
+    """Kish's effective sample size, from absolute weights so that it also serves a contrast."""
     squares = np.square(weights).sum()
     return float(np.abs(weights).sum() ** 2 / squares) if squares else 0.0

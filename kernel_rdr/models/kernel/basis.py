@@ -85,7 +85,7 @@ class ExactRepresenter:
 
     @cached_property
     def _on_trend(self) -> Tensor:
-        """`b`, from the rows, where `alpha` is known to be `n eta / weights`."""
+        """Solve for `b` on the stage's rows, where `alpha` is known to be `n eta / weights`."""
         trend, to_basis, stage = self.basis.trend, self.basis.to_basis, self.stage
         scale = to_device(stage.rows.weights, self.eta.device).sqrt()[:, None]
         rest = len(scale) * self.eta / scale - scale * self._smooth(Points(stage.inputs))

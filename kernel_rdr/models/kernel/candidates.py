@@ -22,7 +22,7 @@ Paths = Sequence[tuple[Sequence[int], Array]]
 
 
 def candidates(stage: Stage, rows: Rows[Stage], size: int, seed: int) -> Candidates:
-    """Between `size / 2` and `size` rows, or all of them if there are no more than that."""
+    """Draw roughly `size / 2` to `size` rows, or all rows if there are no more than `size`."""
     seen = np.unique(np.vstack(rows.each(_first_paths)), axis=0)
     paths: Paths = [(stage.treatments, path) for path in seen]
     if len(seen) >= _MOST_PATHS:  # Then only the regimes' paths are told apart.

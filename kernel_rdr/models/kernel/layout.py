@@ -20,12 +20,12 @@ _RANK = 1e-10  # Relative singular value below which standardised columns are co
 
 
 class Layout:
-    """Everything of a `Problem` but the kernel.
+    """The parts of a solver's `Problem` that do not depend on the kernel.
 
     Attributes
     ----------
     scale : for each part, a tensor of shape (n, 1)
-        The roots of the sampling weights.
+        The square roots of the sampling weights.
     q : for each part, a tensor of shape (n, q)
         `scale * F(inputs) @ to_basis`, which is orthonormal over all the rows.
     to_basis : tensor of shape (p, q)

@@ -75,8 +75,8 @@ class Posterior:
 
     def minimize(self) -> Optimum:
         # The rows pin the noise down, with curvature n / 2; other parameters have about ten.
-        # Starting from that halves the steps. L-BFGS-B would also wake SciPy's BLAS threads,
-        # which then fight PyTorch's and triple the time.
+        # Starting from those curvatures halves the number of steps. L-BFGS-B is avoided because it
+        # wakes SciPy's BLAS threads, which compete with PyTorch's and triple the time.
         inverse_curvature = np.full(len(self.prior_mean), 0.1)
         inverse_curvature[-self.variances] = min(0.1, 3 / len(self.response))
         options = {"maxiter": _STEPS, "gtol": 0.2, "hess_inv0": np.diag(inverse_curvature)}

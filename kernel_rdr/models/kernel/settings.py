@@ -42,7 +42,7 @@ from kernel_rdr.solvers.problem import Solver, require_memory
 
 # The weights only correct a bias, so they can afford less smoothing than the regression.
 RIESZ_SHARE = 0.1
-# Under "auto", the default kernel is exact up to so many rows, and low-rank beyond.
+# Under "auto", the default kernel is exact up to this many rows, and low-rank beyond.
 _EXACT_ROWS = 2000
 _FIRST_RANK, _TOLERANCE = 125, 0.25
 
@@ -60,18 +60,19 @@ class KernelSettings(Settings):
     solver: str | Solver
     precision: str
     cross_fit_weights: bool | None
-    #: The default kernel under "auto" chose the low rank, and may go back to an exact solver.
+    #: True if "auto" chose a low rank for the default kernel. It may later switch to an exact
+    #: solver.
     automatic: bool = False
 
     @property
     def penalties(self) -> tuple[Ridge, Ridge]:
-        """That of the outcomes and that of the weights, once they are tuned."""
+        """The regression's penalty and the weights' penalty. Both must be set or tuned by now."""
         assert self.penalty is not None
         assert self.riesz_penalty is not None
         return Ridge(self.penalty), Ridge(self.riesz_penalty)
 
     def checked(self, context: Context) -> Self:
-        """With a private copy of a given kernel, which has been tried on the stage's rows."""
+        """Check memory, and return settings with a private, tested copy of any given kernel."""
         _require_room(self._solver(context), context)
         if self.kernel is None:
             return self
@@ -142,7 +143,7 @@ class KernelSettings(Settings):
         return KernelStage(context, basis, layout, system, *problem.ridges)
 
     def summary(self, context: Context, regression: Regression, weighting: Weighting) -> StageFit:
-        # A system's report covers all its work so far, so the later one speaks for both.
+        # A system's report covers all its work so far, so the weights' report serves both solves.
         regression = regression._replace(
             solve=weighting.solve._replace(precision=regression.solve.precision)
         )
@@ -154,7 +155,7 @@ class KernelSettings(Settings):
             # If the pivots ran out, a higher rank would find no more.
             exact = features < solver.starting_rank or features == context.census.rows
             # The rest of the kernel adds at most `its trace / ridge` degrees of freedom. The
-            # default kernel's mean variance is one, so this asks for less than one degree.
+            # default kernel's mean variance is one, so this test means it adds less than one.
             missed = cast(float, weighting.solve.notes["kernel_missed"])
             exact |= self.automatic and missed < self.penalties[0]._number
             chosen = replace(
@@ -195,13 +196,13 @@ class KernelSettings(Settings):
 
     @property
     def _learned(self) -> LearnedKernel | None:
-        """A default kernel, even one inside another, reads the columns in their own units."""
+        """The default kernel, even if nested in another, or None. It takes unscaled columns."""
         parts = () if self.kernel is None else self.kernel.modules()
         return next((part for part in parts if isinstance(part, LearnedKernel)), None)
 
     @property
     def _linear_rank(self) -> int:
-        """So many landmarks go to the default kernel's linear term, before any help the Matern."""
+        """The number of landmarks that the default kernel's linear term uses up, or else 0."""
         return len(self._learned.weights) if self._learned else 0
 
     def _scaling(self, context: Context) -> Scaling:
@@ -211,7 +212,7 @@ class KernelSettings(Settings):
         return context.standard.except_for(sorted(coded_columns(self.kernel, list(range(width)))))
 
     def _trend(self, context: Context) -> Trend:
-        """The default kernel's scaling keeps a far dose out of the trend too."""
+        """Build the trend. The default kernel's scaling keeps outlying doses out of it too."""
         if not self._learned:
             return Trend.of(self.trend, context.stage, context.standard)
         return Trend.of(self.trend, context.stage, self._learned.inputs.scaling).by_group(context)
@@ -222,7 +223,7 @@ class KernelRidge(Model):
     """Kernel ridge regression at every stage, for both the outcomes and the weights.
 
     A stage minimises `mean((response - f(Z))^2) + penalty * |f|^2`, so its ridge is
-    `rows * penalty`. Each parameter takes one value, or a list with one a stage.
+    `rows * penalty`. Each parameter takes one value, or a list with one for each stage.
     `trend=None, standardize=False` is the estimator of Rutgers and Singh (2026) to the letter.
 
     Parameters
@@ -248,11 +249,11 @@ class KernelRidge(Model):
         "auto" chooses for each stage, from its rows, the free memory and the kernel's spectrum.
         With the default kernel it is low-rank above 2,000 rows, as long as the estimates settle.
     precision : {"float64", "float32"}
-        Of the kernel's values. Sums, solves and tuning are always in float64.
+        The precision of the kernel's values. Sums, solves and tuning are always in float64.
     cross_fit_weights : bool, optional
         Under `folds=`, whether a row's weight comes from the other folds, as its residual does.
-        The default does so if you give either penalty. Otherwise it solves for the weights on all
-        rows, which is more stable, and safe because they never see the outcome.
+        By default it does if you give either penalty. Otherwise the weights are solved on all rows,
+        which is more stable, and safe because they never see the outcome.
     """
 
     kernel: PerStage[Module | None] = None
@@ -298,7 +299,7 @@ def _extremes(stage: Stage) -> Array:
 
 
 def _require_room(solver: Solver, context: Context) -> None:
-    """Refuse before any tuning. Later stages still hold their memory when this one starts."""
+    """Raise before tuning if the solver cannot run. Later stages still hold their memory now."""
     sizes = [census.rows for census in context.placement.census[context.position + 1 :]]
     rows, name = sizes[0], type(solver).__name__
     if not solver.in_parts:

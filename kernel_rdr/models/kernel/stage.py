@@ -54,7 +54,7 @@ class KernelStage(BasisStage):
             stage, own = whole(self.layout.rows.parts), to_device(eta, self.context.device)
             penalty = self.riesz_ridge / n
             representer = ExactRepresenter(stage, self.basis, whole(before), own, penalty)
-        else:  # Without a ridge, it is the interpolant of the weights.
+        else:  # Without a ridge, the representer interpolates the weights.
             solution = smoother.regress(n * whole(scaled))
             representer = Combination(self.basis, self.basis.stacked(*solution[:2]))
         solve = self._account(smoother)._replace(dual=function is None)
@@ -68,7 +68,7 @@ class KernelStage(BasisStage):
 
     @cached_property
     def _shared(self) -> Smoother | None:
-        """Under equal ridges, one factorisation serves both roles."""
+        """Under equal ridges, one factorisation serves the regression and the weights."""
         same = np.array_equal(self.ridge, self.riesz_ridge)
         return self._factor(self.ridge, last=True) if same else None
 

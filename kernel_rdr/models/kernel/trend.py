@@ -20,8 +20,8 @@ _LEAST_ROWS = 5
 class Trend:
     """`F(z)`: a constant and some standardised columns of z, or nothing at all.
 
-    Each of `groups` has these columns again for itself, so that its effect is not shrunk towards
-    the other groups'.
+    Each of `groups` gets its own copy of these columns, so that its effect is not shrunk towards
+    that of the other groups.
     """
 
     constant: bool
@@ -35,13 +35,13 @@ class Trend:
         return cls(kind is not None, list(columns.get(kind or "", ())), standard)
 
     def by_group(self, context: Context) -> "Trend":
-        """With the groups in which each of the columns varies over several rows."""
+        """Give its own trend columns to each group with enough high and low treatment values."""
         if not (groups := context.stage.groups) or not self.constant:
             return self
         middle = context.stage.inputs[:, context.stage.treatments].mean(axis=0)
         least = context.rows.total(partial(_sides, middle)).min(axis=1)
         enough = least >= _LEAST_ROWS
-        enough[least.argmax()] = False  # The common columns serve this one, and any small ones.
+        enough[least.argmax()] = False  # This group and the small ones use the common columns.
         return (
             replace(self, groups=groups._replace(values=groups.values[enough]))
             if enough.any()
@@ -61,7 +61,7 @@ class Trend:
 
 
 def _sides(middle: Array, part: Stage) -> Array:
-    """For each group, its rows, and those on either side of each treatment's middle."""
+    """Count each group's rows: in all, above each treatment's `middle`, and not above it."""
     assert part.groups is not None
     above = part.inputs[:, part.treatments] > middle
     sides = np.column_stack([np.ones(len(above)), above, ~above])

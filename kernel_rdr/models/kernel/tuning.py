@@ -44,7 +44,7 @@ class Tuner:
         self.notes: dict[str, object] = {"tuning_rows": len(pool.inputs)}
 
     def fit_kernel(self, module: Module) -> Module:
-        """A copy at the mode of its posterior."""
+        """Return a copy of the kernel with its parameters at their posterior mode."""
         rows = self._rows
         if not rows.response.shape[1]:  # The trend explains everything.
             return module

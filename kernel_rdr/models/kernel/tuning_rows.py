@@ -35,7 +35,7 @@ class Pool:
 
     @classmethod
     def drawn(cls, context: Context, response: PerPart[Array]) -> "Pool":
-        """The same rows, in the same order, however the stage is split into parts."""
+        """Draw a pool. Its rows and their order do not depend on how the stage is partitioned."""
         parts = context.rows.each(partial(_draw, context.census, context.draw_seed), response)
         pool = cls(*map(np.concatenate, zip(*parts, strict=True)))
         return pool[pool.ordinals.argsort(kind="stable")]
@@ -48,7 +48,7 @@ class Pool:
         return len(np.unique(self.units)) < len(self.units)
 
     def distinct(self) -> tuple["Pool", float]:
-        """One of each set of exact copies, and how often a row is repeated.
+        """Drop duplicate rows. Also return the mean number of copies of each remaining row.
 
         Copies, as in a bootstrap resample, would pass for an outcome without noise. The ridge is
         later multiplied by their number.
@@ -58,7 +58,7 @@ class Pool:
 
 
 class TuningRows:
-    """A pool as a stage of its own.
+    """A pool of rows, laid out as a stage of its own for tuning.
 
     Attributes
     ----------
@@ -87,7 +87,7 @@ class TuningRows:
 
 
 def shuffled(pool: Pool, scaling: Scaling, generator: np.random.Generator) -> Array:
-    """A random order that keeps clusters together, and owes nothing to the order of the rows."""
+    """A random order that keeps clusters together, and ignores the rows' original order."""
     sizes = to_host(scaling(pool.inputs).square().sum(dim=1)).round(7)
     ranks = np.lexsort((pool.response[:, 0], sizes))
     rows = ranks[generator.permutation(len(ranks))]
@@ -101,7 +101,7 @@ def _draw(census: Census, seed: int, part: Stage, response: Array) -> list[Array
 
 
 def _distinct_rows(pool: Pool) -> Array:
-    """The first of each set of copies, unless rows repeat because the inputs are discrete."""
+    """Index the first copy of each row, or all rows if discrete inputs explain the repeats."""
     inputs = pd.util.hash_pandas_object(pd.DataFrame(pool.inputs, copy=False), index=False)
     everyone = np.arange(len(inputs))
     if inputs.is_unique:

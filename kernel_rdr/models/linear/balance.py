@@ -29,7 +29,7 @@ class Balance:
     tolerance : float
         The constrained form: minimise `eta' G eta` with the imbalance at most this.
     norm : {"linf", "l2"}
-        Of the imbalance.
+        The norm in which the imbalance is measured.
     penalty : float
         The penalised form, in place of a tolerance: minimise `imbalance^2 + penalty eta' G eta`.
     on_path : bool
@@ -90,7 +90,10 @@ class Balance:
     def programme(
         self, factor: Array, free: Array, target: Array, scale: Array | None = None
     ) -> Programme:
-        """For variables u with `G eta = factor' u`. Free row weights are `scale * u`."""
+        """Pose the programme in u, where `G eta = factor' u`.
+
+        If each row's weight is a variable of its own, the weights are `scale * u`.
+        """
         exact, wanted = factor[:, free], target[free]
         lower = upper = None
         if scale is not None and self.simplex:
@@ -101,7 +104,7 @@ class Balance:
         span = LeastSquares(exact)
         if np.abs(span.null.T @ wanted).max(initial=0) > 1e-7 * (1 + np.abs(wanted).max(initial=0)):
             raise Infeasible
-        # Taking out what the exact constraints settle also takes out large offsets.
+        # Subtracting the part that the exact constraints determine also removes large offsets.
         fixed, settled = span.right.T @ wanted, factor[:, ~free].T @ span.left
         matrix, rest = factor[:, ~free].T - settled @ span.left.T, target[~free] - settled @ fixed
         return Programme(matrix, rest, str(self.norm), span.left.T, fixed, lower, upper)
@@ -115,7 +118,7 @@ class Balance:
     def solve_all(
         self, problems: list[tuple[Array, Array, Array, Array | None]], t: int
     ) -> list[Array]:
-        """Each chain's u at stage t, or a refusal that holds for all chains."""
+        """Solve for each chain's u at stage t. An error names a tolerance that suits all chains."""
         try:
             return [self.solve(self.programme(*problem)) for problem in problems]
         except (Infeasible, NotConverged) as failure:
@@ -136,7 +139,7 @@ class Balance:
 
 
 def _rounded_up(value: float) -> float:
-    """To four digits, with enough slack that the programme has an interior."""
+    """Round up to four digits, with enough slack that the programme is strictly feasible."""
     value = max(value * (1 + 1e-5), 1e-8)
     unit = 10.0 ** (math.floor(math.log10(value)) - 3)
     return math.ceil(value / unit) * unit

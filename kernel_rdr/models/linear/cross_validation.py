@@ -18,7 +18,7 @@ FOLDS = 5
 def cross_validated(
     penalty: Penalty, free: Array, factors: list[Array], targets: list[Array], shares: Array
 ) -> Penalty:
-    """The penalty with its best strength.
+    """Return a copy of the penalty with the strength that has the least held-out loss.
 
     Parameters
     ----------
@@ -34,7 +34,7 @@ def cross_validated(
     if not curvature.size or not steepest:
         return replace(penalty, strength=1.0)
     if l1_ratio := getattr(penalty, "l1_ratio", 0):
-        # From where every coefficient is zero, and further down if the columns' units differ.
+        # The grid starts where all coefficients are zero, and goes lower if columns' units differ.
         least = 1e-3 * np.sqrt(curvature.min() / curvature.max())
         grid = 2 * steepest / l1_ratio * np.geomspace(1, least, int(-8 * np.log10(least)) + 1)
     else:

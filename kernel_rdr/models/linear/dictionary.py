@@ -29,8 +29,9 @@ class Additive:
 class Dictionary:
     """`phi(z)`, a `Basis` of p columns.
 
-    Standardising gives each column variance 1 on the stage's rows. It centres them only if
-    there is an intercept, so the span never changes. `intercept` marks it, if it is free.
+    Standardising gives each column variance 1 on the stage's rows. It centres the columns only if
+    there is an intercept, so the span never changes. The mask `intercept` marks that column if it
+    is unpenalised, and `free` marks all unpenalised columns.
     """
 
     def __init__(

@@ -20,7 +20,7 @@ _QUOTED, _TAG = re.compile("`(.*?)`"), re.compile("__tag_[0-9a-f]{8}")
 
 
 def _tagged(name: str) -> str:
-    """Formulaic drops a name's punctuation, so `pay ($)` and `pay (%)` need more to differ by."""
+    """Append a hash, since formulaic drops punctuation and would confuse `a ($)` with `a (%)`."""
     return name if name.isidentifier() else f"{name}__tag_{crc32(name.encode()):08x}"
 
 
@@ -69,13 +69,13 @@ def column_names(stage: Stage, treatments_only: bool = False) -> list[str]:
 
 
 class Expansion:
-    """The terms whose columns a stage has, with the encoding that its own rows settle.
+    """The formula's terms that a stage has the columns for, with encodings fitted to its rows.
 
     Attributes
     ----------
     labels : a name for each of the p columns
     constant, treatments, linear : arrays of shape (p,)
-        The intercept, the terms in the treatments alone, and the untransformed main effects.
+        Masks of the intercept, the terms in the treatments alone, and untransformed main effects.
     """
 
     def __init__(self, formula: str, stage: Stage, known: Collection[str]) -> None:
@@ -113,8 +113,8 @@ class Expansion:
     def _probes(self, stage: Stage, values: Array, known: Collection[str]) -> set[int]:
         """The rows where each computed term, and each column that it reads, is least and greatest.
 
-        A term that depends on other rows, as one with a quantile does, shows it there when the row
-        is evaluated alone.
+        A term that depends on other rows, such as one with a quantile, changes its value when one
+        of these rows is evaluated alone.
         """
         at, probed = {str(name): span for name, span in spans(stage.columns).items()}, []
         for term, own in self._spec.term_slices.items():
@@ -124,7 +124,7 @@ class Expansion:
         return {int(end) for column in probed for end in (column.argmin(), column.argmax())}
 
     def __call__(self, points: Array) -> Array:
-        """(n, d) encoded inputs to (n, p)."""
+        """Evaluate the terms at encoded inputs of shape (n, d), giving (n, p)."""
         if not len(points):
             return np.empty((0, len(self.labels)))
         return np.array(self._evaluate(self._spec, points), dtype=np.float64)

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from kernel_rdr.arrays import Array
 from kernel_rdr.solvers.quadratic import NotConverged
 
-ACCURACY = 1e-8  # The least that is accepted, in feasibility and in the duality gap.
+ACCURACY = 1e-8  # The largest error that is accepted in feasibility and in the duality gap.
 
 
 class Infeasible(ArithmeticError):
@@ -48,7 +48,7 @@ class Programme:
             return self._solve(variance=1, price=0, tolerance=tolerance)
 
         # As a cone, the l2 ball is solved to four or five digits. Searching for its multiplier
-        # takes a dozen quadratic programmes, and gives ten.
+        # takes a dozen quadratic programmes, and gives ten digits.
         @cache
         def excess(log_price: float) -> float:
             return self.imbalance(self._solve(1, math.exp(log_price))) / tolerance - 1
@@ -78,7 +78,7 @@ class Programme:
 
         if not self.target.any() and not self.exact_target.any():  # As for a chain that has ended.
             return np.zeros(self.matrix.shape[1])
-        # Rows longer than one are shortened, or squared incomes would look infeasible.
+        # Scale long rows to length 1, or a large column, such as income squared, seems infeasible.
         matrix = sparse.csr_array(self.matrix)
         units = np.sqrt(matrix.power(2).sum(axis=1)).clip(min=1)
         matrix, target = sparse.diags_array(1 / units) @ matrix, self.target / units

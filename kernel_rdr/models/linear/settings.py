@@ -32,7 +32,7 @@ class LinearSettings(Settings):
 
     @property
     def penalties(self) -> tuple[Penalty, Penalty | Balance]:
-        """That of the outcomes, and that of the weights."""
+        """The regression's penalty and the weights' penalty."""
         given, riesz = self.penalty, self.riesz_penalty
         penalty = given if isinstance(given, Penalty) else Ridge(given or 0)
         if riesz is None:
@@ -78,7 +78,7 @@ class Linear(Model):
     """Outcomes and weights that are linear in a dictionary. Without a penalty, recursive OLS.
 
     A stage minimises `mean((response - phi' b)^2) / 2 + (penalty / 2) P(b)`. Each parameter
-    takes one value, or a list with one a stage.
+    takes one value, or a list with one for each stage.
 
     Parameters
     ----------
@@ -95,7 +95,7 @@ class Linear(Model):
         The columns left unpenalised: the intercept, also the terms in the treatments alone,
         also every untransformed main effect, or none.
     standardize : bool
-        Penalise and balance columns of variance 1.
+        Scale the columns to variance 1 before they are penalised and balanced.
     """
 
     formula: PerStage[str | None] = None

@@ -22,7 +22,7 @@ from kernel_rdr.solvers.quadratic import OPTIMALITY, NotConverged, Quadratic, Un
 
 
 class Coefficients(NamedTuple):
-    """Those of the fit, (p, k), and those of the constant function, (p, 1).
+    """The coefficients of the fit, (p, k), and of the constant function, (p, 1).
 
     Each of `roots` pairs some chains with an H for which their hat matrix is `Q H H' Q'`.
     """
@@ -41,7 +41,7 @@ class LinearSolves:
         self._factorisations: dict[bytes, LeastSquares] = {}
 
     def regress(self, penalty: Penalty, projected: Array) -> Coefficients:
-        """From `Q' s response`."""
+        """Solve for the regression's coefficients, given `projected = Q' s response`."""
         constant = self.dictionary.intercept[:, None].astype(float)
         if direct := self._closed_form(penalty):
             roots = [(slice(None), direct.left)]
@@ -79,7 +79,7 @@ class LinearSolves:
         return self._quadratic.trend.null.T @ target[self.free]
 
     def account(self, side: str, penalty: Penalty | Balance) -> Solve:
-        """Of a solve under the penalty that the setting `side` has come to."""
+        """Describe a solve. `side` is "penalty" or "riesz_penalty", and `penalty` its value."""
         if isinstance(penalty, Balance):
             name, precision = "Clarabel", Precision(ACCURACY, 0)
         elif direct := self._closed_form(penalty):
@@ -100,7 +100,7 @@ class LinearSolves:
         return Quadratic(self.factor, self.free)
 
     def _closed_form(self, penalty: Penalty) -> LeastSquares | None:
-        """There is one if the penalty is a ridge of known strength."""
+        """Return a direct solver if the penalty is a ridge of known strength, or else None."""
         diagonal = None if penalty.tuned else penalty.diagonal(self.free)
         return None if diagonal is None else self._least_squares(diagonal)
 
@@ -146,7 +146,7 @@ class LinearSolves:
 
 
 def _plain(penalty: Penalty | Balance) -> float | Penalty | Balance:
-    """A scalar ridge as the number that it is."""
+    """Return a scalar ridge as a plain number, and any other penalty unchanged."""
     if isinstance(penalty, Ridge) and isinstance(penalty.strength, float):
         return penalty.strength
     return penalty

@@ -25,7 +25,7 @@ from kernel_rdr.tables.sample import Sample
 
 
 class LinearStage(BasisStage):
-    """`scale * Phi = q R`. A penalty of strength "cv" gets its strength in each call."""
+    """A linear stage, factored as `scale * Phi = q R`. A "cv" penalty is tuned in each call."""
 
     basis: Dictionary
 
@@ -130,7 +130,10 @@ def _residuals(
     q: Tensor,
     response: Tensor,
 ) -> tuple[Array, Array]:
-    """In sample and held out, when the hat matrix of each slice of chains has the root `q root`."""
+    """Return the in-sample and held-out residuals.
+
+    `roots` pairs each slice of chains with an H for which their hat matrix is `q H H' q'`.
+    """
     residuals = response - q @ to_device(fitted, q.device)
     clusters = None if part.rows.clusters is None else Clusters(part.rows.clusters, q.device)
     held_out = torch.empty_like(residuals)

@@ -15,14 +15,14 @@ from kernel_rdr.devices import EPS, to_device, to_host
 from kernel_rdr.kernels.learned import COSINES, Curve, Fenced, Inputs, Step, Warp
 from kernel_rdr.tables.columns import spans
 
-_MOST_CROSSED = 100  # With more levels, a category has an intercept a level and no interactions.
+_MOST_CROSSED = 100  # Above this many levels, a category gets intercepts but no interactions.
 _KNOTS = 65
 _MOST_CURVES = 20
 _CURVED = 16.0  # Chance gives so high a score to about one straight column in a hundred.
 
 
 class Groups(NamedTuple):
-    """Inputs that share a parameter have the same number, from 0.
+    """A group number, from 0, for each kernel input. The inputs in a group share a parameter.
 
     The indicators of a category share a lengthscale. The linear kernel has a variance for the
     plain columns (0), one for the warps (1), one for the steps (2), and one for each category
@@ -33,7 +33,7 @@ class Groups(NamedTuple):
     linear: Array
 
     def of(self, inputs: Inputs) -> "Groups":
-        """From the groups of the columns and warps alone, to those with the curves and steps."""
+        """Extend the groups of the columns and warps to cover the curves and steps of `inputs`."""
         steps, curves = np.arange(len(inputs.steps)), np.arange(len(inputs.curves)).repeat(COSINES)
         linear = np.r_[self.linear, max(self.linear.max(), 2) + 1 + curves, 0 * steps + 2]
         return Groups(np.r_[self.smooth, self.smooth.max() + 1 + steps], linear)
@@ -42,7 +42,7 @@ class Groups(NamedTuple):
 def first_inputs(
     stage: Stage, points: Array, far: Sequence[Far], device: torch.device
 ) -> tuple[Inputs, Groups]:
-    """From some of a stage's rows. The only steps so far are those that set far values apart.
+    """Build the initial inputs from some of a stage's rows. Their only steps set outliers apart.
 
     The groups are those of the inputs before any curve or step.
     """
@@ -51,7 +51,7 @@ def first_inputs(
     for one in far:
         low[one.column], high[one.column] = one.low, one.high
     usual = (low <= points) & (points <= high)
-    first = points[usual.argmax(axis=0), np.arange(width)]  # From here a constant is exactly zero.
+    first = points[usual.argmax(axis=0), np.arange(width)]  # A constant minus this is exactly 0.
     centre = first + np.mean(points - first, axis=0, where=usual)
     spread = np.std(points - first, axis=0, where=usual)
     varies = spread > 8 * EPS * np.abs(centre)
@@ -81,7 +81,7 @@ def first_inputs(
 
 
 def curves(inputs: Inputs, points: Tensor, response: Tensor) -> tuple[Curve, ...]:
-    """For the columns along which the residuals of a linear fit are most clearly bent."""
+    """Return a `Curve` for each column along which a linear fit's residuals most clearly bend."""
     x, smooth = inputs.linear(points), inputs.smooth(points)[:, : len(inputs.columns)]
     gram = x.T @ x
     gram.diagonal().add_(1)

@@ -1,4 +1,4 @@
-"""From a stage's rows and response to the default kernel. docs/method.md tells the steps."""
+"""Learns the default kernel from a stage's rows and response, as docs/method.md describes."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -41,7 +41,7 @@ class Fit(NamedTuple):
     process: Process
 
     def kernel(self) -> LearnedKernel:
-        """Its mean variance is one, which gives a penalty its meaning."""
+        """Build the kernel, scaled to a mean variance of one so that penalties are comparable."""
         process, data, device = self.process, self.process.data, self.inputs.scaling.device
         variances = data.linear_variances(process.theta).clip(min=1e-30) / process.amplitude
         values = data.lengthscales(process.theta), process.scale / process.amplitude, variances
@@ -78,10 +78,11 @@ class _Learning:
             pool, stage, Trend.of(trend, stage, inputs.scaling).by_group(context)
         )
         self.points = to_device(pool.inputs, context.device)
-        # In a small sample every row is a landmark. Their number then falls, at a constant cost.
+        # In a small sample every row is a landmark. With more rows there are fewer landmarks, which
+        # keeps the cost constant, down to a floor of `_LANDMARKS`.
         m = max(_LANDMARKS, int((_EXACT_ROWS**3 / len(self.points)) ** 0.5))
         self.landmarks = self.points[generator.permutation(len(self.points))[:m].tolist()]
-        # Chains often share a response, and a few components stand for many that do not.
+        # Chains often share a response, so only the leading principal components are kept.
         response = self.rows.response / max(self.rows.response.shape[1], 1) ** 0.5
         left, values, _ = torch.linalg.svd(response, full_matrices=False)
         self.response = (left * values)[:, values > 1e-6 * values[:1]][:, :_COMPONENTS]
@@ -100,7 +101,7 @@ class _Learning:
         )
 
     def first_fit(self) -> Fit:
-        """The first steps of the search, which are the longest, are taken on a part of the rows."""
+        """Tune the first inputs. A large pool takes the early, long moves on a subset of rows."""
         start = np.empty(0)
         if len(self.points) > 2 * _FIRST_ROWS:
             start = self._tuned(self.first, start, _FIRST_ROWS).process.theta
@@ -109,7 +110,7 @@ class _Learning:
     def with_steps(self, fit: Fit) -> tuple[Fit, bool]:
         """Each round adds steps, tunes again, and then drops or moves those that fit poorly.
 
-        Also whether there were steps left to find after the last round.
+        Return the fit, and whether there were steps left to find after the last round.
         """
         for _ in range(_ROUNDS):
             if not (found := self._new_steps(fit)):
@@ -122,7 +123,7 @@ class _Learning:
         return fit, bool(self._new_steps(fit))
 
     def _tuned(self, inputs: Inputs, start: Array, rows: int | None = None) -> Fit:
-        """A parameter that `start` lacks, as a new step's is, starts at the mean of its prior."""
+        """Tune from `start`. Parameters it lacks, such as a new step's, start at the prior mean."""
         data = self.training(inputs, rows)
         self.context.start(f"tuning on {len(data.smooth):,} rows", 10)
         theta = np.r_[start, data.prior[0][len(start) :]]
@@ -143,7 +144,7 @@ class _Learning:
         return steps[len(fit.inputs.steps) :]
 
     def _pruned(self, fit: Fit) -> Fit:
-        """The steps that set far values apart come first, and always stay."""
+        """Drop steps that add too little likelihood, except those that set outliers apart."""
         for j in reversed(range(len(self.first.steps), len(fit.inputs.steps))):
             steps = fit.inputs.steps
             without = replace(fit.inputs, steps=(*steps[:j], *steps[j + 1 :]))
@@ -167,6 +168,6 @@ class _Learning:
         return Search(fit.process, fit.inputs, self.points, component, 1e-4 if last else 1e-2)
 
     def _differs(self, step: Step, others: Sequence[Step]) -> bool:
-        """Whether it parts the rows otherwise than each of the others does."""
+        """Whether `step` splits the rows differently from every one of `others`."""
         own, *rest = (one(self.points, self.first.scaling) > 0.5 for one in (step, *others))
         return all(0.015 < float((own != other).double().mean()) < 0.985 for other in rest)

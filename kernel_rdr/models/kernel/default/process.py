@@ -45,7 +45,7 @@ class Training:
     response : tensor of shape (n, k)
         Its columns are parts of one response, so their squares add up to one likelihood.
     clusters : tensor of shape (n,), or None
-        Numbers from 0.
+        Each row's cluster, numbered from 0.
     """
 
     smooth: Tensor
@@ -58,7 +58,7 @@ class Training:
 
     @cached_property
     def cluster_sizes(self) -> Tensor:
-        """Empty if there are no clusters."""
+        """The number of rows in each cluster. It is empty if there are no clusters."""
         return self.smooth[:0, 0] if self.clusters is None else self.clusters.bincount().double()
 
     def by_cluster(self, x: Tensor) -> Tensor:
@@ -112,7 +112,7 @@ class Training:
         return mean, sd
 
     def linear_variances(self, theta: Array) -> Array:
-        """For each linear input. Those of a group together have the variance in `theta`."""
+        """Return each linear input's variance. A group's inputs share one total from `theta`."""
         each = np.exp(theta[SCALE + 1 : self.variances]) / np.where(self.sizes, self.sizes, np.inf)
         return each[self.groups.linear]
 
@@ -232,7 +232,7 @@ class Process:
 
     @cached_property
     def diagonal(self) -> Tensor:
-        """Of H. `alpha` over this is each row's held-out residual."""
+        """The diagonal of H. `alpha` divided by it is each row's held-out residual."""
         own = 1 if self.data.clusters is None else 1 - self.pooling[self.data.clusters]
         return own / self.diagonal_variance - _squares(self.root)
 
@@ -248,12 +248,12 @@ class Process:
 
     @property
     def linear_coefficients(self) -> Tensor:
-        """(p, k): those of the linear inputs in the fitted function."""
+        """(p, k): the coefficients of the linear inputs in the fitted function."""
         scaled = self.spreads[:, None] * self.coefficients[len(self.v) :]
         return scaled[: self.data.linear.shape[1]]
 
     def gradient(self) -> Array:
-        """Of `value`: `trace(S dC)`, where `S = (H - alpha alpha') / 2`."""
+        """The gradient of `value`: `trace(S dC)`, where `S = (H - alpha alpha') / 2`."""
         data, alpha, total = self.data, self.alpha, self.diagonal_variance
         (n, m), inverse = self.between.values.shape, self.inner @ self.inner.T
         # `trace(H C) = n` gives the trace of H from those of its products with the other terms.
@@ -311,7 +311,7 @@ class Process:
         return (slopes @ (beta * self.v) - self.u * (slopes @ beta)) * self.stretch / 3
 
     def jump(self, back: int, component: int) -> Tensor:
-        """(n,): how much the fitted function rises across the step that is `back` from the last."""
+        """(n,): how much the fitted function rises across the step `steps[-back]`."""
         sides = []
         for side in (-1, 1):
             u = self.u.clone()

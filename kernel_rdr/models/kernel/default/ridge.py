@@ -15,7 +15,8 @@ def held_out_ridge(process: Process, rows: TuningRows) -> float:
     """The ridge, `rows * penalty`, of least held-out error among 1 to 1,000 times the noise.
 
     The likelihood alone nearly interpolates a heavy-tailed outcome. A ridge is a ratio of noise to
-    signal, so it carries over to the full sample as it is. One eigendecomposition serves all.
+    signal, so it carries over to the full sample as it is. One eigendecomposition serves all the
+    ridges that are tried.
     """
     noise = process.noise + NOISE_FLOOR + process.intercepts * (rows.clusters is not None)
     grid = noise * np.logspace(0, 3, 13)
@@ -41,7 +42,8 @@ def held_out_ridge(process: Process, rows: TuningRows) -> float:
         each = [leave_out_low_rank(own.T, root.__getitem__, clusters).T for own, root in pairs]
         held_out = torch.stack(each, dim=2)
     errors = held_out.square().nansum(dim=0)
-    # With heavy tails one row can speak for a small ridge, so the row that gains most is left out.
+    # With heavy tails, one row alone can favour a small ridge. So take the largest ridge that does
+    # as well as the best once the row that most favours the best is left out.
     excess = errors - errors[:, errors.sum(dim=0).argmin(), None]
     as_good = to_host(excess.sum(dim=0) <= excess.amax(dim=0))
     return float(grid[as_good].max()) / process.amplitude

@@ -19,14 +19,14 @@ from kernel_rdr.devices import running_sums, to_host
 from kernel_rdr.kernels.learned import COSINES, Inputs, Step
 from kernel_rdr.models.kernel.default.process import Process
 
-FOUND = 18.0  # The score that a step needs, among ten columns.
+FOUND = 18.0  # The score that a step needs if there are up to ten columns. More raise the bar.
 _BINS = 48
 _WIDEST = 0.3  # In standard deviations. A slower rise is left to the Matern.
 _MOST_TERMS = 12
 
 
 class Candidate(NamedTuple):
-    """A step, the input c that stands for it, and its score less the price of its weights."""
+    """A step, its input c, and its score after a deduction for the parameters that it fits."""
 
     score: float
     step: Step
@@ -34,7 +34,7 @@ class Candidate(NamedTuple):
 
 
 class Search:
-    """For one component of the response. H and r are updated as candidates are taken.
+    """Finds steps in one component of the response, updating H and r as each is accepted.
 
     `floor` is a noise variance that is added to every row's, so that tiny steps are passed over.
     """
@@ -49,7 +49,7 @@ class Search:
         # The more columns there are to choose from, the higher the best score that chance gives.
         choice = 2 * math.log(max(len(inputs.columns), 10) / 10)
         self.entry, self.per_weight = choice, 6 + choice
-        self.least = max(10, len(points) // 50)  # The rows on each side of a threshold.
+        self.least = max(10, len(points) // 50)  # The fewest rows on each side of a threshold.
 
     def new_steps(self, covariates: Sequence[int], most: int) -> Iterator[Step]:
         """The best steps in turn, while they score enough. They may repeat one another."""
@@ -75,7 +75,7 @@ class Search:
                 yield found.step
 
     def placed(self, step: Step, back: int) -> Step:
-        """The process's own step that is `back` from the last, moved to where it fits best."""
+        """Move the process's existing step, `steps[-back]`, to where it fits best."""
         jump, r = self.process.jump(back, self.component), self.r
         self.r = r + self._precision(jump[:, None] * self._values(step)[:, None])[:, 0]
         if len(step.columns) == 1:
@@ -86,14 +86,14 @@ class Search:
         return found.step
 
     def scores(self, c: Tensor) -> Tensor:
-        """For each column of c. Where the noise is uneven, `c'H c` understates the variance."""
+        """Score each column of c, allowing for uneven noise, under which `c'H c` is too small."""
         h = self._precision(c)
         squares = h.square()
         variance = torch.maximum((c * h).sum(dim=0), self.noise @ squares)
         return (self.r @ c).square() / (variance + self.floor * squares.sum(dim=0) + 1e-12)
 
     def _slopes(self) -> Tensor:
-        """(n, s): the gradient of the fit in the Matern's inputs, but for its linear part."""
+        """(n, s): the gradient of the fit in the Matern's inputs, leaving out its linear part."""
         slopes, smooth = self.process.slopes(self.component), self.process.data.smooth
         first = len(self.inputs.scaling.centre) + len(self.inputs.warps)
         coefficients = self.process.linear_coefficients[first:, self.component].split(COSINES)
@@ -159,7 +159,7 @@ class Search:
                     yield found
 
     def _soft(self, step: Step, gate: Tensor, fixed: bool) -> Candidate:
-        """`size * gate * logistic(z'w + b)`, by least squares in H. Needless weights go."""
+        """Fit `size * gate * logistic(z'w + b)` by least squares in H; drop needless weights."""
         scaling, columns = self.inputs.scaling, list(step.columns)
         spread, centre = to_host(scaling.spread)[columns], to_host(scaling.centre)[columns]
         raw = np.array(step.weights) / step.width
@@ -186,7 +186,7 @@ class Search:
         return self._judged(step, values)
 
     def _logistic(self, z: Tensor, w: Tensor, gate: Tensor, fixed: bool) -> tuple[Tensor, Tensor]:
-        """Gauss-Newton on w, and on the size unless it is fixed at 1. Also their information."""
+        """Fit w, and the size unless `fixed`, by Gauss-Newton. Return w and the information."""
         # A wide prior keeps a sharp step from growing steeper than the rows can show.
         prior = w.new_full((len(w) + (not fixed),), (20 / len(z)) ** 2)
         prior[len(w) - 1 :] = 1e-9
@@ -230,7 +230,7 @@ class Search:
         return Candidate(float(self.scores(values[:, None])) - price, step, values)
 
     def _take(self, c: Tensor) -> Tensor:
-        """Give c a free coefficient. That takes `v v'` from H, and this returns v."""
+        """Give c an unpenalised coefficient, which subtracts `v v'` from H, and return v."""
         h = self._precision(c[:, None])[:, 0]
         v, self.r = h / (c @ h).sqrt(), self.r - h * (self.r @ c) / (c @ h)
         self.taken = torch.column_stack([self.taken, v])

@@ -88,8 +88,9 @@ def table(records):
     ]
     frame, rows = pd.DataFrame(lines, columns=[*keys, "error", "covered", "width", "seconds"]), []
     for (case, size, estimand), methods in frame.groupby(keys[:3], sort=False):
+        name = estimand.replace("|", r"\|")
         for position, (method, group) in enumerate(methods.groupby("method", sort=False)):
-            labels = [""] * 3 if position else [f"`{case}`", f"{size:,}", estimand]
+            labels = [""] * 3 if position else [f"`{case}`", f"{size:,}", name]
             figures = (group.error.pow(2).mean() ** 0.5, group.covered.mean(), group.width.mean())
             shown = [f"{group.error.mean():+.3f}", *(f"{figure:.3f}" for figure in figures)]
             rows.append([*labels, method, *shown, f"{group.seconds.median():.2f}"])

@@ -174,3 +174,7 @@ def test_a_long_file_with_odd_rows_in_the_middle(read, separator):
     odd[7000] = odd[7000].partition(separator)[2]
     with pytest.raises(rdr.InputError, match="line 7001 has 3 cells"):
         read("".join(odd))
+
+
+def test_a_row_of_dashes_among_numbers_is_no_data(read):
+    assert cells(read("x,y / -,- / 1,2")) == {"x": [1], "y": [2]}

@@ -90,6 +90,9 @@ def test_what_cannot_show_a_difference_says_so():
         assert rdr.fit(effect(DATA, by="s"), rdr.Linear()).tests().p_value.isna().all()
     with pytest.raises(rdr.InputError, match="qcut"):
         effect(DATA, by="v")
+    for values in (DATA.s, DATA.s.to_numpy(), ["s", "v"]):
+        with pytest.raises(rdr.InputError, match="name of one column"):
+            effect(DATA, by=values)
 
 
 def test_401k_by_quartile_of_income():

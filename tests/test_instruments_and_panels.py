@@ -50,6 +50,7 @@ def test_the_weak_instrument_of_nhefs():
     assert result["effect"].conf_int() == (-np.inf, np.inf)
     assert result.to_dict()["estimates"]["effect"]["conf_int"] == [None, None]
     result.plot()
+    assert "reduced_form" in result.plot_weights().get_title("left")
 
 
 def test_the_interval_is_anderson_and_rubins():
@@ -116,6 +117,7 @@ def test_an_average_counts_the_noise_of_the_cohorts_sizes():
     assert result.curve().time_since_adoption.tolist() == [-2, -1, 0, 1, 2]
     assert result.tests().degrees_of_freedom.tolist() == [3]
     assert "Time since adoption" in result.plot().get_xlabel()
+    assert "after" in result.plot_balance().get_title("left")
 
 
 @pytest.mark.parametrize(

@@ -106,8 +106,13 @@ class Design:
     @property
     def headline(self) -> str:
         """The estimand that is shown when none is named: the first linear contrast, if any."""
+        return self._outline.headline or self._linear_headline
+
+    @property
+    def _linear_headline(self) -> str:
+        """The estimand whose weights are shown. Only a linear estimand has weights."""
         first = list(self.estimands)[len(self.chains) % len(self.estimands)]
-        return self._outline.headline or first
+        return next(name for name in (self._outline.headline, first) if name in self.estimands)
 
     @property
     def _shown(self) -> list[str]:

@@ -1,6 +1,6 @@
 """`by=`: every estimand again within each group, as further chains of the same regressions."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,8 +19,11 @@ _MOST_GROUPS = 100
 
 def with_group(covariates: Names, by: Name | None) -> list[Name]:
     """The covariates, among which the column that makes the groups has to be."""
-    if isinstance(by, list | set):
-        raise InputError("by takes one column's name. To cross several, combine them into one.")
+    if not isinstance(by, Hashable):
+        raise InputError(
+            "by takes the name of one column of the data. Add the groups to the data as a column, "
+            "and to cross several columns, combine them into one."
+        )
     names = as_names(covariates)
     return names if by is None or any(name is by or name == by for name in names) else [*names, by]
 

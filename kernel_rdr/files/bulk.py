@@ -17,7 +17,10 @@ _EXACT = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
 
 
 def parsed(table: Untyped, request: Request, mark: str | None) -> dict[Any, Any]:
-    """Each chosen column as an array of numbers, or as a series of its cells."""
+    """Each chosen column as an array of numbers, or as a series of its cells.
+
+    `mark` is the decimal mark that the file's first rows show, if they show just one.
+    """
     rows = [row for row in table.head if len(row) >= len(table.header)]
     head = {at: [row[at].strip() for row in rows] for at in table.chosen.values()}
     labels = {
@@ -61,7 +64,7 @@ def _read(
             dtype=dict.fromkeys(labels, object) or None,
             na_values=dict.fromkeys(wanted - labels, _GAPS) if labels else _GAPS,
             keep_default_na=False,
-            decimal=mark or ".",
+            decimal=request.decimal or mark or ".",
             skip_blank_lines=False,
             engine="c",
             **_EXACT,

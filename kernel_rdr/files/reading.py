@@ -99,21 +99,16 @@ def _from_untyped(table: Untyped, request: Request, keep_totals: bool) -> pd.Dat
     _resolve(request, list(table.chosen))
     marks = shown_marks(cell for cells in table.head for cell in cells[:200])
     if table.unit == "line":
-        columns = parsed(
-            table, request, request.decimal or (min(marks) if len(marks) == 1 else None)
-        )
+        columns = parsed(table, request, min(marks) if len(marks) == 1 else None)
     else:
         rows = list(table.body())
         columns = {name: [cells[at] for cells in rows] for name, at in table.chosen.items()}
     for name, values in columns.items():
         cells = Cells(name, values, request, place, marks)
-        judged = (
-            narrowed(values)
-            if isinstance(values, np.ndarray)
-            else cells.verbatim()
-            if name in request.verbatim
-            else cells.parsed()
-        )
+        if isinstance(values, np.ndarray):
+            judged = narrowed(values)
+        else:
+            judged = cells.verbatim() if name in request.verbatim else cells.parsed()
         columns[name] = _finished(name, judged, {}, request)
     frame = pd.DataFrame(columns, copy=len(table.lines) < len(columns))
     if keep_totals or (kept := rows_of_data(frame, table.words, place)) == len(frame):

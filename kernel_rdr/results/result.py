@@ -226,7 +226,7 @@ class Result(Displayed, Mapping[str, Estimate]):
 
     def plot_balance(self, name: str | None = None, ax: Any = None) -> Any:
         """A Love plot of `balance()` for an estimand, by default the first contrast."""
-        found, table = self[self.design.headline if name is None else name], self.balance()
+        found, table = self[name or self.design._linear_headline], self.balance()
         found._combination("balance")
         return plots.love(table[table["estimand"] == found.name], found.name, ax)
 
@@ -249,7 +249,7 @@ class Result(Displayed, Mapping[str, Estimate]):
 
     def plot_weights(self, name: str | None = None, ax: Any = None) -> Any:
         """Each stage's weights for an estimand, by default the first contrast, in order of size."""
-        found = self[self.design.headline if name is None else name]
+        found = self[name or self.design._linear_headline]
         parts = self._record.each(
             partial(weight_sketches, combination=found._combination("weights"))
         )

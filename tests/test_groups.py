@@ -68,7 +68,9 @@ def test_the_test_of_equality_is_that_of_the_difference():
     [(statistic, freedom, p_value)] = result.tests().values
     assert (freedom, p_value) == (1, pytest.approx(difference.p_value))
     assert statistic == pytest.approx(stats.chi2.isf(p_value, 1))
-    assert f"is the same for every s: p = {p_value:.3f}" in str(pickle.loads(pickle.dumps(result)))
+    assert f"is the same at every level of s: p = {p_value:.3f}" in str(
+        pickle.loads(pickle.dumps(result))
+    )
     assert [text.get_text() for text in result.plot().get_yticklabels()] == ["s=0", "s=1", "All"]
 
 
@@ -106,3 +108,13 @@ def test_401k_by_quartile_of_income():
     ):
         assert result[f"effect | q={q + 1}"].estimate == pytest.approx(published, abs=error)
     assert result["effect"].sensitivity().robustness_value == pytest.approx(0.061, abs=0.005)
+
+
+def test_a_groups_followers_and_balance_are_those_of_its_own_rows():
+    both = rdr.fit(two_periods(DATA, by="s"), rdr.Linear("C(s) * (d1 * d2 + x1 + v + x2)"))
+    counts = both.diagnostics().set_index("estimand").followers["always | s=1"]
+    own = DATA[DATA.s == 1]
+    assert counts.tolist() == [own.d1.sum(), (own.d1 * own.d2).sum()]
+    before = both.balance().set_index(["estimand", "stage", "covariate"]).before
+    wanted = (own.x1[own.d1 == 1].mean() - own.x1.mean()) / DATA.x1.std(ddof=0)
+    assert before["always | s=1", 0, "x1"] == pytest.approx(wanted)

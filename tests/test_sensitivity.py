@@ -89,6 +89,8 @@ def test_a_benchmark_tells_a_confounder_from_noise_wherever_the_rows_lie():
             on_dask.benchmark("x1", 1), found.benchmark("x1", 1), atol=0.02
         )
     assert found.benchmark("noise", 1).c_y.item() < 0.02 < 0.2 < found.benchmark("x1", 1).c_y.item()
+    weights = found.benchmark("noise", 1).c_d.item(), found.benchmark("x1", 1).c_d.item()
+    assert 0 < weights[0] < weights[1]
     assert len(found.plot(benchmark="x1").get_legend().get_texts()) == 5
 
 

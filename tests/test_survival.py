@@ -170,3 +170,15 @@ def test_the_ols_row_of_the_ice_data():
     result = rdr.fit(rdr.time_varying(wide, **each, covariates=covariates, regimes=regimes), model)
     found = pd.Series({name: result[f"{name} at 4"].estimate for name in regimes})
     assert found.tolist() == pytest.approx([0.267158, 0.262893, 0.305946], abs=1e-6)
+
+
+@pytest.mark.parametrize("place", [lambda data: data, parted])
+def test_survivors_without_a_time_are_not_dropped_in_silence(place):
+    at = np.arange(300)
+    data = pd.DataFrame({"d": at % 2, "event": 1 * (at % 3 > 0), "time": 1.0 + at % 7})
+    data.loc[data.event == 0, "time"] = np.nan
+    roles = {"time": "time", "event": "event", "treatment": "d", "horizons": [3]}
+    with pytest.raises(rdr.InputError, match="last time of follow-up"):
+        rdr.survival(place(data), **roles)
+    with pytest.warns(rdr.EstimationWarning, match="100 rows without 'time'"):
+        rdr.fit(rdr.survival(place(data), **roles, missing="drop"), OLS)

@@ -157,7 +157,7 @@ def _add_design(command: Any, name: str, spaced: bool) -> None:
             action="store_true",
         )
     if periods:
-        _list(group, "treatments", "one a period, in time order", required=not study)
+        _list(group, "treatments", "one for each period, in time order", required=not study)
         what = "as in never=0,0 always=1,1, which is the default for 0/1 treatments"
         _flag(group, "regimes", what, action="extend", nargs="+", metavar="NAME=VALUES")
     if study or name == "effect":
@@ -167,7 +167,7 @@ def _add_design(command: Any, name: str, spaced: bool) -> None:
     if study or name == "surrogate":
         _list(group, "surrogates", "the early outcomes, in both files", required=not study)
     if name not in ("survival", "instrument", "difference-in-differences"):
-        _list(group, "observed", "1 while a row is still followed" + ", one a period" * periods)
+        _list(group, "observed", "1 while a row is still followed" + ", for each period" * periods)
     each = "; with two files, NAME or NAME,NAME with none for a file without"
     two = each * (name in ("effect", "surrogate", "study"))
     _list(group, "sample_weight", f"survey weights{two}", "NAME")
@@ -186,7 +186,7 @@ def _add_model(command: Any, name: str) -> None:
         what = "kernel (the default) tunes itself; linear is OLS unless it has a penalty"
         _flag(group, "model", what, type=_model, choices=["kernel", "linear"], default="kernel")
         _flag(group, "formula", "for linear: a right-hand side, such as 'd*x + I(age**2)'")
-        what = "a number, or one a stage; for linear also cv, lasso:0.1 or lasso:cv"
+        what = "a number, or one for each stage; for linear also cv, lasso:0.1 or lasso:cv"
         _list(group, "penalty", what, "VALUE")
         _list(group, "riesz_penalty", "the same, for the weights", "VALUE")
         _flag(group, "folds", "cross-fit in so many folds", type=int, metavar="N")
@@ -209,7 +209,9 @@ def _add_model(command: Any, name: str) -> None:
 
 
 def _add_reading(command: Any) -> None:
-    group = command.add_argument_group("reading the file", "what is left out is found")
+    group = command.add_argument_group(
+        "reading the file", "options that you omit are worked out from the file"
+    )
     _list(group, "categorical", "columns whose numbers are labels")
     _list(group, "verbatim", "columns of labels in which case matters, and NA is a label")
     _list(group, "na_values", "more spellings of missing, as in --na-values=-99,age=999", "VALUES")

@@ -46,7 +46,8 @@ def is_mean(design: Design, chain: int) -> bool:
 def followers(design: Design, chain: int) -> Iterator[Array | None]:
     """For each stage, a mask of the rows whose treatments so far are those that the chain sets.
 
-    It is None where following has no meaning: for a dose, or for a signed sum.
+    A group's chain counts only that group's rows. The mask is None where following has no
+    meaning: for a dose, or for a signed sum.
     """
     earlier: Array | None = None
     earlier_labels: set[str] = set()
@@ -61,6 +62,8 @@ def followers(design: Design, chain: int) -> Iterator[Array | None]:
             # A policy sets one period at a time. Mediation sets the same column afresh.
             if earlier is not None and not labels & earlier_labels and (own >= 0).all():
                 follows &= earlier[own]
+            if stage.groups and (group := stage.groups.of_chain[chain]) is not None:
+                follows &= stage.groups.members(stage.inputs)[:, group]
         earlier, earlier_labels = follows, labels
         yield follows
 

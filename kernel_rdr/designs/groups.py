@@ -102,7 +102,7 @@ def _outline(design: Design, known: set[str], by: Name, labels: list[str]) -> Ou
     shown = [name for name in design._names if name not in old.hidden]
     compared = [name for name in shown if name not in design.chains] or shown
     equalities = {
-        f"{name} is the same for every {by}": Hypothesis(names, equal=True)
+        f"{name} is the same at every level of {by}": Hypothesis(names, equal=True)
         for name in dict.fromkeys([design.headline, *compared])
         if len(names := [found for label in labels for found in within([name], label)]) > 1
     }

@@ -87,7 +87,7 @@ class Path:
                 "Give a tuple with one value a period, or a "
                 "function f(data, treatment_name)."
             )
-        self.name, self.encoded = name, []
+        self.name, self.values, self.encoded = name, values, []
         for value, period in zip(values, periods, strict=True):
             self.encoded.append(period.encode([value], name))
             number = self.encoded[-1].item() if period.treatment.levels is None else value

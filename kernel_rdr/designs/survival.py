@@ -25,12 +25,13 @@ from kernel_rdr.designs.partitioned import accepts_dask
 from kernel_rdr.designs.risk_curves import both_at_once, risk_estimands
 from kernel_rdr.designs.roles import described, sampling_of
 from kernel_rdr.designs.stage import Stage
-from kernel_rdr.errors import Doubt, InputError, listing
+from kernel_rdr.errors import Doubt, InputError, count, listing
 from kernel_rdr.tables.columns import as_numbers, levels_of, spans
 from kernel_rdr.tables.frames import Name, Names
 from kernel_rdr.tables.table import Table
 
 _HORIZONS = 12
+_NO_TIME = "Where a row has no time because it had no event, give its last time of follow-up."
 
 
 @accepts_dask
@@ -74,7 +75,7 @@ def survival(
     covariates, ending = with_group(covariates, by), [event, *[competing] * (competing is not None)]
     roles = {"time": [time], "event": ending[:1], "competing": ending[1:], "treatment": [treatment]}
     [sampling] = sampling_of([data], sample_weight, cluster, missing)
-    table = Table(data, "data", {**roles, "covariates": covariates}, **sampling)
+    table = Table(data, "data", {**roles, "covariates": covariates}, **sampling, gaps=_NO_TIME)
     arms = Arms.read(table, treatment, control, table.followed[0])
     keys = [treatment, *[by] * (by is not None)]
     own = pd.DataFrame({j: table.values(name) for j, name in enumerate(keys)})
@@ -123,13 +124,17 @@ def survival(
         contrasts[f"rmst {name}"] = {f"rmst {arm}": sign for arm, sign in signs.items()}
     title = f"Effect of {treatment} on the risk of {event}"
     design = Design(stages, gained, population=table.sample, contrasts=contrasts, title=title)
-    lived = f"rmst is the mean {time} without any event, up to {labels[life.horizons[-1]]}."
+    lived = f"rmst is the mean time free of any event, up to {time} = {labels[life.horizons[-1]]}."
+    doubts = [*arms.doubts, *_short_groups(life, by)]
+    if untimed := table.gaps.get(time):
+        left_out = f"Leaving out {count(untimed, 'row')} without {time!r} may bias the risks."
+        doubts.append(Doubt(f"{left_out} {_NO_TIME}"))
     design._outline = replace(
         outline,
         arms=arms.outline.arms,
         hidden=[f"rmst {arm}" for arm in arms.levels],
         notes=[*outline.notes, lived],
-        doubts=[*arms.doubts, *_short_groups(life, by)],
+        doubts=doubts,
     )
     if len(stages) > 1:  # A period has few events, so one kernel is tuned on the whole follow-up.
         whole = -math.inf, life.horizons[-1]

@@ -1,6 +1,7 @@
 """The design of a treatment that is given over several periods."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -59,7 +60,7 @@ def time_varying(
         sees the history up to its period and overwrites that period only. The default, for
         0/1 treatments, is `never` and `always`.
     competing : column names, optional
-        With a list of outcomes, one a period: 1 for an event that rules the outcome out.
+        With a list of outcomes, one for each period: 1 for an event that rules the outcome out.
     observed : column names, optional
         One a period: 1 if the row was still followed after that period's treatment. Later
         cells of a row that has left are never read.
@@ -81,7 +82,7 @@ def time_varying(
             ones = ", with a column of ones for a period in which nobody leaves"
             raise InputError(
                 f"{role} names {count(len(names), 'column')} for {count(depth, 'period')}. "
-                f"Name one a period{ones * (role == 'observed')}."
+                f"Name one for each period{ones * (role == 'observed')}."
             )
     new = _covariates_by_period(covariates, len(treatments), depth)
     new[0] = with_group(new[0], by)
@@ -152,7 +153,13 @@ def time_varying(
         contrasts=contrasts,
         title=f"{what} under regimes over {count(depth, 'period')}",
     )
-    design._outline = outline
+    paths = [
+        f"{name} sets {', '.join(map(str, plan.values))}"
+        for name, plan in plans.items()
+        if isinstance(plan, Path)
+    ]
+    note = "; ".join([f"The treatments are {', '.join(map(str, treatments))}", *paths])
+    design._outline = replace(outline, notes=[*outline.notes, f"{note}."])
     return grouped(design, by)
 
 

@@ -27,7 +27,8 @@ def withheld(placement: Placement, names: Sequence[Name]) -> Placement:
     for name in names:
         if name not in covariates:
             raise InputError(
-                f"{name!r} is not a covariate that a benchmark can leave out. "
+                f"{name!r} is not a covariate that a benchmark can leave out, as a treatment "
+                "and the column of by= are not. "
                 f"{suggestion(name, sorted(covariates, key=str))}"
             )
     # A row near the middle of the first of the columns gives the constants.

@@ -42,7 +42,7 @@ def check_kind(module: Module) -> None:
     if len(module.batch_shape):
         raise InputError(
             f"The kernel is batched, with batch_shape {tuple(module.batch_shape)}. "
-            "Pass one kernel, or a list with one a stage."
+            "Pass one kernel, or a list with one for each stage."
         )
 
 
@@ -82,13 +82,13 @@ def _check_width(module: Module, width: int, has: str) -> None:
         if not all(0 <= j < width for j in module.active_dims.tolist()):
             raise InputError(
                 f"The kernel has active_dims={module.active_dims.tolist()}, but {has}. "
-                "Choose among those, or pass a list with one kernel a stage."
+                "Choose among those, or pass a list with one kernel for each stage."
             )
         width = len(module.active_dims)
     if module.ard_num_dims not in (None, width):
         raise InputError(
             f"The kernel has the wrong width: ard_num_dims={module.ard_num_dims} where it sees "
-            f"{width}; {has}. Set ard_num_dims={width}, or pass a list with one kernel a stage."
+            f"{width}; {has}. Set ard_num_dims={width}, or pass one kernel for each stage."
         )
     if isinstance(module, LearnedKernel) and len(module.inputs.scaling.centre) != width:
         raise InputError(

@@ -103,7 +103,7 @@ class Learner(Model):
 
     Parameters
     ----------
-    estimator : scikit-learn regressor or pipeline, or a list with one a stage
+    estimator : scikit-learn regressor or pipeline, or a list with one for each stage
         It is cloned for each fit, and any `random_state` that is None is set from the fit's seed. A
         classifier serves for a response from 0 to 1. It sees the encoded columns as an array, or
         if it has a `ColumnTransformer`, a frame with the design's own columns.

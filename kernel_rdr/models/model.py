@@ -116,7 +116,7 @@ class Settings(ABC):
 
 @dataclass(frozen=True)
 class Model:
-    """Frozen settings. Each field holds one value, or a tuple with one a stage."""
+    """Frozen settings. Each field holds one value, or a tuple with one for each stage."""
 
     #: The settings of one stage, which have the same fields.
     settings: ClassVar[Callable[..., Settings]]

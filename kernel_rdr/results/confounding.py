@@ -54,6 +54,21 @@ def mean_squares(record: Record, terms: Sequence[Term]) -> Array:
     )
 
 
+def weight_changes(record: Record, other: Record, terms: Sequence[Term]) -> Array:
+    """(terms,): `E[(alpha - alpha')^2]`, between two fits to the same rows."""
+    census, own = record.placement.census, len(record.reported)
+
+    def sums(part: Design, *repeats: Passes) -> Array:
+        both = (
+            list(averaged(p.weights[1:] for p in fit)) for fit in (repeats[:own], repeats[own:])
+        )
+        changes = [ours - theirs for ours, theirs in zip(*both, strict=True)]
+        shares = [census[t + 1].shares(stage.rows) for t, stage in enumerate(part.stages)]
+        return np.array([((changes[t] @ c) ** 2 / shares[t]).sum() for t, _, c, _, _ in terms])
+
+    return record.rows.total(sums, *record.reported, *other.reported)
+
+
 def covariance(record: Record, combination: Array, terms: Sequence[Term], squares: Array) -> Array:
     """(2, 2): of the estimate and of S. The weights are taken as given."""
     rows, work = record.rows, partial(_influence, terms, record.placement.census, squares)

@@ -128,7 +128,7 @@ def contours(
     labelled(
         ax,
         f"{side} bound on {name}, by a confounder's strength",
-        "Share of the treatment's weights that it explains (%)",
+        "Share of the balancing weights that it explains (%)",
         "Share of the outcome's residual that it explains (%)",
     )
     legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
@@ -162,7 +162,7 @@ def love(table: pd.DataFrame, name: str, ax: Any) -> Any:
     stages = [f" (stage {t})" if several else "" for t in shown["stage"]]
     ax.set_yticks(rows, [a + b for a, b in zip(shown["covariate"], stages, strict=True)], **AS_TEXT)
     ax.set_ylim(len(rows) - 0.4, -0.6)
-    cut = f" (worst {len(shown)} of {len(table)})" if len(shown) < len(table) else ""
+    cut = f" (the {len(shown)} furthest apart)" if len(shown) < len(table) else ""
     labelled(ax, f"Balance for {name}{cut}", "Absolute standardised imbalance")
     legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
     return ax

@@ -26,7 +26,7 @@ from kernel_rdr.designs.withholding import withheld
 from kernel_rdr.errors import InputError, listing
 from kernel_rdr.models.linear.settings import LinearSettings
 from kernel_rdr.results import plots
-from kernel_rdr.results.confounding import covariance, mean_squares, terms_of
+from kernel_rdr.results.confounding import covariance, mean_squares, terms_of, weight_changes
 from kernel_rdr.results.display import Displayed, Report, number_format
 from kernel_rdr.results.record import Record
 from kernel_rdr.tables.frames import Names, as_names
@@ -101,11 +101,13 @@ class Sensitivity(Displayed):
                 f"times={times!r} has a negative value. Pass multiples such as 1 and 2."
             )
         assert record.again is not None
-        without = mean_squares(record.again(withheld(record.placement, names)), self._terms)
-        with_them = self._squares
-        known = (with_them * without > 0).all(axis=1)
-        ratios = without[known] / with_them[known]
-        gain_y, gain_d = max(ratios[:, 0].max() - 1, 0), max(1 / ratios[:, 1].min() - 1, 0)
+        lesser = record.again(withheld(record.placement, names))
+        without = mean_squares(lesser, self._terms)
+        known = (self._squares * without > 0).all(axis=1)
+        gain_y = max((without[known, 0] / self._squares[known, 0]).max() - 1, 0)
+        # Under OLS, this is the rise in the weights' mean square. Under a penalty, that mean square
+        # can fall although the weights change much.
+        gain_d = (weight_changes(record, lesser, self._terms)[known] / without[known, 1]).max()
         rows = []
         for k in multiples:
             # Cinelli and Hazlett's bound, for a confounder that is unrelated to the covariates.
@@ -182,7 +184,8 @@ class Sensitivity(Displayed):
         return _share(max(abs(self.estimate) / self.scale - critical, 0))
 
     def _report(self) -> Report:
-        shares = sorted({0.01, 0.03, 0.1, round(self.robustness_value, 3)} - {1})
+        usual = [s for s in (0.01, 0.03, 0.1) if s != round(self.robustness_value, 3)]
+        shares = sorted([*usual, min(self.robustness_value, 0.999)])
         found = [self.bounds(share, share) for share in shares]
         spec = number_format([math.sqrt(self._covariance[0, 0])])
         stages = " at every stage" * (len(self._record.fits) > 1)
@@ -190,7 +193,7 @@ class Sensitivity(Displayed):
         sentence = (
             f"To move the estimate of {self.name} from {self.estimate:{spec}} to zero, an "
             f"unmeasured confounder would have to explain at least {self.robustness_value:.1%} of "
-            f"the remaining variation in both the outcome and the treatment's weights{stages}"
+            f"the remaining variation in both the outcome and the balancing weights{stages}"
         )
         if self.interval_robustness_value:
             sentence += (
@@ -198,14 +201,15 @@ class Sensitivity(Displayed):
             )
         else:
             sentence += f"; the {interval} holds zero even without one."
-        notes = [sentence]
+        limits = f"The bounds are on the estimate, and the limits are on its {interval}."
+        notes = [limits, sentence]
         if classical := self._classical():
             notes.append(
                 f"With classical standard errors, the interval would need {classical:.1%}."
             )
         return Report(
             [f"Sensitivity of {self.name} to unmeasured confounding"],
-            ["Both shares", "Lower bound", "Upper bound", "Lower limit", "Upper limit"],
+            ["Share explained", "Lower bound", "Upper bound", "Lower limit", "Upper limit"],
             [
                 [f"{s:.1%}", *(format(x, spec) for x in row)]
                 for s, row in zip(shares, found, strict=True)

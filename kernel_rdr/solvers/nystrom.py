@@ -38,6 +38,7 @@ class Nystrom(Solver):
     max_rank : int, optional
         The rank at which doubling stops, with a warning if the estimates have not settled. The
         default limits the time: 4,000 up to 250,000 rows, 2,000 up to 2 million, and 1,000 beyond.
+        The default kernel's linear terms come on top of that.
     seed : int, optional
         The seed for choosing the landmarks. The default comes from `fit`.
     """

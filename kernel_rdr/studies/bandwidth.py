@@ -69,7 +69,8 @@ def bandwidth_study(
     kernel : GPyTorch kernel, optional
         Every lengthscale in a copy of it is set to the bandwidth. The default is an RBF.
     solver : "auto", Cholesky or Nystrom
-        "auto" is exact for a stage of up to 5,000 rows, and of rank 1,000 beyond.
+        "auto" is exact for a stage of up to 5,000 rows if memory allows, and otherwise has
+        rank 1,000.
     client : dask.distributed.Client, optional
         Each bandwidth runs as one Dask task on the client's workers.
     trend, standardize, device, seed, progress

@@ -96,7 +96,7 @@ class BandwidthStudy(Displayed):
         -------
         The axis of a single panel, or an array of them.
         """
-        name = self._design.headline if name is None else name
+        name = self._design._linear_headline if name is None else name
         if name not in self._design.estimands:
             raise InputError(
                 f"There is no estimand {name!r}. {suggestion(name, self._design.estimands)}"

@@ -125,7 +125,7 @@ def _one(
 ) -> tuple[dict[str, float], tuple[str, ...]]:
     make_design, model = cases[cell[0]]
     result = quiet_fit(make_design(cell[1]), model, device=device, seed=seed)
-    name = result.design.headline
+    name = result.design._linear_headline
     found, bound, ols = result[name], contraction_bound(result, name), decompose(result, name).ols
     if bound.trend_removed:
         raise InputError("A trend never shrinks, so a depth study needs a model with trend=None.")

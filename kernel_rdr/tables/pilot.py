@@ -31,6 +31,7 @@ class Scan(NamedTuple):
     partitions: Partitions
     usable: int
     incomplete: int
+    gaps: Counter[Name]
 
 
 class Partitioned:
@@ -60,7 +61,7 @@ class Partitioned:
             # A held-out residual needs its whole cluster in one place.
             partitions = partitions.grouped(selection.cluster)
         pilot = stacked([found.rows])
-        self.scans[name] = Scan(pilot, partitions, found.usable, found.incomplete)
+        self.scans[name] = Scan(pilot, partitions, found.usable, found.incomplete, found.gaps)
         return pilot
 
 

@@ -78,13 +78,16 @@ class Table:
         )
         self._selection = selection
         self._whole: Rows[Any] = InMemory(frame)
+        scan = None
         if isinstance(frame, Partitioned):
-            pilot = frame.pilot(name, selection, missing)
-            frame, self._whole = pilot, frame.scans[name].partitions.rows
+            pilot, scan = frame.pilot(name, selection, missing), frame.scans[name]
+            frame, self._whole = pilot, scan.partitions.rows
 
         found = Selected(frame, selection)
         self._frame, self._raw, self._kept = frame, found.raw, np.flatnonzero(found.complete)
         require_rows(name, selection, len(self._kept), found.gaps, missing)
+        #: How many values each column lacks in the whole frame, if it lacks any.
+        self.gaps = found.gaps if scan is None else scan.gaps
         self.followed = [rows[self._kept] for rows in found.followed]
         for column, rows in zip(observed, self.followed[1:], strict=True):
             if column in events and not rows.any() and any(periods[observed.index(column) :]):

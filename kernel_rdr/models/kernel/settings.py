@@ -253,7 +253,7 @@ class KernelRidge(Model):
     cross_fit_weights : bool, optional
         Under `folds=`, whether a row's weight comes from the other folds, as its residual does.
         By default it does if you give either penalty. Otherwise the weights are solved on all rows,
-        which is more stable, and safe because they never see the outcome.
+        which is more stable. They depend on the outcome only through the tuning.
     """
 
     kernel: PerStage[Module | None] = None

@@ -149,7 +149,8 @@ class Linear(Model):
         if not (absent := [name for name in dict.fromkeys(given) if name not in read]):
             return doubts
         if read:
-            return [Doubt(f"The formula omits {listing(absent)}, so its effect is zero. Add it.")]
+            omitted = Doubt(f"The formula omits {listing(absent)}, so its effect is zero. Add it.")
+            return [omitted, *doubts]
         return [Doubt("The formula has no treatment, so every effect is zero. Add it as a term.")]
 
     def _groups_alike(self, design: Design) -> Iterator[Doubt]:

@@ -1,5 +1,6 @@
 site_name: kernel-rdr
 theme: readthedocs
+extra_css: [style.css]
 hooks: [scripts/mkdocs_hooks.py]
 watch: [README.md, kernel_rdr]
 validation:

@@ -57,10 +57,13 @@ def survival(
     time that is free of any event, up to the last horizon. With no covariates, the answers are
     Kaplan and Meier's, or with a competing event Aalen and Johansen's.
 
+    Censoring may depend on the treatment and the covariates. The parameters that are not listed
+    here are those of `treatment_effect`.
+
     Parameters
     ----------
     data : pandas, Polars or Dask frame
-        One row a unit.
+        One row for each unit.
     time : column name
         From the start of treatment until the event, the competing event or censoring.
     event : column name
@@ -69,8 +72,6 @@ def survival(
         The default is up to twelve round times, as long as each arm has ten rows at risk.
     competing : column name, optional
         1 if an event happened that rules this one out, such as death from another cause.
-    treatment, covariates, control, by, sample_weight, cluster, missing
-        As in `treatment_effect`. Censoring may depend on the treatment and the covariates.
     """
     covariates, ending = with_group(covariates, by), [event, *[competing] * (competing is not None)]
     roles = {"time": [time], "event": ending[:1], "competing": ending[1:], "treatment": [treatment]}

@@ -43,6 +43,8 @@ def time_varying(
     regime, and each later one minus the first, as `"always - never"`. With an outcome for each
     period they are risks by each period, counted from 1, as `"always - never at 2"`.
 
+    The parameters that are not listed here are those of `treatment_effect`.
+
     Parameters
     ----------
     data : pandas, Polars or Dask frame
@@ -64,8 +66,6 @@ def time_varying(
     observed : column names, optional
         One a period: 1 if the row was still followed after that period's treatment. Later
         cells of a row that has left are never read.
-    by, sample_weight, cluster, missing
-        As in `treatment_effect`.
     """
     treatments, flags, rivals = as_names(treatments), as_names(observed), as_names(competing)
     if not treatments:

@@ -41,7 +41,7 @@ def treatment_effect(
     Parameters
     ----------
     data : pandas, Polars or Dask frame
-        One row a unit.
+        One row for each unit.
     outcome : column name
         Numbers or booleans.
     treatment : column name

@@ -54,6 +54,8 @@ def bandwidth_study(
 ) -> BandwidthStudy:
     """Fit a design at every bandwidth and penalty, decomposing each stage once per bandwidth.
 
+    The parameters that are not listed here are those of `KernelRidge` and `fit`.
+
     Parameters
     ----------
     design : Design
@@ -73,8 +75,6 @@ def bandwidth_study(
         rank 1,000.
     client : dask.distributed.Client, optional
         Each bandwidth runs as one Dask task on the client's workers.
-    trend, standardize, device, seed, progress
-        As in `KernelRidge` and `fit`.
     """
     check_call(design, seed, client)
     if isinstance(design, PartitionedDesign):

@@ -83,6 +83,8 @@ def depth_study(
 
     The fit is the paper's double ridge: the regression and the weights both have a ridge penalty.
 
+    The parameters that are not listed here are those of `fit`.
+
     Parameters
     ----------
     periods : int or ints
@@ -93,8 +95,6 @@ def depth_study(
         `make_design(T)` gives a design and the model has positive ridges and no trend.
     penalty, rows
         The penalty and the number of rows at every stage of the simulated chains.
-    device, seed, progress, client
-        As in `fit`.
     """
     for depth in np.atleast_1d(periods).tolist():
         whole_number("periods", depth)

@@ -101,8 +101,7 @@ def test_what_needs_a_basis_says_so():
     for ask in (always.matrices, partial(always.weights, augmented=True)):
         with pytest.raises(rdr.InputError, match="needs a kernel or a dictionary"):
             ask()
-    with pytest.raises(rdr.InputError, match="needs a kernel or a dictionary"):
-        rdr.check_identities(result)
+    assert set(rdr.check_identities(result).to_frame().verdict) == {"not applicable"}
 
 
 ORDERED = MODELS | {

@@ -51,7 +51,7 @@ REFUSALS = [
     (lambda: effect(frame().astype({"g": str}), covariates="g"), "whole numbers, stored as text"),
     (lambda: effect(frame().assign(v=[f"p{i}" for i in range(90)])), "identifier"),
     (lambda: effect(frame().assign(v=pd.date_range("2020", periods=90))), "'v' holds datetime"),
-    (lambda: effect(frame().assign(y=["yes", "no"] * 45)), "'y' must be numeric"),
+    (lambda: effect(frame().assign(y=["high", "low"] * 45)), "'y' must be numeric"),
     (lambda: effect(covariates=["x1", "d1"]), "'d1' has two roles, treatment and covariates"),
     (lambda: effect(covariates=["x1", "x1"]), "listed twice"),
     (lambda: effect(sample_weight="y"), "two roles"),

@@ -33,7 +33,8 @@ def run(*command, status=0):
 def requirement(source):
     """The git URL has the last commit. The wheel is built from a source distribution."""
     if source == "git":
-        return f"git+{ROOT.as_uri()}"
+        # pip takes extras only with a URL that names a host.
+        return f"git+{ROOT.as_uri()}".replace("file://", "file://localhost", 1)
     run(sys.executable, "-m", "build", "--outdir", "dist", ROOT)
     return next(Path("dist").glob("*.whl")).absolute().as_uri()
 

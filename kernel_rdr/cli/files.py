@@ -41,14 +41,8 @@ class Files:
             known = set(map(folded, wanted or ()))
             return [name for name in listed or () if patterns or folded(name) in known]
 
-        general, by_column = (
-            [code for code in flags.na_values or () if "=" not in code],
-            self._codes,
-        )
-        gaps: dict[str | None, list[str]] = {
-            None: general,
-            **{name: by_column[name] for name in among(by_column)},
-        }
+        gaps: dict[str | None, list[str]] = {name: self._codes[name] for name in among(self._codes)}
+        gaps[None] = [code for code in flags.na_values or () if "=" not in code]
         frame = read_table(
             path,
             wanted,
@@ -67,7 +61,8 @@ class Files:
         """With each pattern replaced by the columns that it matches, but for those `taken`."""
         columns, names = list(self._frames[0]), list(names)
         found = [name for name, _ in positions_of(names, columns)]
-        return [name for name in dict.fromkeys(found) if name in names or name not in set(taken)]
+        barred = set(taken) - set(names)
+        return [name for name in dict.fromkeys(found) if name not in barred]
 
     def sampling(self) -> dict[str, Any]:
         """The arguments that all designs share. Call it once the files are read."""

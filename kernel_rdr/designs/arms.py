@@ -62,6 +62,7 @@ class Arms:
             treatment, None if as_given else tuple(levels), numeric and not as_given, texts
         )
         named = [one for one in levels[1:] if re.match(_CONTROL, texts.get(one, ""))]
+        doubts: tuple[Doubt, ...] = ()
         if control is None and (named or re.match(_TREATED, texts.get(levels[0], ""))):
             other = texts.get((named or levels[1:])[0], levels[1])
             doubt = Doubt(
@@ -69,8 +70,8 @@ class Arms:
                 f"code, but the labels suggest otherwise. To turn the effect round, pass "
                 f"control={other!r}."
             )
-            return cls(column, dict(zip(names, levels, strict=True)), (doubt,))
-        return cls(column, dict(zip(names, levels, strict=True)))
+            doubts = (doubt,)
+        return cls(column, dict(zip(names, levels, strict=True)), doubts)
 
     @property
     def contrasts(self) -> dict[str, dict[str, float]]:

@@ -58,12 +58,10 @@ def followers(design: Design, chain: int) -> Iterator[Array | None]:
         follows = None
         if len(used) == 1 and columns and (len(values) == 1 or (own >= 0).all()):
             wanted = values if len(values) == 1 else values[own]
-            follows = (stage.inputs[:, columns] == wanted).all(axis=1)
+            follows = (stage.inputs[:, columns] == wanted).all(axis=1) & stage.peers(chain)
             # A policy sets one period at a time. Mediation sets the same column afresh.
             if earlier is not None and not labels & earlier_labels and (own >= 0).all():
                 follows &= earlier[own]
-            if stage.groups and (group := stage.groups.of_chain[chain]) is not None:
-                follows &= stage.groups.members(stage.inputs)[:, group]
         earlier, earlier_labels = follows, labels
         yield follows
 

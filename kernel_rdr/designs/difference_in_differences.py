@@ -92,8 +92,10 @@ def _of_units(
 ) -> Design:
     outcomes = [panel.outcome_at(time) for time in times]
     roles: dict[str, Any] = {"outcome": outcomes, "first_treated": [panel.first_treated]}
-    gaps = "Those are units that lack a time or a value."
-    table = Table(data, "data", {**roles, "covariates": panel.covariates}, **sampling, gaps=gaps)
+    advice = "Those are units that lack a time or a value."
+    table = Table(
+        data, "data", {**roles, "covariates": panel.covariates}, **sampling, advice=advice
+    )
     cohorts = cohorts or _Cohorts.of(table, panel.first_treated, times)
     adopts, y = (
         table.numbers(panel.first_treated),

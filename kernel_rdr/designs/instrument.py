@@ -43,8 +43,8 @@ def instrument(
     covariates = with_group(covariates, by)
     roles = {"outcome": [outcome], "treatment": [treatment], "instrument": [instrument]}
     [sampling] = sampling_of([data], sample_weight, cluster, missing)
-    gaps = "This design needs complete rows."
-    table = Table(data, "data", {**roles, "covariates": covariates}, **sampling, gaps=gaps)
+    advice = "This design needs complete rows."
+    table = Table(data, "data", {**roles, "covariates": covariates}, **sampling, advice=advice)
     if (levels := len(levels_of(table.values(instrument)))) != 2:
         raise InputError(
             f"Instrument {instrument!r} needs two levels, and has {levels:,}. Recode it as 0 and "

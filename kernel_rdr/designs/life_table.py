@@ -110,12 +110,9 @@ class LifeTable(NamedTuple):
         grid = np.unique(times[times <= horizons[-1]])
         grid = np.unique(np.r_[grid[:: 1 + len(grid) // _MOST_TIMES], horizons, np.inf])
         times = grid[grid.searchsorted(times)]
-
-        def counted(by: pd.DataFrame) -> dict[tuple, Counts]:
-            return {k: Counts.of(times[at], *(c[at] for c in columns)) for k, at in strata_of(by)}
-
-        arms = list(counted(keys.iloc[:, :1]).values())
-        return cls(horizons, grid, counted(keys), _period_ends(arms, horizons[-1]))
+        arms = list(counts_by(keys.iloc[:, :1], times, *columns).values())
+        strata = counts_by(keys, times, *columns)
+        return cls(horizons, grid, strata, _period_ends(arms, horizons[-1]))
 
     @property
     def periods(self) -> list[tuple[float, float]]:
@@ -126,6 +123,11 @@ def strata_of(keys: pd.DataFrame) -> list[tuple[tuple, Array]]:
     """Each combination of values, with its row numbers."""
     found = keys.set_axis(range(keys.shape[1]), axis=1).reset_index(drop=True)
     return [(key, part.index.to_numpy()) for key, part in found.groupby(list(found), observed=True)]
+
+
+def counts_by(keys: pd.DataFrame, *columns: Array) -> dict[tuple, Counts]:
+    """The `Counts` of each combination of values. `columns` are as for `Counts.of`."""
+    return {key: Counts.of(*(c[at] for c in columns)) for key, at in strata_of(keys)}
 
 
 def _period_ends(arms: Sequence[Counts], horizon: float) -> list[float]:

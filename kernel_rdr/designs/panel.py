@@ -9,7 +9,13 @@ import pandas as pd
 
 from kernel_rdr.errors import InputError, count, listing
 from kernel_rdr.rows.frames import by_value, distinct_values, is_dask
-from kernel_rdr.tables.frames import Name, gaps_in, identifiers, open_frame, read_column
+from kernel_rdr.tables.frames import (
+    Name,
+    identifiers,
+    open_frame,
+    read_column,
+    require_complete,
+)
 from kernel_rdr.tables.long_format import telling_rows
 
 
@@ -54,10 +60,7 @@ class Panel(NamedTuple):
 
     def _widened(self, times: list[float], frame: pd.DataFrame) -> pd.DataFrame:
         frame = frame.reset_index(drop=True)
-        if gaps := int(gaps_in(frame[self.unit]).sum()):
-            raise InputError(
-                f"Column {self.unit!r} is missing in {count(gaps, 'row')}. Drop those rows."
-            )
+        require_complete(self.unit, frame[self.unit])
         who, units = pd.factorize(identifiers(self.unit, frame[self.unit]), sort=True)
         when = np.searchsorted(times, _numbers(self.time, frame[self.time]))
         if (twice := np.flatnonzero(pd.Series(who * len(times) + when).duplicated())).size:

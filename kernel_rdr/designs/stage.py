@@ -132,6 +132,16 @@ class Stage:
     def plus_offset(self, values: Array) -> Array:
         return values if self.offset is None else values + self.offset
 
+    def group_of(self, chain: int) -> int | None:
+        """The group of `by=` that a chain averages over, or None if that is everyone."""
+        return self.groups.of_chain[chain] if self.groups else None
+
+    def peers(self, chain: int) -> Array:
+        """A mask of the rows in a chain's group, or of all rows if it has none."""
+        if not self.groups or (group := self.group_of(chain)) is None:
+            return np.ones(len(self.inputs), dtype=bool)
+        return self.groups.members(self.inputs)[:, group]
+
     def varies_by_row(self, chain: int) -> bool:
         """Whether a chain's functional has an offset, or a coefficient with a value a row."""
         used = (self.by_row[j] is not None for j in np.flatnonzero(self.signs[:, chain]))

@@ -18,6 +18,7 @@ from kernel_rdr.designs.life_table import (
     Counts,
     LifeTable,
     Reward,
+    counts_by,
     strata_of,
 )
 from kernel_rdr.designs.outline import positions, spelt
@@ -76,7 +77,7 @@ def survival(
     covariates, ending = with_group(covariates, by), [event, *[competing] * (competing is not None)]
     roles = {"time": [time], "event": ending[:1], "competing": ending[1:], "treatment": [treatment]}
     [sampling] = sampling_of([data], sample_weight, cluster, missing)
-    table = Table(data, "data", {**roles, "covariates": covariates}, **sampling, gaps=_NO_TIME)
+    table = Table(data, "data", {**roles, "covariates": covariates}, **sampling, advice=_NO_TIME)
     arms = Arms.read(table, treatment, control, table.followed[0])
     keys = [treatment, *[by] * (by is not None)]
     own = pd.DataFrame({j: table.values(name) for j, name in enumerate(keys)})
@@ -113,10 +114,15 @@ def survival(
             for name, (arm, horizon) in chains.items()
         }
         here = Points.among(inputs, rows)
-        who = {"treatments": at, "columns": columns, "rows": table.sample[rows]}
-        stages.append(Stage(here, points, offset=gained, **who))  # type: ignore[arg-type]
-        rewards = {h: Reward.event_by(h) for h in labels} | {None: Reward.time_lived(start, end)}
-        values = {horizon: pseudo((start, end), reward) for horizon, reward in rewards.items()}
+        sample = table.sample[rows]
+        stages.append(
+            Stage(here, points, treatments=at, columns=columns, rows=sample, offset=gained)
+        )
+        # To a period, all earlier horizons are alike, and so are all later ones.
+        until = {horizon: min(max(horizon, start), end) for horizon in labels}
+        risks = {h: pseudo((start, end), Reward.event_by(h)) for h in set(until.values())}
+        values: dict[float | None, Array] = {horizon: risks[h] for horizon, h in until.items()}
+        values[None] = pseudo((start, end), Reward.time_lived(start, end))
         gained = {name: values[horizon] for name, (_, horizon) in chains.items()}
         base, surviving = here.base, pseudo((start, end), Reward.surviving())
 
@@ -172,7 +178,7 @@ def _life(
     times, causes = _follow_up({name: tally.values[name] for name in (time, *ending)})
     strata = pd.DataFrame(dict(enumerate(tally.values[name] for name in keys)))
     columns = times, causes, tally.weights, tally.rows
-    arms = {key[0]: Counts.of(*(c[at] for c in columns)) for key, at in strata_of(strata[[0]])}
+    arms = {level: own for (level,), own in counts_by(strata[[0]], *columns).items()}
     horizons = _round_times(list(arms.values())) if horizons is None else horizons
     horizons = positions("horizons", horizons)
     if horizons[0] < 0 or horizons[-1] == 0:

@@ -18,7 +18,7 @@ from kernel_rdr.designs.roles import described, sampling_of
 from kernel_rdr.designs.stage import Stage
 from kernel_rdr.errors import InputError, count
 from kernel_rdr.tables.columns import spans
-from kernel_rdr.tables.frames import Name, Names, as_names
+from kernel_rdr.tables.frames import Name, Names, as_names, is_tuple_name
 from kernel_rdr.tables.table import Table
 
 
@@ -70,9 +70,7 @@ def time_varying(
     treatments, flags, rivals = as_names(treatments), as_names(observed), as_names(competing)
     if not treatments:
         raise InputError("treatments is empty. Name one treatment column for each period.")
-    several = isinstance(outcome, list | pd.Index) or (
-        isinstance(outcome, tuple) and outcome not in list(getattr(data, "columns", ()))
-    )
+    several = isinstance(outcome, list | tuple | pd.Index) and not is_tuple_name(outcome, data)
     events = as_names(outcome) if several else []
     depth = max(len(events), len(treatments))
     if rivals and not several:

@@ -42,7 +42,7 @@ def load(path: Path, request: Request) -> Untyped | Typed:
     """The first bytes decide, since text is often saved under the suffix `.xls`."""
     if path.is_dir() or (path.is_file() and _starts_with(path, b"PAR1")):
         return _parquet(path, request)
-    require_room(2 * path.stat().st_size if str(path) != "-" else 0)
+    _require_room(2 * path.stat().st_size if str(path) != "-" else 0)
     data = _unzipped(_all_of(sys.stdin.buffer) if str(path) == "-" else path.read_bytes())
     for mark, library in _COMPRESSIONS.items():
         if re.match(mark, data):
@@ -58,13 +58,13 @@ def load(path: Path, request: Request) -> Untyped | Typed:
             return reader(io.BytesIO(data), request)
     text = Text(data, request)
     table = Untyped(text.records, request, text.cells)
-    require_room(
+    _require_room(
         _CELL_BYTES * len(table.chosen) * data.count(b"\n", 0, 2**20) * max(len(data) / 2**20, 1)
     )
     return table
 
 
-def require_room(size: float) -> None:
+def _require_room(size: float) -> None:
     if size > free_memory():
         raise MemoryError
 
@@ -73,7 +73,7 @@ def _all_of(source: Any) -> bytes:
     """A stream, whose size shows only as it is read."""
     whole = io.BytesIO()
     while whole.write(source.read(2**24)):
-        require_room(whole.tell())
+        _require_room(whole.tell())
     return whole.getvalue()
 
 
@@ -103,7 +103,7 @@ def _parquet(source: Any, request: Request) -> Typed:
     if not names:
         raise InputError("this folder has no Parquet files. Name a file.")
     wanted = [names[position] for position in request.chosen(names).values()]
-    require_room(_CELL_BYTES * len(wanted) * sum(part.count_rows() for part in dataset.fragments))
+    _require_room(_CELL_BYTES * len(wanted) * sum(part.count_rows() for part in dataset.fragments))
     return _arrow(dataset.read(list(dict.fromkeys(wanted))))
 
 

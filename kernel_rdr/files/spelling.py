@@ -27,9 +27,8 @@ class Request:
     decimal: str | None
     skip_rows: set[int]
     notes: list[str] = field(default_factory=list)
-    matched: set[tuple[Any, str]] = field(
-        default_factory=set
-    )  # Columns, and their codes that occur.
+    #: Columns, and those of their codes for missing that occur.
+    matched: set[tuple[Any, str]] = field(default_factory=set)
 
     def gaps(self, column: Any) -> Sequence[Any]:
         """What the caller says is missing in this column."""
@@ -47,8 +46,9 @@ class Request:
         names = [trimmed(name) for name in names]
         if self.columns is not None:
             found: dict[Any, int] = {}
+            spellings: dict[int, Any] = {}
             for name, at in positions_of(self.columns, names):
-                if found.setdefault(name, at) == at and len(set(found.values())) < len(found):
+                if found.setdefault(name, at) == at and spellings.setdefault(at, name) != name:
                     raise InputError(f"{name!r} names a column a second time. Spell it one way.")
             return found
         if twice := sorted(name for name, uses in Counter(names).items() if name and uses > 1):

@@ -35,7 +35,7 @@ def terms_of(record: Record, combination: Array) -> list[Term]:
     for t, (stage, fit) in enumerate(zip(record.design.stages, record.fits, strict=True)):
         for chains in record.alike(combination, t):
             own = combination * np.isin(np.arange(len(combination)), chains)
-            groups = {stage.groups.of_chain[chain] if stage.groups else None for chain in chains}
+            groups = set(map(stage.group_of, chains))
             within = None if None in groups else [g for g in groups if g is not None]
             found.append(
                 Term(t, chains[0], own, within, not isinstance(fit.settings, LinearSettings))

@@ -159,7 +159,7 @@ class Fieller(Interval):
 
     @property
     def strength(self) -> float:
-        return Normal.score(self.bottom, 0.0)
+        return self.bottom.score(0.0)
 
     def bounds(self, z: float) -> tuple[float, float]:
         if not self.strength > z:

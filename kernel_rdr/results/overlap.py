@@ -86,9 +86,7 @@ def _cells(
         if part.population_weights is not None:
             reached = part.population_weights[:, chain] > 0
         for t, (before, stage) in enumerate(zip(part.samples, part.stages, strict=False)):
-            peers = np.ones(len(stage.inputs), dtype=bool)
-            if stage.groups and (group := stage.groups.of_chain[chain]) is not None:
-                peers = stage.groups.members(stage.inputs)[:, group]
+            peers = stage.peers(chain)
             supporting = np.zeros(len(stage.inputs), dtype=bool)
             for j in np.flatnonzero(stage.signs[:, chain]).tolist():
                 columns, values = assignment(stage, stage.points[j])
@@ -146,11 +144,11 @@ def gaps(placement: Placement) -> dict[tuple[int, int], Gap]:
 
 def _stand_ins(design: Design) -> list[int]:
     """For each chain, the first of the longest chains that ask for the same points as it does."""
-    whom, groups = design.population_weights, design.stages[0].groups
+    whom = design.population_weights
     paths = [
         (
             None if whom is None else (whom[:, chain] > 0).tobytes(),
-            groups and groups.of_chain[chain],
+            design.stages[0].group_of(chain),
             *(own.tobytes() for s in design.stages if (own := s.signs[:, chain] != 0).any()),
         )
         for chain in range(len(design.chains))
@@ -182,7 +180,7 @@ def _gap(cell: Cell, stage: Stage, chain: int, tolerated: float) -> Gap:
     support = cell.support
     if not support.rows:
         return Gap(1.0, "no row follows it, so it is not identified by the data")
-    in_group = stage.groups and stage.groups.of_chain[chain] is not None
+    in_group = stage.group_of(chain) is not None
     if support.rows < _FEW and (in_group or cell.asked >= _FEW * support.rows):
         return Gap(1.0, f"it is followed by only {count(support.rows, 'row')}")
 

@@ -14,7 +14,7 @@ from kernel_rdr.extras import optional
 from kernel_rdr.results.display import number_format, p_phrase
 
 # A dollar sign in a name is not mathematics.
-AS_TEXT: Any = {"parse_math": False, "usetex": False}
+_AS_TEXT: Any = {"parse_math": False, "usetex": False}
 _ESTIMATORS: dict[str, dict[str, Any]] = {
     "estimate": {"label": "Doubly robust", "color": "black", "marker": "o", "linestyle": "-"},
     "plug_in": {
@@ -27,7 +27,7 @@ _ESTIMATORS: dict[str, dict[str, Any]] = {
     "balancing": {"label": "Balancing", "color": "0.35", "marker": "x", "linestyle": ":"},
 }
 _MOST_COVARIATES = 40
-DASHES = ("-", "--", ":", "-.")
+_DASHES = ("-", "--", ":", "-.")
 MARKERS = "os^Dv"
 
 
@@ -45,15 +45,15 @@ def axes(ax: Any, panels: int = 1, size: tuple[float, float] = (4.2, 3.5)) -> Ar
 
 
 def labelled(ax: Any, title: str, x: str = "", y: str = "") -> None:
-    ax.set_title(title, loc="left", fontsize="medium", **AS_TEXT)
-    ax.set_xlabel(x, **AS_TEXT)
-    ax.set_ylabel(y, **AS_TEXT)
+    ax.set_title(title, loc="left", fontsize="medium", **_AS_TEXT)
+    ax.set_xlabel(x, **_AS_TEXT)
+    ax.set_ylabel(y, **_AS_TEXT)
     ax.spines[["top", "right"]].set_visible(False)
 
 
 def legend(ax: Any, **placement: Any) -> None:
     for text in ax.legend(frameon=False, fontsize="small", **placement).get_texts():
-        text.set(**AS_TEXT)
+        text.set(**_AS_TEXT)
 
 
 def estimates(summary: pd.DataFrame, title: str, level: float, ax: Any) -> Any:
@@ -63,7 +63,7 @@ def estimates(summary: pd.DataFrame, title: str, level: float, ax: Any) -> Any:
     for offset, (column, style) in enumerate(_ESTIMATORS.items()):
         ax.plot(summary[column], rows + 0.2 * offset, **style | {"linestyle": "none"}, markersize=5)
     ax.axvline(0, color="0.75", linewidth=0.8, zorder=0)
-    ax.set_yticks(rows, map(str, summary.index), **AS_TEXT)
+    ax.set_yticks(rows, map(str, summary.index), **_AS_TEXT)
     ax.set_ylim(len(rows) - 0.3, -0.5)
     labelled(ax, title, f"Estimate, with its {100 * level:g}% interval")
     legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
@@ -84,7 +84,7 @@ def forest(
     ax.plot(groups["estimate"].iloc[-1], rows[-1], "D", color="black", mfc="white", markersize=7)
     ax.axvline(groups["estimate"].iloc[-1], color="0.5", linewidth=0.8, linestyle=":", zorder=0)
     ax.axvline(0, color="0.75", linewidth=0.8, zorder=0)
-    ax.set_yticks(rows, map(str, groups.index), **AS_TEXT)
+    ax.set_yticks(rows, map(str, groups.index), **_AS_TEXT)
     ax.set_ylim(rows[-1] + 0.6, -0.6)
     figures = groups[["estimate", "lower", "upper"]].to_numpy()
     beside = ax.secondary_yaxis("right")
@@ -137,7 +137,7 @@ def contours(
 
 def weights(curves: Iterable[tuple[Array, Array]], name: str, ax: Any) -> Any:
     [ax], stages = axes(ax, size=(5.5, 3.5)), list(curves)
-    for t, (curve, dash) in enumerate(zip(stages, cycle(DASHES))):
+    for t, (curve, dash) in enumerate(zip(stages, cycle(_DASHES))):
         grey = str(0.6 * (len(stages) - 1 - t) / len(stages))
         ax.plot(*curve, dash, color=grey, label=f"Stage {t}")
     ax.axhline(0, color="0.75", linewidth=0.8, zorder=0)
@@ -160,7 +160,9 @@ def love(table: pd.DataFrame, name: str, ax: Any) -> Any:
     ax.plot(shown["after"], rows, "o", color="black", markersize=4.5, label="After")
     ax.axvline(0.1, color="0.6", linewidth=0.8, linestyle=":", zorder=0)
     stages = [f" (stage {t})" if several else "" for t in shown["stage"]]
-    ax.set_yticks(rows, [a + b for a, b in zip(shown["covariate"], stages, strict=True)], **AS_TEXT)
+    ax.set_yticks(
+        rows, [a + b for a, b in zip(shown["covariate"], stages, strict=True)], **_AS_TEXT
+    )
     ax.set_ylim(len(rows) - 0.4, -0.6)
     cut = f" (the {len(shown)} furthest apart)" if len(shown) < len(table) else ""
     labelled(ax, f"Balance for {name}{cut}", "Absolute standardised imbalance")

@@ -6,8 +6,8 @@ no interval at all.
 """
 
 from collections.abc import Sequence
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.optimize import isotonic_regression
@@ -26,7 +26,8 @@ _PRIOR_EVENTS = 2  # A design effect that is measured on a few events is shrunk 
 _CLEARLY = 4  # In standard errors: a mean so far above zero is positive.
 
 
-class Means(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Means:
     """What is known of each chain besides its influence values. All fields have shape (k,).
 
     `low` and `high` are the limits of its possible values, and may be infinite. `rows` is the
@@ -83,7 +84,7 @@ class Means(NamedTuple):
         Graubard use it for surveys.
         """
         found = np.tile(z * np.maximum(self.errors, self.least_errors), (2, 1))
-        for j, exactness, events, n in self._counts():
+        for j, exactness, events, n in self._counts:
             width, tail = self.high[j] - self.low[j], ndtr(-z)
             lower, beyond = (
                 betaincinv(x, n - x + 1, tail) if x > 1e-3 else 0.0 for x in (events, n - events)
@@ -95,8 +96,9 @@ class Means(NamedTuple):
 
     def few_events(self, gradient: Array) -> bool:
         """Whether a combination of chains has a risk whose interval is not the normal one."""
-        return any(gradient[j] for j, *_ in self._counts())
+        return any(gradient[j] for j, *_ in self._counts)
 
+    @cached_property
     def _counts(self) -> list[tuple[int, float, float, float]]:
         """For each risk with few events: its place, the exact interval's share, events and rows."""
         found = []

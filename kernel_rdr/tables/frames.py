@@ -25,11 +25,15 @@ def as_names(names: Any) -> list[Name]:
     return sorted(names, key=str) if isinstance(names, set | frozenset) else list(names)
 
 
+def is_tuple_name(value: Any, frame: Any) -> bool:
+    """Whether a tuple names one column, as under a MultiIndex, and not several."""
+    return isinstance(value, tuple) and value in list(getattr(frame, "columns", ()))
+
+
 def per_frame(argument: str, value: Any, given: Sequence[Any]) -> list[Any]:
     """`sample_weight` or `cluster`: one name for all frames, or a name or None for each."""
     frames = len(given)
-    is_name = isinstance(value, tuple) and value in list(getattr(given[0], "columns", ()))
-    if is_name or not isinstance(value, list | tuple):
+    if is_tuple_name(value, given[0]) or not isinstance(value, list | tuple):
         return [value] * frames
     if len(value) != frames:
         raise InputError(
@@ -107,6 +111,11 @@ def read_column(frame: Any, column: Name) -> pd.Series:
     if series.dtype.is_integer() and (series.null_count() or "128" in str(series.dtype)):
         return pd.Series(series.to_list(), dtype=object)  # Floats would merge large identifiers.
     return pd.Series(series.to_numpy() if series.dtype.is_numeric() else series.to_list())
+
+
+def require_complete(column: Name, values: pd.Series) -> None:
+    if gaps := int(gaps_in(values).sum()):
+        raise InputError(f"Column {column!r} is missing in {count(gaps, 'row')}. Drop those rows.")
 
 
 def identifiers(column: Name, values: pd.Series) -> pd.Series:

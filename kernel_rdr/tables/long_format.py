@@ -19,6 +19,7 @@ from kernel_rdr.tables.frames import (
     identifiers,
     open_frame,
     read_column,
+    require_complete,
 )
 
 
@@ -90,8 +91,7 @@ def widen(data: Any, *, unit: Name, time: Name, varying: Names, incomplete: str 
 def _codes(frame: Any, column: Name, counting: bool = False) -> tuple[Array, list[Any]]:
     """Each row's position among the column's sorted values, and those values as they are named."""
     values = identifiers(column, read_column(frame, column))
-    if gaps := int(gaps_in(values).sum()):
-        raise InputError(f"Column {column!r} is missing in {count(gaps, 'row')}. Drop those rows.")
+    require_complete(column, values)
     if counting and pd.api.types.infer_dtype(values) == "string":
         values = pd.Series(pd.Categorical(values, sorted(values.unique(), key=_in_counting_order)))
     codes, distinct = pd.factorize(values, sort=True)

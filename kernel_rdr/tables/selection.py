@@ -27,7 +27,7 @@ class Selection:
     sample_weight: Name | None
     cluster: Name | None
     events: Sequence[Name] = ()
-    gaps: str = ""
+    advice: str = ""
 
 
 class Selected:
@@ -103,8 +103,8 @@ def require_rows(
     if gaps and missing == "error":
         remedy = "Impute them, or pass missing='drop' to leave those rows out."
         flags = [column for column in selection.observed if column not in selection.events]
-        if selection.gaps:
-            remedy = f"{selection.gaps} {remedy}"
+        if selection.advice:
+            remedy = f"{selection.advice} {remedy}"
         elif not flags:
             remedy += " If those rows left the study, name a column that says so with observed=."
         elif any(selection.read_after.get(column) for column in gaps):

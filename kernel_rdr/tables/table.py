@@ -32,7 +32,7 @@ class Table:
         0/1 columns in time order. A row is *followed* through k if the first k are all 1.
     events : column names
         Those of `observed` that a row is followed past if they are 0, and not 1.
-    gaps : str
+    advice : str
         What a missing value means, if it cannot be that a row left the study.
     periods : lists of column names
         `periods[k]` is measured after `observed[k]`, and is read only where that is 1.
@@ -57,7 +57,7 @@ class Table:
         sample_weight: Name | None = None,
         cluster: Name | None = None,
         missing: str = "error",
-        gaps: str = "",
+        advice: str = "",
     ) -> None:
         if missing not in ("error", "drop"):
             raise InputError(f"missing={missing!r} is not an option. Pass 'error' or 'drop'.")
@@ -74,7 +74,7 @@ class Table:
             self._read_after.update(dict.fromkeys(later, k))
         used = list(dict.fromkeys(column for names in roles.values() for column in names))
         selection = Selection(
-            used, observed, self._read_after, sample_weight, cluster, events, gaps
+            used, observed, self._read_after, sample_weight, cluster, events, advice
         )
         self._selection = selection
         self._whole: Rows[Any] = InMemory(frame)

@@ -30,6 +30,12 @@ def free_memory(device: Any = None) -> int:
     return max(0, int(min(psutil.virtual_memory().available, *_in_groups(), *_in_process(), 2**62)))
 
 
+def require_room(size: float) -> None:
+    """Fail at once, before the system would swap or end the process."""
+    if size > free_memory():
+        raise MemoryError
+
+
 def _in_groups() -> Iterator[int]:
     """The room in each control group that holds this process. Other processes use it too."""
     entries = []

@@ -154,7 +154,7 @@ def test_what_is_no_table_is_named(read, content, cause):
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_a_file_too_large_for_the_memory(read, monkeypatch, pack):
-    monkeypatch.setattr("kernel_rdr.files.formats.free_memory", lambda: 30_000)
+    monkeypatch.setattr("kernel_rdr.memory.free_memory", lambda: 30_000)
     with pytest.raises(rdr.InputError, match="too large for the memory"):
         read(pack(b"x,y\n" + b"1,2\n" * 3000))
 

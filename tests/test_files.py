@@ -337,5 +337,5 @@ def test_the_bulk_parser_agrees_with_judging_each_cell(seed, tmp_path, monkeypat
             return str(error)
 
     quick = outcome()
-    monkeypatch.setattr("kernel_rdr.files.bulk._is_plain", lambda *given: False)
+    monkeypatch.setattr("kernel_rdr.files.bulk._plain", lambda *given: None)
     assert quick == outcome()

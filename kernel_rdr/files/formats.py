@@ -11,69 +11,50 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import feather
 
 from kernel_rdr.errors import InputError, listing
 from kernel_rdr.extras import optional
 from kernel_rdr.files import r_data
-from kernel_rdr.files.spelling import Request, position_of, trimmed
-from kernel_rdr.files.text import Text
-from kernel_rdr.files.untyped import Untyped
-from kernel_rdr.memory import free_memory
+from kernel_rdr.files.bulk import Table, tabulated
+from kernel_rdr.files.encoding import as_utf8
+from kernel_rdr.files.spelling import STORED, Request, position_of, trimmed
+from kernel_rdr.files.strings import TEXT
+from kernel_rdr.files.text import Grid, record, text_grid
+from kernel_rdr.memory import require_room
 
 _COMPRESSIONS = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 _NOT_DATA = re.compile(
     r"(?i)__MACOSX/|/$|(^|/)(\.|read.?me|licen[cs]e|codebook)|\.(md|pdf|docx?|html?)$"
 )
-_SAS = bytes(12) + bytes.fromhex("c2ea8160b31411cf")
-_CELL_BYTES = 16  # A number, and its copy while the parts of a column are joined.
 
 
-class Typed(NamedTuple):
-    """A format that stores each column's type, and perhaps a label for each code."""
-
-    frame: pd.DataFrame
-    value_labels: Mapping[Any, Mapping[Any, str]] = {}
-
-
-def load(path: Path, request: Request) -> Untyped | Typed:
+def load(path: Path, request: Request) -> Table:
     """The first bytes decide, since text is often saved under the suffix `.xls`."""
-    if path.is_dir() or (path.is_file() and _starts_with(path, b"PAR1")):
+    if path.is_dir() or (path.is_file() and pa.OSFile(str(path)).read(4) == b"PAR1"):
         return _parquet(path, request)
-    _require_room(2 * path.stat().st_size if str(path) != "-" else 0)
+    require_room(2 * path.stat().st_size if str(path) != "-" else 0)
     data = _unzipped(_all_of(sys.stdin.buffer) if str(path) == "-" else path.read_bytes())
     for mark, library in _COMPRESSIONS.items():
         if re.match(mark, data):
             data = _all_of(library.open(io.BytesIO(data)))
-    old_stata = data[:1] in [bytes([v]) for v in range(104, 116)] and data[1:3] in (
-        b"\1\1",
-        b"\2\1",
-    )
-    if old_stata:
-        return _statistical("dta", io.BytesIO(data), request)
-    for marks, reader in _READERS.items():
-        if data.startswith(marks):
+    for mark, reader in _READERS.items():
+        if re.match(mark, data):
             return reader(io.BytesIO(data), request)
-    text = Text(data, request)
-    table = Untyped(text.records, request, text.cells)
-    _require_room(
-        _CELL_BYTES * len(table.chosen) * data.count(b"\n", 0, 2**20) * max(len(data) / 2**20, 1)
-    )
-    return table
-
-
-def _require_room(size: float) -> None:
-    if size > free_memory():
-        raise MemoryError
+    data = as_utf8(data, request)
+    return tabulated(text_grid(data, request), request)
 
 
 def _all_of(source: Any) -> bytes:
     """A stream, whose size shows only as it is read."""
     whole = io.BytesIO()
     while whole.write(source.read(2**24)):
-        _require_room(whole.tell())
+        require_room(whole.tell())
     return whole.getvalue()
 
 
@@ -89,75 +70,71 @@ def _unzipped(data: bytes) -> bytes:
         return _all_of(archive.open(files[0]))
 
 
-def _starts_with(path: Path, mark: bytes) -> bool:
-    with path.open("rb") as file:
-        return file.read(len(mark)) == mark
+def _typed(frame: pd.DataFrame, request: Request, labels: Mapping = {}) -> Table:
+    """A frame from a format that stores each column's type, and perhaps a label for each code."""
+    chosen = request.chosen(frame.columns)
+    columns = {name: frame.iloc[:, at].infer_objects() for name, at in chosen.items()}
+    labels = {name: labels[one.name] for name, one in columns.items() if one.name in labels}
+    for name, column in columns.items():
+        if pd.api.types.infer_dtype(column) == "string":
+            columns[name] = pa.table([column.astype("string").fillna("")], [""])[0].cast(TEXT)
+    return Table(columns, labels)
 
 
-def _parquet(source: Any, request: Request) -> Typed:
-    parquet = optional("pyarrow.parquet", "files", "Reading Parquet")
+def _parquet(source: Any, request: Request) -> Table:
+    from pyarrow import dataset, parquet  # They are slow to import.
+
     # By default, a column that names the folders would come back as categories.
-    folders = optional("pyarrow.dataset", "files", "Reading Parquet").partitioning(flavor="hive")
-    dataset = parquet.ParquetDataset(source, partitioning=folders)
-    names = dataset.schema.names
-    if not names:
+    files = parquet.ParquetDataset(source, partitioning=dataset.partitioning(flavor="hive"))
+    if not (names := files.schema.names):
         raise InputError("this folder has no Parquet files. Name a file.")
     wanted = [names[position] for position in request.chosen(names).values()]
-    _require_room(_CELL_BYTES * len(wanted) * sum(part.count_rows() for part in dataset.fragments))
-    return _arrow(dataset.read(list(dict.fromkeys(wanted))))
+    require_room(16 * len(wanted) * sum(part.count_rows() for part in files.fragments))
+    return _arrow(files.read(wanted), request)
 
 
-def _feather(source: Any, request: Request) -> Typed:
-    table = optional("pyarrow.feather", "files", "Reading Feather").read_table(source)
-    return _arrow(table.select(list(request.chosen(table.column_names).values())))
+def _feather(source: Any, request: Request) -> Table:
+    table = feather.read_table(source)
+    return _arrow(table.select(list(request.chosen(table.column_names).values())), request)
 
 
-def _arrow(table: Any) -> Typed:
-    frame = table.to_pandas(ignore_metadata=True, integer_object_nulls=True)
-    for name in (field.name for field in table.schema if "int" in str(field.type)[:4]):
-        if frame[name].dtype == object:  # Floats would merge large identifiers.
-            frame[name] = (
-                frame[name].astype(float)
-                if frame[name].dropna().abs().max() < 2**53
-                else pd.array(frame[name].tolist())
-            )
-    return Typed(frame.drop(columns="__index_level_0__", errors="ignore"))
+def _arrow(table: pa.Table, request: Request) -> Table:
+    frame = table.to_pandas(ignore_metadata=True)
+    for name in (field.name for field in table.schema if pa.types.is_integer(field.type)):
+        if table[name].null_count and frame[name].abs().max() >= 2**53:
+            frame[name] = pd.array(table[name].to_pylist())  # Floats would merge identifiers.
+    return _typed(frame.drop(columns="__index_level_0__", errors="ignore"), request)
 
 
-def _statistical(kind: str, source: Any, request: Request) -> Typed:
+def _statistical(kind: str, source: Any, request: Request) -> Table:
     """A file of Stata, SPSS or SAS. A date out of range stays the number that is stored."""
     read = getattr(optional("pyreadstat", "files", "Reading Stata, SPSS or SAS"), f"read_{kind}")
 
+    pages = request.encoding or None, request.encoding or "WINDOWS-1252"
+
     def attempt(**options: Any) -> Any:
-        for encoding, dates in product(
-            [request.encoding or None, request.encoding or "WINDOWS-1252"], (False, True)
-        ):
+        for page, raw in product(pages, [False, True]):
+            source.seek(0)
             try:
-                found = read(
-                    io.BytesIO(source.getvalue()),
-                    encoding=encoding,
-                    disable_datetime_conversion=dates,
-                    **options,
-                )
+                found = read(source, encoding=page, disable_datetime_conversion=raw, **options)
             except Exception as error:
                 failure = error
                 continue
-            if encoding != request.encoding:
+            if page != pages[0]:
                 request.notes.append("it is read as cp1252. If that is wrong, pass encoding=.")
             return found
         raise failure
 
     names = attempt(metadataonly=True)[1].column_names
     frame, meta = attempt(usecols=[names[at] for at in request.chosen(names).values()])
-    return Typed(frame, meta.variable_value_labels)
+    return _typed(frame, request, meta.variable_value_labels)
 
 
-def _workbook(source: Any, request: Request) -> Untyped:
+def _workbook(source: Any, request: Request) -> Table:
     calamine = optional("python_calamine", "files", "Reading a workbook")
     book = calamine.load_workbook(source)
     names = book.sheet_names
-    by_name = isinstance(request.sheet, str) and request.sheet in names
-    if not by_name and str(request.sheet).isdigit() and int(str(request.sheet)) < len(names):
+    if request.sheet not in names and str(request.sheet) in map(str, range(len(names))):
         names = [names[int(str(request.sheet))]]
     elif request.sheet is not None:
         names = [names[position_of(request.sheet, names, "sheet")]]
@@ -174,16 +151,17 @@ def _workbook(source: Any, request: Request) -> Untyped:
         request.notes.append(
             f"sheet {best!r} is read, and not {listing(rivals)}. Choose another with sheet=."
         )
-    return Untyped(lambda width=None: enumerate(sheets[best], start=1), request)
+    rows = [[x if isinstance(x, str) else STORED + trimmed(x) for x in row] for row in sheets[best]]
+    return tabulated(Grid(pa.array(map(record, rows), TEXT), np.arange(len(rows)) + 1), request)
 
 
-_READERS: dict[tuple[bytes, ...], Callable[[Any, Request], Untyped | Typed]] = {
-    (b"PAR1",): _parquet,
-    (b"ARROW1", b"FEA1"): _feather,
-    r_data.MARKS: lambda source, request: Typed(r_data.r_frame(source.getvalue(), request)),
-    (b"<stata_dta>",): partial(_statistical, "dta"),
-    (b"$FL2", b"$FL3"): partial(_statistical, "sav"),
-    (_SAS,): partial(_statistical, "sas7bdat"),
-    (b"HEADER RECORD*******LIB",): partial(_statistical, "xport"),
-    (b"PK\3\4", b"\xd0\xcf\x11\xe0"): _workbook,
+_READERS: dict[bytes, Callable[[Any, Request], Table]] = {
+    b"PAR1": _parquet,
+    b"ARROW1|FEA1": _feather,
+    r_data.MARK: lambda source, request: _typed(r_data.r_frame(source.read(), request), request),
+    b"<stata_dta>|[h-s][\1\2]\1": partial(_statistical, "dta"),
+    rb"\$FL[23]": partial(_statistical, "sav"),
+    rb"\0{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf": partial(_statistical, "sas7bdat"),
+    rb"HEADER RECORD\*{7}LIB": partial(_statistical, "xport"),
+    b"PK\3\4|\xd0\xcf\x11\xe0": _workbook,
 }

@@ -1,60 +1,62 @@
 """Numbers as they are written: with a decimal comma, in groups, in brackets, with a currency."""
 
 import re
-from collections.abc import Iterable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.files.strings import TEXT, mapped, matching
 
 PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[-+]?inf(?:inity)?", re.I | re.ASCII)
 #: Whatever might be a number, in any spelling.
 NUMERAL = re.compile(r"\W*\d[\d\W]*(e[-+]?\d+)?", re.IGNORECASE)
-
+CURRENCIES = "$€£¥₹"
 _CHARACTERS = {
     **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},  # Full-width forms.
     **dict.fromkeys(map(ord, "\u2212\u2012\u2013"), ord("-")),
     **dict.fromkeys(map(ord, "\xa0\u2009\u202f\u2019'"), ord(" ")),
 }
-_CURRENCY = re.compile(r"\s*[$€£¥₹]\s*")
 _BY_DECIMAL_MARK = {
-    mark: re.compile(
-        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:(?:[{group}]\d\d)*[{group}]\d{{3}})+)(?:[{mark}]\d*)?"
-        rf"|[{mark}]\d+)(?:e[-+]?\d+)?",
-        re.I | re.ASCII,
-    )
+    mark: rf"(?i)^[-+]?(((\d+|[1-9]\d{{0,2}}(([{group}]\d\d)*[{group}]\d{{3}})+)([{mark}]\d*)?"
+    rf"|[{mark}]\d+)(e[-+]?\d+)?|inf(inity)?)$"
     for mark, group in ((".", ", "), (",", ". "))
 }
 
 
-def bare(text: str) -> str:
+def bare(texts: pa.Array) -> pa.Array:
     """With a leading sign, ASCII characters and no currency."""
-    text, priced = _CURRENCY.subn("", text.translate(_CHARACTERS).strip(), count=1)
-    if priced and text == "-":  # The zero of Excel's accounting format.
-        return "0"
-    if text.startswith("(") and text.endswith(")"):
-        return "-" + text[1:-1].strip()
-    return "-" + text[:-1] if text.endswith("-") else text
+
+    def one(text: str) -> str:
+        text, priced = re.subn(rf"\s*[{CURRENCIES}]\s*", "", text.translate(_CHARACTERS), count=1)
+        if (text := text.strip()) == "-" and priced:  # The zero of Excel's accounting format.
+            return "0"
+        if text.startswith("(") and text.endswith(")"):
+            return "-" + text[1:-1].strip()
+        return "-" + text[:-1] if text.endswith("-") else text
+
+    return mapped(one, texts, matching(texts, r"[^ -~]|[$(']|^ |[- ]$"))
 
 
-def currencies(texts: Iterable[str]) -> list[str]:
-    return sorted({sign.strip() for sign in _CURRENCY.findall("".join(texts))})
+def fits(numerals: pa.Array) -> dict[str, Array]:
+    """By decimal mark, which bare texts are numbers under it. `1,234` is one under either."""
+    return {mark: matching(numerals, rule) for mark, rule in _BY_DECIMAL_MARK.items()}
 
 
-def marks(numeral: str) -> frozenset[str]:
-    """The decimal marks under which a bare text is a number. `1,234` is one under either."""
-    found = frozenset(mark for mark, rule in _BY_DECIMAL_MARK.items() if rule.fullmatch(numeral))
-    return found or frozenset(".," if PLAIN.fullmatch(numeral) else "")
+def plain(numerals: pa.Array, mark: str) -> pa.Array:
+    """Bare texts as a program writes them."""
+    ungrouped = pc.replace_substring_regex(numerals, "[ ,]" if mark == "." else "[ .]", "")
+    return pc.replace_substring(ungrouped, ",", ".")
 
 
-def plain(numeral: str, mark: str) -> str:
-    """A bare text as Python reads it."""
-    return numeral.replace(" ", "").replace("," if mark == "." else ".", "").replace(",", ".")
-
-
-def shown_marks(cells: Iterable[object]) -> set[str]:
+def shown_marks(cells: list[str]) -> set[str]:
     """The decimal marks that some of these cells can only have."""
-    found = {marks(bare(c)) for c in cells if isinstance(c, str) and ("." in c or "," in c)}
-    return {mark for mark in ".," if frozenset(mark) in found}
+    under = fits(bare(pa.array([cell for cell in cells if "." in cell or "," in cell], TEXT)))
+    return {mark for mark, other in (".,", ",.") if (under[mark] & ~under[other]).any()}
 
 
-def looks_grouped(numerals: Iterable[str]) -> bool:
-    """`950` beside `45.000`: a writer of decimals would pad both, or neither."""
-    numerals = list(numerals)
-    return any("." not in x for x in numerals) and any(re.search(r"\.\d\d0$", x) for x in numerals)
+def narrowed(numbers: Array) -> Array:
+    """As integers, if they all are whole."""
+    whole = len(numbers) and numbers[0].is_integer() and (numbers.round() == numbers).all()
+    return numbers.astype(np.int64) if whole and np.abs(numbers).max() < 2**53 else numbers

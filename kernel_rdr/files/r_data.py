@@ -9,8 +9,7 @@ from kernel_rdr.errors import InputError, listing
 from kernel_rdr.extras import optional
 from kernel_rdr.files.spelling import Request, position_of
 
-SAVED = (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n")
-MARKS = (*SAVED, b"X\n\0\0\0", b"A\n2\n", b"A\n3\n")
+MARK = b"RD[XA][23]\n|X\n\0\0\0|A\n[23]\n"
 
 
 def r_frame(data: bytes, request: Request) -> pd.DataFrame:
@@ -18,9 +17,7 @@ def r_frame(data: bytes, request: Request) -> pd.DataFrame:
     rdata = optional("rdata", "files", "Reading a file of R")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # It warns of each class that it takes for its base class.
-        parsed = rdata.parser.parse_data(
-            data, extension=".rda" if data.startswith(SAVED) else ".rds"
-        )
+        parsed = rdata.parser.parse_data(data, extension=".rda" if data[:2] == b"RD" else ".rds")
         found: Any = rdata.conversion.convert(parsed, default_encoding=request.encoding or "utf-8")
     objects = found if isinstance(found, dict) else {"data": found}
     frames = {str(name): one for name, one in objects.items() if isinstance(one, pd.DataFrame)}

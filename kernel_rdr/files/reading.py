@@ -7,18 +7,15 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from kernel_rdr.errors import InputError, listing, suggestion
 from kernel_rdr.extras import MissingExtra
-from kernel_rdr.files.bulk import parsed
-from kernel_rdr.files.cells import Cells, narrowed
-from kernel_rdr.files.formats import Typed, load
-from kernel_rdr.files.numerals import PLAIN, shown_marks
-from kernel_rdr.files.spelling import Request, folded, position_of
-from kernel_rdr.files.totals import rows_of_data
-from kernel_rdr.files.untyped import Untyped
+from kernel_rdr.files.cells import judged
+from kernel_rdr.files.formats import load
+from kernel_rdr.files.numerals import PLAIN
+from kernel_rdr.files.spelling import Request, folded
+from kernel_rdr.files.totals import without_totals
 from kernel_rdr.tables.frames import Names, as_names
 
 
@@ -71,92 +68,36 @@ def read_table(
     if not isinstance(path, str | PathLike):
         raise InputError(f"read_table takes a file's path, not a {type(path).__name__}.")
     wanted = None if columns is None else as_names(columns)
-    gaps = na_values if isinstance(na_values, Mapping) else as_names(na_values)
-    lists = as_names(categorical), as_names(verbatim), gaps
+    gaps = na_values if isinstance(na_values, Mapping) else {None: na_values}
+    lists = as_names(categorical), as_names(verbatim), {x: as_names(gaps[x]) for x in gaps}
     if not all(isinstance(row, int) and row > 0 for row in as_names(skip_rows)):
         raise InputError(f"skip_rows={skip_rows!r} must be the numbers of rows, such as 2 and 3.")
     options = sheet, encoding, separator, decimal, set(as_names(skip_rows))
     request, file = Request(wanted, *lists, *options), Path(path)  # type: ignore[arg-type]
     with _blamed_on(file):
-        loaded = load(file.expanduser(), request)
-        if isinstance(loaded, Untyped):
-            frame = _from_untyped(loaded, request, keep_totals)
-        else:
-            frame = _from_typed(loaded, request)
+        table = load(file.expanduser(), request)
+        labels, columns = table.value_labels, judged(table, request)
+        finished = {name: _finished(name, x, labels.get(name, {}), request) for name, x in columns}
+        frame = pd.DataFrame(finished, copy=False)
+        if table.grid and not keep_totals:
+            frame = without_totals(frame, table.grid, request.notes)
+    if shown := {
+        name: x for name, x in labels.items() if not all(map(PLAIN.fullmatch, x.values()))
+    }:
+        frame.attrs["value_labels"] = shown
     for code in dict.fromkeys(code for name in frame for code in request.gaps(name)):
-        columns = [name for name in frame if code in request.gaps(name)]
-        if not any((name, folded(code)) in request.matched for name in columns):
+        if not any((name, folded(code)) in request.matched for name in frame):
             request.notes.append(f"the code {code!r} of na_values= matches no cell. Check it.")
     for note in dict.fromkeys(request.notes):
         warnings.warn(f"{file.name}: {note}", UserWarning, stacklevel=2)
     return frame
 
 
-def _from_untyped(table: Untyped, request: Request, keep_totals: bool) -> pd.DataFrame:
-    def place(row: int) -> str:
-        return f"{table.unit} {table.lines[row]}"
-
-    _resolve(request, list(table.chosen))
-    marks = shown_marks(cell for cells in table.head for cell in cells[:200])
-    if table.unit == "line":
-        columns = parsed(table, request, min(marks) if len(marks) == 1 else None)
-    else:
-        rows = list(table.body())
-        columns = {name: [cells[at] for cells in rows] for name, at in table.chosen.items()}
-    for name, values in columns.items():
-        cells = Cells(name, values, request, place, marks)
-        if isinstance(values, np.ndarray):
-            judged = narrowed(values)
-        else:
-            judged = cells.verbatim() if name in request.verbatim else cells.parsed()
-        columns[name] = _finished(name, judged, {}, request)
-    frame = pd.DataFrame(columns, copy=len(table.lines) < len(columns))
-    if keep_totals or (kept := rows_of_data(frame, table.words, place)) == len(frame):
-        return frame
-    request.notes.append(
-        f"{place(kept)} is the sum of those above it, or their mean, and the rows from there are "
-        "left out. To keep them, pass keep_totals=True."
-    )
-    return frame.iloc[:kept].apply(lambda own: narrowed(own.values) if own.dtype == float else own)
-
-
-def _from_typed(typed: Typed, request: Request) -> pd.DataFrame:
-    chosen, columns, shown = request.chosen(typed.frame.columns), {}, {}
-    _resolve(request, list(chosen))
-    for name, position in chosen.items():
-        column = typed.frame.iloc[:, position]
-        shown[name] = labels = typed.value_labels.get(column.name, {})
-        if pd.api.types.infer_dtype(column) == "string":
-            cells = Cells(name, column, request, lambda row: f"row {row + 1}")
-            column = cells.verbatim() if name in request.verbatim else cells.parsed()
-        columns[name] = _finished(name, column.infer_objects(), labels, request)
-    frame = pd.DataFrame(columns)
-    if shown := {
-        name: labels
-        for name, labels in shown.items()
-        if labels and not all(map(PLAIN.fullmatch, labels.values()))
-    }:
-        frame.attrs["value_labels"] = shown
-    return frame
-
-
-def _resolve(request: Request, names: list[Any]) -> None:
-    """Respell the options' columns as the frame will have them."""
-    request.categorical = [names[position_of(name, names)] for name in request.categorical]
-    request.verbatim = [names[position_of(name, names)] for name in request.verbatim]
-    if isinstance(gaps := request.na_values, Mapping):
-        request.na_values = {
-            name and names[position_of(name, names)]: as_names(gaps[name]) for name in gaps
-        }
-
-
 def _finished(name: Any, column: Any, labels: Mapping, request: Request) -> Any:
     """Codes stay numbers, as in Stata and SPSS, unless the column is declared categorical."""
     for code in request.gaps(name) if column.dtype.kind in "iuf" else ():
-        if (
-            PLAIN.fullmatch(str(code))
-            and (coded := pd.Series(column == float(code)).fillna(False)).any()
-        ):
+        coded = pd.Series(column).isin([float(code)] if PLAIN.fullmatch(str(code)) else [])
+        if coded.any():
             column = pd.Series(column).mask(coded)
             request.matched.add((name, folded(code)))
     present = column.dropna().unique().tolist() if labels else []
@@ -165,10 +106,8 @@ def _finished(name: Any, column: Any, labels: Mapping, request: Request) -> Any:
         # R exports a factor of numbers as the codes 1, 2, ..., with the numbers as labels.
         column, used = pd.to_numeric(column.map(used)), {}
     if name in request.categorical or name in request.verbatim:
-        if used:
-            return column.map({code: used.get(code, str(code)) for code in present}).astype(
-                "category"
-            )
+        names = {code: used.get(code, str(code)) for code in present}
+        column = column.map(names) if used else pd.Series(column)
         whole = pd.api.types.is_float_dtype(column) and (column.dropna() % 1 == 0).all()
         return (column.astype("Int64") if whole else column).astype("category")
     if used and len(present) > 2 and request.columns is not None:

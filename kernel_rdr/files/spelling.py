@@ -1,16 +1,20 @@
-"""When two pieces of text mean the same, and how a file's doubts are voiced."""
+"""When two pieces of text mean the same, and which columns the caller means."""
 
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from functools import partial
 from typing import Any
 
 from kernel_rdr.errors import InputError, listing, suggestion
 
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+#: Unicode keeps these characters for a program's own use. One goes before a cell that a workbook
+#: stores as a number or a date, and the other replaces a byte that cannot be decoded.
+STORED, DAMAGED = "\ufdd0", "\ufdd1"
+_INVISIBLE = str.maketrans(DAMAGED, "\ufffd", "\u200b\u200e\u200f\u2060\ufeff" + STORED)
 
 
 @dataclass
@@ -18,9 +22,9 @@ class Request:
     """The arguments of `read_table`, and the notes that reading has left for the caller."""
 
     columns: Sequence[Any] | None
-    categorical: Sequence[Any]
-    verbatim: Sequence[Any]
-    na_values: Sequence[Any] | Mapping[Any, Sequence[Any]]
+    categorical: list[Any]
+    verbatim: list[Any]
+    na_values: Mapping[Any, Sequence[Any]]
     sheet: str | int | None
     encoding: str | None
     separator: str | None
@@ -32,37 +36,36 @@ class Request:
 
     def gaps(self, column: Any) -> Sequence[Any]:
         """What the caller says is missing in this column."""
-        given = self.na_values
-        return (
-            [*given.get(None, ()), *given.get(column, ())] if isinstance(given, Mapping) else given
-        )
+        return [*self.na_values.get(None, ()), *self.na_values.get(column, ())]
 
     def matches(self, cells: Sequence[Any]) -> int:
         """How many of the wanted names are among these cells."""
         return len(set(map(folded, self.columns)) & set(map(folded, cells))) if self.columns else 0
 
     def chosen(self, names: Sequence[Any]) -> dict[Any, int]:
-        """The columns to read: the name that each will have, and its position among `names`."""
+        """Each column to read, and its position among `names`. The options are respelt to match."""
         names = [trimmed(name) for name in names]
-        if self.columns is not None:
-            found: dict[Any, int] = {}
-            spellings: dict[int, Any] = {}
-            for name, at in positions_of(self.columns, names):
-                if found.setdefault(name, at) == at and spellings.setdefault(at, name) != name:
-                    raise InputError(f"{name!r} names a column a second time. Spell it one way.")
-            return found
-        if twice := sorted(name for name, uses in Counter(names).items() if name and uses > 1):
-            raise InputError(
-                f"several columns are named {listing(twice)}. Rename them, or ask for others "
-                "with columns=."
-            )
-        return {name: position for position, name in enumerate(names) if name}
+        if self.columns is None:
+            found = {name: position for position, name in enumerate(names) if name}
+            if twice := sorted(name for name, uses in Counter(names).items() if name and uses > 1):
+                raise InputError(
+                    f"several columns are named {listing(twice)}. Rename them, or ask for others "
+                    "with columns=."
+                )
+        else:
+            found = dict(positions_of(self.columns, names))
+            if again := found.keys() - {at: name for name, at in found.items()}.values():
+                raise InputError(
+                    f"{listing(again)} names a column a second time. Spell it one way."
+                )
+        own = partial(_as_among, list(found))
+        self.categorical, self.verbatim = own(self.categorical), own(self.verbatim)
+        self.na_values = dict(zip(own(self.na_values), self.na_values.values(), strict=True))
+        return found
 
-    def doubt(self, message: str) -> None:
-        """A column that cannot be read stops only a caller who asked for it."""
-        if self.columns is not None:
-            raise InputError(message)
-        self.notes.append(f"{message} It is left as text.")
+
+def _as_among(names: list[Any], listed: Iterable[Any]) -> list[Any]:
+    return [name and names[position_of(name, names)] for name in listed]
 
 
 def trimmed(cell: Any) -> str:
@@ -80,15 +83,14 @@ def folded(cell: Any) -> str:
 
 def positions_of(wanted: Sequence[Any], names: Sequence[str]) -> Iterator[tuple[Any, int]]:
     """A name that no column has may be a pattern, as `x*` is, or several names."""
-    exact, keys = {name: at for at, name in enumerate(names)}, list(map(folded, names))
-    asked, known, unique = set(map(folded, wanted)), set(keys), len(exact) == len(names)
+    keys, asked, uses = list(map(folded, names)), set(map(folded, wanted)), Counter(names)
+    exact, known = {name: at for at, name in enumerate(names) if uses[name] == 1}, set(keys)
     for name in wanted:
         parts = [] if folded(name) in known else re.split(r"[,\s]+", folded(name))
         hits = [[at for at, key in enumerate(keys) if key and fnmatchcase(key, p)] for p in parts]
-        if hits and all(hits):
-            yield from ((names[at], at) for some in hits for at in some if keys[at] not in asked)
-        else:
-            yield name, exact[name] if unique and name in exact else position_of(name, names)
+        matched = [names[at] for some in hits for at in some if keys[at] not in asked]
+        for one in matched if hits and all(hits) else [name]:
+            yield one, exact[one] if one in exact else position_of(one, names)
 
 
 def position_of(name: Any, names: Sequence[Any], kind: str = "column") -> int:

@@ -1,0 +1,104 @@
+"""Finding the table in rows of cells: its header, the rows of data, and what is below them."""
+
+import re
+from itertools import takewhile
+from statistics import median
+
+import numpy as np
+import pyarrow.compute as pc
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.errors import InputError, count
+from kernel_rdr.files.numerals import NUMERAL
+from kernel_rdr.files.spelling import Request, trimmed
+from kernel_rdr.files.strings import matching
+from kernel_rdr.files.text import Grid
+from kernel_rdr.files.totals import SUMMARY
+
+_HEAD_ROWS, _HEAD_BYTES = 200, 200_000
+_YEAR = re.compile(r"(19|20)\d\d")
+
+
+def laid_out(grid: Grid, request: Request) -> tuple[list[str], list[list[str]], Grid]:
+    """The header, the cells of the first rows of data, and all those rows."""
+    rows = np.flatnonzero(_filled(grid) & ~np.isin(grid.numbers, list(request.skip_rows)))
+    if not len(rows):
+        raise InputError("it is empty. Check that the export finished.")
+    sizes = np.cumsum(pc.binary_length(grid.records.take(rows[:_HEAD_ROWS])))
+    head = list(map(grid.cells, rows[:_HEAD_ROWS][: np.searchsorted(sizes, _HEAD_BYTES) + 4]))
+    at = _header_position(head, request)
+    start, header, head, rows = rows[at], head[at], head[at + 1 :], rows[at + 1 :]
+    for extra in [j + 1 for j, cells in enumerate(head[:2]) if '{"ImportId"' in cells[0]]:
+        head, rows = head[extra:], rows[extra:]
+        request.notes.append("the rows below the header are Qualtrics' own, and are left out.")
+    if grid.separator != "," and _has_row_names(header, head):  # A decimal comma looks the same.
+        header = ["", *header]
+        request.notes.append(
+            "the header is one cell short, so the first column is read as row names."
+        )
+    rows = rows[np.asarray(pc.not_equal(grid.records, grid.records[start]))[rows]]  # Joined files.
+    rows = _without_remarks(grid, rows, header, head, request)
+    if not len(rows):
+        raise InputError(f"no data follow the header in {grid.place(start)}. Check the export.")
+    in_one_run = rows[-1] - rows[0] < len(rows)
+    records = grid.records[rows[0] : rows[-1] + 1] if in_one_run else grid.records.take(rows)
+    return header, head, grid._replace(records=records, numbers=grid.numbers[rows])
+
+
+def _filled(grid: Grid) -> Array:
+    """Neither empty nor a ruled line. Dashes alone are data only in a table that has + too."""
+    blank = re.escape(grid.separator) + r'"\s\pZ'
+    strokes = rf"[{blank}\-=_*:|+]*"
+    if matching(grid.records[:_HEAD_ROWS], rf"(^|[{blank}])\++[{blank}]").any():
+        strokes = f"{strokes}[-=_*]{{3}}{strokes}|[{blank}]*"
+    return ~matching(grid.records, f"^({strokes})$")
+
+
+def _without_remarks(
+    grid: Grid, rows: Array, header: list[str], head: list[list[str]], request: Request
+) -> Array:
+    """Rows at the end are no data if they are short, set apart, or words where numbers belong."""
+
+    def is_remark(at: int, apart: bool = True) -> bool:
+        filled = [(j, text) for j, text in enumerate(map(trimmed, grid.cells(at))) if text]
+        (j, text), alone = (filled or [(0, "")])[0], len(filled) == 1
+        if NUMERAL.fullmatch(text) or not any(header[1:]) or not (alone or SUMMARY.match(text)):
+            return False
+        above = [bool(NUMERAL.fullmatch(trimmed(row[j]))) for row in head if j < len(row)]
+        misplaced = 2 * sum(above) > len(above) and (len(text) > 12 or bool(SUMMARY.match(text)))
+        return any(header[len(grid.cells(at)) :]) or misplaced or (alone and apart and " " in text)
+
+    for end in range(len(rows) - len(list(takewhile(is_remark, rows[::-1]))), len(rows)):
+        if is_remark(at := rows[end], apart=end > 0 and at > rows[end - 1] + 1):
+            request.notes.append(
+                f"{count(len(rows) - end, grid.unit)} at the end, from {grid.place(at)} "
+                f"({trimmed(' '.join(grid.cells(at)))[:40]!r}), left out as totals or notes."
+            )
+            return rows[:end]
+    return rows
+
+
+def _has_row_names(header: list[str], body: list[list[str]]) -> bool:
+    """R's `write.table` heads them with no cell."""
+    longer = all(len(cells) == len(header) + 1 for cells in body)
+    distinct = len({cells[0] for cells in body}) == len(body)
+    return longer and distinct and any(trimmed(cells[-1]) for cells in body)
+
+
+def _header_position(head: list[list[str]], request: Request) -> int:
+    """The row with most of the wanted names; else the fullest row of words before the data."""
+    found = [request.matches(cells) for cells in head]
+    texts = [[text for cell in cells if (text := cell.strip())] for cells in head]
+    sizes, usual = list(map(len, texts)), median(map(len, texts))
+    if any(found):
+        return max(range(len(head)), key=lambda at: (found[at], sizes[at] > usual / 2))
+    numerals = [sum(bool(NUMERAL.fullmatch(text)) for text in row) for row in texts]
+    data = next((at for at, size in enumerate(sizes) if size >= usual and numerals[at]), len(head))
+    above = [at for at in range(data) if sizes[at] > usual / 2 and not numerals[at]]
+    if above:
+        return max(above, key=sizes.__getitem__)
+    years = [x for row in texts[data : data + 1] for x in map(trimmed, row) if _YEAR.fullmatch(x)]
+    by_year = len(years) > max(1, usual / 2) and years == sorted(set(years))  # `land, 2019, 2020`
+    if data == len(head) or (numerals[data] > sizes[data] / 2 and not by_year):
+        raise InputError("it has no header. Add a first row with the columns' names.")
+    return data

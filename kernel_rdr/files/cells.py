@@ -126,7 +126,9 @@ class _Cells:
         ranges = matching(written, "-$").any() or matching(written, r"\)$").all()
         if ranges and not signs and not matching(written, "[.,]").any():
             return None
-        texts = pc.if_else(kept, numerals.bare(self._texts), "0")
+        flags = matching(self._cells, STORED + "(True|False)")  # Among numbers, they are 1 and 0.
+        texts = mapped(lambda flag: str(int(flag == "True")), numerals.bare(self._texts), flags)
+        texts = pc.if_else(kept, texts, "0")
         fits, stored = numerals.fits(texts), matching(self._cells, STORED)
         if (words := ~fits["."] & ~fits[","]).any():
             rows = words[self._codes].sum()
@@ -147,7 +149,7 @@ class _Cells:
             return None
         plain = pc.if_else(stored, texts, numerals.plain(texts, mark))
         numbers = np.where(kept, plain.cast(pa.float64()), np.nan)
-        if (np.abs(numbers) >= 2**53).any() and not (stored | matching(plain, r".\D")).any():
+        if (np.abs(numbers) >= 2**53).any() and not (stored | matching(plain, "(?i)[.ei]")).any():
             return None  # Long identifiers, which floats would merge.
         zeros = among(self._keys, ["none", "nil"]) & ~self._declared & (np.nanmin(numbers) > 0)
         self._note_missing(zeros, "If it means zero, replace it, or")

@@ -13,7 +13,7 @@ from kernel_rdr.errors import InputError, listing, suggestion
 from kernel_rdr.extras import MissingExtra
 from kernel_rdr.files.cells import judged
 from kernel_rdr.files.formats import load
-from kernel_rdr.files.numerals import PLAIN
+from kernel_rdr.files.numerals import PLAIN, narrowed
 from kernel_rdr.files.spelling import Request, folded
 from kernel_rdr.files.totals import without_totals
 from kernel_rdr.tables.frames import Names, as_names
@@ -108,7 +108,10 @@ def _finished(name: Any, column: Any, labels: Mapping, request: Request) -> Any:
     if name in request.categorical or name in request.verbatim:
         names = {code: used.get(code, str(code)) for code in present}
         column = column.map(names) if used else pd.Series(column)
-        whole = pd.api.types.is_float_dtype(column) and (column.dropna() % 1 == 0).all()
+        whole = (
+            pd.api.types.is_float_dtype(column)
+            and narrowed(column.dropna().values).dtype.kind == "i"
+        )
         return (column.astype("Int64") if whole else column).astype("category")
     if used and len(present) > 2 and request.columns is not None:
         request.notes.append(

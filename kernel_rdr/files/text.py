@@ -14,7 +14,7 @@ from kernel_rdr.files.spelling import Request
 from kernel_rdr.files.strings import TEXT
 
 _SEPARATORS = "\t;|,"  # On a tie the earlier wins, since commas also occur in numbers.
-_QUOTED = r' *("(?:[^"]++|"")*+") *'
+_QUOTED = r'"(?:[^"]++|"")*+"'
 _MARKUP = re.compile(r'(?i)\s*(?:\[\s*[{\[]|\{\s*"|(<)[!?]?(doctype|html|table|xml|me?ta))')
 
 
@@ -28,7 +28,11 @@ class Grid(NamedTuple):
     has_breaks: bool = True  # Whether a cell may hold a line break.
 
     def cells(self, at: Any) -> list[str]:
-        return _cells(self.records[at].as_py()[:-1], self.separator)
+        text, end = self.records[at].as_py()[:-1], re.escape(self.separator)
+        if '"' not in text:
+            return text.split(self.separator)
+        cells = re.findall(f"(?:({_QUOTED})|([^{end}]*)){end}", text + self.separator)
+        return [quoted[1:-1].replace('""', '"') + bare for quoted, bare in cells]
 
     def place(self, at: Any) -> str:
         return f"{self.unit} {self.numbers[at]}"
@@ -82,37 +86,35 @@ def _tidied(data: bytes, separator: str) -> tuple[bytes, Array]:
             )
         return cell[1] or b'"%s"' % cell[2].replace(b'"', b'""')  # As in `"Fine" she said`.
 
-    if separator == " " and (data[0] == 32 or any(run in data for run in (b"  ", b"\n ", b" \n"))):
-        data = re.sub(rb'(?m)((?<!\S)"[^"]*")|^ +| +(?= |$)', lambda found: found[1] or b"", data)
+    if separator == " " and (
+        data[0] == 32 or any(x in data for x in (b"\t", b"  ", b"\n ", b" \n"))
+    ):
+        runs = rb'(?m)((?<!\S)"[^"]*")|^[ \t]+|[ \t]+$|([ \t]+)'
+        data = re.sub(runs, lambda found: b" " if found[2] else found[1] or b"", data)
     quotes, codes, end = _positions(data, b'"'), np.frombuffer(data, np.uint8), re.escape(separator)
     outside = codes[quotes[::2] - 1].tobytes() + codes[1:][quotes[1::2]].tobytes()
     if len(quotes) % 2 == 0 and not outside.translate(None, f'{separator}\n"'.encode()):
         return data, quotes
-    cell = (
-        rf'(?<![^{end}\n])(?=[^{end}\n"]*+")(?:{_QUOTED}(?=[{end}\n])|((?:"[^"\n]*")?[^{end}\n]*))'
-    )
+    with_a_mark = rf'(?<![^{end}\n])(?=[^{end}\n"]*+")'
+    cell = rf'{with_a_mark}(?: *({_QUOTED}) *(?=[{end}\n])|((?:"[^"\n]*")?[^{end}\n]*))'
     return (data := re.sub(cell.encode(), requoted, data)), _positions(data, b'"')
-
-
-def _cells(record: str, separator: str) -> list[str]:
-    if '"' not in record:
-        return record.split(separator)
-    end = re.escape(separator)
-    cells = re.findall(f"(?:{_QUOTED}|([^{end}]*)){end}", record + separator)
-    return [quoted[1:-1].replace('""', '"') + bare for quoted, bare in cells]
 
 
 def _separator(head: str) -> str:
     """The one that splits the most lines into the same number of cells."""
+    edge = rf"[^{_SEPARATORS} \n]"
+    quoted = f"(?<!{edge}){_QUOTED}(?!{edge})"
+    head = re.sub(quoted, lambda cell: "".join(re.findall(edge, cell[0][1:-1])) or "_", head)
     lines = [line for line in head.split("\n")[:200] if line.strip()]
-    rows = {sep: [_cells(line, sep) for line in lines] for sep in _SEPARATORS}
-    rows[" "] = [_cells(" ".join(line.split()), " ") for line in lines]
 
-    def agreeing(separator: str) -> int:
-        return max(Counter(n for n in map(len, rows[separator]) if n > 1).values(), default=0)
+    def agreeing(separator: str | None) -> tuple[int, int]:
+        """How many lines have the commonest width, and that width."""
+        widths = Counter(len(line.split(separator)) for line in lines)
+        return max(((n, width) for width, n in widths.items() if width > 1), default=(0, 1))
 
-    best = max(_SEPARATORS, key=agreeing)
-    spaced = any(PLAIN.fullmatch(cell) for row in rows[" "][1:10] for cell in row)
-    if spaced and len(rows[" "][0]) > 1 and agreeing(" ") + 2 >= len(lines) > 2 * agreeing(best):
+    best, (spaced, width) = max(_SEPARATORS, key=lambda one: agreeing(one)[0]), agreeing(None)
+    # A column of labels such as `Grade 2` has spaces too, but not in its header.
+    words = " ".join(lines[1:10]).split() if width > 2 or " " in "".join(lines[:1]).strip() else []
+    if any(map(PLAIN.fullmatch, words)) and spaced + 2 >= len(lines) > 2 * agreeing(best)[0]:
         return " "
-    return best if agreeing(best) else ";"  # One column, in which a comma is no separator.
+    return best if agreeing(best)[0] else ";"  # One column, in which a comma is no separator.

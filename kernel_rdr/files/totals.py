@@ -13,7 +13,9 @@ from kernel_rdr.files.strings import matching
 from kernel_rdr.files.text import Grid
 
 _SUMS = "(?:grand |sub-?)?totals?|sum|summe|gesamt"
-_FURTHER = r"n|count|min(?:imum)?|max(?:imum)?|st(?:d|andard)?\.? ?dev(?:iation)?|sd|std"
+_FURTHER = (
+    r"n(?![/.][ad])|count|min(?:imum)?|max(?:imum)?|st(?:d|andard)?\.? ?dev(?:iation)?|sd|std"
+)
 SUMMARY = re.compile(
     rf"(?i)^\W*(?:(?P<sum>{_SUMS})|(?P<mean>mean|average|avg)|(?P<median>median)|{_FURTHER})\b"
 )

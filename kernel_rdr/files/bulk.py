@@ -39,9 +39,10 @@ def tabulated(grid: Grid, request: Request) -> Table:
     chosen, marks = request.chosen(header), shown_marks([x for row in head for x in row[:200]])
     usual = min(marks) if len(marks) == 1 else None if grid.separator == ";" else "."
     mark, labels = request.decimal or usual, request.categorical + request.verbatim
-    require_room(grid.records.nbytes + 16 * len(chosen) * len(grid.records))
     firsts = {at: [row[at].strip() for row in head if at < len(row)] for at in chosen.values()}
     types = {at: TEXT if name in labels else _type(firsts[at], mark) for name, at in chosen.items()}
+    text = grid.records.nbytes * list(types.values()).count(TEXT) / len(header)
+    require_room(text + 16 * len(types) * len(grid.records))  # Arrow's copy, and the frame's.
     found = _parsed(grid, header, types, mark)
     for at in (at for at in types if types[at] != TEXT):
         found[at] = _plain(found[at], grid, at, firsts[at], mark)

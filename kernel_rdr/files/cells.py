@@ -16,7 +16,7 @@ from kernel_rdr.errors import InputError, count, listing
 from kernel_rdr.files import numerals
 from kernel_rdr.files.bulk import Table
 from kernel_rdr.files.spelling import DAMAGED, STORED, Request, folded, trimmed
-from kernel_rdr.files.strings import TEXT, among, mapped, matching
+from kernel_rdr.files.strings import TEXT, among, mapped, matching, selected
 from kernel_rdr.tables.columns import has_strays
 
 _DASHES = ["-", "--", "\u2013", "\u2014"]
@@ -68,7 +68,7 @@ class _Cells:
         """A column that cannot be read stops only a caller who asked for it."""
         if self._name in self._request.verbatim:
             return self._spread(self._texts, ~among(self._texts, [""])).astype("category")
-        codes = self._keys.filter(self._declared).to_pylist()
+        codes = selected(self._keys, self._declared).to_pylist()
         self._request.matched |= {(self._name, code) for code in codes}
         try:
             values = self._values()
@@ -99,7 +99,7 @@ class _Cells:
         """Spellings that fold alike become the commonest of them."""
         texts, levels = self._texts, self._present | self._levels_among_gaps()
         # With one key, the case is all that the column says, as in the genotypes AA, Aa and aa.
-        if len(self._keys.filter(levels).unique()) in (1, levels.sum()):
+        if len(selected(self._keys, levels).unique()) in (1, levels.sum()):
             return self._spread(texts, levels)
         groups: dict[str, Counter[str]] = {}
         keys, uses = self._keys.to_pylist(), np.bincount(self._codes)
@@ -120,7 +120,7 @@ class _Cells:
         return levels
 
     def _numbers(self, kept: Array) -> Array | None:
-        written, name = self._texts.filter(kept), self._name
+        written, name = selected(self._texts, kept), self._name
         signs = [sign for sign in numerals.CURRENCIES if matching(written, f"[{sign}]").any()]
         # Among whole numbers, `50-` is the start of a range and `(1)` a label.
         ranges = matching(written, "-$").any() or matching(written, r"\)$").all()
@@ -193,7 +193,7 @@ class _Cells:
         return self._table.grid.place(row) if self._table.grid else f"row {row + 1}"
 
     def _listing(self, where: Array, most: int = 8) -> str:
-        return listing(self._texts.filter(where).to_pylist(), most)
+        return listing(selected(self._texts, where).to_pylist(), most)
 
     def _note_missing(self, words: Array, otherwise: str) -> None:
         if words.any():

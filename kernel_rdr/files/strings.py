@@ -26,7 +26,11 @@ def among(texts: pa.Array, values: Iterable[str]) -> Array:
     return np.asarray(pc.is_in(texts, pa.array(values, TEXT)))
 
 
+def selected(texts: pa.Array, where: Array) -> pa.Array:
+    return texts.filter(pa.array(where))
+
+
 def mapped(function: Callable[[str], str], texts: pa.Array, where: Array) -> pa.Array:
     """Python is slow, so it sees only the texts `where` it could change something."""
-    changed = list(map(function, texts.filter(where).to_pylist())) if where.any() else []
+    changed = list(map(function, selected(texts, where).to_pylist())) if where.any() else []
     return pc.replace_with_mask(texts, where, pa.array(changed, TEXT)) if changed else texts

@@ -321,7 +321,9 @@ def files(args):
     frames = {
         "1,000,000 rows of 12 columns": long,
         "the same, rounded and with quoted text": mixed,
+        "the same, rounded and with identifiers": mixed.assign(x1="P" + long.index.astype(str)),
         "100 rows of 20,000 columns": pd.DataFrame(rng.normal(size=(100, 20_000))).add_prefix("x"),
+        "the same, of words": pd.DataFrame(rng.choice(["AA", "AG"], (100, 20_000))).add_prefix("x"),
     }
     with TemporaryDirectory() as folder:
         for label, frame in frames.items():

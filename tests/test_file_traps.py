@@ -1,11 +1,14 @@
 """Files that invite a wrong guess, and formats beyond text."""
 
 import bz2
+import csv
+import datetime
 import gzip
 import io
 import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
@@ -42,6 +45,12 @@ def cells(table):
         ("er,pr / +,- / -,- / ++,+", {"er": ["+", "-", "++"], "pr": ["-", "-", "+"]}),
         ("y d / 1.5 0 / 2.5 1 / 3.5 1", {"y": [1.5, 2.5, 3.5], "d": [0, 1, 1]}),
         ("   y   d  /  1.5   0  / 12.5   1 ", {"y": [1.5, 12.5], "d": [0, 1]}),
+        ("y d / 1.5 0 / 2.5 \t1", {"y": [1.5, 2.5], "d": [0, 1]}),
+        ('"g" "y" / "a, b" "1" / "c, d" "2"', {"g": ["a, b", "c, d"], "y": [1, 2]}),
+        ("grade / Grade 1 / Grade 2", {"grade": ["Grade 1", "Grade 2"]}),
+        ("x,y / 1,5 / 2,6 / N/A,7", {"x": [1, 2, None], "y": [5, 6, 7]}),
+        ("x,y / 1,5 / 2,6 / #N/A,7", {"x": [1, 2, None], "y": [5, 6, 7]}),
+        ("g,y / Z\ufffdrich,1 / Bern,2", {"g": ["Z\ufffdrich", "Bern"], "y": [1, 2]}),
         ("city / New York / San Jose", {"city": ["New York", "San Jose"]}),
         (
             "id,y,d / P1,1,0 / P2,2,1 / P3,,",
@@ -162,6 +171,8 @@ def test_a_file_too_large_for_the_memory(read, monkeypatch, pack):
 def test_patterns_and_lists_of_names(read):
     assert list(read("y,x1,X2,z / 1,2,3,4", ["y", "x*"])) == ["y", "x1", "X2"]
     assert list(read("y,x1,X2,z / 1,2,3,4", ["y", "z x2"])) == ["y", "z", "X2"]
+    with pytest.raises(rdr.InputError, match="several columns are named 'x1'"):
+        read("x1,x1 / 1,2", "x*")
 
 
 @pytest.mark.parametrize("separator", [",", "\t", " "])
@@ -178,3 +189,59 @@ def test_a_long_file_with_odd_rows_in_the_middle(read, separator):
 
 def test_a_row_of_dashes_among_numbers_is_no_data(read):
     assert cells(read("x,y / -,- / 1,2")) == {"x": [1], "y": [2]}
+
+
+def test_a_separator_of_several_bytes(read):
+    found = read('g§y / "a§b"§1 / c§2', separator="§")
+    assert cells(found) == {"g": ["a§b", "c"], "y": [1, 2]}
+
+
+def test_what_a_workbook_stores_is_not_read_as_its_text(tmp_path):
+    book, day = openpyxl.Workbook(), datetime.datetime(2020, 1, 2, 3)
+    for row in (["x", "d", "day"], [1.234, True, day], ["2,5", 0, "n/a"], [3, 1, day.date()]):
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    wanted = {"x": [1.234, 2.5, 3], "d": [1, 0, 1], "day": [day, None, day.replace(hour=0)]}
+    assert cells(rdr.read_table(tmp_path / "a.xlsx")) == wanted
+
+
+def test_the_frame_can_be_changed(read):
+    found = read("x,n,g / 1.5,1,a / 2.5,2,b")
+    found.iloc[0] = [0.5, 0, "c"]
+    assert cells(found) == {"x": [0.5, 2.5], "n": [0, 2], "g": ["c", "b"]}
+
+
+KINDS = {
+    "whole": lambda rng, n: rng.integers(-5, 2000, n).tolist(),
+    "fractions": lambda rng, n: rng.normal(size=n).tolist(),
+    "whole_at_first": lambda rng, n: [*range(n - 1), 0.5],
+    "empty_at_first": lambda rng, n: [None] * (n - 2) + [1, 2],
+    "identifiers": lambda rng, n: [f"P{k}" for k in rng.permutation(n)],
+    "quoted": lambda rng, n: rng.choice(["a, b", 'c "d"', "e;f", "g\nh", "é"], n).tolist(),
+    "flags": lambda rng, n: rng.choice([True, False, None], n).tolist(),
+}
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_file_in_many_parts_reads_as_python_wrote_it(read, monkeypatch, seed):
+    monkeypatch.setattr("kernel_rdr.files.bulk._PART_BYTES", 0)
+    rng, text = np.random.default_rng(seed), io.StringIO()
+    wanted = {"row": list(range(700))} | {k: KINDS[k](rng, 700) for k in rng.permutation([*KINDS])}
+    rows = [list(wanted), *zip(*wanted.values(), strict=True)]
+    for odd in ([], rows[0], ["---"] * len(wanted))[: seed % 4]:
+        rows.insert(rng.integers(1, 700), odd)
+    rows[650] = [*rows[650], *[""] * (seed % 2)]
+    style = {"delimiter": ",;\t|"[seed % 4], "lineterminator": ["\n", "\r\n"][seed % 3 == 0]}
+    csv.writer(text, quoting=[csv.QUOTE_MINIMAL, csv.QUOTE_ALL][seed % 5 == 0], **style).writerows(
+        rows
+    )
+    assert cells(read(text.getvalue().encode())) == wanted
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("odd", ["P7", "p7", "P7 ", "P7.", "NA", "null", ".a", "", "12", "Inf"])
+def test_plain_labels_agree_with_judging_each_cell(read, monkeypatch, odd):
+    content = "id,g,y / " + "".join(f"P{k},Inf,1 / " for k in range(50)) + f"{odd},2,1"
+    quick = read(content)
+    monkeypatch.setattr("kernel_rdr.files.cells._plain_labels", lambda columns: set())
+    pd.testing.assert_frame_equal(quick, read(content))

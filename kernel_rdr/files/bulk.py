@@ -1,7 +1,7 @@
 """Arrow parses the rows of data. Only columns that are not plain numbers come back as cells."""
 
 import re
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Mapping, Set
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -14,11 +14,12 @@ from kernel_rdr.errors import InputError, count
 from kernel_rdr.files.layout import laid_out
 from kernel_rdr.files.numerals import PLAIN, narrowed, shown_marks
 from kernel_rdr.files.spelling import Request, trimmed
-from kernel_rdr.files.strings import TEXT
+from kernel_rdr.files.strings import TEXT, in_parts
 from kernel_rdr.files.text import Grid, record
 from kernel_rdr.memory import require_room
 
 _GAPS = ["", "NA", "N/A", "NULL", "null", "."]
+_PART_BYTES = 2**22
 _NOT_BETWEEN_THOUSANDS = re.compile(r"\.(?!\d{3}\b)\d|\b0\.|\d{4}\.")
 
 
@@ -40,59 +41,54 @@ def tabulated(grid: Grid, request: Request) -> Table:
     usual = min(marks) if len(marks) == 1 else None if grid.separator == ";" else "."
     mark, labels = request.decimal or usual, request.categorical + request.verbatim
     firsts = {at: [row[at].strip() for row in head if at < len(row)] for at in chosen.values()}
-    types = {at: TEXT if name in labels else _type(firsts[at], mark) for name, at in chosen.items()}
-    text = grid.records.nbytes * list(types.values()).count(TEXT) / len(header)
-    require_room(text + 16 * len(types) * len(grid.records))  # Arrow's copy, and the frame's.
-    found = _parsed(grid, header, types, mark)
-    for at in (at for at in types if types[at] != TEXT):
+    as_text = {at for name, at in chosen.items() if name in labels or _has_words(firsts[at], mark)}
+    text = grid.records.nbytes * len(as_text) / len(header)
+    require_room(text + 16 * len(chosen) * len(grid.records))  # Arrow's numbers, and the frame's.
+    found = _parsed(grid, header, list(firsts), as_text, mark)
+    for at in firsts.keys() - as_text:
         found[at] = _plain(found[at], grid, at, firsts[at], mark)
-    if again := {at: TEXT for at, column in found.items() if column is None}:
-        found |= _parsed(grid, header, again, mark)
+    if again := [at for at, column in found.items() if column is None]:
+        found |= _parsed(grid, header, again, set(again), mark)
     return Table({name: found[at] for name, at in chosen.items()}, {}, grid, marks, mark)
 
 
-def _type(cells: list[str], mark: str | None) -> pa.DataType:
-    cells = [cell.replace(mark or ".", ".") for cell in cells if cell not in _GAPS]
-    if not all(map(PLAIN.fullmatch, cells)):
-        return TEXT
-    return pa.int64() if all(cell.lstrip("-").isdigit() for cell in cells) else pa.float64()
+def _has_words(cells: list[str], mark: str | None) -> bool:
+    return not all(x in _GAPS or PLAIN.fullmatch(x.replace(mark or ".", ".")) for x in cells)
 
 
-def _parsed(grid: Grid, header: list[str], types: dict[int, Any], mark: str | None) -> dict:
-    """The columns at these positions. If a cell does not fit its type, Arrow chooses others."""
+def _parsed(grid: Grid, header: list[str], wanted: list, as_text: set, mark: str | None) -> dict:
+    """By position, a column of text, or else its parts, each of the first type that fits it."""
+    names, rows = list(map(str, range(len(header)))), range(len(grid.records))
+    parsing = csv.ParseOptions(delimiter=grid.separator)
+    converting = csv.ConvertOptions(null_values=_GAPS, decimal_point=mark or ".")
+    converting.include_columns = [names[at] for at in wanted]
+    converting.column_types = {names[at]: TEXT for at in as_text}
 
-    def read(records: pa.Array, given: Iterable[int]) -> dict[int, pa.ChunkedArray]:
+    def read(records: pa.Array) -> list[pa.Array]:
         _, offsets, data = records.buffers()
-        starts = np.frombuffer(offsets, np.int64)[records.offset :][: len(records) + 1]
-        block = min(2**20 + 200 * np.diff(starts).max(), 2**30)  # It has to hold any record.
-        table = csv.read_csv(
-            data[starts[0] : starts[-1]],
-            csv.ReadOptions(column_names=list(map(str, range(len(header)))), block_size=block),
-            csv.ParseOptions(delimiter=grid.separator, newlines_in_values=grid.has_breaks),
-            csv.ConvertOptions(
-                include_columns=list(map(str, types)),
-                column_types={str(at): types[at] for at in given},
-                null_values=_GAPS,
-                decimal_point=mark or ".",
-            ),
-        )
-        return dict(zip(types, table.columns, strict=True))
+        start, end = np.frombuffer(offsets, np.int64)[records.offset :][[0, len(records)]]
+        reading = csv.ReadOptions(column_names=names, block_size=end - start, use_threads=False)
+        table = csv.read_csv(data[start:end], reading, parsing, converting)
+        return table.combine_chunks().to_batches()[0].columns
 
-    for given in (types, [at for at in types if types[at] == TEXT]):
-        with suppress(pa.ArrowInvalid):
-            return read(grid.records, given)
-    fitted = (_fitted(grid, at, header) for at in range(len(grid.records)))  # Some row is ragged.
-    return read(pa.array(fitted, TEXT), given)
+    def read_part(part: slice) -> list[pa.Array]:
+        with suppress(pa.ArrowInvalid):  # Unless some row has another width.
+            return read(grid.records[part])
+        return read(pa.array([_fitted(grid, at, header) for at in rows[part]], TEXT))
+
+    parts = in_parts(read_part, len(rows), 200 + _PART_BYTES * len(rows) // grid.records.nbytes)
+    columns = zip(wanted, zip(*parts, strict=True), strict=True)
+    return {at: pa.chunked_array(own) if at in as_text else own for at, own in columns}
 
 
-def _plain(column: Any, grid: Grid, at: int, firsts: list[str], mark: str | None) -> Array | None:
+def _plain(parts: Any, grid: Grid, at: int, firsts: list[str], mark: str | None) -> Array | None:
     """The numbers, unless they may be long identifiers, or have a point between thousands."""
-    if column.type not in (pa.int64(), pa.float64()):
+    if not (types := {str(part.type) for part in parts}) <= {"int64", "double", "null"}:
         return None
-    numbers = np.require(column, requirements="W")
+    numbers = np.concatenate([np.asarray(x, float if x.null_count else None) for x in parts])
     if np.fmax.reduce(numbers) >= 2**53 or np.fmin.reduce(numbers) <= -(2**53):
         return None
-    if column.type == pa.int64():
+    if "double" not in types:
         return numbers
     if mark == "," or any(map(_NOT_BETWEEN_THOUSANDS.search, firsts)):
         return narrowed(numbers)

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import compress
 from string import ascii_lowercase
 from typing import Any
 
@@ -16,7 +15,7 @@ from kernel_rdr.errors import InputError, count, listing
 from kernel_rdr.files import numerals
 from kernel_rdr.files.bulk import Table
 from kernel_rdr.files.spelling import DAMAGED, STORED, Request, folded, trimmed
-from kernel_rdr.files.strings import TEXT, among, mapped, matching, selected
+from kernel_rdr.files.strings import among, in_parts, mapped, matching, selected
 from kernel_rdr.tables.columns import has_strays
 
 _DASHES = ["-", "--", "\u2013", "\u2014"]
@@ -43,12 +42,17 @@ def judged(table: Table, request: Request) -> Iterator[tuple[Any, Any]]:
 
 def _plain_labels(columns: dict[Any, pa.ChunkedArray]) -> set[Any]:
     """Those with only tidy words, in one style of case. All columns are searched as one."""
-    cells = pa.chunked_array([part for column in columns.values() for part in column.chunks], TEXT)
-    keys, shape = pc.ascii_lower(cells), (len(columns), len(cells) // max(len(columns), 1))
-    words = ~(matching(keys, f"{_UNTIDY}|{_NO_WORD}") | among(keys, _GAPS))
-    styles = keys, pc.ascii_upper(cells), pc.ascii_title(cells)
-    fit = [(words & np.asarray(pc.equal(cells, x), bool)).reshape(shape).all(1) for x in styles]
-    return set(compress(columns, np.any(fit, axis=0)))
+    if not (parts := [part for column in columns.values() for part in column.chunks]):
+        return set()
+    cells = pa.concat_arrays(parts)
+
+    def by_style(part: slice) -> list[Array]:
+        keys = pc.ascii_lower(own := cells[part])
+        words = ~(matching(keys, f"{_UNTIDY}|{_NO_WORD}") | among(keys, _GAPS))
+        return [words & pc.equal(own, x) for x in (keys, pc.ascii_upper(own), pc.ascii_title(own))]
+
+    fits = np.hstack(in_parts(by_style, len(cells), 2**17)).reshape(3, len(columns), -1)
+    return {name for at, name in enumerate(columns) if fits[:, at].all(axis=1).any()}
 
 
 class _Cells:
@@ -163,7 +167,8 @@ class _Cells:
         misfits = {one: written & ~fits[one] for one in given or ".,"}
         allowed = "".join(one for one in misfits if not misfits[one].any())
         marked = written & matching(texts, "[.,]")
-        if allowed == "," and not given and mark == "." and "." in shown:
+        semicolons = self._table.grid and self._table.grid.separator == ";"
+        if allowed == "," and not given and "." in shown and not semicolons:
             return None  # Such as `1,2` for two answers, in a file whose decimal mark is a point.
         if not allowed:
             cause = f"decimal={given!r}" if given else "the decimal mark of its other numbers"

@@ -78,7 +78,8 @@ def read_table(
         table = load(file.expanduser(), request)
         labels, columns = table.value_labels, judged(table, request)
         finished = {name: _finished(name, x, labels.get(name, {}), request) for name, x in columns}
-        frame = pd.DataFrame(finished, copy=False)
+        # Without their indexes, pandas need not align the columns.
+        frame = pd.DataFrame({n: getattr(x, "array", x) for n, x in finished.items()}, copy=False)
         if table.grid and not keep_totals:
             frame = without_totals(frame, table.grid, request.notes)
     if shown := {

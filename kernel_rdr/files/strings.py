@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from itertools import repeat
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,16 +10,21 @@ import pyarrow.compute as pc
 
 from kernel_rdr.arrays import Array
 
-TEXT, _PART = pa.large_string(), 2**17
+TEXT = pa.large_string()
+
+
+def in_parts(work: Callable[[slice], Any], length: int, size: int) -> list[Any]:
+    """Work on each slice of this size, shared out among threads. Small parts bound the memory."""
+    parts = [slice(start, start + size) for start in range(0, length, size)]
+    if len(parts) < 2:
+        return [work(slice(0, length))]
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        return list(pool.map(work, parts))
 
 
 def matching(texts: pa.Array, pattern: str) -> Array:
-    """Which texts have a match. Arrow searches on one thread, so many texts are shared out."""
-    parts = [texts[start : start + _PART] for start in range(0, len(texts), _PART)]
-    if len(parts) < 2:
-        return np.asarray(pc.match_substring_regex(texts, pattern), bool)
-    with ThreadPoolExecutor(pa.cpu_count()) as pool:
-        return np.concatenate(list(pool.map(matching, parts, repeat(pattern))))
+    found = in_parts(lambda part: pc.match_substring_regex(texts[part], pattern), len(texts), 2**17)
+    return np.concatenate(found).astype(bool)
 
 
 def among(texts: pa.Array, values: Iterable[str]) -> Array:

@@ -11,7 +11,7 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.errors import InputError
 from kernel_rdr.files.numerals import PLAIN
 from kernel_rdr.files.spelling import Request
-from kernel_rdr.files.strings import TEXT
+from kernel_rdr.files.strings import TEXT, in_parts
 
 _SEPARATORS = "\t;|,"  # On a tie the earlier wins, since commas also occur in numbers.
 _QUOTED = r'"(?:[^"]++|"")*+"'
@@ -25,7 +25,6 @@ class Grid(NamedTuple):
     numbers: Array
     separator: str = "\t"
     unit: str = "row"
-    has_breaks: bool = True  # Whether a cell may hold a line break.
 
     def cells(self, at: Any) -> list[str]:
         text, end = self.records[at].as_py()[:-1], re.escape(self.separator)
@@ -58,7 +57,7 @@ def text_grid(data: bytes, request: Request) -> Grid:
     last = np.flatnonzero(np.searchsorted(quotes, ends) % 2 == 0)  # The last line of each record.
     buffers = [None, pa.py_buffer(np.r_[0, ends[last] + 1]), pa.py_buffer(data)]
     records = pa.Array.from_buffers(TEXT, len(last), buffers)
-    grid = Grid(records, np.r_[1, last[:-1] + 2], sep, "line", len(last) < len(ends))
+    grid = Grid(records, np.r_[1, last[:-1] + 2], sep, "line")
     for at in np.flatnonzero(last + 1 > grid.numbers):
         # Two stray quotation marks make one cell of all the records between them.
         later, gaps = sep.join(cells := grid.cells(at)).split("\n")[1:], len(cells) - 1
@@ -71,7 +70,9 @@ def text_grid(data: bytes, request: Request) -> Grid:
 
 
 def _positions(data: bytes, byte: bytes) -> Array:
-    return np.flatnonzero(np.frombuffer(data if byte in data else b"", np.uint8) == ord(byte))
+    codes = np.frombuffer(data if byte in data else b"", np.uint8)
+    found = in_parts(lambda x: x.start + np.flatnonzero(codes[x] == ord(byte)), len(codes), 2**22)
+    return np.concatenate(found)
 
 
 def _tidied(data: bytes, separator: str) -> tuple[bytes, Array]:

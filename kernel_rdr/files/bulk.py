@@ -15,7 +15,7 @@ from kernel_rdr.files.layout import laid_out
 from kernel_rdr.files.numerals import PLAIN, narrowed, shown_marks
 from kernel_rdr.files.spelling import Request, trimmed
 from kernel_rdr.files.strings import TEXT, in_parts
-from kernel_rdr.files.text import Grid, record
+from kernel_rdr.files.text import Sheet, record
 from kernel_rdr.memory import require_room
 
 _GAPS = ["", "NA", "N/A", "NULL", "null", "."]
@@ -23,43 +23,43 @@ _PART_BYTES = 2**22
 _NOT_BETWEEN_THOUSANDS = re.compile(r"\.(?!\d{3}\b)\d|\b0\.|\d{4}\.")
 
 
-class Table(NamedTuple):
+class Contents(NamedTuple):
     """The chosen columns, each with a type or else as Arrow's text, and the rows that had them."""
 
     columns: dict[Any, Any]
     value_labels: Mapping[Any, Mapping[Any, str]] = {}
-    grid: Grid | None = None
+    sheet: Sheet | None = None
     #: The decimal marks that the first rows show, and the one that is then taken.
     shown_marks: Set[str] = frozenset()
     mark: str | None = "."
 
 
-def tabulated(grid: Grid, request: Request) -> Table:
+def tabulated(sheet: Sheet, request: Request) -> Contents:
     """Each column is parsed as its first cells suggest, and again as text if that may be wrong."""
-    header, head, grid = laid_out(grid, request)
+    header, head, sheet = laid_out(sheet, request)
     chosen, marks = request.chosen(header), shown_marks([x for row in head for x in row[:200]])
-    usual = min(marks) if len(marks) == 1 else None if grid.separator == ";" else "."
+    usual = min(marks) if len(marks) == 1 else None if sheet.separator == ";" else "."
     mark, labels = request.decimal or usual, request.categorical + request.verbatim
     firsts = {at: [row[at].strip() for row in head if at < len(row)] for at in chosen.values()}
     as_text = {at for name, at in chosen.items() if name in labels or _has_words(firsts[at], mark)}
-    text = grid.records.nbytes * len(as_text) / len(header)
-    require_room(text + 16 * len(chosen) * len(grid.records))  # Arrow's numbers, and the frame's.
-    found = _parsed(grid, header, list(firsts), as_text, mark)
+    text = sheet.records.nbytes * len(as_text) / len(header)
+    require_room(text + 16 * len(chosen) * len(sheet.records))  # Arrow's numbers, and the frame's.
+    found = _parsed(sheet, header, list(firsts), as_text, mark)
     for at in firsts.keys() - as_text:
-        found[at] = _plain(found[at], grid, at, firsts[at], mark)
+        found[at] = _plain(found[at], sheet, at, firsts[at], mark)
     if again := [at for at, column in found.items() if column is None]:
-        found |= _parsed(grid, header, again, set(again), mark)
-    return Table({name: found[at] for name, at in chosen.items()}, {}, grid, marks, mark)
+        found |= _parsed(sheet, header, again, set(again), mark)
+    return Contents({name: found[at] for name, at in chosen.items()}, {}, sheet, marks, mark)
 
 
 def _has_words(cells: list[str], mark: str | None) -> bool:
     return not all(x in _GAPS or PLAIN.fullmatch(x.replace(mark or ".", ".")) for x in cells)
 
 
-def _parsed(grid: Grid, header: list[str], wanted: list, as_text: set, mark: str | None) -> dict:
+def _parsed(sheet: Sheet, header: list[str], wanted: list, as_text: set, mark: str | None) -> dict:
     """By position, a column of text, or else its parts, each of the first type that fits it."""
-    names, rows = list(map(str, range(len(header)))), range(len(grid.records))
-    parsing = csv.ParseOptions(delimiter=grid.separator)
+    names, rows = list(map(str, range(len(header)))), range(len(sheet.records))
+    parsing = csv.ParseOptions(delimiter=sheet.separator)
     converting = csv.ConvertOptions(null_values=_GAPS, decimal_point=mark or ".")
     converting.include_columns = [names[at] for at in wanted]
     converting.column_types = {names[at]: TEXT for at in as_text}
@@ -73,15 +73,15 @@ def _parsed(grid: Grid, header: list[str], wanted: list, as_text: set, mark: str
 
     def read_part(part: slice) -> list[pa.Array]:
         with suppress(pa.ArrowInvalid):  # Unless some row has another width.
-            return read(grid.records[part])
-        return read(pa.array([_fitted(grid, at, header) for at in rows[part]], TEXT))
+            return read(sheet.records[part])
+        return read(pa.array([_fitted(sheet, at, header) for at in rows[part]], TEXT))
 
-    parts = in_parts(read_part, len(rows), 200 + _PART_BYTES * len(rows) // grid.records.nbytes)
+    parts = in_parts(read_part, len(rows), 200 + _PART_BYTES * len(rows) // sheet.records.nbytes)
     columns = zip(wanted, zip(*parts, strict=True), strict=True)
     return {at: pa.chunked_array(own) if at in as_text else own for at, own in columns}
 
 
-def _plain(parts: Any, grid: Grid, at: int, firsts: list[str], mark: str | None) -> Array | None:
+def _plain(parts: Any, sheet: Sheet, at: int, firsts: list[str], mark: str | None) -> Array | None:
     """The numbers, unless they may be long identifiers, or have a point between thousands."""
     if not (types := {str(part.type) for part in parts}) <= {"int64", "double", "null"}:
         return None
@@ -92,16 +92,16 @@ def _plain(parts: Any, grid: Grid, at: int, firsts: list[str], mark: str | None)
         return numbers
     if mark == "," or any(map(_NOT_BETWEEN_THOUSANDS.search, firsts)):
         return narrowed(numbers)
-    padded = all("." in grid.cells(row)[at] for row in np.flatnonzero(numbers.round() == numbers))
+    padded = all("." in sheet.cells(row)[at] for row in np.flatnonzero(numbers.round() == numbers))
     return narrowed(numbers) if mark and padded else None
 
 
-def _fitted(grid: Grid, at: int, header: list[str]) -> str:
+def _fitted(sheet: Sheet, at: int, header: list[str]) -> str:
     """A record of the header's width. Only empty cells may be cut, and only unnamed ones added."""
-    cells, width = grid.cells(at), len(header)
+    cells, width = sheet.cells(at), len(header)
     if any(map(trimmed, header[len(cells) :] + cells[width:])):
         raise InputError(
-            f"{grid.place(at)} has {count(len(cells), 'cell')}, and the header has {width}. "
-            f"Complete it, quote any value with a {grid.separator!r}, or list it in skip_rows=."
+            f"{sheet.place(at)} has {count(len(cells), 'cell')}, and the header has {width}. "
+            f"Complete it, quote any value with a {sheet.separator!r}, or list it in skip_rows=."
         )
-    return record((cells + [""] * width)[:width], grid.separator)
+    return record((cells + [""] * width)[:width], sheet.separator)

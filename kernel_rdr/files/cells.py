@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from kernel_rdr.arrays import Array
 from kernel_rdr.errors import InputError, count, listing
 from kernel_rdr.files import numerals
-from kernel_rdr.files.bulk import Table
+from kernel_rdr.files.bulk import Contents
 from kernel_rdr.files.spelling import DAMAGED, STORED, Request, folded, trimmed
 from kernel_rdr.files.strings import among, in_parts, mapped, matching, selected
 from kernel_rdr.tables.columns import has_strays
@@ -29,14 +29,16 @@ _NUMBER_GAPS = r"^(none|nil|missing|unknown|n\.d|nd|-nan|\.+)$"
 _UNTIDY, _NO_WORD = r"[^ -~]|^ |  |[ .]$", r"^[^a-df-z:]*$|^\W*(inf|infinity|true|false)\W*$"
 
 
-def judged(table: Table, request: Request) -> Iterator[tuple[Any, Any]]:
+def judged(contents: Contents, request: Request) -> Iterator[tuple[Any, Any]]:
     """Each column with a type. Plain labels, such as identifiers, need no look at their cells."""
-    texts = {name: x for name, x in table.columns.items() if isinstance(x, pa.ChunkedArray)}
+    texts = {name: x for name, x in contents.columns.items() if isinstance(x, pa.ChunkedArray)}
     hopeful = _plain_labels({name: texts[name][:20] for name in texts if not request.gaps(name)})
     plain = _plain_labels({name: texts[name] for name in hopeful - {*request.verbatim}})
-    for name, column in table.columns.items():
+    for name, column in contents.columns.items():
         if name in texts:
-            column = column.to_pandas() if name in plain else _Cells(name, table, request).typed()
+            column = (
+                column.to_pandas() if name in plain else _Cells(name, contents, request).typed()
+            )
         yield name, column
 
 
@@ -58,9 +60,9 @@ def _plain_labels(columns: dict[Any, pa.ChunkedArray]) -> set[Any]:
 class _Cells:
     """Each distinct cell is judged once. `_codes` says which of them each row has."""
 
-    def __init__(self, name: Any, table: Table, request: Request) -> None:
-        self._name, self._table, self._request = name, table, request
-        encoded = table.columns[name].combine_chunks().dictionary_encode()
+    def __init__(self, name: Any, contents: Contents, request: Request) -> None:
+        self._name, self._contents, self._request = name, contents, request
+        encoded = contents.columns[name].combine_chunks().dictionary_encode()
         self._codes, self._cells = encoded.indices.to_numpy(), encoded.dictionary
         untidy = matching(self._cells, _UNTIDY)
         self._texts = mapped(trimmed, self._cells, untidy)
@@ -163,11 +165,11 @@ class _Cells:
 
     def _decimal_mark(self, texts: pa.Array, written: Array, fits: dict[str, Array]) -> str | None:
         """The one that is given, or that the column shows, or else that the whole file does."""
-        given, mark, shown = self._request.decimal, self._table.mark, self._table.shown_marks
+        given, mark, shown = self._request.decimal, self._contents.mark, self._contents.shown_marks
         misfits = {one: written & ~fits[one] for one in given or ".,"}
         allowed = "".join(one for one in misfits if not misfits[one].any())
         marked = written & matching(texts, "[.,]")
-        semicolons = self._table.grid and self._table.grid.separator == ";"
+        semicolons = self._contents.sheet and self._contents.sheet.separator == ";"
         if allowed == "," and not given and "." in shown and not semicolons:
             return None  # Such as `1,2` for two answers, in a file whose decimal mark is a point.
         if not allowed:
@@ -195,7 +197,7 @@ class _Cells:
 
     def _place(self, where: Array) -> str:
         row = where[self._codes].argmax()
-        return self._table.grid.place(row) if self._table.grid else f"row {row + 1}"
+        return self._contents.sheet.place(row) if self._contents.sheet else f"row {row + 1}"
 
     def _listing(self, where: Array, most: int = 8) -> str:
         return listing(selected(self._texts, where).to_pylist(), most)

@@ -21,11 +21,11 @@ from pyarrow import feather
 from kernel_rdr.errors import InputError, listing
 from kernel_rdr.extras import optional
 from kernel_rdr.files import r_data
-from kernel_rdr.files.bulk import Table, tabulated
+from kernel_rdr.files.bulk import Contents, tabulated
 from kernel_rdr.files.encoding import as_utf8
 from kernel_rdr.files.spelling import STORED, Request, position_of, trimmed
 from kernel_rdr.files.strings import TEXT
-from kernel_rdr.files.text import Grid, record, text_grid
+from kernel_rdr.files.text import Sheet, record, text_sheet
 from kernel_rdr.memory import require_room
 
 _COMPRESSIONS = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
@@ -34,7 +34,7 @@ _NOT_DATA = re.compile(
 )
 
 
-def load(path: Path, request: Request) -> Table:
+def load(path: Path, request: Request) -> Contents:
     """The first bytes decide, since text is often saved under the suffix `.xls`."""
     if path.is_dir() or (path.is_file() and pa.OSFile(str(path)).read(4) == b"PAR1"):
         return _parquet(path, request)
@@ -47,7 +47,7 @@ def load(path: Path, request: Request) -> Table:
         if re.match(mark, data):
             return reader(io.BytesIO(data), request)
     data = as_utf8(data, request)
-    return tabulated(text_grid(data, request), request)
+    return tabulated(text_sheet(data, request), request)
 
 
 def _all_of(source: Any) -> bytes:
@@ -70,7 +70,7 @@ def _unzipped(data: bytes) -> bytes:
         return _all_of(archive.open(files[0]))
 
 
-def _typed(frame: pd.DataFrame, request: Request, labels: Mapping = {}) -> Table:
+def _typed(frame: pd.DataFrame, request: Request, labels: Mapping = {}) -> Contents:
     """A frame from a format that stores each column's type, and perhaps a label for each code."""
     chosen = request.chosen(frame.columns)
     columns = {name: frame.iloc[:, at].infer_objects() for name, at in chosen.items()}
@@ -78,10 +78,10 @@ def _typed(frame: pd.DataFrame, request: Request, labels: Mapping = {}) -> Table
     for name, column in columns.items():
         if pd.api.types.infer_dtype(column) == "string":
             columns[name] = pa.table([column.astype("string").fillna("")], [""])[0].cast(TEXT)
-    return Table(columns, labels)
+    return Contents(columns, labels)
 
 
-def _parquet(source: Any, request: Request) -> Table:
+def _parquet(source: Any, request: Request) -> Contents:
     from pyarrow import dataset, parquet  # They are slow to import.
 
     # By default, a column that names the folders would come back as categories.
@@ -93,12 +93,12 @@ def _parquet(source: Any, request: Request) -> Table:
     return _arrow(files.read(wanted), request)
 
 
-def _feather(source: Any, request: Request) -> Table:
+def _feather(source: Any, request: Request) -> Contents:
     table = feather.read_table(source)
     return _arrow(table.select(list(request.chosen(table.column_names).values())), request)
 
 
-def _arrow(table: pa.Table, request: Request) -> Table:
+def _arrow(table: pa.Table, request: Request) -> Contents:
     frame = table.to_pandas(ignore_metadata=True)
     for name in (field.name for field in table.schema if pa.types.is_integer(field.type)):
         if table[name].null_count and frame[name].abs().max() >= 2**53:
@@ -106,7 +106,7 @@ def _arrow(table: pa.Table, request: Request) -> Table:
     return _typed(frame.drop(columns="__index_level_0__", errors="ignore"), request)
 
 
-def _statistical(kind: str, source: Any, request: Request) -> Table:
+def _statistical(kind: str, source: Any, request: Request) -> Contents:
     """A file of Stata, SPSS or SAS. A date out of range stays the number that is stored."""
     read = getattr(optional("pyreadstat", "files", "Reading Stata, SPSS or SAS"), f"read_{kind}")
 
@@ -130,7 +130,7 @@ def _statistical(kind: str, source: Any, request: Request) -> Table:
     return _typed(frame, request, meta.variable_value_labels)
 
 
-def _workbook(source: Any, request: Request) -> Table:
+def _workbook(source: Any, request: Request) -> Contents:
     calamine = optional("python_calamine", "files", "Reading a workbook")
     book = calamine.load_workbook(source)
     names = book.sheet_names
@@ -152,10 +152,10 @@ def _workbook(source: Any, request: Request) -> Table:
             f"sheet {best!r} is read, and not {listing(rivals)}. Choose another with sheet=."
         )
     rows = [[x if isinstance(x, str) else STORED + trimmed(x) for x in row] for row in sheets[best]]
-    return tabulated(Grid(pa.array(map(record, rows), TEXT), np.arange(len(rows)) + 1), request)
+    return tabulated(Sheet(pa.array(map(record, rows), TEXT), np.arange(len(rows)) + 1), request)
 
 
-_READERS: dict[bytes, Callable[[Any, Request], Table]] = {
+_READERS: dict[bytes, Callable[[Any, Request], Contents]] = {
     b"PAR1": _parquet,
     b"ARROW1|FEA1": _feather,
     r_data.MARK: lambda source, request: _typed(r_data.r_frame(source.read(), request), request),

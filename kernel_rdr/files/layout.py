@@ -12,67 +12,69 @@ from kernel_rdr.errors import InputError, count
 from kernel_rdr.files.numerals import NUMERAL
 from kernel_rdr.files.spelling import Request, trimmed
 from kernel_rdr.files.strings import matching
-from kernel_rdr.files.text import Grid
+from kernel_rdr.files.text import Sheet
 from kernel_rdr.files.totals import SUMMARY
 
 _HEAD_ROWS, _HEAD_BYTES = 200, 200_000
 _YEAR = re.compile(r"(19|20)\d\d")
 
 
-def laid_out(grid: Grid, request: Request) -> tuple[list[str], list[list[str]], Grid]:
+def laid_out(sheet: Sheet, request: Request) -> tuple[list[str], list[list[str]], Sheet]:
     """The header, the cells of the first rows of data, and all those rows."""
-    rows = np.flatnonzero(_filled(grid) & ~np.isin(grid.numbers, list(request.skip_rows)))
+    rows = np.flatnonzero(_filled(sheet) & ~np.isin(sheet.numbers, list(request.skip_rows)))
     if not len(rows):
         raise InputError("it is empty. Check that the export finished.")
-    sizes = np.cumsum(pc.binary_length(grid.records.take(rows[:_HEAD_ROWS])))
-    head = list(map(grid.cells, rows[:_HEAD_ROWS][: np.searchsorted(sizes, _HEAD_BYTES) + 4]))
+    sizes = np.cumsum(pc.binary_length(sheet.records.take(rows[:_HEAD_ROWS])))
+    head = list(map(sheet.cells, rows[:_HEAD_ROWS][: np.searchsorted(sizes, _HEAD_BYTES) + 4]))
     at = _header_position(head, request)
     start, header, head, rows = rows[at], head[at], head[at + 1 :], rows[at + 1 :]
     for extra in [j + 1 for j, cells in enumerate(head[:2]) if '{"ImportId"' in cells[0]]:
         head, rows = head[extra:], rows[extra:]
         request.notes.append("the rows below the header are Qualtrics' own, and are left out.")
-    if grid.separator != "," and _has_row_names(header, head):  # A decimal comma looks the same.
+    if sheet.separator != "," and _has_row_names(header, head):  # A decimal comma looks the same.
         header = ["", *header]
         request.notes.append(
             "the header is one cell short, so the first column is read as row names."
         )
-    rows = rows[np.asarray(pc.not_equal(grid.records, grid.records[start]))[rows]]  # Joined files.
-    rows = _without_remarks(grid, rows, header, head, request)
+    rows = rows[
+        np.asarray(pc.not_equal(sheet.records, sheet.records[start]))[rows]
+    ]  # Joined files.
+    rows = _without_remarks(sheet, rows, header, head, request)
     if not len(rows):
-        raise InputError(f"no data follow the header in {grid.place(start)}. Check the export.")
+        raise InputError(f"no data follow the header in {sheet.place(start)}. Check the export.")
     in_one_run = rows[-1] - rows[0] < len(rows)
-    records = grid.records[rows[0] : rows[-1] + 1] if in_one_run else grid.records.take(rows)
-    return header, head, grid._replace(records=records, numbers=grid.numbers[rows])
+    records = sheet.records[rows[0] : rows[-1] + 1] if in_one_run else sheet.records.take(rows)
+    return header, head, sheet._replace(records=records, numbers=sheet.numbers[rows])
 
 
-def _filled(grid: Grid) -> Array:
+def _filled(sheet: Sheet) -> Array:
     """Neither empty nor a ruled line. Dashes alone are data only in a table that has + too."""
-    blank = re.escape(grid.separator) + r'"\s\pZ'
+    blank = re.escape(sheet.separator) + r'"\s\pZ'
     strokes = rf"[{blank}\-=_*:|+]*"
-    if matching(grid.records[:_HEAD_ROWS], rf"(^|[{blank}])\++[{blank}]").any():
+    if matching(sheet.records[:_HEAD_ROWS], rf"(^|[{blank}])\++[{blank}]").any():
         strokes = f"{strokes}[-=_*]{{3}}{strokes}|[{blank}]*"
-    return ~matching(grid.records, f"^({strokes})$")
+    return ~matching(sheet.records, f"^({strokes})$")
 
 
 def _without_remarks(
-    grid: Grid, rows: Array, header: list[str], head: list[list[str]], request: Request
+    sheet: Sheet, rows: Array, header: list[str], head: list[list[str]], request: Request
 ) -> Array:
     """Rows at the end are no data if they are short, set apart, or words where numbers belong."""
 
     def is_remark(at: int, apart: bool = True) -> bool:
-        filled = [(j, text) for j, text in enumerate(map(trimmed, grid.cells(at))) if text]
+        filled = [(j, text) for j, text in enumerate(map(trimmed, sheet.cells(at))) if text]
         (j, text), alone = (filled or [(0, "")])[0], len(filled) == 1
         if NUMERAL.fullmatch(text) or not any(header[1:]) or not (alone or SUMMARY.match(text)):
             return False
         above = [bool(NUMERAL.fullmatch(trimmed(row[j]))) for row in head if j < len(row)]
         misplaced = 2 * sum(above) > len(above) and (len(text) > 12 or bool(SUMMARY.match(text)))
-        return any(header[len(grid.cells(at)) :]) or misplaced or (alone and apart and " " in text)
+        return any(header[len(sheet.cells(at)) :]) or misplaced or (alone and apart and " " in text)
 
     for end in range(len(rows) - len(list(takewhile(is_remark, rows[::-1]))), len(rows)):
         if is_remark(at := rows[end], apart=end > 0 and at > rows[end - 1] + 1):
             request.notes.append(
-                f"{count(len(rows) - end, grid.unit)} at the end, from {grid.place(at)} "
-                f"({trimmed(' '.join(grid.cells(at)))[:40]!r}), left out as totals or notes."
+                f"{count(len(rows) - end, sheet.unit)} at the end, from {sheet.place(at)} "
+                f"({trimmed(' '.join(sheet.cells(at)))[:40]!r}), left out as totals or notes."
             )
             return rows[:end]
     return rows

@@ -75,13 +75,13 @@ def read_table(
     options = sheet, encoding, separator, decimal, set(as_names(skip_rows))
     request, file = Request(wanted, *lists, *options), Path(path)  # type: ignore[arg-type]
     with _blamed_on(file):
-        table = load(file.expanduser(), request)
-        labels, columns = table.value_labels, judged(table, request)
+        contents = load(file.expanduser(), request)
+        labels, columns = contents.value_labels, judged(contents, request)
         finished = {name: _finished(name, x, labels.get(name, {}), request) for name, x in columns}
         # Without their indexes, pandas need not align the columns.
         frame = pd.DataFrame({n: getattr(x, "array", x) for n, x in finished.items()}, copy=False)
-        if table.grid and not keep_totals:
-            frame = without_totals(frame, table.grid, request.notes)
+        if contents.sheet and not keep_totals:
+            frame = without_totals(frame, contents.sheet, request.notes)
     if shown := {
         name: x for name, x in labels.items() if not all(map(PLAIN.fullmatch, x.values()))
     }:

@@ -18,7 +18,7 @@ _QUOTED = r'"(?:[^"]++|"")*+"'
 _MARKUP = re.compile(r'(?i)\s*(?:\[\s*[{\[]|\{\s*"|(<)[!?]?(doctype|html|table|xml|me?ta))')
 
 
-class Grid(NamedTuple):
+class Sheet(NamedTuple):
     """Each row as a record of tidy text, with the number that an editor shows beside it."""
 
     records: pa.Array
@@ -41,7 +41,7 @@ def record(cells: list[str], separator: str = "\t") -> str:
     return separator.join('"' + cell.replace('"', '""') + '"' for cell in cells) + "\n"
 
 
-def text_grid(data: bytes, request: Request) -> Grid:
+def text_sheet(data: bytes, request: Request) -> Sheet:
     """From UTF-8 in which every line ends with a line feed."""
     head = data[:200_000].decode(errors="ignore")
     if markup := _MARKUP.match(head):
@@ -57,16 +57,16 @@ def text_grid(data: bytes, request: Request) -> Grid:
     last = np.flatnonzero(np.searchsorted(quotes, ends) % 2 == 0)  # The last line of each record.
     buffers = [None, pa.py_buffer(np.r_[0, ends[last] + 1]), pa.py_buffer(data)]
     records = pa.Array.from_buffers(TEXT, len(last), buffers)
-    grid = Grid(records, np.r_[1, last[:-1] + 2], sep, "line")
-    for at in np.flatnonzero(last + 1 > grid.numbers):
+    sheet = Sheet(records, np.r_[1, last[:-1] + 2], sep, "line")
+    for at in np.flatnonzero(last + 1 > sheet.numbers):
         # Two stray quotation marks make one cell of all the records between them.
-        later, gaps = sep.join(cells := grid.cells(at)).split("\n")[1:], len(cells) - 1
+        later, gaps = sep.join(cells := sheet.cells(at)).split("\n")[1:], len(cells) - 1
         if gaps > 1 and 2 * sum(line.count(sep) == gaps for line in later) > len(later):
             request.notes.append(
-                f"quotation marks join lines {grid.numbers[at]} to {last[at] + 1} into one row, "
+                f"quotation marks join lines {sheet.numbers[at]} to {last[at] + 1} into one row, "
                 "though they look like rows of their own. If they are, remove the marks."
             )
-    return grid
+    return sheet
 
 
 def _positions(data: bytes, byte: bytes) -> Array:

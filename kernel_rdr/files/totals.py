@@ -10,7 +10,7 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.errors import InputError
 from kernel_rdr.files.numerals import narrowed
 from kernel_rdr.files.strings import matching
-from kernel_rdr.files.text import Grid
+from kernel_rdr.files.text import Sheet
 
 _SUMS = "(?:grand |sub-?)?totals?|sum|summe|gesamt"
 _FURTHER = (
@@ -22,19 +22,19 @@ SUMMARY = re.compile(
 _FEWEST_ROWS, _TRIED = 5, 20
 
 
-def without_totals(frame: pd.DataFrame, grid: Grid, notes: list[str]) -> pd.DataFrame:
-    """The grid has the frame's rows, with the columns that were not chosen too."""
+def without_totals(frame: pd.DataFrame, sheet: Sheet, notes: list[str]) -> pd.DataFrame:
+    """The sheet has the frame's rows, with the columns that were not chosen too."""
 
     def rows_with(word: str) -> Array:
-        return np.flatnonzero(matching(grid.records, rf"(?i)^\W*({word})\b"))
+        return np.flatnonzero(matching(sheet.records, rf"(?i)^\W*({word})\b"))
 
-    last = map(SUMMARY.match, reversed(grid.records[-_TRIED:].to_pylist()))
+    last = map(SUMMARY.match, reversed(sheet.records[-_TRIED:].to_pylist()))
     n, sums, words = len(frame), rows_with(_SUMS)[:_TRIED], list(takewhile(bool, last))[::-1]
     blocks = [(start + 1, end) for start, end in pairwise([-1, *sums]) if end - start > 2]
     added = [end for start, end in blocks if _sums_up(frame.iloc[start : end + 1], "sum", 1)]
     if 2 * len(added) > len(sums) and added[0] < n - len(words):
         raise InputError(
-            f"{grid.place(added[0])} is a total, amid the data. Delete such rows, list them in "
+            f"{sheet.place(added[0])} is a total, amid the data. Delete such rows, list them in "
             "skip_rows=, or pass keep_totals=True if they are data."
         )
     tried = [(at, word, 1) for at, word in enumerate(words, n - len(words))]
@@ -44,7 +44,7 @@ def without_totals(frame: pd.DataFrame, grid: Grid, notes: list[str]) -> pd.Data
             continue
         if at > 1 and _sums_up(frame.iloc[: at + 1], kind, fewest):
             notes.append(
-                f"{grid.place(at)} is the sum of those above it, or their mean, and the rows from "
+                f"{sheet.place(at)} is the sum of those above it, or their mean, and the rows from "
                 "there are left out. To keep them, pass keep_totals=True."
             )
             return frame.iloc[:at].apply(lambda x: narrowed(x.values) if x.dtype == float else x)

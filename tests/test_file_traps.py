@@ -38,6 +38,7 @@ def cells(table):
     [
         ('y,x / 1.5,"1,2" / 2.25,3', {"y": [1.5, 2.25], "x": ["1,2", "3"]}),
         ("y\tx / 1.5\t1,2 / 2.25\t3,4", {"y": [1.5, 2.25], "x": ["1,2", "3,4"]}),
+        ('y,x / 1.234,"1,2" / 2.345,3', {"y": [1.234, 2.345], "x": ["1,2", "3"]}),
         ("y,age / 1,50- / 2,55-", {"y": [1, 2], "age": ["50-", "55-"]}),
         ("y,age / 1,50- / 2,45", {"y": [1, 2], "age": ["50-", "45"]}),
         ("y,item / 1,(1) / 2,(2)", {"y": [1, 2], "item": ["(1)", "(2)"]}),
@@ -51,6 +52,12 @@ def cells(table):
         ("x,y / 1,5 / 2,6 / N/A,7", {"x": [1, 2, None], "y": [5, 6, 7]}),
         ("x,y / 1,5 / 2,6 / #N/A,7", {"x": [1, 2, None], "y": [5, 6, 7]}),
         ("g,y / Z\ufffdrich,1 / Bern,2", {"g": ["Z\ufffdrich", "Bern"], "y": [1, 2]}),
+        ("y,bmi / 1,18.5- / 2,25-", {"y": [1, 2], "bmi": ["18.5-", "25-"]}),
+        ("a,b / 1+,- / -,- / 2+,1+", {"a": ["1+", "-", "2+"], "b": ["-", "-", "1+"]}),
+        ("a,b / +,+ / +++,--- / ---,---", {"a": ["+", "+++"], "b": ["+", "---"]}),
+        ("Body weight / 70.5 / 80.1", {"Body weight": [70.5, 80.1]}),
+        ('x,y / 1,2 / "x","y" / 3,4', {"x": [1, 3], "y": [2, 4]}),
+        ("id,y / Patient 1,1 / Patient 2,", {"id": ["Patient 1", "Patient 2"], "y": [1, None]}),
         ("city / New York / San Jose", {"city": ["New York", "San Jose"]}),
         (
             "id,y,d / P1,1,0 / P2,2,1 / P3,,",
@@ -105,6 +112,7 @@ def test_a_summary_is_known_by_its_numbers(read):
     with pytest.warns(UserWarning, match="line 5 is the sum.*or their mean"):
         assert cells(read(content)) == {"g": list("abc"), "y": [1, 2, 4]}
     assert len(read(content, keep_totals=True)) == 5
+    assert len(read("g,y / a,1 / Note: lost,", keep_totals=True)) == 2
 
 
 def test_a_column_that_is_not_used_blocks_nothing(read, tmp_path):
@@ -198,10 +206,10 @@ def test_a_separator_of_several_bytes(read):
 
 def test_what_a_workbook_stores_is_not_read_as_its_text(tmp_path):
     book, day = openpyxl.Workbook(), datetime.datetime(2020, 1, 2, 3)
-    for row in (["x", "d", "day"], [1.234, True, day], ["2,5", 0, "n/a"], [3, 1, day.date()]):
+    for row in (["x", "d", "day"], [1.234, True, day], ["7,5", 0, "n/a"], [3, 1, day.date()]):
         book.active.append(row)
     book.save(tmp_path / "a.xlsx")
-    wanted = {"x": [1.234, 2.5, 3], "d": [1, 0, 1], "day": [day, None, day.replace(hour=0)]}
+    wanted = {"x": [1.234, 7.5, 3], "d": [1, 0, 1], "day": [day, None, day.replace(hour=0)]}
     assert cells(rdr.read_table(tmp_path / "a.xlsx")) == wanted
 
 
@@ -245,3 +253,63 @@ def test_plain_labels_agree_with_judging_each_cell(read, monkeypatch, odd):
     quick = read(content)
     monkeypatch.setattr("kernel_rdr.files.cells._plain_labels", lambda columns: set())
     pd.testing.assert_frame_equal(quick, read(content))
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        ("g,y,d / a,1.5,0 / b,2.5,1 / c,3,1 / Total,7,2", {"columns": "d", "categorical": "d"}),
+        ("g,y,d / a,1.5,0 / b,2.5,1 / c,3,1 / Total,7,", {"columns": ["g", "d"]}),
+        ("g,y / a,10 / b,-99 / c,20 / Total,-69", {"na_values": -99}),
+        ("g,y / a,10.2 / b,20.3 / c,5.1 / Total,36", {}),
+        ("g,y / a,1 / b,5 / c,3 / N,3 / Sum,9", {}),
+        ("g,y / a,1 / b,5 / c,3 / Source: the census,", {}),
+        ("g,y / a,1 / b,5 / c,3 / Total,9 / Source: the census,", {}),
+        ("g,y / a,1 / b,5 / c,3 /  / Notes:, / Data are provisional,", {}),
+        ("g,y, / a,1, / b,5, / c,3, / ,,checked", {}),
+    ],
+)
+def test_what_is_below_the_data_is_left_out_whatever_is_asked_for(read, content, options):
+    with pytest.warns(UserWarning, match="left out"):
+        assert len(read(content, **options)) == 3
+
+
+def test_a_doubt_that_the_file_cannot_settle_warns(read):
+    with pytest.warns(UserWarning, match="line 6 is named like a total"):
+        assert len(read("g,y / a,1 / b,2 / c,3 / d,4 / Total,7")) == 5
+    with pytest.warns(UserWarning, match="lists two answers"):
+        read('y,x / 1,"1,2" / 2,3 / 4,"2,10"')
+
+
+@pytest.mark.filterwarnings("ignore:.*row names")
+@pytest.mark.parametrize(
+    ("content", "wanted"),
+    [
+        ('"y" "g" / "1" 10,5 "a" / "2" 2,5 "b"', {"y": [10.5, 2.5], "g": ["a", "b"]}),
+        ('"y" "g" / "1" 1.5 "a \\"b\\" c" / "2" 2 "d"', {"y": [1.5, 2], "g": ['a "b" c', "d"]}),
+    ],
+)
+def test_other_styles_of_write_table(read, content, wanted):
+    assert cells(read(content)) == wanted
+
+
+def test_skipped_lines_do_not_choose_the_separator(read):
+    assert cells(read("a;b / a;b / a;b / y,x / 1,2", skip_rows=[1, 2, 3])) == {"y": [1], "x": [2]}
+
+
+def test_codes_for_missing_in_any_type(read, tmp_path):
+    assert cells(read("y;x / 1,5;-99,5 / 2;3,5", na_values="-99,5"))["x"] == [None, 3.5]
+    assert cells(read("y,x / 1,NA / 3,4", na_values="NA"))["x"] == [None, 4]
+    data = pd.DataFrame({"g": pd.Categorical(["a", "Refused"]), "x": np.float32([-99.9, 1])})
+    data.to_parquet(tmp_path / "a.parquet")
+    found = rdr.read_table(tmp_path / "a.parquet", na_values=["refused", -99.9])
+    assert cells(found) == {"g": ["a", None], "x": [None, 1]}
+    assert found.g.cat.categories.tolist() == ["a"]
+
+
+def test_stored_text_that_is_known_to_be_labels_stays_so(tmp_path):
+    data = pd.DataFrame({"sex": ["1", "2"], "zip": ["02134", "10001"], "answers": ["1,2", "3"]})
+    labels = {"sex": {"1": "Male", "2": "Female"}}
+    pyreadstat.write_sav(data, path := tmp_path / "a.sav", variable_value_labels=labels)
+    assert cells(rdr.read_table(path, categorical="zip")) == cells(data)
+    assert rdr.read_table(path, categorical="sex").sex.tolist() == ["Male", "Female"]

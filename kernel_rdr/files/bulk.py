@@ -20,6 +20,7 @@ from kernel_rdr.memory import require_room
 
 _GAPS = ["", "NA", "N/A", "NULL", "null", "."]
 _PART_BYTES = 2**22
+_PAIR = re.compile(r"(\d\d?),([1-9]\d?)")
 _NOT_BETWEEN_THOUSANDS = re.compile(r"\.(?!\d{3}\b)\d|\b0\.|\d{4}\.")
 
 
@@ -32,16 +33,18 @@ class Contents(NamedTuple):
     #: The decimal marks that the first rows show, and the one that is then taken.
     shown_marks: Set[str] = frozenset()
     mark: str | None = "."
+    #: Columns of text that are known to be labels, even if they look like numbers.
+    labels: Set[Any] = frozenset()
 
 
 def tabulated(sheet: Sheet, request: Request) -> Contents:
-    """Each column is parsed as its first cells suggest, and again as text if that may be wrong."""
+    """A column is parsed as numbers if its first cells are, and again as text if they mislead."""
     header, head, sheet = laid_out(sheet, request)
-    chosen, marks = request.chosen(header), shown_marks([x for row in head for x in row[:200]])
-    usual = min(marks) if len(marks) == 1 else None if sheet.separator == ";" else "."
-    mark, labels = request.decimal or usual, request.categorical + request.verbatim
+    chosen, listed = request.chosen(header), request.categorical + request.verbatim
+    marks, mark = _decimal_marks([x for row in head for x in row[:200]], sheet.separator, request)
+    listed += [name for name in chosen if "," in "".join(map(str, request.gaps(name)))]
     firsts = {at: [row[at].strip() for row in head if at < len(row)] for at in chosen.values()}
-    as_text = {at for name, at in chosen.items() if name in labels or _has_words(firsts[at], mark)}
+    as_text = {at for name, at in chosen.items() if name in listed or _has_words(firsts[at], mark)}
     text = sheet.records.nbytes * len(as_text) / len(header)
     require_room(text + 16 * len(chosen) * len(sheet.records))  # Arrow's numbers, and the frame's.
     found = _parsed(sheet, header, list(firsts), as_text, mark)
@@ -50,6 +53,25 @@ def tabulated(sheet: Sheet, request: Request) -> Contents:
     if again := [at for at, column in found.items() if column is None]:
         found |= _parsed(sheet, header, again, set(again), mark)
     return Contents({name: found[at] for name, at in chosen.items()}, {}, sheet, marks, mark)
+
+
+def _decimal_marks(cells: list[str], separator: str, request: Request) -> tuple[set, str | None]:
+    """Those that these cells show, and the one to take. Between semicolons, none is usual."""
+    shown, pairs = (
+        shown_marks(cells),
+        [_PAIR.fullmatch(x) for x in cells if re.match(r"\W*\d+,\d", x)],
+    )
+    # Rising pairs of small numbers may be the answers to a question that allows several.
+    if shown == {","} and separator != ";" and all(x and int(x[1]) < int(x[2]) for x in pairs):
+        if any(re.fullmatch(r"-?\d+\.\d+", cell) for cell in cells):
+            shown = {"."}
+        elif not request.decimal:
+            request.notes.append(
+                "the decimal mark is taken to be a comma. If a cell such as '1,2' lists two "
+                "answers, list its column in verbatim=. Otherwise pass decimal=','."
+            )
+    usual = min(shown) if len(shown) == 1 else None if separator == ";" else "."
+    return shown, request.decimal or usual
 
 
 def _has_words(cells: list[str], mark: str | None) -> bool:
@@ -82,7 +104,7 @@ def _parsed(sheet: Sheet, header: list[str], wanted: list, as_text: set, mark: s
 
 
 def _plain(parts: Any, sheet: Sheet, at: int, firsts: list[str], mark: str | None) -> Array | None:
-    """The numbers, unless they may be long identifiers, or have a point between thousands."""
+    """None if the cells need a look: they may be identifiers, or have points between thousands."""
     if not (types := {str(part.type) for part in parts}) <= {"int64", "double", "null"}:
         return None
     numbers = np.concatenate([np.asarray(x, float if x.null_count else None) for x in parts])
@@ -92,7 +114,10 @@ def _plain(parts: Any, sheet: Sheet, at: int, firsts: list[str], mark: str | Non
         return numbers
     if mark == "," or any(map(_NOT_BETWEEN_THOUSANDS.search, firsts)):
         return narrowed(numbers)
-    padded = all("." in sheet.cells(row)[at] for row in np.flatnonzero(numbers.round() == numbers))
+    # Only `950` beside `45.000` raises that doubt. A few rows are quicker to see than the column.
+    whole = np.flatnonzero(numbers.round() == numbers)
+    few = len(whole) * (sheet.records.nbytes / len(numbers)) <= 10 * len(numbers)
+    padded = few and all("." in sheet.cells(row)[at] for row in whole)
     return narrowed(numbers) if mark and padded else None
 
 

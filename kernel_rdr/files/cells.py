@@ -20,9 +20,9 @@ from kernel_rdr.tables.columns import has_strays
 
 _DASHES = ["-", "--", "\u2013", "\u2014"]
 #: Missing in any column. The codes are Stata's and those of a spreadsheet's errors.
-_GAPS = ["", ".", "?", "na", "n/a", "n.a", "nan", "null", "<na>", "\\n", *_DASHES]
-_GAPS += ["." + letter for letter in ascii_lowercase + "_"]
-_GAPS += ["#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?"]
+GAPS = ["", ".", "?", "na", "n/a", "n.a", "nan", "null", "<na>", "\\n", *_DASHES]
+GAPS += ["." + letter for letter in ascii_lowercase + "_"]
+GAPS += ["#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?"]
 #: Missing among numbers, but a level among labels.
 _NUMBER_GAPS = r"^(none|nil|missing|unknown|n\.d|nd|-nan|\.+)$"
 #: What trimming or folding may change, beyond the case; and what may be a number or a boolean.
@@ -50,7 +50,7 @@ def _plain_labels(columns: dict[Any, pa.ChunkedArray]) -> set[Any]:
 
     def by_style(part: slice) -> list[Array]:
         keys = pc.ascii_lower(own := cells[part])
-        words = ~(matching(keys, f"{_UNTIDY}|{_NO_WORD}") | among(keys, _GAPS))
+        words = ~(matching(keys, f"{_UNTIDY}|{_NO_WORD}") | among(keys, GAPS))
         return [words & pc.equal(own, x) for x in (keys, pc.ascii_upper(own), pc.ascii_title(own))]
 
     fits = np.hstack(in_parts(by_style, len(cells), 2**17)).reshape(3, len(columns), -1)
@@ -68,7 +68,7 @@ class _Cells:
         self._texts = mapped(trimmed, self._cells, untidy)
         self._keys = mapped(folded, pc.ascii_lower(self._cells), untidy)
         self._declared = among(self._keys, map(folded, request.gaps(name)))
-        self._present = ~(self._declared | among(self._keys, _GAPS))
+        self._present = ~(self._declared | among(self._keys, GAPS))
 
     def typed(self) -> Any:
         """A column that cannot be read stops only a caller who asked for it."""
@@ -77,7 +77,7 @@ class _Cells:
         codes = selected(self._keys, self._declared).to_pylist()
         self._request.matched |= {(self._name, code) for code in codes}
         try:
-            values = self._values()
+            values = None if self._name in self._contents.labels else self._values()
         except InputError as doubt:
             if self._request.columns is not None:
                 raise
@@ -128,9 +128,8 @@ class _Cells:
     def _numbers(self, kept: Array) -> Array | None:
         written, name = selected(self._texts, kept), self._name
         signs = [sign for sign in numerals.CURRENCIES if matching(written, f"[{sign}]").any()]
-        # Among whole numbers, `50-` is the start of a range and `(1)` a label.
-        ranges = matching(written, "-$").any() or matching(written, r"\)$").all()
-        if ranges and not signs and not matching(written, "[.,]").any():
+        # With a whole number, `50-` is the start of a range, and `(1)` beside `(2)` a label.
+        if matching(written, r"^\d+ ?-$").any() or matching(written, r"^\(\d+\)$").all():
             return None
         flags = matching(self._cells, STORED + "(True|False)")  # Among numbers, they are 1 and 0.
         texts = mapped(lambda flag: str(int(flag == "True")), numerals.bare(self._texts), flags)

@@ -78,7 +78,7 @@ def _typed(frame: pd.DataFrame, request: Request, labels: Mapping = {}) -> Conte
     for name, column in columns.items():
         if pd.api.types.infer_dtype(column) == "string":
             columns[name] = pa.table([column.astype("string").fillna("")], [""])[0].cast(TEXT)
-    return Contents(columns, labels)
+    return Contents(columns, labels, shown_marks={"."}, labels={*labels, *request.categorical})
 
 
 def _parquet(source: Any, request: Request) -> Contents:

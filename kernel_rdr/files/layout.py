@@ -1,7 +1,7 @@
 """Finding the table in rows of cells: its header, the rows of data, and what is below them."""
 
 import re
-from itertools import takewhile
+from itertools import takewhile, zip_longest
 from statistics import median
 
 import numpy as np
@@ -12,10 +12,11 @@ from kernel_rdr.errors import InputError, count
 from kernel_rdr.files.numerals import NUMERAL
 from kernel_rdr.files.spelling import Request, trimmed
 from kernel_rdr.files.strings import matching
-from kernel_rdr.files.text import Sheet
+from kernel_rdr.files.text import Sheet, record
 from kernel_rdr.files.totals import SUMMARY
 
 _HEAD_ROWS, _HEAD_BYTES = 200, 200_000
+_NOTE = re.compile(r"(?i)\W*(source|note)s? ?:|\*|(\S+ ){6}")
 _YEAR = re.compile(r"(19|20)\d\d")
 
 
@@ -26,19 +27,18 @@ def laid_out(sheet: Sheet, request: Request) -> tuple[list[str], list[list[str]]
         raise InputError("it is empty. Check that the export finished.")
     sizes = np.cumsum(pc.binary_length(sheet.records.take(rows[:_HEAD_ROWS])))
     head = list(map(sheet.cells, rows[:_HEAD_ROWS][: np.searchsorted(sizes, _HEAD_BYTES) + 4]))
-    at = _header_position(head, request)
+    at, sep = _header_position(head, request), sheet.separator
     start, header, head, rows = rows[at], head[at], head[at + 1 :], rows[at + 1 :]
     for extra in [j + 1 for j, cells in enumerate(head[:2]) if '{"ImportId"' in cells[0]]:
         head, rows = head[extra:], rows[extra:]
         request.notes.append("the rows below the header are Qualtrics' own, and are left out.")
-    if sheet.separator != "," and _has_row_names(header, head):  # A decimal comma looks the same.
+    if sep != "," and _has_row_names(header, head):  # A decimal comma looks the same.
         header = ["", *header]
         request.notes.append(
             "the header is one cell short, so the first column is read as row names."
         )
-    rows = rows[
-        np.asarray(pc.not_equal(sheet.records, sheet.records[start]))[rows]
-    ]  # Joined files.
+    for again in (sheet.records[start].as_py(), record(header, sep), sep.join(header) + "\n"):
+        rows = rows[np.asarray(pc.not_equal(sheet.records, again))[rows]]  # Files were joined.
     rows = _without_remarks(sheet, rows, header, head, request)
     if not len(rows):
         raise InputError(f"no data follow the header in {sheet.place(start)}. Check the export.")
@@ -49,26 +49,31 @@ def laid_out(sheet: Sheet, request: Request) -> tuple[list[str], list[list[str]]
 
 def _filled(sheet: Sheet) -> Array:
     """Neither empty nor a ruled line. Dashes alone are data only in a table that has + too."""
-    blank = re.escape(sheet.separator) + r'"\s\pZ'
-    strokes = rf"[{blank}\-=_*:|+]*"
-    if matching(sheet.records[:_HEAD_ROWS], rf"(^|[{blank}])\++[{blank}]").any():
-        strokes = f"{strokes}[-=_*]{{3}}{strokes}|[{blank}]*"
-    return ~matching(sheet.records, f"^({strokes})$")
+    blank, stroke = re.escape(sheet.separator) + r'"\s\pZ', r"[-=_*:|+]"
+    signs = matching(sheet.records[:_HEAD_ROWS], r"\+(\D|$)").any()
+    ruled = f"{stroke}*[-=_*]{{3}}{stroke}*" if signs else stroke
+    return ~matching(sheet.records, f"^([{blank}]|{ruled})*$")
 
 
 def _without_remarks(
     sheet: Sheet, rows: Array, header: list[str], head: list[list[str]], request: Request
 ) -> Array:
-    """Rows at the end are no data if they are short, set apart, or words where numbers belong."""
+    """Leave out the last rows from the first sure remark, if all that follow may be remarks."""
+    columns = zip_longest(*(row[:200] for row in [header, *head]), fillvalue="")
+    numeric = [sum(bool(NUMERAL.fullmatch(trimmed(x))) for x in own[1:]) for own in columns]
 
     def is_remark(at: int, apart: bool = True) -> bool:
-        filled = [(j, text) for j, text in enumerate(map(trimmed, sheet.cells(at))) if text]
+        """`apart` says that empty lines are above it. If so, any lone phrase is a remark."""
+        cells = sheet.cells(at)
+        filled = [(j, text) for j, text in enumerate(map(trimmed, cells)) if text]
         (j, text), alone = (filled or [(0, "")])[0], len(filled) == 1
-        if NUMERAL.fullmatch(text) or not any(header[1:]) or not (alone or SUMMARY.match(text)):
+        summary = bool(SUMMARY.match(text))
+        if NUMERAL.fullmatch(text) or not any(header[1:]) or not (alone or summary):
             return False
-        above = [bool(NUMERAL.fullmatch(trimmed(row[j]))) for row in head if j < len(row)]
-        misplaced = 2 * sum(above) > len(above) and (len(text) > 12 or bool(SUMMARY.match(text)))
-        return any(header[len(sheet.cells(at)) :]) or misplaced or (alone and apart and " " in text)
+        among_numbers = 2 * sum(numeric[j : j + 1]) > len(head) and (summary or len(text) > 12)
+        prose = alone and bool(_NOTE.match(text) or (apart and " " in text))
+        short, beside = any(header[len(cells) :]), j > 0 and not any(header[j:])
+        return short or (not request.keep_totals and (beside or among_numbers or prose))
 
     for end in range(len(rows) - len(list(takewhile(is_remark, rows[::-1]))), len(rows)):
         if is_remark(at := rows[end], apart=end > 0 and at > rows[end - 1] + 1):

@@ -7,11 +7,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from kernel_rdr.errors import InputError, listing, suggestion
 from kernel_rdr.extras import MissingExtra
-from kernel_rdr.files.cells import judged
+from kernel_rdr.files.cells import GAPS, judged
 from kernel_rdr.files.formats import load
 from kernel_rdr.files.numerals import PLAIN, narrowed
 from kernel_rdr.files.spelling import Request, folded
@@ -58,7 +59,7 @@ def read_table(
     skip_rows : numbers
         Lines or rows to leave out, counted from 1 as an editor does.
     keep_totals : bool
-        Keep rows whose numbers sum up those above them.
+        Keep rows whose numbers sum up those above them, and last rows that look like notes.
     """
     separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator)
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
@@ -72,7 +73,7 @@ def read_table(
     lists = as_names(categorical), as_names(verbatim), {x: as_names(gaps[x]) for x in gaps}
     if not all(isinstance(row, int) and row > 0 for row in as_names(skip_rows)):
         raise InputError(f"skip_rows={skip_rows!r} must be the numbers of rows, such as 2 and 3.")
-    options = sheet, encoding, separator, decimal, set(as_names(skip_rows))
+    options = sheet, encoding, separator, decimal, set(as_names(skip_rows)), keep_totals
     request, file = Request(wanted, *lists, *options), Path(path)  # type: ignore[arg-type]
     with _blamed_on(file):
         contents = load(file.expanduser(), request)
@@ -81,13 +82,15 @@ def read_table(
         # Without their indexes, pandas need not align the columns.
         frame = pd.DataFrame({n: getattr(x, "array", x) for n, x in finished.items()}, copy=False)
         if contents.sheet and not keep_totals:
-            frame = without_totals(frame, contents.sheet, request.notes)
+            frame = without_totals(frame, contents.sheet, contents.mark or ".", request.notes)
     if shown := {
         name: x for name, x in labels.items() if not all(map(PLAIN.fullmatch, x.values()))
     }:
         frame.attrs["value_labels"] = shown
     for code in dict.fromkeys(code for name in frame for code in request.gaps(name)):
-        if not any((name, folded(code)) in request.matched for name in frame):
+        if folded(code) not in GAPS and not any(
+            (x, folded(code)) in request.matched for x in frame
+        ):
             request.notes.append(f"the code {code!r} of na_values= matches no cell. Check it.")
     for note in dict.fromkeys(request.notes):
         warnings.warn(f"{file.name}: {note}", UserWarning, stacklevel=2)
@@ -96,10 +99,15 @@ def read_table(
 
 def _finished(name: Any, column: Any, labels: Mapping, request: Request) -> Any:
     """Codes stay numbers, as in Stata and SPSS, unless the column is declared categorical."""
-    for code in request.gaps(name) if column.dtype.kind in "iuf" else ():
-        coded = pd.Series(column).isin([float(code)] if PLAIN.fullmatch(str(code)) else [])
+    for code in request.gaps(name):
+        column, coded = pd.Series(column), np.False_
+        if column.dtype == "category":
+            coded = column.isin([x for x in column.cat.categories if folded(x) == folded(code)])
+        elif column.dtype.kind in "iuf" and PLAIN.fullmatch(str(code)):
+            coded = (column == float(code)).fillna(False)
         if coded.any():
-            column = pd.Series(column).mask(coded)
+            column = column.mask(coded)
+            column = column.cat.remove_unused_categories() if column.dtype == "category" else column
             request.matched.add((name, folded(code)))
     present = column.dropna().unique().tolist() if labels else []
     used = {code: labels[code] for code in present if code in labels}

@@ -30,6 +30,7 @@ class Request:
     separator: str | None
     decimal: str | None
     skip_rows: set[int]
+    keep_totals: bool
     notes: list[str] = field(default_factory=list)
     #: Columns, and those of their codes for missing that occur.
     matched: set[tuple[Any, str]] = field(default_factory=set)

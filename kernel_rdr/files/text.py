@@ -49,7 +49,7 @@ def text_sheet(data: bytes, request: Request) -> Sheet:
         raise InputError(f"this is {kind}, whatever its suffix. Convert it to CSV.")
     declared = re.match(r'"?sep=(.)"?[^\w\n]*\n', head)  # As Excel understands it.
     request.skip_rows |= {1} if declared else set()
-    sep = request.separator or (declared and declared[1]) or _separator(head)
+    sep = request.separator or (declared and declared[1]) or _separator(head, request)
     if not sep.isascii():  # Arrow takes a single byte.
         data, sep = re.sub(f'("[^"]*")|{sep}'.encode(), lambda m: m[1] or b"\x1f", data), "\x1f"
     data, quotes = _tidied(data, sep)
@@ -87,6 +87,7 @@ def _tidied(data: bytes, separator: str) -> tuple[bytes, Array]:
             )
         return cell[1] or b'"%s"' % cell[2].replace(b'"', b'""')  # As in `"Fine" she said`.
 
+    data = data.replace(b'\\"', b'""') if separator == " " else data  # As R escapes a mark.
     if separator == " " and (
         data[0] == 32 or any(x in data for x in (b"\t", b"  ", b"\n ", b" \n"))
     ):
@@ -101,12 +102,16 @@ def _tidied(data: bytes, separator: str) -> tuple[bytes, Array]:
     return (data := re.sub(cell.encode(), requoted, data)), _positions(data, b'"')
 
 
-def _separator(head: str) -> str:
+def _separator(head: str, request: Request) -> str:
     """The one that splits the most lines into the same number of cells."""
+    numbered = enumerate(head.split("\n"), start=1)
+    head = "\n".join(line for at, line in numbered if line.strip() and at not in request.skip_rows)
+    if re.match(rf"{_QUOTED}( {_QUOTED})*\n{_QUOTED} [^\s,;|]", head):  # As R's `write.table` does.
+        return " "
     edge = rf"[^{_SEPARATORS} \n]"
     quoted = f"(?<!{edge}){_QUOTED}(?!{edge})"
     head = re.sub(quoted, lambda cell: "".join(re.findall(edge, cell[0][1:-1])) or "_", head)
-    lines = [line for line in head.split("\n")[:200] if line.strip()]
+    lines = head.split("\n")[:200]
 
     def agreeing(separator: str | None) -> tuple[int, int]:
         """How many lines have the commonest width, and that width."""
@@ -114,8 +119,10 @@ def _separator(head: str) -> str:
         return max(((n, width) for width, n in widths.items() if width > 1), default=(0, 1))
 
     best, (spaced, width) = max(_SEPARATORS, key=lambda one: agreeing(one)[0]), agreeing(None)
-    # A column of labels such as `Grade 2` has spaces too, but not in its header.
-    words = " ".join(lines[1:10]).split() if width > 2 or " " in "".join(lines[:1]).strip() else []
-    if any(map(PLAIN.fullmatch, words)) and spaced + 2 >= len(lines) > 2 * agreeing(best)[0]:
+    # Spaces also occur in labels such as `Grade 2`, so they have to part the header too, and all
+    # lines but for a title and a note. Some of the cells have to be numbers.
+    parted = (width > 2 or " " in lines[0].strip()) and not request.matches(lines[:1])
+    usual = spaced >= max(len(lines) - 2, 1 + (width < 3)) and agreeing(best)[0] < len(lines) / 2
+    if parted and usual and any(map(PLAIN.fullmatch, " ".join(lines[1:10]).split())):
         return " "
     return best if agreeing(best)[0] else ";"  # One column, in which a comma is no separator.

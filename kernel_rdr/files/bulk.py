@@ -20,7 +20,7 @@ from kernel_rdr.memory import require_room
 
 _GAPS = ["", "NA", "N/A", "NULL", "null", "."]
 _PART_BYTES = 2**22
-_PAIR = re.compile(r"(\d\d?),([1-9]\d?)")
+_PAIR = re.compile(r"(\d\d?),([1-9]\d?)(,\d\d?)*")
 _NOT_BETWEEN_THOUSANDS = re.compile(r"\.(?!\d{3}\b)\d|\b0\.|\d{4}\.")
 
 
@@ -57,10 +57,7 @@ def tabulated(sheet: Sheet, request: Request) -> Contents:
 
 def _decimal_marks(cells: list[str], separator: str, request: Request) -> tuple[set, str | None]:
     """Those that these cells show, and the one to take. Between semicolons, none is usual."""
-    shown, pairs = (
-        shown_marks(cells),
-        [_PAIR.fullmatch(x) for x in cells if re.match(r"\W*\d+,\d", x)],
-    )
+    shown, pairs = shown_marks(cells), [_PAIR.fullmatch(x) for x in cells if re.search(r",\d", x)]
     # Rising pairs of small numbers may be the answers to a question that allows several.
     if shown == {","} and separator != ";" and all(x and int(x[1]) < int(x[2]) for x in pairs):
         if any(re.fullmatch(r"-?\d+\.\d+", cell) for cell in cells):

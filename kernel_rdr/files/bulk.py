@@ -18,6 +18,7 @@ from kernel_rdr.files.strings import TEXT, in_parts
 from kernel_rdr.files.text import Sheet, record
 from kernel_rdr.memory import require_room
 
+#: The commonest spellings, as Arrow has to match them. Any other sends its column to `cells.py`.
 _GAPS = ["", "NA", "N/A", "NULL", "null", "."]
 _PART_BYTES = 2**22
 _PAIR = re.compile(r"(\d\d?),([1-9]\d?)(,\d\d?)*")

@@ -8,14 +8,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kernel_rdr.arrays import Array
+from kernel_rdr.arrays import Array, blocks
 
 TEXT = pa.large_string()
 
 
 def in_parts(work: Callable[[slice], Any], length: int, size: int) -> list[Any]:
     """Work on each slice of this size, shared out among threads. Small parts bound the memory."""
-    parts = [slice(start, start + size) for start in range(0, length, size)]
+    parts = list(blocks(length, size))
     if len(parts) < 2:
         return [work(slice(0, length))]
     with ThreadPoolExecutor(pa.cpu_count()) as pool:

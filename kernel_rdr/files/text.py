@@ -87,12 +87,11 @@ def _tidied(data: bytes, separator: str) -> tuple[bytes, Array]:
             )
         return cell[1] or b'"%s"' % cell[2].replace(b'"', b'""')  # As in `"Fine" she said`.
 
-    data = data.replace(b'\\"', b'""') if separator == " " else data  # As R escapes a mark.
-    if separator == " " and (
-        data[0] == 32 or any(x in data for x in (b"\t", b"  ", b"\n ", b" \n"))
-    ):
-        runs = rb'(?m)((?<!\S)"[^"]*")|^[ \t]+|[ \t]+$|([ \t]+)'
-        data = re.sub(runs, lambda found: b" " if found[2] else found[1] or b"", data)
+    if separator == " ":
+        data = data.replace(b'\\"', b'""')  # As R escapes a mark.
+        if data[0] == 32 or any(x in data for x in (b"\t", b"  ", b"\n ", b" \n")):
+            runs = rb'(?m)((?<!\S)"[^"]*")|^[ \t]+|[ \t]+$|([ \t]+)'
+            data = re.sub(runs, lambda found: b" " if found[2] else found[1] or b"", data)
     quotes, codes, end = _positions(data, b'"'), np.frombuffer(data, np.uint8), re.escape(separator)
     outside = codes[quotes[::2] - 1].tobytes() + codes[1:][quotes[1::2]].tobytes()
     if len(quotes) % 2 == 0 and not outside.translate(None, f'{separator}\n"'.encode()):
@@ -118,11 +117,12 @@ def _separator(head: str, request: Request) -> str:
         widths = Counter(len(line.split(separator)) for line in lines)
         return max(((n, width) for width, n in widths.items() if width > 1), default=(0, 1))
 
-    best, (spaced, width) = max(_SEPARATORS, key=lambda one: agreeing(one)[0]), agreeing(None)
+    votes = {separator: agreeing(separator)[0] for separator in _SEPARATORS}
+    best, (spaced, width) = max(votes, key=votes.__getitem__), agreeing(None)
     # Spaces also occur in labels such as `Grade 2`, so they have to part the header too, and all
     # lines but for a title and a note. Some of the cells have to be numbers.
     parted = (width > 2 or " " in lines[0].strip()) and not request.matches(lines[:1])
-    usual = spaced >= max(len(lines) - 2, 1 + (width < 3)) and agreeing(best)[0] < len(lines) / 2
+    usual = spaced >= max(len(lines) - 2, 1 + (width < 3)) and votes[best] < len(lines) / 2
     if parted and usual and any(map(PLAIN.fullmatch, " ".join(lines[1:10]).split())):
         return " "
-    return best if agreeing(best)[0] else ";"  # One column, in which a comma is no separator.
+    return best if votes[best] else ";"  # One column, in which a comma is no separator.

@@ -26,12 +26,24 @@ def test_a_quadratic_by_hand():
 
 
 def test_the_default_doses_and_the_band():
-    data = frame(2500)
-    model, roles = fixed(solver=rdr.Nystrom(30)), {"cluster": "g", "sample_weight": "c1"}
+    data = frame(2500).assign(y=lambda d: np.sin(d.x2) + d.x1 + d.v / 2)
+    model = fixed(penalty=1e-4, solver=rdr.Nystrom(30))
+    roles = {"cluster": "g", "sample_weight": "c1"}
     result = rdr.fit(curve(data, **roles), model)
     table = result.curve()
     assert table.dose.iloc[[0, -1]].tolist() == pytest.approx(data.x2.quantile([0.05, 0.95]), 0.05)
-    assert ((table.joint_lower < table.lower) & (table.upper < table.joint_upper)).all()
+    truth = np.sin(table.dose) + np.average(data.x1, weights=data.c1)
+    assert (abs(table.estimate - truth) < 2.5 * table.std_error).all()
+    assert table.std_error.max() < 0.06
+    slope = np.average(np.cos(data.x2), weights=data.c1)
+    assert result["slope"].estimate == pytest.approx(slope, abs=0.03)
+    units = np.column_stack(
+        [result[name].influence.groupby(data.g).sum() for name in table.estimand]
+    )
+    rng = np.random.default_rng(0)
+    draws = rng.normal(size=(50_000, 35)) @ (units / np.linalg.norm(units, axis=0))
+    reach = np.quantile(np.abs(draws).max(axis=1) / np.sqrt(rng.chisquare(34, 50_000) / 34), 0.95)
+    np.testing.assert_allclose((table.joint_upper - table.estimate) / table.std_error, reach, 0.02)
     with dask.config.set(scheduler="synchronous"):
         np.testing.assert_allclose(
             numbers(rdr.fit(curve(parted(data), **roles), model)), numbers(result), atol=1e-7

@@ -225,6 +225,7 @@ FAULTS = {
     "Cross-stage: split of c_2": (EITHER, WEIGHTS),
     "Cross-stage: target recursion": ([*EITHER, "lasso"], WEIGHTS),
     "Mirror remark: augmented weights": (EITHER, "generated"),
+    "Mixed bias": ([*EITHER, "lasso"], "generated"),
 }
 
 
@@ -250,10 +251,7 @@ def test_a_link_from_another_kernel_leaves_the_range(monkeypatch):
 
 
 def test_no_check_lacks_a_failing_test():
-    assert set(CHECKS) - set(FAULTS) == {
-        "Kernel appendix: targets in the range of K_p",
-        "Mixed bias",
-    }
+    assert set(CHECKS) - set(FAULTS) == {"Kernel appendix: targets in the range of K_p"}
 
 
 @pytest.mark.parametrize("model", [fixed(), fixed(**PAPER), rdr.KernelRidge()])

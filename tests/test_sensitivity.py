@@ -77,7 +77,32 @@ def test_the_robustness_values_are_where_the_bounds_reach_zero(model, folds):
     assert found.bounds(*[found.interval_robustness_value] * 2).lower_limit == pytest.approx(
         0, abs=1e-9
     )
-    assert found.benchmark(["v"], 0.5).c_y.item() >= 0
+    # Half a benchmark's strength is half its gain in the weights, and its bounds are those shares'.
+    table = found.benchmark(["v"], [0, 0.25, 0.5])
+    assert table.c_d.tolist() == pytest.approx(np.array([0, 0.5, 1]) * table.c_d[0.5])
+    assert 0 == table.c_y[0] <= table.c_y[0.25] <= table.c_y[0.5] < 1
+    assert table.lower[0.5] == pytest.approx(found.bounds(table.c_y[0.5], table.c_d[0.5]).lower)
+
+
+def test_a_benchmark_over_two_periods_against_two_separate_fits():
+    data = frame(600).assign(y=lambda d: d.y + d.v / 2, x2=lambda d: d.x2 + d.v / 5)
+    full, lesser = (
+        rdr.fit(two_periods(data, covariates=[early, ["x2"]]), rdr.Linear())["always"]
+        for early in (["x1", "v"], ["x1"])
+    )
+
+    def unexplained(found, t):
+        response = data.y if t else found.regression(data.assign(d1=1, d2=1))
+        return np.square(response - found.regression(data, t)).mean()
+
+    gain_y = max(unexplained(lesser, t) / unexplained(full, t) - 1 for t in (0, 1))
+    gain_d = max(
+        np.square(full.weights(t) - lesser.weights(t)).sum() / np.square(lesser.weights(t)).sum()
+        for t in (0, 1)
+    )
+    row = full.sensitivity().benchmark("v", 1).iloc[0]
+    assert row.c_d == pytest.approx(gain_d)
+    assert row.c_y == pytest.approx(min((1 + gain_d) / (1 - gain_d) * gain_y, 1))
 
 
 def test_a_benchmark_tells_a_confounder_from_noise_wherever_the_rows_lie():

@@ -210,8 +210,13 @@ def test_clusters_larger_than_a_block():
 @pytest.mark.parametrize("solver", [rdr.Cholesky(), rdr.ConjugateGradient(), rdr.Nystrom(50)])
 def test_an_interrupt_is_not_swallowed(solver, monkeypatch):
     monkeypatch.setattr(Fused, "tile", lambda *args: signal.raise_signal(signal.SIGINT))
-    with pytest.raises(KeyboardInterrupt):
-        rdr.fit(effect(), fixed(solver=solver))
+    # A shell ignores the signal in a job that it starts in the background.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            rdr.fit(effect(), fixed(solver=solver))
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 @every_solver

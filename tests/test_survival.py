@@ -73,8 +73,18 @@ def test_the_default_tunes_one_kernel_and_gives_rising_curves():
 def test_every_model_and_method(case, model):
     result = rdr.fit(case.build(), MODELS[model])
     assert rdr.check_identities(result).passed
-    assert len(result.diagnostics()) * len(result.balance()) > 0
-    assert 0 < result[result.design.headline].sensitivity().robustness_value < 1
+    table = result.diagnostics().set_index(["estimand", "stage"])
+    last = result["always at 3" if "always at 3" in result else "treated at 4"]
+    found, weights = result[result.design.headline], last.weights(0)
+    size = table.effective_sample_size[last.name, 0]
+    assert size == pytest.approx(weights.sum() ** 2 / np.square(weights).sum())
+    x, balance = case.frames[0].x1, result.balance().set_index(["estimand", "stage", "covariate"])
+    stayed = x[case.frames[0].get("stays1", x * 0 + 1) == 1]
+    wanted = (weights @ x - x.mean() - (weights.sum() - 1) * stayed.mean()) / stayed.std(ddof=0)
+    assert balance.after[last.name, 0, "x1"] == pytest.approx(wanted, abs=1e-9)
+    sensitivity = found.sensitivity()
+    ends = sensitivity.bounds(*[sensitivity.robustness_value] * 2)[:2]
+    assert sorted(ends, key=abs) == pytest.approx([0, 2 * found.estimate], abs=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
@@ -87,9 +97,17 @@ def test_dask_with_groups_clusters_and_weights(case):
     build, model = getattr(rdr, case.design), fixed(solver=rdr.Nystrom(20))
     found, wanted = (rdr.fit(build(rows, **roles), model) for rows in (parted(data), data))
     np.testing.assert_allclose(numbers(found), numbers(wanted), atol=1e-7)
-    crossed = rdr.fit(build(data, **roles), model, folds=3)
-    assert (abs(numbers(crossed) - numbers(wanted))[:, 0] < 2 * numbers(wanted)[:, 3]).all()
-    wanted.plot()
+    crossed = rdr.fit(build(data, **roles), folds=3)
+    scores = [
+        (crossed[own].estimate - truth) / crossed[own].std_error
+        for name, truth in case.truth.items()
+        for own in (name, f"{name} | s=0", f"{name} | s=1")
+    ]
+    assert np.abs(scores).max() < 3.2
+    assert np.median(numbers(crossed)[:, 3] / numbers(wanted)[:, 3]) == pytest.approx(1, abs=0.3)
+    contrast = wanted.design.headline.rpartition(" at ")[0]
+    drawn = wanted.curve().query(f"curve == '{contrast} | s=1'").estimate
+    assert wanted.plot().lines[1].get_ydata() == pytest.approx(drawn.to_numpy())
 
 
 @pytest.mark.parametrize(

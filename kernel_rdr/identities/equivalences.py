@@ -134,4 +134,19 @@ def mirror(audit: Audit) -> Outcomes:
 
 
 def mixed_bias(audit: Audit) -> Outcomes:
-    yield NotApplicable("A statement about the population, not about a fit.")
+    """`estimate - OLS = sum_t (eta_t - eta_t^OLS)' (m_{t+1}(f~_{t+1}) - f~_t)`, `f~ = f - f^OLS`.
+
+    The sample plays the population, so OLS gives the true regressions and weights.
+    """
+    _require_span(audit)
+    (betas, ols, slack), exact, bias = audit.ols, audit.population, 0 * audit.estimate
+    links = [stage.link(beta) for stage, beta in zip(audit.stages[1:], betas[1:], strict=True)]
+    for stage, beta, response in zip(audit.stages, betas, [*links, audit.outcome], strict=True):
+        exact = stage.ols.weights(target := stage.target_of(exact))
+        unmet = target - stage.moments(exact)
+        if (norm(unmet / stage.lengths) > 1e-6 * norm(target / stage.lengths)).any():
+            raise NotApplicable("Needs OLS weights that meet their target.")
+        bias += dot(stage.eta - exact, stage.residuals - (response - stage.own(beta)))
+        slack = slack + stage.ols.error * norm(exact / stage.scale) * norm(stage.scale * response)
+        slack = slack + np.abs(dot(unmet, stage.beta - beta))
+    yield audit.equal(audit.estimate - ols, bias, 2 * slack)

@@ -1,8 +1,9 @@
 """Arrays on the host: checked copies of the caller's, and rows that are built in blocks."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,14 @@ from numpy.typing import NDArray
 from kernel_rdr.errors import InputError, count
 
 Array = NDArray[Any]
+T = TypeVar("T")
+
+
+def changed(original: T, **fields: Any) -> T:
+    """A copy with other values in some fields, for a frozen class with a constructor of its own."""
+    other = copy(original)
+    vars(other).update(fields)
+    return other
 
 
 def on_host(values: Any) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 
 from kernel_rdr.arrays import Array, Points
 from kernel_rdr.rows.parts import PerPart
-from kernel_rdr.solvers.problem import Solve
+from kernel_rdr.solvers.problem import SolveReport
 
 #: From m points to values of shape (m, k).
 Function: TypeAlias = Callable[[Points], Array]
@@ -26,7 +26,7 @@ class Regression(NamedTuple):
     generated: PerPart[Array]
     residuals: PerPart[Array]
     held_out: PerPart[Array]
-    solve: Solve
+    solve: SolveReport
 
 
 class Weighting(NamedTuple):
@@ -38,7 +38,7 @@ class Weighting(NamedTuple):
     representer: Function | None
     weights: PerPart[Array]
     unidentified: Array
-    solve: Solve
+    solve: SolveReport
 
 
 class PreparedStage(Protocol):

@@ -15,7 +15,7 @@ from distributed import Client, futures_of, get_task_stream
 
 import kernel_rdr as rdr
 from kernel_rdr.cli.main import main
-from kernel_rdr.fitting.dealing import Dealt
+from kernel_rdr.fitting.worker_copy import WorkerCopy
 
 from helpers import STUDIES, effect, fixed, frame, numbers, two_periods
 
@@ -59,10 +59,10 @@ def futures(pieces):
 
 
 def test_work_is_sent_to_the_rows(client):
-    placement = Dealt(effect(), client).placement
-    assert placement.census[0].rows == len(frame())
-    parts = futures(placement.rows.parts)
-    held, work = client.who_has(parts), futures(placement.rows.keep(lambda part: len(part.outcome)))
+    dataset = WorkerCopy(effect(), client).dataset
+    assert dataset.sizes[0].rows == len(frame())
+    parts = futures(dataset.rows.parts)
+    held, work = client.who_has(parts), futures(dataset.rows.keep(lambda part: len(part.outcome)))
     assert sum(client.gather(work)) == len(frame())
 
     def restrictions(dask_scheduler, keys):
@@ -74,7 +74,7 @@ def test_work_is_sent_to_the_rows(client):
 
 def test_shards_report_their_size_and_share_their_inputs(client):
     design = two_periods(frame(4000))
-    parts = client.gather(futures(Dealt(design, client).rows.parts))
+    parts = client.gather(futures(WorkerCopy(design, client).rows.parts))
     for part in parts:
         assert sizeof(part) == pytest.approx(len(pickle.dumps(part)), rel=0.2)
     assert sum(map(sizeof, parts)) < 1.3 * sizeof(design)

@@ -10,12 +10,12 @@ import pytest
 
 import kernel_rdr as rdr
 from kernel_rdr.arrays import Points
-from kernel_rdr.designs.placement import Placement
+from kernel_rdr.design.dataset import Dataset
 from kernel_rdr.devices import CPU
 from kernel_rdr.models.context import Context
 from kernel_rdr.models.model import Model, Settings
 from kernel_rdr.recursion import PreparedStage, Regression, Weighting
-from kernel_rdr.solvers.problem import Solve
+from kernel_rdr.solvers.problem import SolveReport
 
 from helpers import MODELS, fixed, frame, numbers, parted, two_periods
 
@@ -48,7 +48,7 @@ class StrataStage(PreparedStage):
         residuals = rows.keep(lambda part, y: y - means(part.inputs), response)
         held_out = rows.lazily(lambda part, e: e / lookup(1 - 1 / sizes, part.inputs), residuals)
         generated = rows.keep(lambda part: part.functional(means))
-        return Regression(means, generated, residuals, held_out, Solve("counting"))
+        return Regression(means, generated, residuals, held_out, SolveReport("counting"))
 
     def balance(self, weights):
         wanted = self.rows.total(
@@ -56,7 +56,7 @@ class StrataStage(PreparedStage):
         )
         each, n = wanted / self.sizes, self.sizes.sum()
         eta = self.rows.keep(lambda part: lookup(each, Points(part.inputs)))
-        return Weighting(partial(lookup, n * each), eta, wanted[:0], Solve("counting"))
+        return Weighting(partial(lookup, n * each), eta, wanted[:0], SolveReport("counting"))
 
 
 class StrataSettings(Settings):
@@ -114,7 +114,7 @@ ORDERED = MODELS | {
 @pytest.mark.parametrize("position", [0, 1])
 @pytest.mark.parametrize("model", ORDERED)
 def test_a_stage_answers_alike_in_any_order(model, position):
-    context = Context(Placement.in_memory(two_periods()), position, CPU, seed=0)
+    context = Context(Dataset.of(two_periods()), position, CPU, seed=0)
     y, other_y, eta, other_eta = np.random.default_rng(0).random((4, 90, 2)) / 90
 
     def prepared():

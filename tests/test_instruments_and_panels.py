@@ -117,7 +117,7 @@ def test_an_average_counts_the_noise_of_the_cohorts_sizes():
     assert result.curve().time_since_adoption.tolist() == [-2, -1, 0, 1, 2]
     assert result.tests().degrees_of_freedom.tolist() == [3]
     assert "Time since adoption" in result.plot().get_xlabel()
-    assert "after" in result.plot_balance().get_title("left")
+    assert "for effect," in result.plot_balance().get_title("left")
 
 
 @pytest.mark.parametrize(

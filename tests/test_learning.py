@@ -12,11 +12,12 @@ from scipy.special import expit
 from scipy.stats import multivariate_normal
 
 import kernel_rdr as rdr
+from kernel_rdr.kernels.learned import Sharing
 from kernel_rdr.kernels.modules import evaluate
-from kernel_rdr.models.kernel import settings
+from kernel_rdr.kernels.terms import Curve, Step
 from kernel_rdr.models.kernel.default import learning
-from kernel_rdr.models.kernel.default.inputs import Groups
 from kernel_rdr.models.kernel.default.process import Process, Training
+from kernel_rdr.solvers import choice
 
 import hard_cases
 import simulations
@@ -25,12 +26,18 @@ from helpers import numbers, parted, public_data
 pytestmark = pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
 
 
+def terms(result, kind):
+    return [one for one in result.model.kernel[0].inputs.terms if isinstance(one, kind)]
+
+
 def training(clustered, landmarks=12):
     rng = np.random.default_rng(0)
     z, response = rng.normal(size=(40, 4)), rng.normal(size=(40, 2))
     arrays = map(torch.tensor, (z, z[:landmarks], z[:, :3], np.ones((40, 1)), response))
     clusters = torch.tensor(rng.permutation(np.arange(40) // 3)) if clustered else None
-    data = Training(*arrays, clusters, Groups(np.array([0, 1, 1, 2]), np.array([0, 0, 3])))
+    data = Training(
+        *arrays, clusters, Sharing(np.array([0, 1, 1, 2]), np.array([0, 0, 3]), [(-2, 3)] * 4)
+    )
     return data, data.prior[0] + rng.normal(size=len(data.prior[0])) / 2
 
 
@@ -137,7 +144,7 @@ def test_hard_cases(name):
     for estimand, truth in case.truth.items():
         assert abs(result[estimand].estimate - truth) < 2.5 * result[estimand].std_error < 0.25
     if name == "risk_score":
-        [step] = result.model.kernel[0].inputs.steps
+        [step] = terms(result, Step)
         weights = dict(zip(step.columns, step.weights, strict=True))
         assert weights == pytest.approx({1: 1, 2: 0.5 / 0.7, 5: -0.5 / 0.7}, abs=0.03)
     if name == "protocol":
@@ -153,7 +160,7 @@ def test_a_sum_of_curves_in_many_columns():
     case = hard_cases.many_curves(2000, seed=1)
     result = rdr.fit(case.build())
     assert abs(result["effect"].estimate - 1) < 2 * result["effect"].std_error < 0.12
-    assert len(result.model.kernel[0].inputs.curves) == 8
+    assert len(terms(result, Curve)) == 8
 
 
 def test_the_default_goes_low_rank_and_back_to_exact_if_that_does_not_settle(monkeypatch):
@@ -166,7 +173,7 @@ def test_the_default_goes_low_rank_and_back_to_exact_if_that_does_not_settle(mon
     assert (
         abs(exact["effect"].estimate - result["effect"].estimate) < 0.3 * exact["effect"].std_error
     )
-    monkeypatch.setattr(settings, "_TOLERANCE", 1e-9)
+    monkeypatch.setattr(choice, "_TOLERANCE", 1e-9)
     np.testing.assert_allclose(numbers(rdr.fit(design)), numbers(exact), atol=1e-10)
 
 

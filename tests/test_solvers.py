@@ -8,7 +8,8 @@ import pytest
 
 import kernel_rdr as rdr
 from kernel_rdr.kernels.formulas import Fused
-from kernel_rdr.solvers import auto, conjugate_gradient
+from kernel_rdr.solvers import choice
+from kernel_rdr.solvers.exact import conjugate_gradient
 
 import reference
 import simulations
@@ -153,12 +154,12 @@ def test_auto_follows_the_rows_the_spectrum_and_the_memory(monkeypatch):
         return rdr.fit(effect(frame(rows)), model).stages[0].solver
 
     assert chosen(fixed()) == "Cholesky"
-    monkeypatch.setattr(auto, "DIRECT_ROWS", 100)
+    monkeypatch.setattr(choice, "DIRECT_ROWS", 100)
     assert chosen(fixed()) == "ConjugateGradient"
     assert chosen(fixed(kernel=gk.MaternKernel(0.5), penalty=1e-8)) == "Cholesky"
-    monkeypatch.setitem(auto.EXACT_ROWS, "cpu", 1000)
+    monkeypatch.setitem(choice.EXACT_ROWS, "cpu", 1000)
     assert chosen(fixed()) == "Nystrom"
-    monkeypatch.setattr(auto, "free_memory", lambda device: 5e4)
+    monkeypatch.setattr(choice, "free_memory", lambda device: 5e4)
     assert chosen(fixed(), rows=90) == "Nystrom"
 
 

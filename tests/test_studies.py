@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import kernel_rdr as rdr
-from kernel_rdr.solvers.spectral import SpectralSystem
+from kernel_rdr.solvers.exact.spectral import SpectralSystem
 from kernel_rdr.studies import bandwidth_work, grid
 
 import reference

@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 
 import kernel_rdr as rdr
-from kernel_rdr.designs.partitioned import accepts_dask
+from kernel_rdr.design.design import designed
+from kernel_rdr.design.part import Part
+from kernel_rdr.design.question import Estimand, Question
 from kernel_rdr.tables.table import Table
 
 import reference
@@ -36,22 +38,30 @@ def pieces(data, features):
     return early, late, {"plain": plain, "wide": wide}
 
 
-@accepts_dask
 def wide_design(data, features):
-    table = Table(data, "data", {"covariates": COLUMNS}, sample_weight="w", cluster="g")
-    early, late, chains = pieces(pd.DataFrame({c: table.numbers(c) for c in COLUMNS}), features)
-    first, second, *rest = ({name: one[j] for name, one in chains.items()} for j in range(6))
-    offsets = rest[:2] if "offset" in features else (None, None)
-    return rdr.Design(
-        [
+    def build(part):
+        early, late, chains = pieces(pd.DataFrame({c: part.numbers(c) for c in COLUMNS}), features)
+        first, second, *rest = ({name: one[j] for name, one in chains.items()} for j in range(6))
+        offsets = rest[:2] if "offset" in features else (None, None)
+        stages = [
             rdr.Stage(early, first, treatments=[1], offset=offsets[0]),
             rdr.Stage(late, second, treatments=[1], offset=offsets[1]),
-        ],
-        rest[2] if "outcome" in features else rest[2]["plain"],
-        population=table.sample,
-        population_weights={"wide": rest[3]["wide"]} if "population" in features else None,
-        contrasts={"gap": {"wide": 1, "plain": -1}},
-    )
+        ]
+        outcome = rest[2] if "outcome" in features else rest[2]["plain"]
+        return stages, outcome, {"wide": rest[3]["wide"]} if "population" in features else None
+
+    def as_part(part):
+        stages, outcome, weights = build(part)
+        return Part.of(stages, outcome, part.sample, weights)
+
+    table = Table(data, "data", {"covariates": COLUMNS}, sample_weight="w", cluster="g")
+    gap = {"wide": 1, "plain": -1}
+    if isinstance(data, pd.DataFrame):
+        stages, outcome, weights = build(table)
+        given = {"population": table.sample, "population_weights": weights}
+        return rdr.Design(stages, outcome, contrasts={"gap": gap}, **given)
+    estimands = [Estimand("plain"), Estimand("wide"), Estimand("gap", gap)]
+    return designed(Question("Wide", estimands), as_part, table)
 
 
 def wide_study(features, held=pd.DataFrame):

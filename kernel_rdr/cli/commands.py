@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from kernel_rdr.cli.saving import check_path, save, write_csv
-from kernel_rdr.designs.design import Design
+from kernel_rdr.design.design import Design
 from kernel_rdr.errors import InputError, listing
 from kernel_rdr.extras import optional
 from kernel_rdr.files.spelling import position_of
@@ -21,10 +21,10 @@ from kernel_rdr.models.model import Model
 from kernel_rdr.models.penalties import Lasso, Ridge
 from kernel_rdr.results.display import table_report
 from kernel_rdr.results.plain import plain
-from kernel_rdr.results.result import Result
-from kernel_rdr.solvers.cholesky import Cholesky
-from kernel_rdr.solvers.conjugate_gradient import ConjugateGradient
-from kernel_rdr.solvers.nystrom import Nystrom
+from kernel_rdr.results.result import Result, report_of
+from kernel_rdr.solvers.exact.cholesky import Cholesky
+from kernel_rdr.solvers.exact.conjugate_gradient import ConjugateGradient
+from kernel_rdr.solvers.low_rank.nystrom import Nystrom
 from kernel_rdr.studies.bandwidth import bandwidth_study
 
 _SOLVERS = {"cholesky": Cholesky, "conjugate-gradient": ConjugateGradient, "nystrom": Nystrom}
@@ -57,7 +57,7 @@ def answer(design: Design, flags: Namespace) -> tuple[Any, ...]:
         else:
             result = fit(design, model, folds=flags.folds, repeats=flags.repeats, **call)
             picture = partial(result.plot, level=flags.level)
-        shown.append(result._report(flags.level).text())
+        shown.append(report_of(result, flags.level).text())
         failures = _extras(result, flags, shown, more)
 
     status = 0
@@ -83,11 +83,11 @@ def answer(design: Design, flags: Namespace) -> tuple[Any, ...]:
 def _extras(result: Result, flags: Namespace, shown: list[Any], more: dict[str, Any]) -> list[str]:
     """Add the tables that the flags ask for, as text and as values. Returns what failed."""
     failures, tables = list[str](), {}
-    if result.design._outline.curves:
+    if result.design.question.axis:
         more["curve"] = result.curve(flags.level)
     if flags.balance:
         table, name = result.balance(), result.design.headline
-        own = table[table["estimand"] == name] if name in result.design.estimands else table
+        own = table[table["estimand"] == name] if name in set(table["estimand"]) else table
         tables["balance"] = "Imbalance in standard deviations, before and after weighting", own
     if flags.sensitivity is not None or flags.benchmark:
         with _noting(failures, "--sensitivity"):

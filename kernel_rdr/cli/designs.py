@@ -9,7 +9,7 @@ import pandas as pd
 import kernel_rdr as rdr
 from kernel_rdr.cli.files import Files, level
 from kernel_rdr.cli.parser import listed
-from kernel_rdr.designs.design import Design
+from kernel_rdr.design.design import Design
 from kernel_rdr.errors import InputError, listing
 
 _TARGETS = ("all", "treated", "control")

@@ -7,29 +7,29 @@ from functools import partial
 import numpy as np
 
 from kernel_rdr.arrays import Array, Points
-from kernel_rdr.designs.design import Design
+from kernel_rdr.design.part import Part
+from kernel_rdr.diagnostics.doubts import unreached
 from kernel_rdr.errors import Doubt, listing
 from kernel_rdr.fitting.folds import splits
 from kernel_rdr.fitting.run import Job
+from kernel_rdr.inference.record import CrossFit, Record
 from kernel_rdr.models.model import Settings, StageFit
 from kernel_rdr.progress import reporting, start
 from kernel_rdr.recursion import Passes
-from kernel_rdr.results.doubts import unreached
-from kernel_rdr.results.record import CrossFit, Record
 from kernel_rdr.rows.graphs import spread
 from kernel_rdr.rows.parts import PerPart
-from kernel_rdr.tables.draws import Census
+from kernel_rdr.tables.draws import SampleSize
 
 
 def cross_fitted(job: Job, record: Record, folds: int, repeats: int) -> Record:
     """Cross-fit a record. Given workers and rows in memory, each fold runs as one Dask task."""
-    rows, census = record.rows, record.placement.census
+    rows, sizes = record.rows, record.dataset.sizes
     every = rows.keep(partial(splits, folds, repeats, job.seed), rows.numbers())
     labels = [rows.lazily(lambda part, own, r=r: own[r], every) for r in range(repeats)]
     settings = [fit.settings for fit in record.fits]
     if not any(one.holds_out_weights for one in settings):
         settings = [one.without_weights() for one in settings]
-    learn = partial(_learn, Job(job.placement, job.device, job.seed), settings)
+    learn = partial(_learn, Job(job.dataset, job.device, job.seed), settings)
     found = spread(job.workers, learn, [(one, fold) for one in labels for fold in range(folds)])
 
     repeated, unidentified = [], []
@@ -40,8 +40,8 @@ def cross_fitted(job: Job, record: Record, folds: int, repeats: int) -> Record:
                 start("on the other folds", 1)
                 learned.append(next(found))
         unidentified += [fit.unidentified for fits in learned for fit in fits]
-        passes = rows.keep(partial(_held_out, census, learned), one, record.passes)
-        repeated.append(rows.keep(partial(_topped_up, census, _shortfalls(record, passes)), passes))
+        passes = rows.keep(partial(_held_out, sizes, learned), one, record.passes)
+        repeated.append(rows.keep(partial(_topped_up, sizes, _shortfalls(record, passes)), passes))
     doubts = [*record.doubts, *_lost_in_folds(record, unidentified)]
     return replace(record, crossed=CrossFit(folds, labels, repeated), doubts=doubts)
 
@@ -51,15 +51,15 @@ def _learn(
 ) -> Sequence[StageFit]:
     """The fit to all folds but one."""
     labels, fold = left_out
-    masks = job.placement.rows.lazily(lambda part, own: [one != fold for one in own], labels)
-    fits = replace(job, placement=job.placement.subset(masks)).run(settings).fits
+    masks = job.dataset.rows.lazily(lambda part, own: [one != fold for one in own], labels)
+    fits = replace(job, dataset=job.dataset.subset(masks)).run(settings).fits
     return [f if f.settings.holds_out_weights else replace(f, representer=None) for f in fits]
 
 
 def _held_out(
-    census: Sequence[Census],
+    sizes: Sequence[SampleSize],
     learned: Sequence[Sequence[StageFit]],
-    part: Design,
+    part: Part,
     labels: Sequence[Array],
     in_sample: Passes,
 ) -> Passes:
@@ -72,11 +72,11 @@ def _held_out(
     weights = [eta.copy() for eta in in_sample.weights]
     for fold, fits in enumerate(learned):
         masks = [own == fold for own in labels]
-        for t, (stage, fit) in enumerate(zip(part._subset(masks).stages, fits, strict=True)):
+        for t, (stage, fit) in enumerate(zip(part.subset(masks).stages, fits, strict=True)):
             generated[t][masks[t]] = stage.functional(fit.regression)
             fitted[t][masks[t + 1]] = fit.regression(Points(stage.inputs))
             if fit.representer is not None:
-                shares = census[t + 1].shares(stage.rows)[:, None]
+                shares = sizes[t + 1].shares(stage.rows)[:, None]
                 weights[t + 1][masks[t + 1]] = shares * fit.representer(Points(stage.inputs))
     residuals = list(map(np.subtract, [*generated[1:], in_sample.outcome], fitted))
     return in_sample._replace(
@@ -99,9 +99,11 @@ def _shortfalls(record: Record, held_out: PerPart[Passes]) -> Array:
     return (wanted - found) * np.array(has_trend)[:, None]
 
 
-def _topped_up(census: Sequence[Census], shortfalls: Array, part: Design, passes: Passes) -> Passes:
+def _topped_up(
+    sizes: Sequence[SampleSize], shortfalls: Array, part: Part, passes: Passes
+) -> Passes:
     """Add a constant to each representer, so that the sum of its weights rises by the shortfall."""
-    shares = map(Census.shares, census, part.samples)
+    shares = map(SampleSize.shares, sizes, part.samples)
     return passes._replace(
         weights=list(map(np.add, passes.weights, map(np.outer, shares, shortfalls)))
     )

@@ -7,18 +7,18 @@ from numbers import Integral
 
 import torch
 
-from kernel_rdr.designs.design import Design
-from kernel_rdr.designs.placement import Placement
+from kernel_rdr.design.dataset import Dataset
+from kernel_rdr.design.design import Design
 from kernel_rdr.devices import resolve_device
 from kernel_rdr.errors import EstimationWarning, InputError
 from kernel_rdr.fitting.cross_fit import cross_fitted
 from kernel_rdr.fitting.folds import check_folds
 from kernel_rdr.fitting.ranks import settled
 from kernel_rdr.fitting.run import Job
+from kernel_rdr.inference.record import Record
 from kernel_rdr.models.kernel.settings import KernelRidge
 from kernel_rdr.models.model import Model, Settings
 from kernel_rdr.progress import progress_bar, reporting
-from kernel_rdr.results.record import Record
 from kernel_rdr.results.result import Result
 from kernel_rdr.rows.graphs import Client, check_client
 
@@ -90,33 +90,33 @@ def quiet_fit(
     check_folds(design, folds, repeats)
 
     settings, doubts = model.split(len(design.stages)), model.review(design)
-    device, placement = resolve_device(device), Placement(design, design._rows(client))
-    workers = client if placement.rows.in_memory else None
+    device, dataset = resolve_device(device), Dataset.of(design, client)
+    workers = client if dataset.rows.in_memory else None
     with (
         progress_bar(1, progress, "Fitting") as bar,
         reporting("Fitting", bar),
         torch.inference_mode(False),
         torch.no_grad(),
     ):
-        job = Job(placement, device, int(seed), workers)
+        job = Job(dataset, device, int(seed), workers)
         record = _with_folds(job, settled(job, settings), folds, repeats)
-    again = partial(_again, device, int(seed), [f.settings for f in record.fits], folds, repeats)
-    return Result(replace(record, doubts=[*doubts, *record.doubts], again=again), model)
+    refit = partial(_refit, device, int(seed), [f.settings for f in record.fits], folds, repeats)
+    return Result(replace(record, doubts=[*doubts, *record.doubts], refit=refit), model)
 
 
 def _with_folds(job: Job, record: Record, folds: int | None, repeats: int) -> Record:
     return record if folds is None else cross_fitted(job, record, int(folds), int(repeats))
 
 
-def _again(
+def _refit(
     device: torch.device,
     seed: int,
     settings: list[Settings],
     folds: int | None,
     repeats: int,
-    placement: Placement,
+    dataset: Dataset,
 ) -> Record:
-    job = Job(placement, device, seed)
+    job = Job(dataset, device, seed)
     return _with_folds(job, job.run(settings), folds, repeats)
 
 

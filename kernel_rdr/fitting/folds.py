@@ -6,8 +6,9 @@ from numbers import Integral
 import numpy as np
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.designs.assignment import assignment, row_labels
-from kernel_rdr.designs.design import Design
+from kernel_rdr.design.assignment import assignment, row_labels
+from kernel_rdr.design.design import Design
+from kernel_rdr.design.part import Part
 from kernel_rdr.errors import InputError, count
 from kernel_rdr.tables.sample import Source
 
@@ -35,7 +36,7 @@ def check_folds(design: Design, folds: int | None, repeats: int) -> None:
 
 
 def splits(
-    folds: int, repeats: int, seed: int, part: Design, number: int | None
+    folds: int, repeats: int, seed: int, part: Part, number: int | None
 ) -> list[list[Array]]:
     """For each repeat, the `split` of all rows, or of the part with this number."""
     if number is None:
@@ -46,30 +47,30 @@ def splits(
     return [[(labels + number) % folds for labels in one] for one in own]
 
 
-def split(design: Design, folds: int, generator: np.random.Generator) -> list[Array]:
-    """A fold for each row of each of `design.samples`.
+def split(part: Part, folds: int, generator: np.random.Generator) -> list[Array]:
+    """A fold for each row of each of `part.samples`.
 
     Units are lined up by the rarest group that they belong to, and dealt out in turn. So a
     treatment level, or a regime's path, is spread as evenly as its few units allow.
     """
     dealt: dict[Source, Array] = {}
-    for source in dict.fromkeys(sample.source for sample in design.samples):
-        groups = sorted(filter(len, _groups(design, source)), key=len)
+    for source in dict.fromkeys(sample.source for sample in part.samples):
+        groups = sorted(filter(len, _groups(part, source)), key=len)
         rarest = np.full(max((group[-1] for group in groups), default=0) + 1, -1)
         for rank in reversed(range(len(groups))):
             rarest[groups[rank]] = rank
         units = generator.permutation(np.flatnonzero(rarest >= 0))
         dealt[source] = np.zeros_like(rarest)
         dealt[source][units[rarest[units].argsort(kind="stable")]] = np.arange(len(units)) % folds
-    return [dealt[sample.source][sample.units] for sample in design.samples]
+    return [dealt[sample.source][sample.units] for sample in part.samples]
 
 
-def _groups(design: Design, source: Source) -> Iterator[Array]:
+def _groups(part: Part, source: Source) -> Iterator[Array]:
     """Yield the sorted units of each sample, each discrete level, and each regime's fixed path."""
-    for sample in design.samples:
+    for sample in part.samples:
         if sample.source is source:
             yield np.unique(sample.units)
-    for stage in design.stages:
+    for stage in part.stages:
         if stage.rows.source is not source:
             continue
         units = stage.rows.units

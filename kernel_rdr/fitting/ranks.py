@@ -7,9 +7,10 @@ import numpy as np
 from kernel_rdr.arrays import Array
 from kernel_rdr.errors import Doubt
 from kernel_rdr.fitting.run import Job
-from kernel_rdr.models.model import OpenRank, Settings, StageFit
-from kernel_rdr.results.record import Record
+from kernel_rdr.inference.record import Record
+from kernel_rdr.models.model import Settings, StageFit
 from kernel_rdr.rows.parts import PerPart
+from kernel_rdr.solvers.choice import OpenRank
 
 _CHANCE = 1.5  # A move of up to this many of its own standard errors is put down to noise.
 

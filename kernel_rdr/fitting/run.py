@@ -7,13 +7,13 @@ from functools import cached_property
 import torch
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.designs.design import Design
-from kernel_rdr.designs.placement import Placement
-from kernel_rdr.fitting.dealing import Dealt
+from kernel_rdr.design.dataset import Dataset
+from kernel_rdr.design.part import Part
+from kernel_rdr.fitting.worker_copy import WorkerCopy
+from kernel_rdr.inference.record import Record
 from kernel_rdr.models.context import Context
 from kernel_rdr.models.model import Settings
 from kernel_rdr.recursion import Passes, PreparedStage, Regression, Weighting, recurse
-from kernel_rdr.results.record import Record
 from kernel_rdr.rows.graphs import Client
 from kernel_rdr.rows.parts import PerPart
 
@@ -25,15 +25,15 @@ class Job:
     `workers` is a cluster that may help with rows that are in memory.
     """
 
-    placement: Placement
+    dataset: Dataset
     device: torch.device
     seed: int
     workers: Client | None = None
 
     @cached_property
     def contexts(self) -> list[Context]:
-        depth = range(len(self.placement.design.stages))
-        first = Context(self.placement, 0, self.device, self.seed)
+        depth = range(len(self.dataset.design.stages))
+        first = Context(self.dataset, 0, self.device, self.seed)
         return [replace(first, position=t) for t in depth]
 
     @torch.inference_mode(False)
@@ -46,41 +46,39 @@ class Job:
         def prepare(t: int, response: PerPart[Array]) -> PreparedStage:
             chosen[t] = chosen[t].tuned(self.contexts[t], response)
             stage = chosen[t].prepare(places[t])
-            return stage if places[t] is self.contexts[t] else self._dealt.gathering(stage, t)
+            return stage if places[t] is self.contexts[t] else self._copy.gathering(stage, t)
 
-        placement = self.placement
-        regressions, weightings = recurse(
-            prepare, len(chosen), placement.outcome, placement.population
-        )
+        dataset = self.dataset
+        regressions, weightings = recurse(prepare, len(chosen), dataset.outcome, dataset.population)
         stages = zip(chosen, self.contexts, regressions, weightings, strict=True)
         fits = [one.summary(context, back, forth) for one, context, back, forth in stages]
-        passes = collected(placement, regressions, weightings)
-        return Record(placement, fits, passes, self.device, self.seed)
+        passes = collected(dataset, regressions, weightings)
+        return Record(dataset, fits, passes, self.device, self.seed)
 
     def _place(self, settings: Settings, context: Context) -> Context:
         """Where a stage is solved: with the rows, or on a copy that is dealt to the workers."""
         if self.workers is None or not settings.gains_from_workers(context):
             return context
-        return replace(context, placement=self._dealt.placement)
+        return replace(context, dataset=self._copy.dataset)
 
     @cached_property
-    def _dealt(self) -> Dealt:
-        return Dealt(self.placement.design, self.workers)
+    def _copy(self) -> WorkerCopy:
+        return WorkerCopy(self.dataset.design, self.workers)
 
 
 def collected(
-    placement: Placement, regressions: Sequence[Regression], weightings: Sequence[Weighting]
+    dataset: Dataset, regressions: Sequence[Regression], weightings: Sequence[Weighting]
 ) -> PerPart[Passes]:
     """Gather the per-row results of all stages into one `Passes` on each part."""
-    rows = placement.rows
+    rows = dataset.rows
     return rows.keep(
         _passes,
         rows.zip([one.generated for one in regressions]),
         rows.zip([one.residuals for one in regressions]),
         rows.zip([one.held_out for one in regressions]),
-        rows.zip([placement.population, *(one.weights for one in weightings)]),
+        rows.zip([dataset.population, *(one.weights for one in weightings)]),
     )
 
 
-def _passes(part: Design, *values: Sequence[Array]) -> Passes:
+def _passes(part: Part, *values: Sequence[Array]) -> Passes:
     return Passes(part.outcomes, [stage.offset for stage in part.stages], *values)

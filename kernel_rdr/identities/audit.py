@@ -12,15 +12,15 @@ from kernel_rdr.errors import InputError
 from kernel_rdr.fitting.run import Job
 from kernel_rdr.identities.comparison import Comparison, NotApplicable, NotRun, dot, norm
 from kernel_rdr.identities.spectrum import Spectrum
+from kernel_rdr.inference.record import Record
 from kernel_rdr.memory import free_memory
 from kernel_rdr.models.basis import Combination, apply_functional, moments, pull_back
 from kernel_rdr.models.kernel.settings import KernelSettings
 from kernel_rdr.models.linear.balance import Balance
 from kernel_rdr.models.linear.settings import LinearSettings
 from kernel_rdr.models.model import Settings
-from kernel_rdr.models.penalties import Penalty, Ridge
-from kernel_rdr.results.record import Record
-from kernel_rdr.results.result import Result
+from kernel_rdr.models.penalties import Penalty, Ridge, strength_of
+from kernel_rdr.results.result import Result, record_of
 
 _PURPOSE = "Checking the identities"
 MAX_ROWS = 5000
@@ -39,7 +39,7 @@ class StageAudit:
     def __init__(self, record: Record, t: int, max_rows: int) -> None:
         self.name, self._device, self._max_rows = f"stage {t}", record.device, max_rows
         self.stage, self.fit = record.design.stages[t], record.basis_fits(_PURPOSE)[t]
-        self._rows, passes = Points(self.stage.inputs), record.whole_passes(_PURPOSE)
+        self._rows, passes = Points(self.stage.inputs), record.passes_in_memory(_PURPOSE)
         self.free, self.precision = self.fit.basis.free, self.fit.precision
         self.response = [*passes.generated[1:], passes.outcome][t]
         self.beta = to_host(self.fit.regression.coefficients)
@@ -139,7 +139,7 @@ class StageAudit:
         if self.stage.offset is not None:
             bound = bound + ROUNDING * dot(np.abs(self.before), np.abs(self.stage.offset))
         if self.invertible:
-            penalty = min(self.penalty._number, self.delta)
+            penalty = min(strength_of(self.penalty), self.delta)
             solved = norm(self.scale * self.target[~self.free]) * norm(self.scale * self.residuals)
             bound = bound + residual * solved / penalty
         return bound
@@ -195,7 +195,7 @@ class StageAudit:
         return self.ols.leak(self.target) / self.delta
 
     @cached_property
-    def blur(self) -> Array:
+    def spectral_rounding(self) -> Array:
         """The rounding in a ridge fit that goes through `spectrum`, as a root mean square."""
         spectrum, delta = self.spectrum(), self.delta or np.inf
         if self.dual:
@@ -210,7 +210,11 @@ class Audit:
     """All stages of a fit, and its three estimates for each chain."""
 
     def __init__(self, record: Record, max_rows: int) -> None:
-        self.record, self.passes, self.max_rows = record, record.whole_passes(_PURPOSE), max_rows
+        self.record, self.passes, self.max_rows = (
+            record,
+            record.passes_in_memory(_PURPOSE),
+            max_rows,
+        )
         self.stages = [StageAudit(record, t, max_rows) for t in range(len(record.fits))]
         self.estimate, self.plug_in, self.balancing = record.values
         self.outcome, self.population = self.stages[-1].response, self.stages[0].before
@@ -219,10 +223,10 @@ class Audit:
     def of(cls, result: Result, max_rows: int) -> "Audit":
         if not isinstance(result, Result):
             raise InputError(f"Pass the whole result of fit, not a {type(result).__name__}.")
-        result._record.basis_fits(_PURPOSE)
-        if result._record.crossed is not None:
+        record_of(result).basis_fits(_PURPOSE)
+        if record_of(result).crossed is not None:
             raise InputError(f"{CROSS_FITTED} Fit again without folds.")
-        return cls(result._record, max_rows)
+        return cls(record_of(result), max_rows)
 
     @property
     def size(self) -> Array:
@@ -294,7 +298,7 @@ class Audit:
         if not self.has_trend and all(stage.equal_ridges for stage in self.stages):
             return self
         record = self.record
-        return Audit(Job(record.placement, record.device, record.seed).run(settings), self.max_rows)
+        return Audit(Job(record.dataset, record.device, record.seed).run(settings), self.max_rows)
 
     @property
     def has_trend(self) -> bool:

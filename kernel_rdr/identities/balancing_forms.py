@@ -18,7 +18,7 @@ from kernel_rdr.identities.comparison import (
 )
 from kernel_rdr.models.linear.balance import Balance
 from kernel_rdr.models.linear.programmes import Programme
-from kernel_rdr.models.penalties import Lasso, Penalty
+from kernel_rdr.models.penalties import Lasso, Penalty, strength_of
 from kernel_rdr.solvers.quadratic import Quadratic
 
 _INTERIOR_POINT = 1e-5  # The relative error in weights that Clarabel's duality gap can leave.
@@ -88,7 +88,7 @@ def _from_lasso(stage: StageAudit, lasso: Penalty) -> Forms:
     The tolerance is half the lasso's strength. The penalty is that tolerance over the l1 norm of
     the representer's penalised coefficients.
     """
-    tolerance = lasso._number / 2
+    tolerance = strength_of(lasso) / 2
     sizes = np.abs(stage.alpha[~stage.free]).sum(axis=0)
     yield "constrained", lambda chain: _programmed(stage, Balance(tolerance), chain)
     if sizes.all():  # No finite penalty gives coefficients that are all zero.

@@ -12,6 +12,7 @@ from kernel_rdr.errors import InputError
 from kernel_rdr.identities.audit import MAX_ROWS, Audit, StageAudit
 from kernel_rdr.identities.comparison import Skipped, norm
 from kernel_rdr.results.display import Displayed, Report
+from kernel_rdr.results.estimate import quantity_of
 from kernel_rdr.results.result import Result
 
 
@@ -74,7 +75,7 @@ def contraction_bound(result: Result, name: str, *, max_rows: int = MAX_ROWS) ->
     links, their coefficients are stacked. `max_rows` is as in `check_identities`.
     """
     audit = Audit.of(result, max_rows)
-    chains = audit.record.distinct_links(result[name]._gradient)
+    chains = audit.record.distinct_links(quantity_of(result[name]).gradient)
     try:
         twin = audit.without_trend
         parts = contraction(twin)

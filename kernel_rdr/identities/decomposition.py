@@ -16,8 +16,9 @@ from kernel_rdr.identities.equivalences import stage_terms
 from kernel_rdr.identities.shrinkage import augmented
 from kernel_rdr.results import plots
 from kernel_rdr.results.display import Displayed, Report
+from kernel_rdr.results.estimate import quantity_of
 from kernel_rdr.results.result import Result
-from kernel_rdr.rows.parts import whole
+from kernel_rdr.rows.parts import in_memory
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,7 +86,7 @@ def decompose(result: Result, name: str, *, max_rows: int = MAX_ROWS) -> Decompo
     For a kernel, OLS is the minimum-norm interpolant. `max_rows` is as in `check_identities`.
     """
     audit = Audit.of(result, max_rows)
-    combination = result[name]._gradient
+    combination = quantity_of(result[name]).gradient
     try:
         betas, ols, _ = audit.ols
         inherited = list(_inherited_residuals(audit))
@@ -133,7 +134,7 @@ def _inherited_residuals(audit: Audit) -> Iterator[Array]:
     for t, stage in enumerate(audit.stages[1:], start=1):
         target = stage.target_of(exact)
         try:
-            eta = whole(record.prepared(t).balance(exact).weights)
+            eta = in_memory(record.prepared(t).balance(exact).weights)
             yield stage.imbalance - (target - stage.moments(eta))
         except InputError:
             yield np.full_like(target, np.nan)

@@ -7,7 +7,7 @@ import numpy as np
 from kernel_rdr.arrays import Array
 from kernel_rdr.identities.audit import ROUNDING, Audit, StageAudit
 from kernel_rdr.identities.comparison import Comparison, NotApplicable, Outcomes, dot, norm
-from kernel_rdr.rows.parts import whole
+from kernel_rdr.rows.parts import in_memory
 
 
 def _require_ols(audit: Audit, *sides: str) -> None:
@@ -129,7 +129,7 @@ def target_recursion(audit: Audit) -> Outcomes:
 
 def mirror(audit: Audit) -> Outcomes:
     audit.require_ridge("outcome")
-    weights = whole(audit.record.augmented_weights)
+    weights = in_memory(audit.record.augmented_weights)
     yield audit.equal(audit.estimate, audit.passes.weighted_outcomes(weights))
 
 

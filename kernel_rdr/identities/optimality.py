@@ -8,7 +8,7 @@ from kernel_rdr.identities.audit import ROUNDING, Audit, StageAudit
 from kernel_rdr.identities.comparison import Comparison, NotApplicable, Outcomes, dot, norm
 from kernel_rdr.models.kernel.basis import KernelBasis
 from kernel_rdr.models.linear.balance import Balance
-from kernel_rdr.models.penalties import Penalty
+from kernel_rdr.models.penalties import Penalty, strength_of
 
 
 def outcome_conditions(audit: Audit) -> Outcomes:
@@ -28,13 +28,13 @@ def _regression(stage: StageAudit) -> Outcomes:
         return Comparison(where, left, right, room * tolerance, stage.spread)
 
     if stage.invertible:
-        implied = stage.penalty._number * stage.beta[~stage.free] / stage.scale
+        implied = strength_of(stage.penalty) * stage.beta[~stage.free] / stage.scale
         yield agree("equations", stage.scale * gaps, implied)
     score = stage.moments(stage.scale**2 * gaps)
     rows = stage.free if stage.invertible else slice(None)
     if stage.dual:  # The gradient of c'K c.
         smooth = stage.own(np.where(stage.free[:, None], 0, stage.beta))
-        gradient = stage.penalty._number * np.pad(smooth, ((0, stage.free.sum()), (0, 0)))
+        gradient = strength_of(stage.penalty) * np.pad(smooth, ((0, stage.free.sum()), (0, 0)))
     else:
         gradient = _subgradient(stage, stage.penalty, stage.beta, score)
     if len(score[rows]):

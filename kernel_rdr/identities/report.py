@@ -17,10 +17,10 @@ from kernel_rdr.identities.comparison import (
     Outcomes,
     Skipped,
 )
+from kernel_rdr.inference.record import LINEAR_SMOOTHERS
 from kernel_rdr.progress import progress_bar
 from kernel_rdr.results.display import Displayed, Report
-from kernel_rdr.results.record import LINEAR_SMOOTHERS
-from kernel_rdr.results.result import Result
+from kernel_rdr.results.result import Result, record_of
 
 CHECKS: dict[str, Callable[[Audit], Outcomes]] = {
     "First-order conditions: outcomes": optimality.outcome_conditions,
@@ -119,12 +119,12 @@ def check_identities(
     progress : bool, optional
         As in `fit`.
     """
-    if isinstance(result, Result) and not result._record.has_bases:
+    if isinstance(result, Result) and not record_of(result).has_bases:
         note = f"The paper's results need {LINEAR_SMOOTHERS}."
         return IdentityReport([Row(name, NotApplicable.verdict, note=note) for name in CHECKS])
-    crossed = isinstance(result, Result) and result._record.crossed is not None
+    crossed = isinstance(result, Result) and record_of(result).crossed is not None
     audit = (
-        Audit(replace(result._record, crossed=None), max_rows)
+        Audit(replace(record_of(result), crossed=None), max_rows)
         if crossed
         else Audit.of(result, max_rows)
     )

@@ -29,7 +29,7 @@ def augmented(audit: Audit, fresh: bool = False) -> tuple[list[Array], Array, Ar
         towards = spectrum.least_squares(response) - spectrum.least_squares(fitted)
         coefficients.insert(0, beta + spectrum.basis @ (shrinkage * towards))
         slack = slack + (1 + fresh) * stage.stray * norm(stage.scale * (response - fitted))
-        slack = slack + stage.blur * stage.strength
+        slack = slack + stage.spectral_rounding * stage.strength
         response = stage.link(coefficients[0])
     return coefficients, dot(audit.population, response), slack
 
@@ -55,7 +55,7 @@ def effective_penalty(audit: Audit) -> Outcomes:
     gamma = penalty**2 / (spectrum.eigenvalues + 2 * penalty)
     ridge = spectrum.least_squares(stage.response) / (1 + gamma / spectrum.eigenvalues)
     sides = stage.fitted + spectrum.values(step), spectrum.values(ridge)
-    tolerance = sum(stage.precision) * stage.spread + 2 * stage.blur
+    tolerance = sum(stage.precision) * stage.spread + 2 * stage.spectral_rounding
     left, right = (stage.scale * side for side in sides)
     yield Comparison(stage.name, left, right, tolerance, stage.spread)
 
@@ -97,7 +97,10 @@ def anchor_is_ridge(audit: Audit) -> Outcomes:
     twin = audit.without_trend
     first = twin.stages[0]
     estimate = dot(first.target, first.spectrum().basis @ anchor(twin))
-    slack = sum(s.stray * norm(s.scale * s.residuals) + s.blur * s.strength for s in twin.stages)
+    slack = sum(
+        s.stray * norm(s.scale * s.residuals) + s.spectral_rounding * s.strength
+        for s in twin.stages
+    )
     yield _labelled(audit, twin.equal(twin.plug_in, estimate, slack))
 
 

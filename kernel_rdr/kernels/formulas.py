@@ -14,10 +14,8 @@ from gpytorch.kernels import AdditiveKernel, LinearKernel, MaternKernel, RBFKern
 from torch import Tensor
 
 from kernel_rdr.kernels.learned import LearnedKernel
+from kernel_rdr.kernels.matern import FURTHEST, left_factor, matern_, right_factor
 from kernel_rdr.kernels.modules import Module, evaluate
-
-# exp(-70) is far below rounding, and much smaller values breed subnormal numbers, which are slow.
-_LEAST_EXPONENT = -70.0
 
 
 class Formula(Protocol):
@@ -51,27 +49,23 @@ class ThroughGPyTorch:
 class Fused:
     """`scale * shape(|x - y| / lengthscale)`, for a Matern, or for the RBF at `nu = inf`.
 
-    With `u = (x - origin) * stretch`, the sides are `[u, |u|^2, 1]` and `[-2 u, 1, |u|^2]`, so
-    one product gives the squared distances. The origin is the mean of the centres, which limits the
-    digits lost to cancellation.
+    Points are measured from the mean of the centres, which limits the digits lost to cancellation.
     """
 
     def __init__(self, nu: float, lengthscale: Tensor, scale: float, centres: Tensor) -> None:
         self.nu, self.log_scale, self.origin = nu, math.log(scale), centres.mean(dim=0)
         self.stretch = math.sqrt(0.5 if nu == math.inf else 2 * nu) / lengthscale
         # Unless centres lie far apart, the RBF can skip the pass that bounds its exponent.
-        self._far = bool(self.left(centres)[:, -2].max() > -_LEAST_EXPONENT)
+        self._far = bool(self.left(centres)[:, -2].max() > FURTHEST)
 
     def left(self, points: Tensor) -> Tensor:
-        u = (points - self.origin) * self.stretch
-        norms = u.square().sum(dim=1, keepdim=True)
-        return torch.cat([u, norms, torch.ones_like(norms)], dim=1)
+        return left_factor((points - self.origin) * self.stretch)
 
     def right(self, points: Tensor) -> Tensor:
-        u, norms, ones = self.left(points).tensor_split([-2, -1], dim=1)
+        factor = right_factor((points - self.origin) * self.stretch)
         if self.nu == math.inf:  # The product is then the exponent itself.
-            return torch.cat([2 * u, -ones, self.log_scale - norms], dim=1)
-        return torch.cat([-2 * u, ones, norms], dim=1)
+            factor.neg_()[:, -1] += self.log_scale
+        return factor
 
     def tile(self, left: Tensor, right: Tensor, scratch: Tensor) -> Tensor:
         shape = (3, len(left), len(right))
@@ -79,18 +73,15 @@ class Fused:
         if self.nu == math.inf:
             torch.mm(left, right.T, out=out)
             if self._far or out.dtype == torch.float32:
-                out.clamp_(min=self.log_scale + _LEAST_EXPONENT)
+                out.clamp_(min=self.log_scale - FURTHEST)
             return out.exp_()
         if self.nu == 0.5:
             # This shape has a corner at zero, where the product's rounding would show as 1e-8.
             exact = "donot_use_mm_for_euclid_dist"
             r = torch.cdist(left[:, :-2], right[:, :-2] / -2, compute_mode=exact)
-            return r.clamp_(max=-_LEAST_EXPONENT).neg_().add_(self.log_scale).exp_()
-        squared = torch.mm(left, right.T, out=out).clamp_(1e-30, _LEAST_EXPONENT**2)
-        torch.rsqrt(squared, out=r).mul_(squared)  # Twice as fast as PyTorch's own square root.
-        torch.sub(self.log_scale, r, out=decay).exp_()
-        terms = r if self.nu == 1.5 else r.add_(squared, alpha=1 / 3)
-        return torch.addcmul(decay, decay, terms, out=out)
+            return r.clamp_(max=FURTHEST).neg_().add_(self.log_scale).exp_()
+        matern_(torch.mm(left, right.T, out=out), r, decay, self.log_scale)
+        return r if self.nu == 1.5 else out
 
 
 def formula_for(

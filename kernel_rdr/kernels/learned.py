@@ -1,140 +1,92 @@
-"""The default kernel: a Matern and a linear kernel, on inputs that were learned from the data."""
+"""The default kernel: a Matern and a linear kernel, on the features of a list of terms."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel, LinearKernel, MaternKernel, ScaleKernel
 from torch import Tensor
 
-from kernel_rdr.arrays import Array
-from kernel_rdr.devices import empty, side_by_side, to_device
-from kernel_rdr.kernels.scaling import Scaling
-
-COSINES = 10
-
-
-@dataclass(frozen=True, eq=False)
-class Fenced(Scaling):
-    """Scaling that replaces values outside `low` to `high`, both (d,), by the column's centre."""
-
-    low: Tensor
-    high: Tensor
-    fenced: bool
-
-    def __call__(self, points: Array | Tensor, columns: slice | list[int] = slice(None)) -> Tensor:
-        values = to_device(points, self.device)[:, columns]
-        standard = empty(values.shape, self.device)
-        torch.sub(values, self.centre[columns], out=standard).div_(self.spread[columns])
-        if self.fenced:
-            standard.masked_fill_((values < self.low[columns]) | (values > self.high[columns]), 0)
-        return standard
+from kernel_rdr.arrays import Array, changed
+from kernel_rdr.devices import side_by_side, to_device
+from kernel_rdr.kernels.scaling import TrimmedScaling
+from kernel_rdr.kernels.terms import Block, Term
 
 
-class Warp(NamedTuple):
-    """A rising map of one of the Matern's inputs: linear between `knots`, and beyond them."""
+class Sharing(NamedTuple):
+    """For each smooth feature the number of its lengthscale, and for each linear one its variance.
 
-    position: int
-    knots: Tensor
-    values: Tensor
-
-    def __call__(self, x: Tensor) -> Tensor:
-        piece = torch.searchsorted(self.knots[1:-1], x.contiguous())
-        slopes = self.values.diff() / self.knots.diff()
-        return torch.addcmul(self.values[piece], slopes[piece], x - self.knots[piece])
-
-
-class Curve(NamedTuple):
-    """Cosines of one of the Matern's inputs, from `low` to `high`, and constant beyond.
-
-    Under a linear kernel they give that input a smooth effect of its own. A Matern in many inputs
-    would need far more rows to learn a sum of such effects.
+    `log_variances` has each variance's prior. `names` tells the variances and then the lengthscales
+    apart, so that tuned values carry over to another list of terms.
     """
 
-    position: int
-    low: float
-    high: float
-
-    def __call__(self, smooth: Tensor) -> Tensor:
-        """Return the cosines, (n, COSINES). Those of higher frequency have smaller amplitude."""
-        orders = torch.arange(1, COSINES + 1, dtype=smooth.dtype, device=smooth.device)
-        angle = (smooth[:, self.position, None] - self.low) * (math.pi / (self.high - self.low))
-        return (angle.clamp(0, math.pi) * orders).cos() * orders**-1.5
-
-
-class Step(NamedTuple):
-    """`1[u > threshold]`, or with a positive `width` the logistic `(u - threshold) / width`.
-
-    `u` is the weighted sum of some columns, in their own units. The first weight is 1.
-    """
-
-    columns: tuple[int, ...]
-    weights: tuple[float, ...]
-    threshold: float
-    width: float = 0.0
-
-    def position(self, points: Tensor, scaling: Fenced) -> Tensor:
-        """Return `u`. A lone column keeps its outliers, so that a step can set them apart."""
-        if len(self.columns) == 1:
-            return points[:, self.columns[0]]
-        columns = list(self.columns)
-        usual = scaling.centre[columns] + scaling(points, columns) * scaling.spread[columns]
-        return usual @ points.new_tensor(self.weights)
-
-    def __call__(self, points: Tensor, scaling: Fenced) -> Tensor:
-        beyond = self.position(points, scaling) - self.threshold
-        return torch.sigmoid(beyond / self.width) if self.width else (beyond > 0).double()
-
-    def described(self, labels: Sequence[str]) -> str:
-        where = labels[self.columns[0]]
-        for j, weight in zip(self.columns[1:], self.weights[1:], strict=True):
-            where += f" {'-' if weight < 0 else '+'} {abs(weight):.3g} * {labels[j]}"
-        # A gradual step's threshold is rounded to about a tenth of its width.
-        digits = -math.floor(math.log10(self.width)) + 1 if self.width else 20
-        return f"a step at {where} > {round(self.threshold, digits):z.12g}"
+    smooth: Array
+    linear: Array
+    log_variances: Sequence[tuple[float, float]]
+    names: Sequence[Hashable] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """Maps a stage's d columns, in their own units, to the Matern's and linear kernel's inputs.
+    """Maps a stage's d columns, in their own units, to the features of all the terms in turn."""
 
-    The Matern sees the `columns`, standardised or warped, and then the steps. The linear kernel
-    sees every standardised column, and then the warps, the curves and the steps.
-    """
-
-    scaling: Fenced
-    columns: list[int]
-    warps: tuple[Warp, ...]
-    curves: tuple[Curve, ...] = ()
-    steps: tuple[Step, ...] = ()
+    scaling: TrimmedScaling
+    terms: tuple[Term, ...]
 
     def to(self, device: torch.device) -> "Inputs":
-        tensors = {
-            name: one.to(device) for name, one in vars(self.scaling).items() if name != "fenced"
-        }
-        warps = (Warp(j, knots.to(device), values.to(device)) for j, knots, values in self.warps)
-        return replace(self, scaling=replace(self.scaling, **tensors), warps=tuple(warps))
+        held = {name: one for name, one in vars(self.scaling).items() if isinstance(one, Tensor)}
+        scaling = changed(self.scaling, **{name: one.to(device) for name, one in held.items()})
+        return Inputs(scaling, tuple(term.to(device) for term in self.terms))
+
+    def block(self, points: Array | Tensor) -> Block:
+        return Block(to_device(points, self.scaling.device), self.scaling)
 
     def smooth(self, points: Array | Tensor) -> Tensor:
-        points = to_device(points, self.scaling.device)
-        values = self.scaling(points, self.columns)
-        for warp in self.warps:
-            values[:, warp.position] = warp(values[:, warp.position])
-        # At -1 and 1, a step has the spread of a standardised column.
-        return torch.column_stack(
-            [values, *(2 * one(points, self.scaling) - 1 for one in self.steps)]
-        )
+        block = self.block(points)
+        return _joined([term.smooth(block) for term in self.terms])
 
     def linear(self, points: Array | Tensor) -> Tensor:
-        standard = self.scaling(points)
-        if not (self.warps or self.curves or self.steps):
-            return standard
-        smooth = self.smooth(points)
-        warped = smooth[:, [warp.position for warp in self.warps]]
-        curves = (curve(smooth) for curve in self.curves)
-        return side_by_side([standard, warped, *curves, smooth[:, len(self.columns) :]])
+        block = self.block(points)
+        return _joined([term.linear(block) for term in self.terms])
+
+    @cached_property
+    def places(self) -> dict[Term, tuple[range, range]]:
+        """Where each term's features lie among the smooth ones, and among the linear ones."""
+        block, found, (s, p) = self.block(self.scaling.centre[None]), {}, (0, 0)
+        for term in self.terms:
+            ends = s + term.smooth(block).shape[1], p + term.linear(block).shape[1]
+            found[term], (s, p) = (range(s, ends[0]), range(p, ends[1])), ends
+        return found
+
+    @cached_property
+    def shown(self) -> dict[int, int]:
+        """For each column that the Matern sees, its place among the smooth features."""
+        pairs = (zip(term.shown, at[0], strict=False) for term, at in self.places.items())
+        return dict(sorted(pair for own in pairs for pair in own))
+
+    @cached_property
+    def sharing(self) -> Sharing:
+        lengthscales: dict[Hashable, int] = {}
+        variances: dict[Hashable, int] = {}
+        smooth, linear, priors = [], [], {}
+        for term, (own, flat) in self.places.items():
+            pool, prior, one_lengthscale = term.prior
+            for j in range(len(own)):
+                name = term, 0 if one_lengthscale else j
+                smooth.append(lengthscales.setdefault(name, len(lengthscales)))
+            if flat:
+                linear += [variances.setdefault(pool or term, len(variances))] * len(flat)
+                priors[pool or term] = prior
+        names = [*variances, *lengthscales]
+        return Sharing(np.array(smooth), np.array(linear), list(priors.values()), names)
+
+
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    used = [part for part in parts if part.shape[1]]
+    return used[0] if len(used) == 1 else side_by_side(used)
 
 
 class LearnedKernel(Kernel):
@@ -165,15 +117,6 @@ class LearnedKernel(Kernel):
 
     def described(self, labels: Sequence[str]) -> tuple[str, ...]:
         """What was learned, in the columns' own names and units."""
-        inputs, scaling = self.inputs, self.inputs.scaling
-        fences = {
-            (j, x) for ends in (scaling.low, scaling.high) for j, x in enumerate(ends.tolist())
-        }
-        steps = [
-            f"the far values of {labels[step.columns[0]]} set apart"
-            if (step.columns[0], step.threshold) in fences
-            else step.described(labels)
-            for step in inputs.steps
-        ]
-        warps = [f"{labels[inputs.columns[warp.position]]} on a log scale" for warp in inputs.warps]
-        return tuple(dict.fromkeys([*steps, *warps]))
+        terms = sorted(self.inputs.terms, key=lambda term: bool(term.shown))  # Warps come last.
+        found = (term.described(labels) for term in terms)
+        return tuple(dict.fromkeys(filter(None, found)))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, blocks
-from kernel_rdr.devices import EPS, to_device
+from kernel_rdr.devices import EPS, empty, to_device
 from kernel_rdr.rows.parts import Rows
 
 _ROWS = 65_536
@@ -27,8 +27,8 @@ class Scaling:
     ) -> "Scaling":
         """Build the scaling to weighted mean 0 and variance 1. A constant column is only centred.
 
-        Each part holds values, (n, d), and their shares of the total weight, (n,). `first` is any
-        one row: measured from there, a constant column is exactly zero.
+        Each part holds values, (n, d), and their shares of the total weight, (n, 1) or (n, d).
+        `first` is any one row: measured from there, a constant column is exactly zero.
         """
         centre = first + rows.total(partial(_moment, first, 1))
         spread = np.sqrt(rows.total(partial(_moment, centre, 2)))
@@ -52,9 +52,26 @@ class Scaling:
         return (to_device(points, self.device) - self.centre).div_(self.spread)
 
 
+@dataclass(frozen=True, eq=False)
+class TrimmedScaling(Scaling):
+    """Scaling that replaces values outside `low` to `high`, both (d,), by the column's centre."""
+
+    low: Tensor
+    high: Tensor
+    trims: bool
+
+    def __call__(self, points: Array | Tensor) -> Tensor:
+        values = to_device(points, self.device)
+        standard = torch.sub(values, self.centre, out=empty(values.shape, self.device))
+        standard.div_(self.spread)
+        if self.trims:
+            standard.masked_fill_((values < self.low) | (values > self.high), 0)
+        return standard
+
+
 def _moment(origin: Array, power: int, part: tuple[Array, Array]) -> Array:
     """`sum_i shares_i (values_i - origin)^power`, of shape (d,)."""
     (values, shares), total = part, np.zeros(len(origin))
     for rows in blocks(len(values), _ROWS):
-        total += np.einsum("i,ij->j", shares[rows], (values[rows] - origin) ** power)
+        total += np.einsum("ij,ij->j", shares[rows], (values[rows] - origin) ** power)
     return total

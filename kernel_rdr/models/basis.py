@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points
-from kernel_rdr.designs.stage import Stage
+from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.models.context import Context
 from kernel_rdr.models.model import StageFit
 from kernel_rdr.recursion import PreparedStage, Regression, Weighting
 from kernel_rdr.rows.parts import PerPart, Rows
-from kernel_rdr.solvers.problem import Features, Precision, Solve
+from kernel_rdr.solvers.problem import Features, Precision, SolveReport
 
 
 class Basis(Features, Protocol):
@@ -69,7 +69,7 @@ class Solved(NamedTuple):
 
     coefficients: Tensor
     residuals: PerPart[tuple[Array, Array]]
-    solve: Solve
+    solve: SolveReport
 
 
 class BasisStage(PreparedStage):
@@ -119,8 +119,8 @@ class BasisStage(PreparedStage):
     def _start(self, task: str, passes: int) -> None:
         """The basis is evaluated at the counterfactual points, and so many times at the rows."""
         context = self.context
-        points = len(context.stage.points) * context.placement.census[context.position].rows
-        work = len(self.basis) * (passes * context.census.rows + points)
+        points = len(context.stage.points) * context.dataset.sizes[context.position].rows
+        work = len(self.basis) * (passes * context.size.rows + points)
         context.start(f"{task} on {(~self.basis.free).sum():,} features", work)
 
     def _regression(self, solved: Solved, generated: PerPart[Array]) -> Regression:
@@ -145,7 +145,7 @@ def moments(basis: Basis, stage: Stage, weights: Array) -> Tensor:
     return basis.products(Points(stage.inputs), None, to_device(weights, basis.device))[1]
 
 
-def typical(rows: Rows, response: PerPart[Array]) -> Array:
+def median_response(rows: Rows, response: PerPart[Array]) -> Array:
     """A middling response, (k,). With it left to the constant, a constant outcome fits exactly."""
     return _median(np.vstack(rows.each(lambda part, own: _median(own), response)))[0]
 
@@ -159,18 +159,16 @@ def _through_functional(
     basis: Basis, coefficients: Tensor | None, stage: Stage, weights: Array | None
 ) -> tuple[Array, Tensor]:
     """Generated outcomes and a target, each zero if its argument is None."""
-    k = stage.signs.shape[1]
-    generated = np.zeros((len(stage.points[0]), k))
-    target = to_device(np.zeros((len(basis), k)), basis.device)
-    for (points, c), signs in zip(stage.terms, stage.signs, strict=True):
-        chains = np.flatnonzero(signs).tolist()
+    target = to_device(np.zeros((len(basis), stage.signs.shape[1])), basis.device)
+
+    def evaluate(points: Points, chains: list[int], c: Array) -> Array:
         values, sums = basis.products(
             points,
             None if coefficients is None else coefficients[:, chains],
-            None if weights is None else to_device(c[:, chains] * weights[:, chains], basis.device),
+            None if weights is None else to_device(c * weights[:, chains], basis.device),
         )
-        if coefficients is not None:
-            generated[:, chains] += c[:, chains] * to_host(values)
         if weights is not None:
             target[:, chains] += sums
-    return stage.plus_offset(generated), target
+        return np.zeros(1) if coefficients is None else to_host(values)
+
+    return stage.by_chain(evaluate), target

@@ -10,11 +10,11 @@ import torch
 
 from kernel_rdr import progress
 from kernel_rdr.arrays import Array
-from kernel_rdr.designs.placement import Placement
-from kernel_rdr.designs.stage import Stage
+from kernel_rdr.design.dataset import Dataset
+from kernel_rdr.design.stage import Stage
 from kernel_rdr.kernels.scaling import Scaling
 from kernel_rdr.rows.parts import PerPart, Rows
-from kernel_rdr.tables.draws import Census
+from kernel_rdr.tables.draws import SampleSize
 
 T = TypeVar("T")
 
@@ -23,7 +23,7 @@ T = TypeVar("T")
 class Context:
     """Read names and columns from `stage`, and reach the rows only through `rows`."""
 
-    placement: Placement
+    dataset: Dataset
     position: int
     device: torch.device
     seed: int
@@ -31,15 +31,15 @@ class Context:
 
     @property
     def stage(self) -> Stage:
-        return self.placement.design.stages[self.position]
+        return self.dataset.design.stages[self.position]
 
     @property
     def rows(self) -> Rows[Stage]:
-        return self.placement.stage_rows(self.position)
+        return self.dataset.stage_rows(self.position)
 
     @property
-    def census(self) -> Census:
-        return self.placement.census[self.position + 1]
+    def size(self) -> SampleSize:
+        return self.dataset.sizes[self.position + 1]
 
     @cached_property
     def standard(self) -> Scaling:
@@ -48,16 +48,16 @@ class Context:
 
     def standardizing(self, expand: Callable[[Array], Array]) -> Scaling:
         """What gives each column of `expand(inputs)` mean 0 and variance 1 in the stage's rows."""
-        census = self.census
-        parts = self.rows.map(lambda part: (expand(part.inputs), census.shares(part.rows)))
+        size = self.size
+        parts = self.rows.map(lambda part: (expand(part.inputs), size.shares(part.rows)[:, None]))
         return Scaling.standardizing(parts, expand(self.stage.inputs[:1])[0], self.device)
 
     def tune(self, tuning: Callable[..., T], response: PerPart[Array], *settings: Hashable) -> T:
         """`tuning(context, response, *settings)`. A design with a guide is tuned once, on that."""
-        if self.placement.design._guide is None:
+        if self.dataset.design.tuning_response is None:
             return tuning(self, response, *settings)
         if (key := (tuning, *settings)) not in self._tunings:
-            guide = self.placement.rows.lazily(lambda part: part._guide)
+            guide = self.dataset.rows.lazily(lambda part: part.tuning_response)
             self._tunings[key] = tuning(replace(self, position=0), guide, *settings)
         return self._tunings[key]
 

@@ -3,14 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.designs.design import Design
+from kernel_rdr.design.design import Design
 from kernel_rdr.errors import Doubt, InputError, count
 from kernel_rdr.models.context import Context
 from kernel_rdr.recursion import Function, PreparedStage, Regression, Weighting
 from kernel_rdr.rows.parts import PerPart
+from kernel_rdr.solvers.choice import OpenRank
 
 T = TypeVar("T")
 PerStage: TypeAlias = T | Sequence[T]
@@ -47,19 +48,6 @@ class StageFit:
     unidentified: Array
 
 
-class OpenRank(NamedTuple):
-    """A rank that the caller left open: how many features it gave, and whether no more exist.
-
-    The estimates have settled when a higher rank moves none by over `tolerance` standard errors.
-    If `noise_aside`, the part of a move that the change of weights explains does not count.
-    """
-
-    features: int
-    exact: bool
-    tolerance: float
-    noise_aside: bool = False
-
-
 @dataclass(frozen=True)
 class Settings(ABC):
     """One stage's value of each field of its model. A run calls the first four methods in order.
@@ -88,7 +76,7 @@ class Settings(ABC):
         solves = regression.solve, weighting.solve
         chosen = replace(self, **{**solves[0].chosen, **solves[1].chosen})  # type: ignore[arg-type]
         report = StageReport(
-            context.census.rows,
+            context.size.rows,
             tuple(context.stage.labels),
             " and ".join(dict.fromkeys(solve.solver for solve in solves)),
             convergence={**solves[0].notes, **solves[1].notes, **self.notes},

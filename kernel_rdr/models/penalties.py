@@ -28,11 +28,6 @@ class Penalty(ABC):
     def tuned(self) -> bool:
         return isinstance(self.strength, str) and self.strength == "cv"
 
-    @property
-    def _number(self) -> float:
-        """The strength, once it is a single number."""
-        return cast(float, self.strength)
-
     def diagonal(self, free: Array) -> Array | None:
         """The ridge on each of the p columns if the penalty is one, and otherwise None."""
         return np.zeros(len(free)) if self.strength == 0 else None
@@ -50,6 +45,11 @@ class Penalty(ABC):
         """The (m, m) derivative of the minimiser `at` in `target`, which gives leverages."""
 
 
+def strength_of(penalty: Penalty) -> float:
+    """A penalty's strength, once that is a single number."""
+    return cast(float, penalty.strength)
+
+
 class _Elastic(Penalty):
     """`P(b) = l1_ratio |b|_1 + (1 - l1_ratio) |b|_2^2`."""
 
@@ -57,11 +57,11 @@ class _Elastic(Penalty):
 
     @property
     def _l1(self) -> float:
-        return float(self._number * self.l1_ratio / 2)
+        return float(strength_of(self) * self.l1_ratio / 2)
 
     @property
     def _l2(self) -> float:
-        return float(self._number * (1 - self.l1_ratio))
+        return float(strength_of(self) * (1 - self.l1_ratio))
 
     def diagonal(self, free: Array) -> Array | None:
         return None if self._l1 else np.where(free, 0, self._l2)
@@ -161,10 +161,12 @@ class ConvexPenalty(Penalty):
             raise InputError("max_iterations must be a whole number, 1 or more.")
 
     def _value(self, at: Array) -> float:
-        return float(self._number / 2 * self.value(at.copy()))
+        return float(strength_of(self) / 2 * self.value(at.copy()))
 
     def _prox(self, at: Array, step: float) -> Array:
-        moved = finite_copy(self.prox(at.copy(), step * self._number / 2), "prox(v, step)", ndim=1)
+        moved = finite_copy(
+            self.prox(at.copy(), step * strength_of(self) / 2), "prox(v, step)", ndim=1
+        )
         if moved.shape != at.shape:
             raise InputError(
                 f"prox(v, step) gave shape {moved.shape}. It must keep v's, {at.shape}."

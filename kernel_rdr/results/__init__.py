@@ -1,1 +1,1 @@
-"""Estimates, their standard errors and diagnostics, and how they are shown."""
+"""What users hold: a result, its estimates, and their tables and plots."""

@@ -7,43 +7,45 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kernel_rdr.designs.outline import Curves, Outline
+from kernel_rdr.arrays import Array
+from kernel_rdr.design.question import Question, in_group
 from kernel_rdr.errors import InputError
+from kernel_rdr.inference.quantity import Quantity
+from kernel_rdr.inference.record import Record
 from kernel_rdr.results import plots
-from kernel_rdr.results.estimate import Estimate
-from kernel_rdr.results.record import Record
 
 _BANDS = ["lower", "upper", "joint_lower", "joint_upper"]
 # Okabe and Ito's colours, which stay apart for readers with colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 
 
-def curve_table(record: Record, estimates: Mapping[str, Estimate], level: float) -> pd.DataFrame:
-    outline, inference = record.design._outline, record.inference
-    if outline.curves is None:
+def curve_table(record: Record, quantities: Mapping[str, Quantity], level: float) -> pd.DataFrame:
+    question = record.design.question
+    if question.axis is None:
         raise InputError(
             "This design has no curve. Use summary(), or a design with doses, horizons or times "
             "since adoption."
         )
-    parts, risks = [], {name for own in outline.rising for name in own}
-    for name, line in outline.curves.lines.items():
-        points = [estimates[estimand] for estimand in line.values()]
-        z = inference.joint_quantile(level, [one._gradient for one in points], record.seed)
-        rows = [
-            (
-                x,
-                name,
-                one.name,
-                one.estimate,
-                one.std_error,
-                *one.conf_int(level),
-                *one._interval.bounds(z),
-            )
-            for x, one in zip(line, points, strict=True)
-        ]
-        columns = [outline.curves.column, "curve", "estimand", "estimate", "std_error", *_BANDS]
-        part = pd.DataFrame(rows, columns=columns)
-        if points[0].name in risks:  # A band for a whole rising curve can be made to rise too.
+    parts = []
+    for (curve, group), line in question.curves.items():
+        points = [quantities[one.name] for one in line]
+        z = record.inference.joint_quantile(level, [one.gradient for one in points], record.seed)
+        part = pd.DataFrame(
+            [
+                (
+                    one.name,
+                    one.estimate,
+                    one.std_error,
+                    *one.conf_int(level),
+                    *one.interval.bounds(z),
+                )
+                for one in points
+            ],
+            columns=["estimand", "estimate", "std_error", *_BANDS],
+        )
+        part.insert(0, "curve", in_group(curve, group))
+        part.insert(0, question.axis.column, [one.position for one in line])
+        if line[0].risk:  # A band for a whole rising curve can be made to rise too.
             part["joint_lower"] = part["joint_lower"].cummax()
             part["joint_upper"] = part["joint_upper"][::-1].cummin()
             part[_BANDS] = part[_BANDS].clip(0, 1)
@@ -51,27 +53,27 @@ def curve_table(record: Record, estimates: Mapping[str, Estimate], level: float)
     return pd.concat(parts, ignore_index=True)
 
 
-def curve_plot(table: pd.DataFrame, outline: Outline, title: str, level: float, ax: Any) -> Any:
+def curve_plot(table: pd.DataFrame, question: Question, title: str, level: float, ax: Any) -> Any:
     """Of risks, the arms are drawn. With groups, each group's contrast is, or else its curve."""
-    curves = outline.curves
-    assert curves is not None
-    risks = table["estimand"].isin([name for own in outline.rising for name in own])
-    shown, label = table[risks] if risks.any() else table, curves.y
-    if outline.groups:
-        plain = table["curve"].isin([name for name in curves.lines if " | " not in name])
-        name = table["curve"][plain & ~risks if (~risks).any() else plain].iloc[0]
-        groups = {f"{name} | {group}": group for group in outline.groups}
-        shown = table[table["curve"].isin(groups)].replace({"curve": groups})
-        label = f"{label}: {name}" if risks.any() else label
+    axis, rows = question.axis, table.set_index("estimand")
+    assert axis is not None
+    risks = [curve for (curve, _), line in question.curves.items() if line[0].risk]
+    main = next((curve for curve, _ in question.curves if curve not in risks), None) or risks[0]
+    drawn = {group: line for (c, group), line in question.curves.items() if group and c == main}
+    contrast = bool(drawn and risks)
+    drawn = drawn or {
+        c: line for (c, _), line in question.curves.items() if c in risks or not risks
+    }
+    lines = [(name, rows.loc[[one.name for one in line]]) for name, line in drawn.items()]
+    shown = pd.concat([line for _, line in lines])
 
     [ax] = plots.axes(ax, size=(6.5, 4.2))
-    lines = list(shown.groupby("curve", sort=False))
     colours = _COLOURS if len(lines) > 1 else ["black"]
-    percent, gap = f"{100 * level:g}%", np.diff(np.unique(shown[curves.column])).min(initial=np.inf)
+    percent, gap = f"{100 * level:g}%", np.diff(np.unique(shown[axis.column])).min(initial=np.inf)
     for j, ((name, line), colour, marker) in enumerate(
         zip(lines, cycle(colours), cycle(plots.MARKERS))
     ):
-        x = line[curves.column]
+        x = line[axis.column]
         # The bars of several curves stand side by side.
         beside = x + (j - (len(lines) - 1) / 2) * (0.06 * gap if np.isfinite(gap) else 0)
         band = {"color": colour, "alpha": 0.14, "linewidth": 0}
@@ -81,25 +83,24 @@ def curve_plot(table: pd.DataFrame, outline: Outline, title: str, level: float, 
         ax.plot(beside, line["estimate"], label=f" {name}", **style)
     if len(lines) > 1:
         plots.legend(ax)
-    if curves.column == "time_since_adoption":
+    if axis.effects_from_zero:
         ax.axvline(-gap / 2 if np.isfinite(gap) else 0, color="0.5", linewidth=0.8, linestyle=":")
-    if curves.column == "time_since_adoption" or (outline.groups and risks.any()):
+    if axis.effects_from_zero or contrast:
         ax.axhline(0, color="0.75", linewidth=0.8, zorder=0)
-    elif risks.any():
+    elif risks:
         ax.set_ylim(bottom=0)
-    if (shown[curves.column] % 1 == 0).all():
+    if (shown[axis.column] % 1 == 0).all():
         ax.xaxis.get_major_locator().set_params(integer=True)
-    if curves.observed:
-        _observed(ax, curves)
+    if axis.observed:
+        _observed(ax, *axis.observed)
     note = f"Bars: {percent} intervals. Shading: {percent} joint band."
-    plots.labelled(ax, title, f"{curves.x}\n{note}", label)
+    plots.labelled(ax, title, f"{axis.x}\n{note}", f"{axis.y}: {main}" if contrast else axis.y)
     return ax
 
 
-def _observed(ax: Any, curves: Curves) -> None:
+def _observed(ax: Any, caption: str, heights: Array, edges: Array) -> None:
     """A histogram along the bottom, in room that is made for it."""
-    assert curves.observed is not None
-    (heights, edges), (low, high) = curves.observed, ax.get_ylim()
+    low, high = ax.get_ylim()
     ticks = [tick for tick in ax.get_yticks() if low <= tick <= high]
     ax.set_yticks(ticks)
     ax.set_ylim(low - 0.2 * (high - low), high)
@@ -107,6 +108,4 @@ def _observed(ax: Any, curves: Curves) -> None:
     ax.fill_between(
         edges, 0, np.r_[tops, tops[-1]], step="post", color="0.7", lw=0, transform=along
     )
-    ax.text(
-        0.99, 0.14, "Observed doses", ha="right", size="small", color="0.35", transform=ax.transAxes
-    )
+    ax.text(0.99, 0.14, caption, ha="right", size="small", color="0.35", transform=ax.transAxes)

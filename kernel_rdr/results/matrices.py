@@ -6,11 +6,11 @@ import numpy as np
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points
-from kernel_rdr.designs.stage import Stage
+from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device
 from kernel_rdr.errors import InputError, listing
+from kernel_rdr.inference.record import Record
 from kernel_rdr.models.basis import Basis
-from kernel_rdr.results.record import Record
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Matrices:
 
 
 def kernel_matrices(record: Record, combination: Array, name: str) -> Matrices:
-    population = to_device(record.whole_passes("matrices()").weights[0], record.device)
+    population = to_device(record.passes_in_memory("matrices()").weights[0], record.device)
     bases = [fit.basis for fit in record.basis_fits("matrices()")]
     (first, *later), chains = record.design.stages, np.flatnonzero(combination).tolist() or [0]
     if any(np.ptp(stage.signs[:, chains], axis=1).any() for stage in later):

@@ -164,8 +164,12 @@ def love(table: pd.DataFrame, name: str, ax: Any) -> Any:
         rows, [a + b for a, b in zip(shown["covariate"], stages, strict=True)], **_AS_TEXT
     )
     ax.set_ylim(len(rows) - 0.4, -0.6)
-    cut = f" (the {len(shown)} furthest apart)" if len(shown) < len(table) else ""
-    labelled(ax, f"Balance for {name}{cut}", "Absolute standardised imbalance")
+    cut = f"\n(the {len(shown)} furthest apart)" if len(shown) < len(table) else ""
+    labelled(
+        ax,
+        f"Balance for {name}, before and after weighting{cut}",
+        "Absolute standardised imbalance",
+    )
     legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 

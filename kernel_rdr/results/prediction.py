@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array, Points
-from kernel_rdr.designs.new_rows import encoded
+from kernel_rdr.design.new_rows import encoded
 from kernel_rdr.errors import InputError, listing
-from kernel_rdr.results.record import Record
+from kernel_rdr.inference.record import Record
 from kernel_rdr.tables.columns import spans
 
 

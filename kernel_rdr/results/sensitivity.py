@@ -21,14 +21,14 @@ from scipy.optimize import brentq
 from scipy.special import stdtrit
 
 from kernel_rdr.arrays import Array, finite_copy
-from kernel_rdr.designs.design import Design
-from kernel_rdr.designs.withholding import withheld
+from kernel_rdr.design.design import Design
+from kernel_rdr.diagnostics.confounding import covariance, mean_squares, terms_of, weight_changes
+from kernel_rdr.diagnostics.withholding import withheld
 from kernel_rdr.errors import InputError, listing
+from kernel_rdr.inference.record import Record
 from kernel_rdr.models.linear.settings import LinearSettings
 from kernel_rdr.results import plots
-from kernel_rdr.results.confounding import covariance, mean_squares, terms_of, weight_changes
 from kernel_rdr.results.display import Displayed, Report, number_format
-from kernel_rdr.results.record import Record
 from kernel_rdr.tables.frames import Names, as_names
 
 
@@ -100,8 +100,8 @@ class Sensitivity(Displayed):
             raise InputError(
                 f"times={times!r} has a negative value. Pass multiples such as 1 and 2."
             )
-        assert record.again is not None
-        lesser = record.again(withheld(record.placement, names))
+        assert record.refit is not None
+        lesser = record.refit(withheld(record.dataset, names))
         without = mean_squares(lesser, self._terms)
         known = (self._squares * without > 0).all(axis=1)
         gain_y = max((without[known, 0] / self._squares[known, 0]).max() - 1, 0)

@@ -36,7 +36,9 @@ class Pieces(Generic[T_co]):
 PerPart: TypeAlias = T | Pieces[T]
 
 
-def whole(value: PerPart[T], purpose: str = "This", remedy: str = "Compute the frame first.") -> T:
+def in_memory(
+    value: PerPart[T], purpose: str = "This", remedy: str = "Compute the frame first."
+) -> T:
     """Return the value if the rows are in memory. Raise an `InputError` if they are in parts."""
     if isinstance(value, Pieces):
         raise InputError(
@@ -117,7 +119,7 @@ class InMemory(Rows[P]):
         return work(self.parts, *values)
 
     def over(self, parts: PerPart[T]) -> "InMemory[T]":
-        return InMemory(whole(parts))
+        return InMemory(in_memory(parts))
 
     def numbers(self) -> None:
         return None

@@ -19,7 +19,7 @@ from kernel_rdr.arrays import blocks
 from kernel_rdr.devices import EPS
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Sections
-from kernel_rdr.rows.parts import PerPart, whole
+from kernel_rdr.rows.parts import PerPart, in_memory
 from kernel_rdr.solvers.problem import Precision, Problem, Representer, Solution
 from kernel_rdr.solvers.triangle import Triangle
 
@@ -76,7 +76,7 @@ class DualSmoother(ABC):
     def residuals(self, projected: Tensor, solution: Tensor) -> Tensor: ...
 
     def regress(self, response: PerPart[Tensor]) -> Solution:
-        response = whole(response)
+        response = in_memory(response)
         projected = self.problem.project(response)
         solution = self.problem.project(self.solve(projected))
         residuals = self.residuals(projected, solution)

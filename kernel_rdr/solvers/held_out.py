@@ -3,7 +3,7 @@
 For a linear smoother with `M = I - hat`, leaving out the rows g gives `M_gg^+ residual_g`.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import torch
@@ -125,3 +125,9 @@ def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     batches = matrices.split(_BATCH) if matrices.ndim > 2 else [matrices]
     values, vectors = zip(*map(torch.linalg.eigh, batches), strict=True)
     return torch.cat(values), torch.cat(vectors)
+
+
+def columns_by_ridge(ridges: Array) -> Iterator[tuple[int, slice | list[int]]]:
+    """For each distinct ridge, its first position and the columns that have it."""
+    for j in np.unique(ridges, return_index=True)[1].tolist():
+        yield j, slice(None) if len(ridges) == 1 else np.flatnonzero(ridges == ridges[j]).tolist()

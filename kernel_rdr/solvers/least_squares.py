@@ -11,7 +11,7 @@ from torch import Tensor
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.devices import EPS, to_device, to_host
-from kernel_rdr.rows.parts import PerPart, Rows, whole
+from kernel_rdr.rows.parts import PerPart, Rows, in_memory
 
 COLLINEAR = 1e-11  # Relative singular value below which columns of unit length are dependent.
 
@@ -24,7 +24,7 @@ def stacked_factor(blocks: Sequence[Array]) -> Array:
 def tall_qr(rows: Rows, matrix: PerPart[Tensor]) -> tuple[PerPart[Tensor], Array]:
     """`matrix = Q R`, for a matrix whose rows lie in parts. Q is (n, r), and R is (r, p)."""
     if rows.in_memory:
-        q, upper = torch.linalg.qr(whole(matrix))
+        q, upper = torch.linalg.qr(in_memory(matrix))
         return q, to_host(upper)
     factor = rows.total(
         lambda part, own: stacked_factor([to_host(own)]), matrix, combine=stacked_factor

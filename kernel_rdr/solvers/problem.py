@@ -54,9 +54,7 @@ class Problem:
         The ridges at which the problem will be factored. The regression's ridge comes first.
     candidates : function
         Given a size and a seed, draws up to about that many rows that may become landmarks.
-    pulse : function
-        To be called now and then during long work.
-    elsewhere : Rows or None
+    parts : Rows or None
         If the rows lie in several parts, this holds each part's own problem, and the present
         problem has no rows. Only a solver with `in_parts` set is given such a problem.
     """
@@ -69,12 +67,14 @@ class Problem:
     ridges: tuple[float, ...] = ()
     candidates: Callable[[int, int], Candidates] | None = None
     seed: int = 0
-    pulse: Callable[[], object] = advance
-    elsewhere: "Rows[Problem] | None" = None
+    parts: "Rows[Problem] | None" = None
+
+    #: The release's name for `progress.advance`, which a solver may call during long work.
+    pulse = staticmethod(advance)
 
     @property
     def rows(self) -> "Rows[Problem]":
-        return InMemory(self) if self.elsewhere is None else self.elsewhere
+        return InMemory(self) if self.parts is None else self.parts
 
     @property
     def device(self) -> torch.device:
@@ -131,7 +131,7 @@ class Precision(NamedTuple):
         return Precision(*map(max, self, other))
 
 
-class Solve(NamedTuple):
+class SolveReport(NamedTuple):
     """How one regression, or one set of weights, was solved.
 
     `notes` are figures for the report, and `chosen` holds any settings that the solve filled in.

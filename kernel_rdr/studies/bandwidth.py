@@ -11,9 +11,8 @@ import pandas as pd
 import torch
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.designs.design import Design
-from kernel_rdr.designs.partitioned import PartitionedDesign
-from kernel_rdr.designs.placement import Placement
+from kernel_rdr.design.dataset import Dataset
+from kernel_rdr.design.design import Design
 from kernel_rdr.devices import resolve_device
 from kernel_rdr.errors import EstimationWarning, InputError
 from kernel_rdr.fitting.fit import check_call
@@ -77,7 +76,7 @@ def bandwidth_study(
         Each bandwidth runs as one Dask task on the client's workers.
     """
     check_call(design, seed, client)
-    if isinstance(design, PartitionedDesign):
+    if design.plan is not None:
         raise InputError(
             "A study needs its rows in memory, and these are in a Dask frame. Study a sample of "
             "them, as in frame.sample(frac=0.01).compute()."
@@ -93,7 +92,7 @@ def bandwidth_study(
         for one, stage in zip(given.split(depth), design.stages, strict=True)
         if isinstance(one, KernelSettings)
     ]
-    job = Job(Placement.in_memory(design), device, int(seed))
+    job = Job(Dataset.of(design), device, int(seed))
     if bandwidths is None:
         bandwidths = grids.default_bandwidths(job.contexts[-1], stages[-1].standardize)
     grid = Grid(

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.designs.design import Design
-from kernel_rdr.designs.placement import Placement
+from kernel_rdr.design.dataset import Dataset
+from kernel_rdr.design.design import Design
+from kernel_rdr.diagnostics.overlap import gaps, overlap_doubts
 from kernel_rdr.errors import InputError, count, suggestion
 from kernel_rdr.models.checks import one_of
 from kernel_rdr.models.kernel.settings import KernelRidge, KernelSettings
 from kernel_rdr.results import plots
 from kernel_rdr.results.display import Displayed, Report
-from kernel_rdr.results.overlap import gaps, overlap_doubts
 from kernel_rdr.studies.grid import Grid
 
 _PANELS = ("bandwidth", "penalty", "error")
@@ -47,7 +47,7 @@ class BandwidthStudy(Displayed):
         self._design, self._grid, self._given, self._frame = design, grid, given, frame
         self.bandwidths, self.penalties, self.errors = grid.bandwidths, grid.penalties, errors
         self._chosen = [] if np.isnan(errors[0]).all() else [least(stage) for stage in errors]
-        overlap = overlap_doubts(design, gaps(Placement.in_memory(design)))
+        overlap = overlap_doubts(design, gaps(Dataset.of(design)))
         self.warnings = (*(d.message for d in overlap), *self._failures(), *self._edges())
 
     def to_frame(self) -> pd.DataFrame:
@@ -96,7 +96,7 @@ class BandwidthStudy(Displayed):
         -------
         The axis of a single panel, or an array of them.
         """
-        name = self._design._linear_headline if name is None else name
+        name = self._design.linear_headline if name is None else name
         if name not in self._design.estimands:
             raise InputError(
                 f"There is no estimand {name!r}. {suggestion(name, self._design.estimands)}"

@@ -6,9 +6,8 @@ from dataclasses import replace
 from kernel_rdr.arrays import Array
 from kernel_rdr.fitting.run import Job
 from kernel_rdr.memory import free_memory
-from kernel_rdr.rows.parts import whole
-from kernel_rdr.solvers.cholesky import Cholesky
-from kernel_rdr.solvers.paths import Eigendecomposition
+from kernel_rdr.rows.parts import in_memory
+from kernel_rdr.solvers.exact.cholesky import Cholesky, Eigendecomposition
 from kernel_rdr.studies.grid import Grid
 from kernel_rdr.studies.sweep import SweptStage, batches, sweep
 
@@ -17,7 +16,7 @@ class BandwidthWork:
     """Each public method is one task, which may run on another machine."""
 
     def __init__(self, job: Job, grid: Grid) -> None:
-        self.design, self.grid = job.placement.design, grid
+        self.design, self.grid = job.dataset.design, grid
         self.device, self.contexts = job.device, job.contexts
         self._kept: dict[tuple[int, float], SweptStage] = {}
 
@@ -29,7 +28,7 @@ class BandwidthWork:
         if isinstance(settings.solver, Cholesky):
             settings = replace(settings, solver=Eigendecomposition())
         stage, depth = SweptStage(settings, self.contexts[t]), len(self.contexts)
-        if depth > 1 and 32 * (depth + 2) * stage.path.vectors.numel() < free_memory(self.device):
+        if depth > 1 and 32 * (depth + 2) * len(stage.path.values) ** 2 < free_memory(self.device):
             self._kept[t, bandwidth] = stage
         return stage
 
@@ -39,8 +38,8 @@ class BandwidthWork:
 
     def generated(self, t: int, penalty: Array, response: Array, bandwidth: float) -> Array:
         """The response that stage t, at one penalty, hands to the stage before."""
-        stage = self._stage(t, bandwidth).at(self.contexts[t].placement, penalty, penalty)
-        return whole(stage.regress(response).generated)
+        stage = self._stage(t, bandwidth).at(self.contexts[t].dataset, penalty, penalty)
+        return in_memory(stage.regress(response).generated)
 
     def errors(self, t: int, response: Array, cell: tuple[float, Array]) -> Array:
         """Stage t's held-out error at a bandwidth and some penalties."""

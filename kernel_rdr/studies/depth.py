@@ -12,8 +12,8 @@ import torch
 from gpytorch.kernels import MaternKernel
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.designs.design import Design
-from kernel_rdr.designs.stage import Stage
+from kernel_rdr.design.design import Design
+from kernel_rdr.design.stage import Stage
 from kernel_rdr.errors import EstimationWarning, InputError
 from kernel_rdr.fitting.fit import quiet_fit
 from kernel_rdr.identities.contraction import contraction_bound
@@ -125,7 +125,7 @@ def _one(
 ) -> tuple[dict[str, float], tuple[str, ...]]:
     make_design, model = cases[cell[0]]
     result = quiet_fit(make_design(cell[1]), model, device=device, seed=seed)
-    name = result.design._linear_headline
+    name = result.design.linear_headline
     found, bound, ols = result[name], contraction_bound(result, name), decompose(result, name).ols
     if bound.trend_removed:
         raise InputError("A trend never shrinks, so a depth study needs a model with trend=None.")

@@ -16,9 +16,8 @@ from kernel_rdr.kernels.modules import Module, kernel_name
 from kernel_rdr.memory import free_memory
 from kernel_rdr.models.context import Context
 from kernel_rdr.models.kernel.settings import KernelSettings
-from kernel_rdr.solvers.cholesky import Cholesky
-from kernel_rdr.solvers.nystrom import Nystrom
-from kernel_rdr.solvers.paths import Eigendecomposition
+from kernel_rdr.solvers.exact.cholesky import Cholesky, Eigendecomposition
+from kernel_rdr.solvers.low_rank.nystrom import Nystrom
 from kernel_rdr.solvers.problem import Solver
 
 EXACT_ROWS = 5000

@@ -7,19 +7,23 @@ import numpy as np
 import torch
 
 from kernel_rdr.arrays import Array, blocks
-from kernel_rdr.designs.design import Design
-from kernel_rdr.designs.placement import Placement
+from kernel_rdr.design.dataset import Dataset
+from kernel_rdr.design.design import Design
+from kernel_rdr.design.groups import copies
+from kernel_rdr.design.question import Question, in_group
 from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.fitting.run import collected
+from kernel_rdr.inference.inference import Inference
 from kernel_rdr.memory import free_memory
+from kernel_rdr.models.basis import median_response
 from kernel_rdr.models.context import Context
 from kernel_rdr.models.kernel.settings import KernelSettings
 from kernel_rdr.models.kernel.stage import KernelStage
 from kernel_rdr.recursion import recurse
-from kernel_rdr.results.inference import Inference
-from kernel_rdr.rows.parts import whole
-from kernel_rdr.solvers.nystrom import LowRankSystem
-from kernel_rdr.solvers.paths import ExactPath, LowRankPath
+from kernel_rdr.rows.parts import in_memory
+from kernel_rdr.solvers.exact.cholesky import EveryRidge
+from kernel_rdr.solvers.low_rank.nystrom import LowRankSystem
+from kernel_rdr.solvers.ridge_search import held_out_by, squared_errors
 
 
 class SweptStage:
@@ -27,49 +31,53 @@ class SweptStage:
 
     def __init__(self, settings: KernelSettings, context: Context) -> None:
         self.base = settings.checked(context).prepare(context)
-        system, self.rows = self.base.system, context.census.rows
-        assert isinstance(system, LowRankSystem | ExactPath)
-        self.path = LowRankPath(system) if isinstance(system, LowRankSystem) else system
+        system, self.rows = self.base.system, context.size.rows
+        assert isinstance(system, LowRankSystem | EveryRidge)
+        self.path = system
 
-    def at(self, placement: Placement, penalties: Array, riesz_penalties: Array) -> KernelStage:
+    def at(self, dataset: Dataset, penalties: Array, riesz_penalties: Array) -> KernelStage:
         """Return this stage for a design whose chains are repeated for each pair of penalties."""
-        chains = len(placement.design.chains) // len(penalties)
+        chains = len(dataset.design.chains) // len(penalties)
         return replace(
             self.base,
-            context=replace(self.base.context, placement=placement),
-            system=self.path,
+            context=replace(self.base.context, dataset=dataset),
             ridge=self.rows * penalties.repeat(chains),
             riesz_ridge=self.rows * riesz_penalties.repeat(chains),
         )
 
     def errors(self, penalties: Array, response: Array) -> Array:
         """The held-out mean squared error at each penalty, averaged over the chains."""
-        found, context, k = [], self.base.context, response.shape[1]
-        for part in batches(len(penalties), self.rows * k, 1, context.device):
-            some = penalties[part]
-            stage = self.at(_repeated(context.placement.design, len(some)), some, some)
-            _, held_out = whole(stage.solve(np.tile(response, len(some))).residuals)
-            found.append(self.mean_square(held_out, k))
-        return np.concatenate(found)
-
-    def mean_square(self, held_out: Array, chains: int) -> Array:
-        """Return each cell's mean squared held-out residual, averaged over its chains.
-
-        Rows of leverage 1 are left out. If they are half of the rows or more, the result is NaN.
-        """
-        squares = self.base.context.stage.rows.weights[:, None] * held_out**2
-        known = (~np.isnan(squares)).sum(axis=0)
-        errors = np.nansum(squares, axis=0) / np.where(2 * known > len(squares), known, np.nan)
-        return errors.reshape(-1, chains).mean(axis=1)
+        device, held_out = self.base.context.device, held_out_by(self.path)
+        centre = median_response(self.base.context.rows, response) * self.base.basis.trend.constant
+        scaled = in_memory(self.base.trend_basis.scale) * to_device(response - centre, device)
+        each = (
+            _mean_square(to_host(squared_errors(held_out, self.rows * penalties[part], scaled)))
+            for part in batches(len(penalties), response.size, 1, device)
+        )
+        return np.concatenate(list(each))
 
     def rho(self, riesz_penalties: Array) -> Array:
         """The largest shrinkage factor. With a trend it is 1 whatever the penalty, so NaN."""
-        largest = np.nan if self.base.layout.trend.constant else float(self.path.values[-1])
+        largest = np.nan if self.base.trend_basis.trend.constant else float(self.path.values[-1])
         return largest / (largest + self.rows * riesz_penalties)
 
 
-def _repeated(design: Design, cells: int) -> Placement:
-    return Placement.in_memory(design._with_chains(list(range(len(design.chains))) * cells))
+def _mean_square(squares: Array) -> Array:
+    """From weighted squares of held-out residuals, (n, cells, k), to each cell's mean.
+
+    Rows of leverage 1 are left out. If they are half of the rows or more, the result is NaN.
+    """
+    known = (~np.isnan(squares)).sum(axis=0)
+    return (np.nansum(squares, axis=0) / np.where(2 * known > len(squares), known, np.nan)).mean(1)
+
+
+def _repeated(design: Design, cells: int) -> Dataset:
+    """The design's chains once for each cell, which is a group with everyone in it."""
+    labels, chains = list(map(str, range(cells))), range(len(design.chains))
+    names = [in_group(chain, label) for label in labels for chain in design.chains]
+    own = [one for one in design.question.estimands if one.definition is None]
+    question = Question(design.title, [one for label in labels for one in copies(own, label)])
+    return Dataset.of(Design.of_part(design.with_chains([*chains] * cells, names), question))
 
 
 def batches(cells: int, values: int, stages: int, device: torch.device) -> Iterator[slice]:
@@ -83,16 +91,18 @@ def sweep(
 ) -> list[dict[str, object]]:
     """A row for each cell, given by a pair of penalties, and each estimand."""
     k, cells, last = len(design.chains), len(penalties), stages[-1]
-    placement = _repeated(design, cells)
-    swept = [stage.at(placement, penalties, riesz) for stage in stages]
-    sides = recurse(lambda t, _: swept[t], len(swept), placement.outcome, placement.population)
-    passes = whole(collected(placement, *sides))
+    dataset = _repeated(design, cells)
+    swept = [stage.at(dataset, penalties, riesz) for stage in stages]
+    sides = recurse(lambda t, _: swept[t], len(swept), dataset.outcome, dataset.population)
+    passes = in_memory(collected(dataset, *sides))
     values, etas = passes.estimates, passes.weights
     if not np.isfinite(values).all():
         raise ArithmeticError("the estimates are not finite")
 
-    inference = Inference.of(placement, [passes], values[None])
-    errors = last.mean_square(passes.held_out[-1], k)
+    inference = Inference.of(dataset, [passes], values[None])
+    values[0] = inference.chains.values  # Risks are made to rise, as in a fit.
+    squares = design.stages[-1].rows.weights[:, None] * passes.held_out[-1] ** 2
+    errors = _mean_square(squares.reshape(-1, cells, k))
     freedom = last.path.degrees_of_freedom(last.rows * penalties)
     rho = np.prod([stage.rho(riesz) for stage in stages], axis=0)
     imbalance = np.max([_imbalance(s, etas[t], etas[t + 1]) for t, s in enumerate(swept)], axis=0)
@@ -125,7 +135,7 @@ def sweep(
 
 def _imbalance(swept: KernelStage, before: Array, eta: Array) -> Array:
     """For each column of weights, the largest standardised gap in the mean of an input."""
-    stage, standard = swept.context.stage, swept.layout.trend.standard
+    stage, standard = swept.context.stage, swept.trend_basis.trend.standard
     gaps = -standard(stage.inputs).T @ to_device(eta, standard.device)
     for points, c in stage.terms:
         gaps += standard(points[:]).T @ to_device(before * c, standard.device)

@@ -52,11 +52,23 @@ class Column:
     def width(self) -> int:
         return len(self.labels)
 
-    def encode(self, values: Any) -> Array:
-        """Values of shape (n,) to floats of shape (n, width)."""
+    def read(self, values: Any) -> Array:
+        """Values of shape (n,), however they are stored, as floats or else as labels."""
+        if self.levels is None or self.numeric_levels:
+            return as_numbers(self.name, pd.Series(values, copy=False))
+        return np.asarray(values, dtype=object)
+
+    def encode(self, values: Any, remedy: str = "") -> Array:
+        """Values of shape (n,) to floats of shape (n, width). `remedy` is for an unknown level."""
+        values = self.read(values)
         if self.levels is None:
-            return np.asarray(values, dtype=np.float64)[:, None]
-        codes = pd.Index(self.levels, dtype=object).get_indexer(np.asarray(values, dtype=object))
+            return values[:, None]
+        codes = pd.Index(self.levels, dtype=object).get_indexer(values.astype(object, copy=False))
+        if unseen := pd.unique(values[codes < 0]).tolist():
+            raise InputError(
+                f"Column {self.name!r} holds {listing(unseen)}, which the fit never saw. "
+                + (remedy or f"Choose from {listing(self.levels)}.")
+            )
         return (codes[:, None] == np.arange(len(self.levels))[-self.width :]).astype(np.float64)
 
     def codes(self, encoded: Array) -> Array:
@@ -188,15 +200,26 @@ def as_stored(numbers: Array, levels: Sequence[Any]) -> Array:
 
 
 def as_numbers(name: Hashable, values: pd.Series) -> Array:
-    """A typed column that has to be numeric. Yes and no count as 1 and 0."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        answers = [_ANSWERS.get(str(level).strip().casefold()) for level in values.cat.categories]
-        if None not in answers:
-            return np.array(answers, dtype=np.float64)[values.cat.codes]
+    """Values without gaps that have to be numbers. Yes and no count as 1 and 0."""
+    if not pd.api.types.is_numeric_dtype(values):
+        codes, labels = pd.factorize(values)
+        if all(map(is_answer, labels)):
+            return np.array([is_yes(label) for label in labels], dtype=np.float64)[codes]
     try:
-        return finite_copy(values.astype(np.float64), f"Column {name!r}", ndim=1)
+        numbers = values.astype(np.float64)
     except (TypeError, ValueError):
         raise InputError(
-            f"Column {name!r} must be numeric, but holds {listing(levels_of(values), 4)}. "
-            "Recode it as numbers (0 and 1 for two categories)."
+            f"Column {name!r} must be numeric, but holds "
+            f"{listing(sorted(values.unique().tolist(), key=str), 4)}. "
+            "Recode it as real numbers (0 and 1 for two categories)."
         ) from None
+    return finite_copy(numbers, f"Column {name!r}", ndim=1) if len(numbers) else np.empty(0)
+
+
+def is_answer(value: Any) -> bool:
+    return str(value).strip().casefold() in _ANSWERS
+
+
+def is_yes(value: Any) -> bool:
+    """Whether a cell says yes, as 1, True and "Yes" do."""
+    return _ANSWERS.get(str(value).strip().casefold(), pd.to_numeric(value, errors="coerce")) == 1

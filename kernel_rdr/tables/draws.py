@@ -16,7 +16,7 @@ from kernel_rdr.tables.sample import Sample
 _LEAST_CLUSTERS = 100
 
 
-class Census(NamedTuple):
+class SampleSize(NamedTuple):
     """How many rows and independent units a whole sample has, and their mean sampling weight."""
 
     rows: int
@@ -24,14 +24,14 @@ class Census(NamedTuple):
     weight: float
 
     @classmethod
-    def of(cls, sample: Sample) -> "Census":
+    def of(cls, sample: Sample) -> "SampleSize":
         units = len(sample) if sample.clusters is None else len(pd.unique(sample.clusters))
         top = sample.raw_weights.max(initial=0)
         weights = sample.raw_weights / top  # Their own sum might overflow.
         return cls(len(sample), units, float(weights.mean() * top) if top else 0.0)
 
     @classmethod
-    def joined(cls, parts: Iterable["Census"]) -> "Census":
+    def joined(cls, parts: Iterable["SampleSize"]) -> "SampleSize":
         rows, units, weights = zip(*parts, strict=True)
         shares = np.divide(rows, max(sum(rows), 1))
         return cls(sum(rows), sum(units), float(shares @ weights))
@@ -61,14 +61,14 @@ def unit_ordinals(sample: Sample) -> Array:
     return pd.Series(sample.ordinals).groupby(sample.clusters).transform("min").to_numpy()
 
 
-def drawn(sample: Sample, whole: Census, most: int, seed: int) -> Array:
+def drawn(sample: Sample, size: SampleSize, most: int, seed: int) -> Array:
     """This part's rows among about `most` of the whole, in whole clusters if they are small."""
-    share = most / whole.rows
+    share = most / size.rows
     if share >= 1:
         return np.arange(len(sample))
     if sample.clusters is None:
         return np.flatnonzero(uniform(sample.ordinals, seed) < share)
-    of_clusters = min(1, max(share, _LEAST_CLUSTERS / whole.units))
+    of_clusters = min(1, max(share, _LEAST_CLUSTERS / size.units))
     within = np.minimum(share / of_clusters, most / np.bincount(sample.clusters)[sample.clusters])
     chosen = uniform(unit_ordinals(sample), seed + 1) < of_clusters
     return np.flatnonzero(chosen & (uniform(sample.ordinals, seed) < within))

@@ -25,6 +25,17 @@ def as_names(names: Any) -> list[Name]:
     return sorted(names, key=str) if isinstance(names, set | frozenset) else list(names)
 
 
+def optional_name(name: Name | None) -> list[Name]:
+    """A role that has one column or none, as a list."""
+    return [] if name is None else [name]
+
+
+def at_least_one(role: str, names: Names) -> list[Name]:
+    if listed := as_names(names):
+        return listed
+    raise InputError(f"{role} is empty. Name at least one column, or use treatment_effect.")
+
+
 def is_tuple_name(value: Any, frame: Any) -> bool:
     """Whether a tuple names one column, as under a MultiIndex, and not several."""
     return isinstance(value, tuple) and value in list(getattr(frame, "columns", ()))
@@ -58,6 +69,11 @@ def open_frame(frame: Any, name: str) -> Any:
     if len(frame) == 0:
         raise InputError(f"{name} is empty: it has no rows. Check the filter that produced it.")
     return frame
+
+
+def value_labels(frame: Any) -> Mapping[Name, Mapping[Any, str]]:
+    """For some columns, the label of each code, as `read_table` leaves them."""
+    return frame.attrs.get("value_labels", {}) if isinstance(frame, pd.DataFrame) else {}
 
 
 def gaps_in(values: pd.Series) -> Array:

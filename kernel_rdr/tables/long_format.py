@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals as nw
 import numpy as np
@@ -53,42 +53,66 @@ def widen(data: Any, *, unit: Name, time: Name, varying: Names, incomplete: str 
     check_roles(frame, "data", roles)
     fixed = [name for name in frame.columns if name not in (time, *varying)]
     check_roles(frame, "data", {"fixed": list(dict.fromkeys(fixed))})
-    (who, units), (when, times) = _codes(frame, unit), _codes(frame, time, counting=True)
-
-    cells = who * len(times) + when
-    ordered = np.sort(cells)
-
-    def named(found: Array) -> str:
-        pairs = [(units[cell // len(times)], times[cell % len(times)]) for cell in found[:4]]
-        more = " and others" if len(found) > 4 else ""
-        return "; ".join(f"{unit} {who!r} at {time} {when!r}" for who, when in pairs) + more
-
-    if (twice := np.unique(ordered[1:][ordered[1:] == ordered[:-1]])).size:
+    (who, units), (when, times) = sorted_codes(frame, unit), sorted_codes(frame, time, True)
+    cells = Cells(unit, time, who, when, units, times)
+    if (twice := np.unique(cells.repeats())).size:
         raise InputError(
-            f"data has duplicate rows for {count(len(twice), 'unit-period')}: {named(twice)}. "
-            "Keep one row for each."
+            f"data has duplicate rows for {count(len(twice), 'unit-period')}: "
+            f"{cells.named(twice)}. Keep one row for each."
         )
-    absent = len(units) * len(times) - len(cells)
+    absent = len(units) * len(times) - len(who)
     if absent and incomplete == "error":
         # The first few gaps lie among these, however many cells there are.
-        first = np.setdiff1d(np.arange(len(cells) + min(absent, 5)), cells)
+        first = np.setdiff1d(np.arange(len(who) + min(absent, 5)), cells.numbers)
         raise InputError(
-            f"data is missing {count(absent, 'unit-period')}: {named(first)}. Add those rows, drop "
-            "those units, or pass incomplete='keep' if they left the study."
+            f"data is missing {count(absent, 'unit-period')}: {cells.named(first)}. Add those "
+            "rows, drop those units, or pass incomplete='keep' if they left the study."
         )
-    rows = np.full((len(units), len(times)), -1)
-    rows[who, when] = np.arange(len(cells))
+    rows = cells.rows()
 
     remedy = "List it in varying, correct it, or drop it."
     columns = [(unit, unit, rows.max(axis=1))]
-    columns += [(c, c, telling_rows(frame, c, who, units, remedy)) for c in fixed if c != unit]
+    columns += [(c, c, row_of_each_unit(frame, c, who, units, remedy)) for c in fixed if c != unit]
     columns += [(f"{c}_{t}", c, rows[:, j]) for j, t in enumerate(times) for c in varying]
     if clashes := [name for name, uses in Counter(c[0] for c in columns).items() if uses > 1]:
         raise InputError(f"Two wide columns would be named {listing(clashes)}. Rename one in data.")
-    return _gathered(frame, columns)
+    return gathered(frame, columns)
 
 
-def _codes(frame: Any, column: Name, counting: bool = False) -> tuple[Array, list[Any]]:
+class Cells(NamedTuple):
+    """Each row's place among the sorted `units`, `who`, and among the sorted `times`, `when`."""
+
+    unit: Name
+    time: Name
+    who: Array
+    when: Array
+    units: list[Any]
+    times: list[Any]
+
+    @property
+    def numbers(self) -> Array:
+        return self.who * len(self.times) + self.when
+
+    def named(self, numbers: Array) -> str:
+        places = (divmod(number, len(self.times)) for number in numbers[:4])
+        each = (
+            f"{self.unit} {self.units[i]!r} at {self.time} {self.times[j]!r}" for i, j in places
+        )
+        return "; ".join(each) + " and others" * (len(numbers) > 4)
+
+    def repeats(self) -> Array:
+        """The cell of each row that repeats another's, in order."""
+        ordered = np.sort(self.numbers)
+        return ordered[1:][ordered[1:] == ordered[:-1]]
+
+    def rows(self) -> Array:
+        """(units, times): the row of each cell, or -1."""
+        rows = np.full((len(self.units), len(self.times)), -1)
+        rows[self.who, self.when] = np.arange(len(self.who))
+        return rows
+
+
+def sorted_codes(frame: Any, column: Name, counting: bool = False) -> tuple[Array, list[Any]]:
     """Each row's position among the column's sorted values, and those values as they are named."""
     values = identifiers(column, read_column(frame, column))
     require_complete(column, values)
@@ -108,7 +132,7 @@ def _in_counting_order(text: str) -> list[Any]:
     return [[int(part) if j % 2 else part for j, part in enumerate(parts)], text]
 
 
-def telling_rows(frame: Any, column: Name, who: Array, units: list[Any], remedy: str) -> Array:
+def row_of_each_unit(frame: Any, column: Name, who: Array, units: list[Any], remedy: str) -> Array:
     """For each unit, a row that holds its one value of a fixed column."""
     values = read_column(frame, column)
     known = np.flatnonzero(~gaps_in(values))
@@ -127,7 +151,7 @@ def telling_rows(frame: Any, column: Name, who: Array, units: list[Any], remedy:
     return rows
 
 
-def _gathered(frame: Any, columns: list[tuple[Any, Any, Array]]) -> Any:
+def gathered(frame: Any, columns: list[tuple[Any, Any, Array]]) -> Any:
     """A frame from (new name, old name, rows) triples. Row -1 gives a missing value."""
     if isinstance(frame, pd.DataFrame):
         taken = {new: read_column(frame, old).reindex(rows) for new, old, rows in columns}

@@ -1,8 +1,7 @@
 """One pass over a partitioned frame, which leaves a few rows that stand for all of it.
 
 The pilot shows every level of every column, each column's extremes, and each of these at every
-length of follow-up. So a design that is built on it has the encodings and passes the checks that
-one built on the whole frame would.
+length of follow-up. So it gives the encodings, and passes the checks, that the whole frame would.
 """
 
 from collections import Counter
@@ -17,8 +16,8 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.rows.frames import Fingerprint, Partitions, is_dask
 from kernel_rdr.tables.columns import MOST_CODES
 from kernel_rdr.tables.draws import uniform
-from kernel_rdr.tables.frames import Name, open_frame, read_column, row_index
-from kernel_rdr.tables.selection import Selected, Selection, require_rows
+from kernel_rdr.tables.frames import Name, read_column, row_index
+from kernel_rdr.tables.selection import Selected, Selection
 
 _RANDOM_ROWS = 1000
 _MOST_LEVELS = 2000
@@ -33,36 +32,25 @@ class Scan(NamedTuple):
     incomplete: int
     gaps: Counter[Name]
 
-
-class Partitioned:
-    """Stands in for a frame. A `Table` that reads it is given the pilot, and leaves a scan."""
-
-    def __init__(self, frame: Any, name: str) -> None:
-        self.frame = frame if is_dask(frame) else open_frame(frame, name)
-        self.columns = list(self.frame.columns)
-        self.scans: dict[str, Scan] = {}
-
-    def pilot(self, name: str, selection: Selection, missing: str) -> pd.DataFrame:
-        if is_dask(self.frame):
-            frame = self.frame[list(selection.columns)]
+    @classmethod
+    def of(cls, frame: Any, selection: Selection) -> "Scan":
+        """A frame in memory becomes a single partition."""
+        if is_dask(frame):
+            chosen = frame[list(selection.columns)]
         else:
-            frame = pd.DataFrame({c: read_column(self.frame, c) for c in selection.columns})
-            frame.index = row_index(self.frame)
-        partitions = Partitions.of(frame)
+            chosen = pd.DataFrame({c: read_column(frame, c) for c in selection.columns})
+            chosen.index = row_index(frame)
+        partitions = Partitions.of(chosen)
         found = partitions.rows.total(
             partial(_surveyed, selection),
             partitions.rows.numbers(),
             combine=partial(_merged, selection),
         )
-        require_rows(name, selection, found.usable, found.gaps, missing)
-
         partitions = partitions.numbered(found.seen)
         if selection.cluster is not None and len(found.seen) > 1:
             # A held-out residual needs its whole cluster in one place.
             partitions = partitions.grouped(selection.cluster)
-        pilot = stacked([found.rows])
-        self.scans[name] = Scan(pilot, partitions, found.usable, found.incomplete, found.gaps)
-        return pilot
+        return cls(stacked([found.rows]), partitions, found.usable, found.incomplete, found.gaps)
 
 
 class Survey(NamedTuple):
@@ -78,7 +66,7 @@ class Survey(NamedTuple):
 
 def _surveyed(selection: Selection, partition: pd.DataFrame, number: int) -> Survey:
     found, keys = Selected(partition, selection), uniform(np.arange(len(partition)), number)
-    rows, usable = _telling_rows(found, selection, keys), int(found.complete.sum())
+    rows, usable = _pilot_rows(found, selection, keys), int(found.complete.sum())
     counts = usable, found.incomplete, Counter(found.gaps)
     return Survey(partition.iloc[rows], keys[rows], [Fingerprint.of(partition)], *counts)
 
@@ -86,7 +74,7 @@ def _surveyed(selection: Selection, partition: pd.DataFrame, number: int) -> Sur
 def _merged(selection: Selection, surveys: Sequence[Survey]) -> Survey:
     frames, keys, seen, usable, incomplete, gaps = zip(*surveys, strict=True)
     frame, all_keys = stacked(frames), np.concatenate(keys)
-    rows = _telling_rows(Selected(frame, selection), selection, all_keys)
+    rows = _pilot_rows(Selected(frame, selection), selection, all_keys)
     counts = sum(usable), sum(incomplete), sum(gaps, Counter[Name]())
     return Survey(frame.iloc[rows], all_keys[rows], [one for some in seen for one in some], *counts)
 
@@ -102,7 +90,7 @@ def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return whole.set_axis(-1 - whole.index)
 
 
-def _telling_rows(found: Selected, selection: Selection, keys: Array) -> Array:
+def _pilot_rows(found: Selected, selection: Selection, keys: Array) -> Array:
     usable, periods = np.flatnonzero(found.complete), np.sum(found.followed, axis=0) - 1
     chosen = [usable[np.argsort(keys[usable])[:_RANDOM_ROWS]]]
     for period in np.unique(periods[usable]):

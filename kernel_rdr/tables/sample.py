@@ -1,13 +1,12 @@
 """Who the rows of a stage are: their source, sampling weights and clusters."""
 
-from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kernel_rdr.arrays import Array, finite_copy, on_host
+from kernel_rdr.arrays import Array, changed, finite_copy, on_host
 from kernel_rdr.errors import InputError
 
 
@@ -47,38 +46,36 @@ class Sample:
         self, size: int, *, sample_weight: Any = None, cluster: Any = None, name: str = "data"
     ) -> None:
         self.source = Source(name, pd.RangeIndex(size))
+        #: Each row's place in `source.index`.
         self.positions: Array = np.arange(size)
         self.clusters: Array | None = None
-        self._weights: Array | None = None
-        self._units = size
+        self.given_weights: Array | None = None
+        #: How many units the source has, whichever of them this subset keeps.
+        self.source_units = size
         if sample_weight is not None:
-            weights = finite_copy(sample_weight, "sample_weight", ndim=1)
-            if len(weights) != size or weights.min() <= 0:
+            self.given_weights = finite_copy(sample_weight, "sample_weight", ndim=1)
+            if len(self.given_weights) != size or self.given_weights.min() <= 0:
                 raise InputError(
                     f"sample_weight needs {size:,} positive values. Leave out rows of weight zero."
                 )
-            self._weights = weights
         if cluster is not None:
             self.clusters, labels = pd.factorize(pd.Series(on_host(cluster)))
             if len(self.clusters) != size or self.clusters.min() < 0:
                 raise InputError(f"cluster needs {size:,} labels, none of them missing.")
-            self._units = len(labels)
-            if len(labels) < 2:
-                raise InputError(
-                    "cluster has one value only, and a standard error needs several clusters. "
-                    "Choose a finer grouping, or leave cluster out."
-                )
+            self.source_units = len(labels)
+            require_clusters(len(labels))
 
     def __len__(self) -> int:
         return len(self.positions)
 
     def __getitem__(self, rows: Any) -> "Sample":
         rows = on_host(rows)
-        subset = copy(self)
-        subset.positions = self.positions[rows]
-        subset.clusters = None if self.clusters is None else self.clusters[rows]
-        subset._weights = None if self._weights is None else self._weights[rows]
-        return subset
+        return changed(
+            self,
+            positions=self.positions[rows],
+            clusters=None if self.clusters is None else self.clusters[rows],
+            given_weights=None if self.given_weights is None else self.given_weights[rows],
+        )
 
     def __repr__(self) -> str:
         return f"<Sample: {len(self):,} rows of {self.source.name!r}>"
@@ -86,15 +83,15 @@ class Sample:
     @property
     def weights(self) -> Array:
         """Sampling weights of shape (n,), with mean one."""
-        if self._weights is None:
+        if self.given_weights is None:
             return np.ones(len(self))
-        bounded = self._weights / self._weights.max()  # Their own sum might overflow.
+        bounded = self.given_weights / self.given_weights.max()  # Their own sum might overflow.
         return bounded / bounded.mean()
 
     @property
     def raw_weights(self) -> Array:
         """Sampling weights as given, which different subsets can add up."""
-        return np.ones(len(self)) if self._weights is None else self._weights
+        return np.ones(len(self)) if self.given_weights is None else self.given_weights
 
     @property
     def units(self) -> Array:
@@ -109,12 +106,12 @@ class Sample:
 
     def folds(self, count: int, seed: int) -> Array:
         """A fold for each row. A unit has the same fold in every subset of a sample."""
-        return np.random.default_rng(seed).permutation(self._units)[self.units] % count
+        return np.random.default_rng(seed).permutation(self.source_units)[self.units] % count
 
-    def _placed(self, index: pd.Index, positions: Array, incomplete: int) -> "Sample":
-        """The same rows, known to sit at `positions` of a frame with this `index`."""
-        placed = copy(self)
-        placed.source = Source(self.source.name, index, incomplete=incomplete)
-        placed.positions = positions
-        placed._units = len(index) if self.clusters is None else self._units
-        return placed
+
+def require_clusters(clusters: int) -> None:
+    if clusters < 2:
+        raise InputError(
+            "cluster has one value only, and a standard error needs several clusters. "
+            "Choose a finer grouping, or leave cluster out."
+        )

@@ -15,12 +15,13 @@ from kernel_rdr.tables.frames import Name, gaps_in, read_column
 
 @dataclass(frozen=True)
 class Selection:
-    """What a design reads of one frame.
+    """What a design reads of the frame that was passed as `name`.
 
     `read_after[column]` is k for a column that is read only where the first k of `observed`
     are all 1. Those of them that are `events` have to be 0 instead.
     """
 
+    name: str
     columns: Sequence[Name]
     observed: Sequence[Name]
     read_after: Mapping[Name, int]
@@ -94,10 +95,9 @@ class Selected:
         return as_numbers(column, typed(column, self.raw[column][rows]))
 
 
-def require_rows(
-    name: str, selection: Selection, usable: int, gaps: Mapping[Name, int], missing: str
-) -> None:
+def require_rows(selection: Selection, usable: int, gaps: Mapping[Name, int], missing: str) -> None:
     """Refuse a whole frame that has gaps which are not to be dropped, or too little left."""
+    name = selection.name
     each = ", ".join(f"{column!r} in {count(rows, 'row')}" for column, rows in gaps.items())
     found = f"{name} has missing values: {each}."
     if gaps and missing == "error":

@@ -8,20 +8,24 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points
-from kernel_rdr.designs.stage import Stage
+from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.kernels.matrix import Kernel, Sections
-from kernel_rdr.models.kernel.layout import Layout
+from kernel_rdr.models.kernel.orthonormal_trend import OrthonormalTrend
 from kernel_rdr.solvers.problem import Features
 
 
 class KernelBasis:
     """A solver's features, followed by the columns of the trend."""
 
-    def __init__(self, kernel: Kernel, features: Features, layout: Layout) -> None:
-        self.kernel, self.features, self.trend = kernel, features, layout.trend
-        self.to_basis, self.null, self.device = layout.to_basis, layout.null, kernel.scaling.device
-        self.free = np.arange(len(features) + len(layout.to_basis)) >= len(features)
+    def __init__(self, kernel: Kernel, features: Features, trend_basis: OrthonormalTrend) -> None:
+        self.kernel, self.features, self.trend = kernel, features, trend_basis.trend
+        self.to_basis, self.null, self.device = (
+            trend_basis.to_basis,
+            trend_basis.null,
+            kernel.scaling.device,
+        )
+        self.free = np.arange(len(features) + len(trend_basis.to_basis)) >= len(features)
 
     def __len__(self) -> int:
         return len(self.free)

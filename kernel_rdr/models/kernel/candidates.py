@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.designs.assignment import assignment, row_labels
-from kernel_rdr.designs.stage import Stage
+from kernel_rdr.design.assignment import assignment, row_labels
+from kernel_rdr.design.stage import Stage
 from kernel_rdr.rows.parts import Rows
 from kernel_rdr.solvers.problem import Candidates
 from kernel_rdr.tables.draws import uniform

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self, cast
+from typing import Self
 
 import numpy as np
 import torch
 
 from kernel_rdr.arrays import Array, Points
-from kernel_rdr.designs.stage import Stage
+from kernel_rdr.design.stage import Stage
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.learned import LearnedKernel
 from kernel_rdr.kernels.matrix import Kernel
@@ -21,30 +21,27 @@ from kernel_rdr.kernels.modules import (
     private_copy,
 )
 from kernel_rdr.kernels.scaling import Scaling
-from kernel_rdr.memory import free_memory
+from kernel_rdr.kernels.terms import Term
 from kernel_rdr.models.basis import BasisFit
 from kernel_rdr.models.checks import TRENDS, non_negative, one_of
 from kernel_rdr.models.context import Context
 from kernel_rdr.models.kernel.basis import KernelBasis
 from kernel_rdr.models.kernel.candidates import candidates
 from kernel_rdr.models.kernel.default.learning import learned
-from kernel_rdr.models.kernel.layout import Layout
+from kernel_rdr.models.kernel.orthonormal_trend import OrthonormalTrend
 from kernel_rdr.models.kernel.stage import KernelStage
 from kernel_rdr.models.kernel.trend import Trend
 from kernel_rdr.models.kernel.tuning import Tuner
-from kernel_rdr.models.model import Model, OpenRank, PerStage, Settings, StageFit
-from kernel_rdr.models.penalties import Ridge
+from kernel_rdr.models.model import Model, PerStage, Settings, StageFit
+from kernel_rdr.models.penalties import Ridge, strength_of
 from kernel_rdr.recursion import Regression, Weighting
-from kernel_rdr.rows.parts import PerPart, whole
-from kernel_rdr.solvers.auto import Auto, beyond_exact
-from kernel_rdr.solvers.nystrom import Nystrom
+from kernel_rdr.rows.parts import PerPart, in_memory
+from kernel_rdr.solvers.choice import Request, beyond_exact, choose, finer, least_memory
+from kernel_rdr.solvers.low_rank.nystrom import Nystrom
 from kernel_rdr.solvers.problem import Solver, require_memory
 
 # The weights only correct a bias, so they can afford less smoothing than the regression.
 RIESZ_SHARE = 0.1
-# Under "auto", the default kernel is exact up to this many rows, and low-rank beyond.
-_EXACT_ROWS = 2000
-_FIRST_RANK, _TOLERANCE = 125, 0.25
 
 
 @dataclass(frozen=True)
@@ -60,9 +57,10 @@ class KernelSettings(Settings):
     solver: str | Solver
     precision: str
     cross_fit_weights: bool | None
-    #: True if "auto" chose a low rank for the default kernel. It may later switch to an exact
-    #: solver.
+    #: Whether "auto" is choosing the rank of a kernel that this fit learned.
     automatic: bool = False
+    #: Further terms for the default kernel.
+    terms: tuple[Term, ...] = ()
 
     @property
     def penalties(self) -> tuple[Ridge, Ridge]:
@@ -73,7 +71,7 @@ class KernelSettings(Settings):
 
     def checked(self, context: Context) -> Self:
         """Check memory, and return settings with a private, tested copy of any given kernel."""
-        _require_room(self._solver(context), context)
+        _require_room(self._request(context).solver, context)
         if self.kernel is None:
             return self
         stage, scaling = context.stage, self._scaling(context)
@@ -106,8 +104,8 @@ class KernelSettings(Settings):
         )
 
     def _with_default_kernel(self, context: Context, response: PerPart[Array]) -> Self:
-        found, n = context.tune(learned, response, self.trend), context.census.rows
-        chosen = replace(
+        found, n = context.tune(learned, response, self.trend, self.terms), context.size.rows
+        return replace(
             self,
             kernel=found.kernel,
             penalty=found.ridge / n if self.penalty is None else self.penalty,
@@ -115,32 +113,31 @@ class KernelSettings(Settings):
             standardize=False,
             notes=found.notes,
             doubts=found.doubts,
+            automatic=self.solver == "auto",
         )
-        if self.solver != "auto" or (n <= _EXACT_ROWS and context.rows.in_memory):
-            return chosen
-        rank = n if n <= _EXACT_ROWS else chosen._linear_rank + _FIRST_RANK
-        return replace(chosen, solver=Nystrom(rank, tolerance=_TOLERANCE), automatic=True)
 
     def _with_tuned_kernel(self, context: Context, response: PerPart[Array]) -> Self:
         tuner = Tuner(context, response, self._trend(context), self._scaling(context))
         kernel = tuner.fit_kernel(self.kernel) if self.tune_kernel else self.kernel
-        n = context.census.rows
+        n = context.size.rows
         penalty = tuner.choose_ridge(kernel) / n if self.penalty is None else self.penalty
         return replace(self, kernel=kernel, penalty=penalty, tune_kernel=False, notes=tuner.notes)
 
     def prepare(self, context: Context) -> KernelStage:
-        rows, n = context.rows, context.census.rows
+        rows, n = context.rows, context.size.rows
         kernel = Kernel(self.kernel, self._scaling(context), getattr(torch, self.precision))
-        layout = Layout(self._trend(context), rows, context.census)
+        trend_basis = OrthonormalTrend(self._trend(context), rows, context.size)
         problem = replace(
-            layout.problem(kernel),
-            ridges=tuple(n * side._number for side in self.penalties),
+            trend_basis.problem(kernel),
+            ridges=tuple(n * strength_of(side) for side in self.penalties),
             candidates=partial(candidates, context.stage, rows),
             seed=context.draw_seed,
         )
-        system = self._solver(context).prepare(problem)
-        basis = KernelBasis(kernel, system.features, layout)
-        return KernelStage(context, basis, layout, system, *problem.ridges)
+        system, open_rank = choose(problem, self._request(context))
+        basis = KernelBasis(kernel, system.features, trend_basis)
+        return KernelStage(
+            context, basis, trend_basis, system, problem.ridges[0], problem.ridges[1], open_rank
+        )
 
     def summary(self, context: Context, regression: Regression, weighting: Weighting) -> StageFit:
         # A system's report covers all its work so far, so the weights' report serves both solves.
@@ -148,19 +145,6 @@ class KernelSettings(Settings):
             solve=weighting.solve._replace(precision=regression.solve.precision)
         )
         fit = BasisFit.of(super().summary(context, regression, weighting), regression, weighting)
-        solver, chosen = weighting.solve.chosen["solver"], fit.settings
-        left_open = self.open_rank or self.automatic or not getattr(self.solver, "rank", None)
-        if isinstance(solver, Nystrom) and left_open:
-            features = int((~fit.basis.free).sum())
-            # If the pivots ran out, a higher rank would find no more.
-            exact = features < solver.starting_rank or features == context.census.rows
-            # The rest of the kernel adds at most `its trace / ridge` degrees of freedom. The
-            # default kernel's mean variance is one, so this test means it adds less than one.
-            missed = cast(float, weighting.solve.notes["kernel_missed"])
-            exact |= self.automatic and missed < self.penalties[0]._number
-            chosen = replace(
-                chosen, open_rank=OpenRank(features, exact, solver.tolerance, self.automatic)
-            )
         report = replace(
             fit.report,
             kernel=kernel_name(self.kernel),
@@ -168,42 +152,38 @@ class KernelSettings(Settings):
             riesz_penalty=self.riesz_penalty,
             learned=self._learned.described(context.stage.labels) if self._learned else (),
         )
-        return replace(fit, settings=chosen, report=report)
+        return replace(fit, report=report)
 
     def finer(self, context: Context) -> Self | None:
-        if self.open_rank is None or self.open_rank.exact or not isinstance(self.solver, Nystrom):
+        held, stages = len(context.stage.inputs), len(context.dataset.design.stages)
+        if (next_one := finer(self._request(context), held, stages, context.device)) is None:
             return None
-        n, fixed = context.census.rows, self._linear_rank * self.automatic
-        rank = fixed + min(2 * (self.solver.starting_rank - fixed), self.solver.rank_limit(n))
-        can_be_exact = context.rows.in_memory and not beyond_exact(n, context.device)
-        if self.automatic and can_be_exact and rank > n / 4:  # An exact solve is then as quick.
-            return replace(self, solver="auto", automatic=False, open_rank=None)
-        larger = replace(self.solver, rank=rank)
-        needed = larger.memory(len(context.stage.inputs), len(context.placement.design.stages))
-        possible = larger != self.solver and needed < free_memory(context.device)
-        return replace(self, solver=larger) if possible else None
+        solver, automatic = next_one.solver or "auto", next_one.linear_rank is not None
+        return replace(self, solver=solver, automatic=automatic, open_rank=next_one.open_rank)
 
     def gains_from_workers(self, context: Context) -> bool:
-        large = self.solver == "auto" and beyond_exact(context.census.rows, context.device)
+        large = self.solver == "auto" and beyond_exact(context.size.rows, context.device)
         return large or isinstance(self.solver, Nystrom)
 
     @property
     def holds_out_weights(self) -> bool:
         return self.cross_fit_weights is not False
 
-    def _solver(self, context: Context) -> Solver:
-        return self.solver if isinstance(self.solver, Solver) else Auto(context.position + 1)
+    def _request(self, context: Context) -> Request:
+        return Request(
+            self.solver if isinstance(self.solver, Solver) else None,
+            context.size.rows,
+            context.dataset.design.plan is None,
+            context.position + 1,
+            len(self._learned.weights) if self._learned and self.automatic else None,
+            self.open_rank,
+        )
 
     @property
     def _learned(self) -> LearnedKernel | None:
         """The default kernel, even if nested in another, or None. It takes unscaled columns."""
         parts = () if self.kernel is None else self.kernel.modules()
         return next((part for part in parts if isinstance(part, LearnedKernel)), None)
-
-    @property
-    def _linear_rank(self) -> int:
-        """The number of landmarks that the default kernel's linear term uses up, or else 0."""
-        return len(self._learned.weights) if self._learned else 0
 
     def _scaling(self, context: Context) -> Scaling:
         width = len(context.stage.labels)
@@ -298,17 +278,17 @@ def _extremes(stage: Stage) -> Array:
     return np.reshape(ends, (-1, len(stage.labels)))
 
 
-def _require_room(solver: Solver, context: Context) -> None:
+def _require_room(solver: Solver | None, context: Context) -> None:
     """Raise before tuning if the solver cannot run. Later stages still hold their memory now."""
-    sizes = [census.rows for census in context.placement.census[context.position + 1 :]]
-    rows, name = sizes[0], type(solver).__name__
-    if not solver.in_parts:
-        whole(context.rows.parts, name, "Pass solver=Nystrom(), or compute() the frame first.")
+    sizes = [size.rows for size in context.dataset.sizes[context.position + 1 :]]
+    rows, name = sizes[0], type(solver).__name__ if solver else "Auto"
+    if solver and not solver.in_parts:
+        in_memory(context.rows.parts, name, "Pass solver=Nystrom(), or compute() the frame first.")
     if not context.rows.in_memory:
         return
     remedy = {
         "Cholesky": "Pass solver='auto', ConjugateGradient() for the same answer, or Nystrom().",
         "ConjugateGradient": "Lower its rank, or pass solver=Nystrom().",
     }.get(name, "Pass Nystrom() with a lower rank, or use fewer rows.")
-    needed = solver.memory(rows, sum(size >= rows for size in sizes))
+    needed = least_memory(solver, rows, sum(size >= rows for size in sizes))
     require_memory(f"The solver {name}", needed, rows, context.device, remedy)

@@ -7,34 +7,36 @@ import numpy as np
 from torch import Tensor
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.designs.stage import Stage
+from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device, to_host
-from kernel_rdr.models.basis import BasisStage, Combination, Solved, typical
+from kernel_rdr.models.basis import BasisStage, Combination, Solved, median_response
 from kernel_rdr.models.context import Context
 from kernel_rdr.models.kernel.basis import ExactRepresenter, KernelBasis
-from kernel_rdr.models.kernel.layout import Layout
+from kernel_rdr.models.kernel.orthonormal_trend import OrthonormalTrend
 from kernel_rdr.recursion import Function, Weighting
-from kernel_rdr.rows.parts import PerPart, whole
-from kernel_rdr.solvers.problem import Smoother, Solve, System
+from kernel_rdr.rows.parts import PerPart, in_memory
+from kernel_rdr.solvers.choice import OpenRank
+from kernel_rdr.solvers.problem import Smoother, SolveReport, System
 
 
 @dataclass(frozen=True, eq=False)
 class KernelStage(BasisStage):
     """Regresses with `(K_p + ridge)^-1`, and balances with `(K_p + riesz_ridge)^-1`.
 
-    A system of `solvers/paths.py` also takes an array with a ridge for each chain.
+    A system that has an eigendecomposition also takes an array with a ridge for each chain.
     """
 
     context: Context
     basis: KernelBasis
-    layout: Layout
+    trend_basis: OrthonormalTrend
     system: System
     ridge: float | Array
     riesz_ridge: float | Array
+    open_rank: OpenRank | None
 
     def solve(self, response: PerPart[Array]) -> Solved:
-        rows, scale, device = self.layout.rows, self.layout.scale, self.context.device
-        centre = typical(rows, response) * self.basis.trend.constant
+        rows, scale, device = self.trend_basis.rows, self.trend_basis.scale, self.context.device
+        centre = median_response(rows, response) * self.basis.trend.constant
         scaled = rows.lazily(lambda part, s, y: s * to_device(y - centre, device), scale, response)
         smoother = self._shared or self._factor(self.ridge, last=False)
         solution = smoother.regress(scaled)
@@ -46,16 +48,16 @@ class KernelStage(BasisStage):
     def represent(self, target: Tensor, before: PerPart[Array]) -> Weighting:
         smoother = self._shared or self._factor(self.riesz_ridge, last=True)
         scaled, function = smoother.adjoint(*self.basis.for_solver(target))
-        eta, n = self._weights(scaled), self.context.census.rows
+        eta, n = self._weights(scaled), self.context.size.rows
         representer: Function
         if function is not None:
             representer = Combination(self.basis, n * self.basis.stacked(*function))
         elif np.all(self.riesz_ridge > smoother.cutoff):
-            stage, own = whole(self.layout.rows.parts), to_device(eta, self.context.device)
+            stage, own = in_memory(self.trend_basis.rows.parts), to_device(eta, self.context.device)
             penalty = self.riesz_ridge / n
-            representer = ExactRepresenter(stage, self.basis, whole(before), own, penalty)
+            representer = ExactRepresenter(stage, self.basis, in_memory(before), own, penalty)
         else:  # Without a ridge, the representer interpolates the weights.
-            solution = smoother.regress(n * whole(scaled))
+            solution = smoother.regress(n * in_memory(scaled))
             representer = Combination(self.basis, self.basis.stacked(*solution[:2]))
         solve = self._account(smoother)._replace(dual=function is None)
         return Weighting(
@@ -76,14 +78,17 @@ class KernelStage(BasisStage):
         return self.system.factor(ridge, last)  # type: ignore[arg-type]
 
     def _weights(self, scaled: PerPart[Tensor]) -> PerPart[Array]:
-        return self.layout.rows.keep(lambda part, s, w: to_host(s * w), self.layout.scale, scaled)
+        return self.trend_basis.rows.keep(
+            lambda part, s, w: to_host(s * w), self.trend_basis.scale, scaled
+        )
 
-    def _account(self, smoother: Smoother) -> Solve:
-        notes, rows = dict(self.system.report()), self.layout.rows
+    def _account(self, smoother: Smoother) -> SolveReport:
+        notes, rows = dict(self.system.report()), self.trend_basis.rows
         if not rows.in_memory:
             notes["shards"] = len(rows)
         name = str(notes.pop("solver"))
-        return Solve(name, smoother.precision, notes, {"solver": self.system.solver})
+        chosen = {"solver": self.system.solver, "open_rank": self.open_rank}
+        return SolveReport(name, smoother.precision, notes, chosen)
 
 
 def _unscaled(part: Stage, scale: Tensor, own: Tensor, held_out: Tensor) -> tuple[Array, Array]:

@@ -11,9 +11,10 @@ from kernel_rdr.models.context import Context
 from kernel_rdr.models.kernel.likelihood import Posterior
 from kernel_rdr.models.kernel.trend import Trend
 from kernel_rdr.models.kernel.tuning_rows import Pool, TuningRows
-from kernel_rdr.rows.parts import PerPart, whole
+from kernel_rdr.rows.parts import PerPart
+from kernel_rdr.solvers.exact.spectral import SpectralSystem
 from kernel_rdr.solvers.problem import rounding_level
-from kernel_rdr.solvers.spectral import SpectralSystem
+from kernel_rdr.solvers.ridge_search import held_out_by, squared_errors
 from kernel_rdr.tables.draws import cluster_order
 
 _ROWS = 1000
@@ -38,7 +39,7 @@ class Tuner:
             if pool.clustered:
                 rows = rows[cluster_order(pool.units[rows], _ROWS, generator)]
             pool = pool[np.sort(rows[:_ROWS])]
-        self._inputs, self._scaling, self._size = pool.inputs, scaling, context.census.rows
+        self._inputs, self._scaling, self._size = pool.inputs, scaling, context.size.rows
         self._rows = TuningRows(pool, context.stage, trend)
         self._noise: float | None = None
         self.notes: dict[str, object] = {"tuning_rows": len(pool.inputs)}
@@ -62,7 +63,7 @@ class Tuner:
         The ridge is a ratio of noise to signal, so it carries over to the full sample as it is.
         """
         rows, k = self._rows, self._rows.response.shape[1]
-        system = SpectralSystem(rows.layout.problem(Kernel(module, self._scaling)))
+        system = SpectralSystem(rows.trend_basis.problem(Kernel(module, self._scaling)))
         if not k:
             return system.level
         if self._noise is None:
@@ -70,8 +71,6 @@ class Tuner:
         else:
             grid = self._noise * np.logspace(3, 0, 13)
         grid = grid.clip(min=10 * rounding_level(self._size, self._size * system.level))
-        solution = system.factor(grid.repeat(k)).regress(
-            (rows.scale * rows.response).repeat(1, len(grid))
-        )
-        errors = whole(solution.held_out).square().nansum(dim=0).view(len(grid), -1).sum(dim=1)
+        squares = squared_errors(held_out_by(system), grid, rows.scale * rows.response)
+        errors = squares.nansum(dim=(0, 2))
         return float(grid[int(errors.argmin())]) * self._copies

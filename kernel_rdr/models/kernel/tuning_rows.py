@@ -1,6 +1,5 @@
 """The rows that a stage is tuned on: a pool that is drawn from all parts, and its response."""
 
-from copy import copy
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,16 +7,16 @@ import numpy as np
 import pandas as pd
 import torch
 
-from kernel_rdr.arrays import Array
-from kernel_rdr.designs.stage import Stage
+from kernel_rdr.arrays import Array, changed
+from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import EPS, to_device, to_host
 from kernel_rdr.kernels.scaling import Scaling
-from kernel_rdr.models.basis import typical
+from kernel_rdr.models.basis import median_response
 from kernel_rdr.models.context import Context
-from kernel_rdr.models.kernel.layout import Layout
+from kernel_rdr.models.kernel.orthonormal_trend import OrthonormalTrend
 from kernel_rdr.models.kernel.trend import Trend
-from kernel_rdr.rows.parts import InMemory, PerPart, whole
-from kernel_rdr.tables.draws import Census, cluster_order, drawn, unit_ordinals
+from kernel_rdr.rows.parts import InMemory, PerPart, in_memory
+from kernel_rdr.tables.draws import SampleSize, cluster_order, drawn, unit_ordinals
 from kernel_rdr.tables.sample import Sample
 
 POOL_ROWS = 20_000
@@ -36,7 +35,7 @@ class Pool:
     @classmethod
     def drawn(cls, context: Context, response: PerPart[Array]) -> "Pool":
         """Draw a pool. Its rows and their order do not depend on how the stage is partitioned."""
-        parts = context.rows.each(partial(_draw, context.census, context.draw_seed), response)
+        parts = context.rows.each(partial(_draw, context.size, context.draw_seed), response)
         pool = cls(*map(np.concatenate, zip(*parts, strict=True)))
         return pool[pool.ordinals.argsort(kind="stable")]
 
@@ -62,7 +61,7 @@ class TuningRows:
 
     Attributes
     ----------
-    scale, q : as in `Layout`
+    scale, q : as in `OrthonormalTrend`
     response : tensor of shape (n, k)
         Standardised, and without its trend, so that the size of the effect does not steer tuning.
         A column that the trend explains is left out.
@@ -71,14 +70,17 @@ class TuningRows:
     """
 
     def __init__(self, pool: Pool, like: Stage, trend: Trend) -> None:
-        stage, device = copy(like), trend.standard.device
-        stage.inputs, stage.rows = pool.inputs, Sample(len(pool.inputs), sample_weight=pool.weights)
-        stage.rows.clusters = codes = pd.factorize(pool.units)[0] if pool.clustered else None
+        device, codes = (
+            trend.standard.device,
+            pd.factorize(pool.units)[0] if pool.clustered else None,
+        )
+        sample = changed(Sample(len(pool.inputs), sample_weight=pool.weights), clusters=codes)
+        stage = changed(like, inputs=pool.inputs, rows=sample)
         self.clusters = None if codes is None else torch.as_tensor(codes, device=device)
-        self.layout = Layout(trend, InMemory(stage), Census.of(stage.rows))
-        self.scale, self.q = whole(self.layout.scale), whole(self.layout.q)
+        self.trend_basis = OrthonormalTrend(trend, InMemory(stage), SampleSize.of(stage.rows))
+        self.scale, self.q = in_memory(self.trend_basis.scale), in_memory(self.trend_basis.q)
 
-        centre = typical(self.layout.rows, pool.response) * trend.constant
+        centre = median_response(self.trend_basis.rows, pool.response) * trend.constant
         values = to_device(pool.response - centre, device)
         values = values - self.q @ (self.q.T @ (self.scale * values)) / self.scale
         spread = values.square().mean(dim=0).sqrt()
@@ -94,8 +96,8 @@ def shuffled(pool: Pool, scaling: Scaling, generator: np.random.Generator) -> Ar
     return rows[cluster_order(pool.units[rows], 2000, generator)] if pool.clustered else rows
 
 
-def _draw(census: Census, seed: int, part: Stage, response: Array) -> list[Array]:
-    sample, rows = part.rows, drawn(part.rows, census, POOL_ROWS, seed)
+def _draw(size: SampleSize, seed: int, part: Stage, response: Array) -> list[Array]:
+    sample, rows = part.rows, drawn(part.rows, size, POOL_ROWS, seed)
     everyone = (sample.ordinals, unit_ordinals(sample), sample.raw_weights, part.inputs, response)
     return [values[rows] for values in everyone]
 

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.designs.stage import Stage
+from kernel_rdr.design.stage import Stage
 from kernel_rdr.errors import InputError
 from kernel_rdr.models.checks import non_negative, one_of
 from kernel_rdr.models.linear.programmes import Infeasible, Programme

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points, blocks
-from kernel_rdr.designs.stage import Stage
+from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device
 from kernel_rdr.kernels.scaling import Scaling
 from kernel_rdr.models.linear.formula import Expansion

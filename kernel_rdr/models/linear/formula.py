@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.designs.stage import Stage
+from kernel_rdr.design.stage import Stage
 from kernel_rdr.errors import InputError, count
 from kernel_rdr.tables.columns import spans
 

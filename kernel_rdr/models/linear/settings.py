@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
-from kernel_rdr.designs.design import Design
+from kernel_rdr.design.design import Design
 from kernel_rdr.errors import Doubt, InputError, listing, suggestion
 from kernel_rdr.models.basis import BasisFit
 from kernel_rdr.models.checks import TRENDS, non_negative, one_of
@@ -16,7 +16,7 @@ from kernel_rdr.models.linear.stage import LinearStage
 from kernel_rdr.models.model import Model, PerStage, Settings, StageFit
 from kernel_rdr.models.penalties import Penalty, Ridge
 from kernel_rdr.recursion import Regression, Weighting
-from kernel_rdr.rows.parts import whole
+from kernel_rdr.rows.parts import in_memory
 from kernel_rdr.tables.columns import spans
 
 
@@ -45,7 +45,7 @@ class LinearSettings(Settings):
         )
         for side in self.penalties:
             if side.by_row if isinstance(side, Balance) else side.tuned:
-                whole(context.rows.parts, str(side), remedy)
+                in_memory(context.rows.parts, str(side), remedy)
             if isinstance(side, Ridge) and isinstance(side.strength, tuple):
                 side.diagonal(self._dictionary(context).free)  # Refuses one of the wrong length.
         return self
@@ -54,7 +54,7 @@ class LinearSettings(Settings):
         return LinearStage(context, self._dictionary(context), *self.penalties)
 
     def _dictionary(self, context: Context) -> Dictionary:
-        stage, known = context.stage, _known_columns(context.placement.design)
+        stage, known = context.stage, _known_columns(context.dataset.design)
         expansion = (
             Additive(stage) if self.formula is None else Expansion(self.formula, stage, known)
         )

@@ -17,7 +17,7 @@ from kernel_rdr.models.linear.dictionary import Dictionary
 from kernel_rdr.models.linear.programmes import ACCURACY
 from kernel_rdr.models.penalties import ConvexPenalty, Penalty, Ridge
 from kernel_rdr.solvers.least_squares import LeastSquares
-from kernel_rdr.solvers.problem import Precision, Solve
+from kernel_rdr.solvers.problem import Precision, SolveReport
 from kernel_rdr.solvers.quadratic import OPTIMALITY, NotConverged, Quadratic, Unbounded
 
 
@@ -78,7 +78,7 @@ class LinearSolves:
             return direct.null.T @ target
         return self._quadratic.trend.null.T @ target[self.free]
 
-    def account(self, side: str, penalty: Penalty | Balance) -> Solve:
+    def account(self, side: str, penalty: Penalty | Balance) -> SolveReport:
         """Describe a solve. `side` is "penalty" or "riesz_penalty", and `penalty` its value."""
         if isinstance(penalty, Balance):
             name, precision = "Clarabel", Precision(ACCURACY, 0)
@@ -89,7 +89,9 @@ class LinearSolves:
             error = self._quadratic.trend.error
             precision = Precision(max(OPTIMALITY, error), error)
         notes = {"rank": self._span.left.shape[1]}
-        return Solve(name, precision.worse(Precision(1e-12, 1e-12)), notes, {side: _plain(penalty)})
+        return SolveReport(
+            name, precision.worse(Precision(1e-12, 1e-12)), notes, {side: _plain(penalty)}
+        )
 
     @property
     def _span(self) -> LeastSquares:

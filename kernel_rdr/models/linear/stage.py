@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.designs.stage import Stage
+from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.errors import InputError
-from kernel_rdr.models.basis import BasisStage, Combination, Solved, pull_back, typical
+from kernel_rdr.models.basis import BasisStage, Combination, Solved, median_response, pull_back
 from kernel_rdr.models.context import Context
 from kernel_rdr.models.linear.balance import Balance
 from kernel_rdr.models.linear.cross_validation import FOLDS, cross_validated
@@ -18,7 +18,7 @@ from kernel_rdr.models.linear.dictionary import Dictionary
 from kernel_rdr.models.linear.solves import LinearSolves
 from kernel_rdr.models.penalties import Penalty
 from kernel_rdr.recursion import Weighting
-from kernel_rdr.rows.parts import PerPart, whole
+from kernel_rdr.rows.parts import PerPart, in_memory
 from kernel_rdr.solvers.held_out import Clusters, leave_out_low_rank
 from kernel_rdr.solvers.least_squares import tall_qr
 from kernel_rdr.tables.sample import Sample
@@ -33,9 +33,9 @@ class LinearStage(BasisStage):
         self, context: Context, basis: Dictionary, penalty: Penalty, riesz: Penalty | Balance
     ) -> None:
         self.context, self.basis, self.penalty, self.riesz_penalty = context, basis, penalty, riesz
-        rows, census = context.rows, context.census
+        rows, size = context.rows, context.size
         self.scale = rows.lazily(
-            lambda part: to_device(np.sqrt(census.shares(part.rows)), basis.device)[:, None]
+            lambda part: to_device(np.sqrt(size.shares(part.rows)), basis.device)[:, None]
         )
         scaled = rows.lazily(lambda part, s: s * basis.dense(part.inputs), self.scale)
         self.q, self.factor = tall_qr(rows, scaled)
@@ -43,13 +43,13 @@ class LinearStage(BasisStage):
 
     def solve(self, response: PerPart[Array]) -> Solved:
         rows, device, penalty = self.context.rows, self.context.device, self.penalty
-        centre = typical(rows, response) * self.basis.intercept.any()
+        centre = median_response(rows, response) * self.basis.intercept.any()
         scaled: PerPart[Tensor] = rows.lazily(
             lambda part, s, y: s * to_device(y - centre, device), self.scale, response
         )
         if penalty.tuned:
-            sample, q = whole(rows.parts).rows, whole(self.q)
-            values = whole(scaled)
+            sample, q = in_memory(rows.parts).rows, in_memory(self.q)
+            values = in_memory(scaled)
             folds = [torch.as_tensor(own, device=device) for own in self._folds(sample)]
             targets = [self.factor.T @ to_host(q[own].T @ values[own]) for own in folds]
             penalty = self._tuned(penalty, sample, targets)
@@ -65,9 +65,9 @@ class LinearStage(BasisStage):
     def represent(self, target: Tensor, before: PerPart[Array]) -> Weighting:
         penalty, tau, representer = self.riesz_penalty, to_host(target), None
         if isinstance(penalty, Penalty) and penalty.tuned:
-            stage = whole(self.context.rows.parts)
-            sample = whole(self.context.placement.rows.parts).samples[self.context.position]
-            masked = (whole(before) * own[:, None] for own in self._folds(sample))
+            stage = in_memory(self.context.rows.parts)
+            sample = in_memory(self.context.dataset.rows.parts).samples[self.context.position]
+            masked = (in_memory(before) * own[:, None] for own in self._folds(sample))
             targets = [to_host(pull_back(self.basis, stage, weights)) for weights in masked]
             penalty = self._tuned(penalty, sample, targets)
         if isinstance(penalty, Balance) and penalty.by_row:
@@ -91,7 +91,7 @@ class LinearStage(BasisStage):
         return self._weights(self.solves.represent(self.penalty, to_host(target))[1])
 
     def _by_row(self, balance: Balance, targets: Array) -> Array:
-        stage, scale = whole(self.context.rows.parts), to_host(whole(self.scale))[:, 0]
+        stage, scale = in_memory(self.context.rows.parts), to_host(in_memory(self.scale))[:, 0]
         values = scale[:, None] * to_host(self.basis.dense(stage.inputs))
         masks = [balance.rows(stage, chain) for chain in range(targets.shape[1])]
         pairs, eta = zip(masks, targets.T, strict=True), np.zeros((len(scale), len(masks)))
@@ -104,7 +104,7 @@ class LinearStage(BasisStage):
         return eta.clip(0 if balance.simplex else -np.inf, balance.cap)
 
     def _tuned(self, penalty: Penalty, behind_target: Sample, targets: list[Array]) -> Penalty:
-        sample, q = whole(self.context.rows.parts).rows, whole(self.q)
+        sample, q = in_memory(self.context.rows.parts).rows, in_memory(self.q)
         folds = (q[torch.as_tensor(own, device=q.device)] for own in self._folds(sample))
         factors = [to_host(torch.linalg.qr(part, mode="r").R) @ self.factor for part in folds]
         samples = (sample, behind_target)

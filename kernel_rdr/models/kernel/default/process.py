@@ -12,23 +12,22 @@ would let the search bend the kernel to mimic uneven noise.
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kernel_rdr.arrays import Array, blocks
+from kernel_rdr.arrays import Array
 from kernel_rdr.devices import CPU, empty, side_by_side, to_device, to_host
-from kernel_rdr.models.kernel.default.inputs import Groups
+from kernel_rdr.kernels.learned import Sharing
+from kernel_rdr.kernels.matern import Matern
 from kernel_rdr.models.kernel.likelihood import NOISE_FLOOR, TREND_VARIANCE, VARIANCE_PRIOR
 from kernel_rdr.progress import advance
-from kernel_rdr.solvers.panels import gram_of, times_upper_
+from kernel_rdr.solvers.half_products import gram_of, times_upper_
 
 # `theta` holds logarithms: of these three, of each linear variance, and then of each lengthscale.
 NOISE, CLUSTER, SCALE = range(3)
 _JITTER = 1e-8
-_CACHED = 2**17
 _MOST_STEPS = 25
 _REACH = 0.8  # The furthest that one step moves a logarithm.
 
@@ -54,7 +53,7 @@ class Training:
     trend: Tensor
     response: Tensor
     clusters: Tensor | None
-    groups: Groups
+    sharing: Sharing
 
     @cached_property
     def cluster_sizes(self) -> Tensor:
@@ -81,7 +80,7 @@ class Training:
     @cached_property
     def members(self) -> Tensor:
         """(m + p + q, variances): which variance in `theta`, if any, scales each feature."""
-        own = np.r_[np.full(len(self.landmarks), SCALE), SCALE + 1 + self.groups.linear]
+        own = np.r_[np.full(len(self.landmarks), SCALE), SCALE + 1 + self.sharing.linear]
         marks = np.pad(np.eye(self.variances)[own], ((0, self.trend.shape[1]), (0, 0)))
         return to_device(marks, self.smooth.device)
 
@@ -89,63 +88,41 @@ class Training:
     def tied(self) -> Tensor:
         """(s, lengthscales): which lengthscale each of the Matern's inputs has."""
         return to_device(
-            np.eye(self.groups.smooth.max() + 1)[self.groups.smooth], self.smooth.device
+            np.eye(self.sharing.smooth.max() + 1)[self.sharing.smooth], self.smooth.device
         )
 
     @cached_property
     def variances(self) -> int:
         """How many entries of `theta` come before the lengthscales."""
-        return SCALE + 1 + max(int(self.groups.linear.max()), 2) + 1
+        return SCALE + 1 + len(self.sharing.log_variances)
 
     @cached_property
     def sizes(self) -> Array:
         """The mean squared length of each group of linear inputs."""
         squares = to_host(self.fixed_gram.diagonal()[: self.linear.shape[1]]) / len(self.linear)
-        return np.bincount(self.groups.linear, squares, self.variances - SCALE - 1)
+        return np.bincount(self.sharing.linear, squares, self.variances - SCALE - 1)
 
     @cached_property
     def prior(self) -> tuple[Array, Array]:
         """The means and standard deviations of independent normal priors on `theta`."""
-        columns = self.groups.smooth.max() + 1
-        priors = [VARIANCE_PRIOR] * 2 + [(0.0, 3.0)] + [(-2.0, 3.0)] * len(self.sizes)
+        columns = self.sharing.smooth.max() + 1
+        priors = [VARIANCE_PRIOR] * 2 + [(0.0, 3.0)] + [*self.sharing.log_variances]
         mean, sd = np.array(priors + [(math.log(columns) / 2 + 0.7, 1.5)] * columns).T
         return mean, sd
+
+    def started_from(self, tuned: "Process") -> Array:
+        """A `theta` with another process's values. A new term's start at their prior mean."""
+        known = dict(zip(tuned.data.sharing.names, tuned.theta[SCALE + 1 :], strict=True))
+        own = map(known.get, self.sharing.names, self.prior[0][SCALE + 1 :])
+        return np.r_[tuned.theta[: SCALE + 1], list(own)]
 
     def linear_variances(self, theta: Array) -> Array:
         """Return each linear input's variance. A group's inputs share one total from `theta`."""
         each = np.exp(theta[SCALE + 1 : self.variances]) / np.where(self.sizes, self.sizes, np.inf)
-        return each[self.groups.linear]
+        return each[self.sharing.linear]
 
     def lengthscales(self, theta: Array) -> Array:
-        return np.exp(theta[self.variances :])[self.groups.smooth]
-
-
-class Matern(NamedTuple):
-    """`(1 + r + r^2 / 3) exp(-r)` between points u and v, at the distance r, and `(1 + r) exp(-r)`.
-
-    The derivative of the first in the logarithm of a lengthscale is the second times
-    `(u_j - v_j)^2 / 3`.
-    """
-
-    values: Tensor
-    slopes: Tensor
-
-    @classmethod
-    def of(cls, u: Tensor, v: Tensor) -> "Matern":
-        values, slopes = (empty((len(u), len(v)), u.device) for _ in range(2))
-        ones = torch.ones_like(u[:, :1]), torch.ones_like(v[:, :1])
-        left = torch.column_stack([u, _squares(u), ones[0]])
-        right = torch.column_stack([-2 * v, ones[1], _squares(v)]).T
-        # On a CPU, the steps below run on a block while it is in the cache.
-        height = 1 + _CACHED // len(v) if u.device.type == "cpu" else len(u)
-        scratch = torch.empty_like(values[:height])
-        for rows in blocks(len(u), height):
-            squared = torch.mm(left[rows], right, out=values[rows]).clamp_(1e-300, 70.0**2)
-            r = torch.rsqrt(squared, out=slopes[rows]).mul_(squared)
-            decay = torch.neg(r, out=scratch[: len(r)]).exp_()
-            torch.addcmul(decay, decay, r, out=r)
-            torch.addcmul(r, decay, squared, value=1 / 3, out=squared)
-        return cls(values, slopes)
+        return np.exp(theta[self.variances :])[self.sharing.smooth]
 
 
 class Process:
@@ -234,7 +211,7 @@ class Process:
     def diagonal(self) -> Tensor:
         """The diagonal of H. `alpha` divided by it is each row's held-out residual."""
         own = 1 if self.data.clusters is None else 1 - self.pooling[self.data.clusters]
-        return own / self.diagonal_variance - _squares(self.root)
+        return own / self.diagonal_variance - torch.linalg.vector_norm(self.root, dim=1).square()
 
     @cached_property
     def coefficients(self) -> Tensor:
@@ -310,14 +287,14 @@ class Process:
         beta, slopes = self.beta[:, component, None], self.between.slopes
         return (slopes @ (beta * self.v) - self.u * (slopes @ beta)) * self.stretch / 3
 
-    def jump(self, back: int, component: int) -> Tensor:
-        """(n,): how much the fitted function rises across the step `steps[-back]`."""
+    def jump(self, smooth: int, linear: int, component: int) -> Tensor:
+        """(n,): how much the fit rises as the feature at these two places goes from -1 to 1."""
         sides = []
         for side in (-1, 1):
             u = self.u.clone()
-            u[:, -back] = side * self.stretch[-back]
+            u[:, smooth] = side * self.stretch[smooth]
             sides.append(Matern.of(u, self.v).values @ self.beta[:, component])
-        return sides[1] - sides[0] + 2 * self.linear_coefficients[-back, component]
+        return sides[1] - sides[0] + 2 * self.linear_coefficients[linear, component]
 
     def _over_noise(self, x: Tensor) -> Tensor:
         """`D^-1 x`."""
@@ -372,11 +349,6 @@ def _inverse_root(matrix: Tensor, ridge: float) -> tuple[Tensor, Tensor, Tensor]
     lower, failure = torch.linalg.cholesky_ex(matrix + ridge * identity)
     root = torch.linalg.solve_triangular(lower.T, identity, upper=True)
     return root, lower.diagonal().log().sum(), failure != 0
-
-
-def _squares(x: Tensor) -> Tensor:
-    """The squared length of each row."""
-    return torch.linalg.vector_norm(x, dim=1).square()
 
 
 def _spread(u: Tensor, v: Tensor, weights: Tensor) -> Tensor:

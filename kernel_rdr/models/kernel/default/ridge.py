@@ -2,13 +2,17 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from kernel_rdr.devices import to_device, to_host
+from kernel_rdr.arrays import Array
+from kernel_rdr.devices import to_host
 from kernel_rdr.models.kernel.default.process import Process
 from kernel_rdr.models.kernel.likelihood import NOISE_FLOOR
 from kernel_rdr.models.kernel.tuning_rows import TuningRows
-from kernel_rdr.solvers.held_out import Clusters, by_row, leave_out_low_rank
-from kernel_rdr.solvers.panels import gram_of
+from kernel_rdr.solvers.half_products import gram_of
+from kernel_rdr.solvers.held_out import Clusters
+from kernel_rdr.solvers.low_rank.gram import Gram
+from kernel_rdr.solvers.ridge_search import squared_errors
 
 
 def held_out_ridge(process: Process, rows: TuningRows) -> float:
@@ -26,22 +30,18 @@ def held_out_ridge(process: Process, rows: TuningRows) -> float:
     weighted, gram = bool((rows.scale != 1).any()), process.gram[:width, :width]
     if weighted:
         gram = gram_of(process.features_times(own).mul_(rows.scale))
-    on_trend = process.moments(rows.scale * rows.q)[:width]
-    values, vectors = torch.linalg.eigh(gram - on_trend @ on_trend.T)
-    x = process.features_times(own @ vectors).mul_(rows.scale)
-    x.addmm_(rows.q, on_trend.T @ vectors, alpha=-1)
-    # What the landmarks miss acts on each row as more noise.
-    inverse = 1 / (values.clamp(min=0)[:, None] + process.missed + to_device(grid, x.device))
-    residuals = y.T[:, :, None] - x @ ((y.T @ x)[:, :, None] * inverse)
-    if rows.clusters is None:
-        held_out = by_row(residuals, 1 - x.square_() @ inverse - rows.q.square().sum(1, True))
-    else:
-        clusters = Clusters(to_host(rows.clusters), x.device)
-        roots = (torch.cat([rows.q, x * one.sqrt()], dim=1) for one in inverse.T)
-        pairs = zip(residuals.unbind(dim=2), roots, strict=True)
-        each = [leave_out_low_rank(own.T, root.__getitem__, clusters).T for own, root in pairs]
-        held_out = torch.stack(each, dim=2)
-    errors = held_out.square().nansum(dim=0)
+    system = Gram(gram, process.moments(rows.scale * rows.q)[:width].T)
+    clusters = None if rows.clusters is None else Clusters(to_host(rows.clusters), y.device)
+    x = process.features_times(own @ system.spectrum[1]).mul_(rows.scale)
+
+    def held_out(ridges: Array, response: Tensor) -> Tensor:
+        # What the landmarks miss acts on each row as more noise.
+        hat = system.factor(process.missed + ridges).hat(
+            process.moments(rows.scale * response)[:width]
+        )
+        return hat.residuals(lambda at: x[at].clone(), rows.q, clusters, response)[1]
+
+    errors = squared_errors(held_out, grid, y).nansum(dim=2)
     # With heavy tails, one row alone can favour a small ridge. So take the largest ridge that does
     # as well as the best once the row that most favours the best is left out.
     excess = errors - errors[:, errors.sum(dim=0).argmin(), None]

@@ -8,6 +8,7 @@ The gate is 1, or the fit's slope along u, which finds a step that acts on one b
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from kernel_rdr.devices import running_sums, to_host
-from kernel_rdr.kernels.learned import COSINES, Inputs, Step
+from kernel_rdr.kernels.learned import Inputs
+from kernel_rdr.kernels.terms import Curve, Step
 from kernel_rdr.models.kernel.default.process import Process
 
 FOUND = 18.0  # The score that a step needs if there are up to ten columns. More raise the bar.
@@ -43,11 +45,12 @@ class Search:
         self, process: Process, inputs: Inputs, points: Tensor, component: int, floor: float
     ) -> None:
         self.process, self.inputs, self.points, self.component = process, inputs, points, component
+        self.block = inputs.block(points)
         self.r = process.alpha[:, component]
         self.taken = points.new_zeros(len(points), 0)
         self.noise, self.floor = (self.r / process.diagonal).square(), floor
         # The more columns there are to choose from, the higher the best score that chance gives.
-        choice = 2 * math.log(max(len(inputs.columns), 10) / 10)
+        choice = 2 * math.log(max(len(inputs.shown), 10) / 10)
         self.entry, self.per_weight = choice, 6 + choice
         self.least = max(10, len(points) // 50)  # The fewest rows on each side of a threshold.
 
@@ -55,7 +58,7 @@ class Search:
         """The best steps in turn, while they score enough. They may repeat one another."""
         if not covariates or len(self.points) < 3 * self.least:
             return
-        slopes = self._slopes()[:, list(map(self.inputs.columns.index, covariates))]
+        slopes = self._slopes()[:, [self.inputs.shown[j] for j in covariates]]
         sums = list(self._sums(covariates, slopes))
         columns, gates = [*covariates] * 2, torch.cat([torch.ones_like(slopes), slopes], dim=1)
         scan = Scan(self, self.points[:, covariates].T.repeat(2, 1), gates.T)
@@ -71,13 +74,14 @@ class Search:
             if found.score <= FOUND:
                 return
             scan.update(self._take(found.values))
-            if found.step.width <= _WIDEST * float(self._position(found.step).std()):
+            if found.step.width <= _WIDEST * float(found.step.position(self.block).std()):
                 yield found.step
 
-    def placed(self, step: Step, back: int) -> Step:
-        """Move the process's existing step, `steps[-back]`, to where it fits best."""
-        jump, r = self.process.jump(back, self.component), self.r
-        self.r = r + self._precision(jump[:, None] * self._values(step)[:, None])[:, 0]
+    def placed(self, step: Step) -> Step:
+        """Move one of the process's own steps to where it fits best."""
+        [smooth], [linear] = self.inputs.places[step]
+        jump, r = self.process.jump(smooth, linear, self.component), self.r
+        self.r = r + self._precision(jump[:, None] * step.rise(self.block)[:, None])[:, 0]
         if len(step.columns) == 1:
             found = self._on_column(step.columns[0], jump, step.threshold, fixed=True)
         else:
@@ -95,11 +99,11 @@ class Search:
     def _slopes(self) -> Tensor:
         """(n, s): the gradient of the fit in the Matern's inputs, leaving out its linear part."""
         slopes, smooth = self.process.slopes(self.component), self.process.data.smooth
-        first = len(self.inputs.scaling.centre) + len(self.inputs.warps)
-        coefficients = self.process.linear_coefficients[first:, self.component].split(COSINES)
-        above, below = smooth + 0.01, smooth - 0.01
-        for curve, own in zip(self.inputs.curves, coefficients, strict=False):
-            slopes[:, curve.position] += (curve(above) - curve(below)) @ own / 0.02
+        for curve, (_, at) in self.inputs.places.items():
+            if isinstance(curve, Curve):
+                j = self.inputs.shown[curve.along.shown[0]]
+                rise = curve.cosines(smooth[:, [j]] + 0.01) - curve.cosines(smooth[:, [j]] - 0.01)
+                slopes[:, j] += rise @ self.process.linear_coefficients[at, self.component] / 0.02
         return slopes
 
     def _on_column(self, column: int, gate: Tensor, near: float, fixed: bool) -> Candidate:
@@ -128,12 +132,12 @@ class Search:
         step = Step((column,), (1.0,), near)
         if gains.isfinite().any():
             best = int(gains.argmax())
-            step = step._replace(threshold=_between(float(below[best]), float(at[best])))
-        sharp = self._judged(step, gate * self._values(step))
+            step = replace(step, threshold=_between(float(below[best]), float(at[best])))
+        sharp = self._judged(step, gate * step.rise(self.block))
         if int((below < at).sum()) < reach // 4:  # The column's own values are steps already.
             return sharp
         gradual = self._soft(
-            step._replace(width=0.1 * float(self.inputs.scaling.spread[column])), gate, fixed
+            replace(step, width=0.1 * float(self.inputs.scaling.spread[column])), gate, fixed
         )
         gain = self._gain(gradual.values, fixed) - self._gain(sharp.values, fixed)
         return gradual if gain > self.per_weight else sharp
@@ -152,9 +156,11 @@ class Search:
             weights = to_host(direction)[terms] / spread[columns]
             step = Step(tuple(columns), tuple(weights), 0.0, 0.1)
             gates = torch.stack([torch.ones_like(self.r), slopes @ direction])
-            score, which, threshold = Scan(self, self._position(step).expand(2, -1), gates).best()
+            score, which, threshold = Scan(
+                self, step.position(self.block).expand(2, -1), gates
+            ).best()
             if score > FOUND / 2:
-                found = self._soft(step._replace(threshold=threshold), gates[which], fixed=False)
+                found = self._soft(replace(step, threshold=threshold), gates[which], fixed=False)
                 if len(found.step.columns) > 1:
                     yield found
 
@@ -164,7 +170,7 @@ class Search:
         spread, centre = to_host(scaling.spread)[columns], to_host(scaling.centre)[columns]
         raw = np.array(step.weights) / step.width
         w = self.r.new_tensor([*(raw * spread), raw @ centre - step.threshold / step.width])
-        z = torch.column_stack([scaling(self.points, columns), torch.ones_like(self.r)])
+        z = torch.column_stack([self.block.standard[:, columns], torch.ones_like(self.r)])
         w, information = self._logistic(z, w, gate, fixed)
         # The steepness is poorly known, and would count against every weight but the greatest.
         lead = int(w[:-1].abs().argmax())
@@ -241,12 +247,6 @@ class Search:
 
     def _quadratic(self, c: Tensor) -> Tensor:
         return self.process.quadratic(c) - (c.T @ self.taken) @ (self.taken.T @ c)
-
-    def _position(self, step: Step) -> Tensor:
-        return step.position(self.points, self.inputs.scaling)
-
-    def _values(self, step: Step) -> Tensor:
-        return step(self.points, self.inputs.scaling)
 
 
 class Scan:

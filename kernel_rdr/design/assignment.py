@@ -1,0 +1,75 @@
+"""Which treatment levels a functional asks for, and which rows have them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.arrays import Array, Points
+from kernel_rdr.design.design import Design
+from kernel_rdr.design.part import Part
+from kernel_rdr.design.stage import Stage
+from kernel_rdr.tables.sample import Sample
+
+
+def assignment(stage: Stage, points: Points) -> tuple[list[int], Array]:
+    """The c discrete treatment columns that `points` set, and their values there.
+
+    The values are (1, c) if all points agree, and otherwise (len(points), c).
+    """
+    if points.values is None:
+        columns, values = list(stage.discrete), points.base[:, stage.discrete]
+    else:
+        kept = [at for at, column in enumerate(points.columns) if column in stage.discrete]
+        columns, values = [points.columns[at] for at in kept], points.values[:, kept]
+    return columns, values[:1] if (values == values[:1]).all() else values
+
+
+def row_labels(values: Array) -> Array:
+    """A number from 0 for each row of (n, c), the same for equal rows."""
+    labels = np.zeros(len(values), dtype=int)
+    for column in values.T:
+        codes, distinct = pd.factorize(column)
+        labels = pd.factorize(labels * len(distinct) + codes)[0]
+    return labels
+
+
+def is_mean(design: Design, chain: int) -> bool:
+    """Whether a chain is a mean of the outcome, as against a signed sum of such."""
+    if any(chain in risks for risks in design.risk_curves):
+        return True
+    if any(stage.varies_by_row(chain) for stage in design.stages):
+        return False
+    signs = [stage.signs[:, chain] for stage in design.stages]
+    return all(one.min() >= 0 and np.isclose(one.sum(), 1) for one in signs)
+
+
+def followers(part: Part, chain: int) -> Iterator[Array | None]:
+    """For each stage, a mask of the rows whose treatments so far are those that the chain sets.
+
+    A group's chain counts only that group's rows. The mask is None where following has no
+    meaning: for a dose, or for a signed sum.
+    """
+    earlier: Array | None = None
+    earlier_labels: set[str] = set()
+    for before, stage in zip(part.samples, part.stages, strict=False):
+        used = np.flatnonzero(stage.signs[:, chain])
+        columns, values = assignment(stage, stage.points[used[0] if used.size else 0])
+        labels, own = {stage.labels[j] for j in columns}, _rows_among(stage.rows, before)
+        follows = None
+        if len(used) == 1 and columns and (len(values) == 1 or (own >= 0).all()):
+            wanted = values if len(values) == 1 else values[own]
+            follows = (stage.inputs[:, columns] == wanted).all(axis=1) & stage.peers(chain)
+            # A policy sets one period at a time. Mediation sets the same column afresh.
+            if earlier is not None and not labels & earlier_labels and (own >= 0).all():
+                follows &= earlier[own]
+        earlier, earlier_labels = follows, labels
+        yield follows
+
+
+def _rows_among(rows: Sample, others: Sample) -> Array:
+    """Where each of `rows` lies among `others`, or -1."""
+    lookup = np.full(len(rows.source.index), -1)
+    if rows.source is others.source:
+        lookup[others.positions] = np.arange(len(others))
+    return lookup[rows.positions]

@@ -1,0 +1,148 @@
+"""`by=`: every estimand again within each group, as further chains of the same regressions."""
+
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from kernel_rdr.arrays import Array, changed
+from kernel_rdr.design.part import Part
+from kernel_rdr.design.question import (
+    Average,
+    Estimand,
+    Hypothesis,
+    Question,
+    as_labels,
+    in_group,
+)
+from kernel_rdr.design.stage import Groups, Stage
+from kernel_rdr.errors import InputError
+from kernel_rdr.rows.parts import Rows
+from kernel_rdr.tables.columns import MOST_CODES, spans
+from kernel_rdr.tables.frames import Name, Names, as_names
+
+_MOST_GROUPS = 100
+
+
+def with_group(covariates: Names, by: Name | None) -> list[Name]:
+    """The covariates, among which the column that makes the groups has to be."""
+    if not isinstance(by, Hashable):
+        raise InputError(
+            "by takes the name of one column of the data. Add the groups to the data as a column, "
+            "and to cross several columns, combine them into one."
+        )
+    names = as_names(covariates)
+    return names if by is None or any(name is by or name == by for name in names) else [*names, by]
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The groups of a column: their encoded `values`, (groups, width), and their `labels`.
+
+    `present`, (groups, k), says which chains average over anybody in each group.
+    """
+
+    by: Name
+    values: Array
+    labels: Sequence[str]
+    present: Array
+
+    @classmethod
+    def of(cls, part: Part, by: Name, partitions: Rows[Part] | None) -> "Grouping":
+        """If `part` is only a pilot, the `partitions` are read for any group that it lacks."""
+        values, labels = _levels(part.stages[0], by)
+        present = _masses(by, values, part) > 0
+        if partitions is not None and not present.all():
+            present = partitions.total(partial(_masses, by, values)) > 0
+        return cls(by, values, labels, present)
+
+    def __call__(self, part: Part) -> Part:
+        """The part's chains, and then those of each group."""
+        (groups, chains), k = np.nonzero(self.present), len(part.chains)
+        own = (
+            in_group(part.chains[c], self.labels[g])
+            for g, c in zip(groups.tolist(), chains, strict=True)
+        )
+        wider = part.with_chains([*range(k), *chains], [*part.chains, *own])
+        members, weights = _members(self.by, self.values, part)
+        of_chain = (*[None] * k, *groups.tolist())
+        return wider.replaced(
+            population_weights=np.hstack([weights, members[:, groups] * weights[:, chains]]),
+            stages=tuple(
+                changed(stage, groups=Groups(spans(stage.columns)[self.by], self.values, of_chain))
+                for stage in wider.stages
+            ),
+        )
+
+    def question(self, plain: Question, chains: Sequence[str]) -> Question:
+        """With the estimands of each group, and tests that the groups are equal."""
+        estimands, names = list(plain.estimands), defaultdict(list)
+        for label, present in zip(self.labels, self.present, strict=True):
+            absent = {chain for chain, has in zip(chains, present, strict=True) if not has}
+            for one in copies(plain.estimands, label, absent):
+                estimands.append(one)
+                names[one.label].append(one.name)
+        # Contrasts are what groups are compared on. Of a curve, its headline stands for the rest.
+        headline = plain.headline or plain.first_linear
+        contrasts = [one.name for one in plain.estimands if one.shown and one.definition]
+        tests = [
+            Hypothesis(
+                f"{name} is the same at every level of {self.by}",
+                names[name],
+                equal=True,
+                shown=name == headline,
+            )
+            for name in dict.fromkeys([headline, *(contrasts or plain.shown)])
+            if len(names[name]) > 1
+        ]
+        hypotheses = [*tests, *plain.hypotheses]
+        return replace(plain, estimands=estimands, headline=headline, hypotheses=hypotheses)
+
+
+def copies(
+    estimands: Sequence[Estimand], group: str, absent: Collection[str] = ()
+) -> Iterator[Estimand]:
+    """The estimands that a group has, if it lacks the `absent` chains."""
+    for one in estimands:
+        definition = one.definition
+        if isinstance(definition, Average):
+            sets = {size: own for size, own in definition.sets.items() if own[0] not in absent}
+            definition, defined = Average(sets), bool(sets)
+        else:
+            defined = not any(sign and c in absent for c, sign in (one.signs or {}).items())
+            defined &= one.signs is not None or not absent
+        if defined:
+            yield replace(one, definition=definition, group=group)
+
+
+def _members(by: Name, values: Array, part: Part) -> tuple[Array, Array]:
+    """The population's groups, (n, groups), and its weights in each chain, (n, k)."""
+    first, weights = part.stages[0], part.population_weights
+    members = Groups(spans(first.columns)[by], values).members(first.points[0].base)
+    return members, np.ones((len(members), len(part.chains))) if weights is None else weights
+
+
+def _masses(by: Name, values: Array, part: Part) -> Array:
+    members, weights = _members(by, values, part)
+    return members.T @ weights
+
+
+def _levels(stage: Stage, by: Name) -> tuple[Array, list[str]]:
+    """Each group's encoded values, (groups, width), and its label."""
+    [column] = [column for column in stage.columns if column.name == by]
+    at = spans(stage.columns)[by].start
+    levels = column.levels or np.union1d(stage.points[0].base[:, at], stage.inputs[:, at]).tolist()
+    if len(levels) > (_MOST_GROUPS if column.levels else MOST_CODES):
+        raise InputError(
+            f"by={by!r} has too many different values for each to be a group. Cut it into a few "
+            f"first, as pd.qcut(data[{by!r}], 4) does."
+        )
+    values = column.encode(np.array(levels, dtype=object if column.levels else float))
+    texts = [
+        column.texts.get(level, text) for level, text in zip(levels, as_labels(levels), strict=True)
+    ]
+    return values, [
+        f"{by}={text}" for text in (texts if len(set(texts)) == len(texts) else as_labels(levels))
+    ]

@@ -1,0 +1,40 @@
+"""Rows that a fitted stage is asked about, encoded as its own were."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.arrays import Array, finite_copy
+from kernel_rdr.design.stage import Stage
+from kernel_rdr.errors import InputError, count, listing
+from kernel_rdr.tables.columns import Column, spans
+from kernel_rdr.tables.frames import check_roles, gaps_in, open_frame, read_column, row_index
+
+
+def encoded(stage: Stage, data: Any, unread: Sequence[int] = ()) -> tuple[Array, pd.Index]:
+    """A frame or an array as (n, d) inputs, and its row labels. `unread` columns may be absent."""
+    if not hasattr(data, "columns"):
+        values = finite_copy(data, "data", ndim=2)
+        if values.shape[1] != len(stage.labels):
+            raise InputError(
+                f"data has {count(values.shape[1], 'column')}, but the stage's inputs are "
+                f"{listing(stage.labels)}. Pass those, or a frame with the columns by name."
+            )
+        return values, pd.RangeIndex(len(values))
+    frame, at = open_frame(data, "data"), spans(stage.columns)
+    columns = [column for column in stage.columns if at[column.name].start not in unread]
+    check_roles(frame, "data", {"The stage's inputs": [column.name for column in columns]})
+    values = np.zeros((len(frame), len(stage.labels)))
+    for column in columns:
+        values[:, at[column.name]] = _encode(column, read_column(frame, column.name))
+    return values, row_index(frame)
+
+
+def _encode(column: Column, values: pd.Series) -> Array:
+    if gaps := int(gaps_in(values).sum()):
+        raise InputError(
+            f"Column {column.name!r} is missing in {count(gaps, 'row')}. Drop or impute them."
+        )
+    return column.encode(values)

@@ -1,1 +1,0 @@
-"""What to estimate, as a `Design` of NumPy arrays. Each design function has a file."""

@@ -1,0 +1,1 @@
+"""Overlap, balance, confounding, and the warnings of a fit."""

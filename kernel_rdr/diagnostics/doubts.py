@@ -1,0 +1,249 @@
+"""The reasons to doubt a fit. Each becomes a warning, and a mark in the printed table."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.design.assignment import followers, is_mean, row_labels
+from kernel_rdr.design.design import Design
+from kernel_rdr.design.far_values import Far
+from kernel_rdr.design.part import Part
+from kernel_rdr.design.question import Ratio
+from kernel_rdr.diagnostics.overlap import Gaps, overlap_doubts
+from kernel_rdr.errors import Doubt, count, listing
+from kernel_rdr.inference.intervals import Fieller
+from kernel_rdr.inference.quantity import Quantity
+from kernel_rdr.inference.record import Record
+from kernel_rdr.tables.columns import MOST_CODES, spans
+
+FEW_CLUSTERS = 30
+_FEW_VALUES = 5
+_UNREACHED = 1e-7
+_LONE = 2 / 3  # The share of the squared weights that one cluster may hold.
+
+
+def find_doubts(record: Record, gaps: Gaps, quantities: Mapping[str, Quantity]) -> list[Doubt]:
+    checks = (
+        _far_values,
+        _unidentified,
+        _unseen_categories,
+        _numbers_as_categories,
+        _identifiers,
+        _table_of_counts,
+        _outside_zero_to_one,
+        _mostly_zero,
+        _leverage_one,
+        _few_clusters,
+        _lone_clusters,
+    )
+    found = [doubt for check in checks for doubt in check(record)]
+    tuning = [doubt for fit in record.fits for doubt in fit.settings.doubts]
+    first = [*record.design.question.doubts, *overlap_doubts(record.design, gaps), *record.doubts]
+    return list(dict.fromkeys([*first, *tuning, *found, *_unbounded(record.design, quantities)]))
+
+
+def unreached(design: Design, unidentified: Array) -> tuple[str, ...]:
+    """The estimands with a part of their target, (u, k), that no weights can reach."""
+    return tuple(
+        name
+        for name, combination in design.estimands.items()
+        if np.abs(unidentified @ combination).max(initial=0) > _UNREACHED * abs(combination).max()
+    )
+
+
+def _unbounded(design: Design, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
+    for name, formula in design.formulas.items():
+        if isinstance(formula, Ratio) and np.isinf(quantities[name].conf_int(0.95)).any():
+            cause = formula.if_weak.format(
+                strength=cast(Fieller, quantities[name].interval).strength
+            )
+            yield Doubt(f"The 95% interval of {name!r} is unbounded, because {cause}", (name,))
+
+
+def _far_values(record: Record) -> Iterator[Doubt]:
+    """Once for each column, at the first stage that has it."""
+    found: dict[str, Far] = {}
+    for stage, columns in zip(record.design.stages, record.dataset.far, strict=True):
+        for far in columns:
+            found.setdefault(stage.labels[far.column], far)
+    for name, far in found.items():
+        least, _, greatest = far.others
+        yield Doubt(
+            f"Column {name!r} has a far value, {far.value:.10g}: {count(far.rows, 'row')} "
+            f"{'lies' if far.rows == 1 else 'lie'} far from the others, which run from "
+            f"{least:.4g} to {greatest:.4g}. If it is a code for missing or a slip, correct it or "
+            "set it to NaN. The default model sets such values apart, and other models use them."
+        )
+
+
+def _unidentified(record: Record) -> Iterator[Doubt]:
+    for t, fit in enumerate(record.fits):
+        if names := unreached(record.design, fit.unidentified):
+            yield Doubt(
+                f"The data do not identify {listing(names)}: at stage {t}, unpenalised columns "
+                "that are collinear in the data (treatments that nobody switches, or too wide a "
+                "dictionary) are not so at the counterfactual points. The minimum-norm answer "
+                "shown is arbitrary. Choose regimes that the data contain, or fewer columns.",
+                names,
+            )
+            return
+
+
+def _unseen_categories(record: Record) -> Iterator[Doubt]:
+    for t, stage in enumerate(record.design.stages):
+        for column, span in zip(stage.columns, spans(stage.columns).values(), strict=True):
+            if column.levels is None or span.start in stage.treatments:
+                continue
+            at = slice(span.start, span.stop)
+            seen = set(column.codes(stage.inputs[:, at]).tolist())
+            asked = set(column.codes(stage.points[0].base[:, at]).tolist())
+            if unseen := [column.levels[code] for code in sorted(asked - seen)]:
+                yield Doubt(
+                    f"Column {column.name!r} is {listing(unseen)} in rows that stage {t} has to "
+                    "predict, but in none that it is fitted on. Check the spelling in each frame, "
+                    "or merge rare categories."
+                )
+
+
+def _numbers_as_categories(record: Record) -> Iterator[Doubt]:
+    """A categorical type is obeyed, but some readers give one to any column that has a word."""
+    for column in dict.fromkeys(c for stage in record.design.stages for c in stage.columns):
+        levels = pd.Series(column.levels or (), dtype=object)
+        words = levels[pd.to_numeric(levels, errors="coerce").isna()]
+        if len(levels) > 2 * MOST_CODES and 0 < len(words) <= 3:
+            yield Doubt(
+                f"Column {column.name!r} is used as {len(levels):,} categories, though all but "
+                f"{listing(words)} are numbers. If it is a measurement, convert it to numbers."
+            )
+
+
+def _identifiers(record: Record) -> Iterator[Doubt]:
+    found = {
+        column: size.rows
+        for stage, size in zip(record.design.stages, record.dataset.sizes[1:], strict=True)
+        for column in stage.columns
+        if column.width > max(2 * MOST_CODES, size.rows / 2)
+    }
+    for column, rows in found.items():
+        yield Doubt(
+            f"Column {column.name!r} has {column.width:,} categories in {rows:,} rows, so most "
+            "rows have no other to be compared with, and the interval may be far too narrow. "
+            "Leave it out if it is an identifier, and otherwise merge its rare levels."
+        )
+
+
+def _table_of_counts(record: Record) -> Iterator[Doubt]:
+    """Tuning takes each row for one unit, and so smooths a few cells as if they were all noise."""
+    design, stage = record.design, record.design.stages[-1]
+    if "tuning_rows" not in record.fits[-1].settings.notes or not np.ptp(stage.rows.raw_weights):
+        return
+    at = spans(stage.columns).values()
+    levels = [row_labels(stage.inputs[:, span]).max() + 1 for span in at]
+    if max(levels) > MOST_CODES or len(stage.inputs) < record.dataset.sizes[-1].rows:
+        return
+    cells, rows = row_labels(stage.inputs), np.column_stack([stage.inputs, design.outcome])
+    few_outcomes = row_labels(rows[:, len(stage.labels) :]).max() < min(MOST_CODES, len(rows) / 2)
+    distinct = row_labels(rows if few_outcomes else stage.inputs).max() + 1 == len(rows)
+    if distinct and cells.max() + 1 >= np.prod(levels, dtype=float) / 2:
+        yield Doubt(
+            "The rows look like the cells of a table, with counts as sample_weight. The weights "
+            f"are read as survey weights of only {len(rows):,} units, so the fit smooths too much, "
+            "and may leave confounding. Give each unit a row, as "
+            "data.loc[data.index.repeat(data['count'])] does, and leave sample_weight out."
+        )
+
+
+def _mostly_zero(record: Record) -> Iterator[Doubt]:
+    """A risk has an interval of its own for this. Of any other outcome, the size is unknown."""
+    chains = record.inference.chains
+    following, seen, anywhere = record.rows.total(_nonzero)
+    for chain in np.flatnonzero(
+        (seen < np.minimum(_FEW_VALUES, following / 4)) & (anywhere > 0)
+    ).tolist():
+        if not chains.event[chain] and record.design.chains[chain] in record.design.question.shown:
+            yield Doubt(
+                f"The outcome is zero in all but {int(seen[chain])} of the "
+                f"{int(following[chain]):,} rows that follow {record.design.chains[chain]!r}, so "
+                "the interval may be far too narrow. Analyse whether it is zero, as a 0/1 outcome.",
+                record.design.built_on([chain]),
+            )
+
+
+def _nonzero(part: Part) -> Array:
+    """(3, k): each chain's followers, those with an outcome that is not zero, and all such rows."""
+    counts = np.zeros((3, len(part.chains)))
+    for chain, nonzero in enumerate(part.outcomes.T != 0):
+        *_, follows = followers(part, chain)
+        if follows is not None:
+            counts[:, chain] = follows.sum(), nonzero[follows].sum(), nonzero.sum()
+    return counts
+
+
+def _outside_zero_to_one(record: Record) -> Iterator[Doubt]:
+    design = record.design
+    outside = [
+        chain
+        for chain, estimate in enumerate(record.inference.chains.values)
+        if abs(estimate - 0.5) > 0.5 + 1e-9 and is_mean(design, chain)
+    ]
+    if outside and all(record.each(_is_binary)):
+        means = ", ".join(f"{design.chains[c]!r} is {record.values[0, c]:.4g}" for c in outside)
+        yield Doubt(
+            f"The outcome is binary, but an estimated mean lies outside 0 to 1: {means}. The "
+            "regressions are not bounded, so this comes of extrapolation or of a risk near 0 or 1. "
+            "Look at the diagnostics before reporting it.",
+            design.built_on(outside),
+        )
+
+
+def _is_binary(part: Part, weights: list[Array]) -> bool:
+    return bool(np.isin(part.outcome, (0, 1)).all())
+
+
+def _leverage_one(record: Record) -> Iterator[Doubt]:
+    rows_of = {
+        name: record.inference.unit_leverage_rows(c) for name, c in record.design.estimands.items()
+    }
+    if names := tuple(name for name, rows in rows_of.items() if rows):
+        yield Doubt(
+            f"There is no standard error for {listing(names)}: weight falls on "
+            f"{count(max(rows_of.values()), 'row')} with leverage 1, whose noise the fit cannot "
+            "see. Use a positive penalty, or merge levels that have a single row or cluster.",
+            names,
+        )
+
+
+def _few_clusters(record: Record) -> Iterator[Doubt]:
+    clusters = record.inference.clusters
+    if clusters is not None and clusters < FEW_CLUSTERS:
+        yield Doubt(
+            f"There are only {clusters} clusters. Intervals use a t reference with "
+            f"{count(clusters - 1, 'degree')} of freedom, and are approximate."
+        )
+
+
+def _lone_clusters(record: Record) -> Iterator[Doubt]:
+    """With a single treated cluster, say, the trend absorbs that cluster's own shock."""
+    if record.design.stages[-1].rows.clusters is None:
+        return
+    parts = np.array(record.each(partial(_cluster_shares, record.design.estimands)))
+    lone = parts[:, 0].max(axis=0) > _LONE * parts[:, 1].sum(axis=0)
+    names = [name for name, is_lone in zip(record.design.estimands, lone, strict=True) if is_lone]
+    if names:
+        yield Doubt(
+            f"Most of the weight for {listing(names)} falls in one cluster, whose own shock the "
+            "standard error cannot see, so it may be far too small. Each treatment level needs "
+            "several clusters.",
+            tuple(names),
+        )
+
+
+def _cluster_shares(estimands: Mapping[str, Array], part: Part, weights: list[Array]) -> Array:
+    """(2, estimands): the largest cluster's sum of squared weights, and that of all clusters."""
+    clusters = part.stages[-1].rows.units
+    shares = [np.bincount(clusters, (weights[-1] @ c) ** 2, 1) for c in estimands.values()]
+    return np.array([np.max(shares, axis=1), np.sum(shares, axis=1)])

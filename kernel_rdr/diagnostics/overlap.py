@@ -1,0 +1,228 @@
+"""How much of a chain's counterfactual points lie where its stage has no rows.
+
+Penalised weights stay calm there, so this looks at the design and not at the fit. Points are
+compared with the rows that have their treatment level.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from kernel_rdr.arrays import Array, Points
+from kernel_rdr.design.assignment import assignment, row_labels
+from kernel_rdr.design.dataset import Dataset
+from kernel_rdr.design.design import Design
+from kernel_rdr.design.part import Part
+from kernel_rdr.design.stage import Stage
+from kernel_rdr.diagnostics.regions import RegionSearch
+from kernel_rdr.errors import Doubt, count, listing
+from kernel_rdr.tables.columns import MOST_CODES, Column, spans
+from kernel_rdr.tables.sample import Sample
+
+MOST_ROWS = 4000
+_FEW = 10  # So few rows support nothing, unless the whole study is small.
+# A share s of extrapolated points biases by order s, and noise is of order 1 / sqrt(n). A later
+# stage is allowed more, since its points are only roughly those that carry weight.
+_TOLERATED = {"first": 2.5, "later": 3.3}
+_DOSE_STEP = 1.0  # In standard deviations: doses this close count as the same.
+
+
+class Draw(NamedTuple):
+    """Some of `rows` rows: values (m, d), masses (m,) that add up to all of theirs, and units."""
+
+    values: Array
+    masses: Array
+    units: Array
+    rows: int
+
+    @classmethod
+    def of(cls, points: Points, sample: Sample, mask: Array, most: int) -> "Draw":
+        rows = np.flatnonzero(mask)
+        some = rows if len(rows) <= most else np.random.default_rng(0).choice(rows, most, False)
+        masses = sample.raw_weights[some] * (len(rows) / max(len(some), 1))
+        return cls(points[some], masses, sample.units[some], len(rows))
+
+    @classmethod
+    def joined(cls, draws: Sequence["Draw"]) -> "Draw":
+        values, masses, units, rows = zip(*draws, strict=True)
+        units = tuple(own * len(draws) + part for part, own in enumerate(units))
+        return cls(np.vstack(values), np.concatenate(masses), np.concatenate(units), sum(rows))
+
+
+class Cell(NamedTuple):
+    """The points that ask for one treatment level, the rows that have it, and how many ask."""
+
+    points: Draw
+    support: Draw
+    asked: int
+
+
+class Gap(NamedTuple):
+    """The unsupported share of a chain's points at one stage, and a phrase that says why."""
+
+    share: float = 0.0
+    reason: str = ""
+
+
+#: By stage and chain.
+Gaps = dict[tuple[int, int], Gap]
+#: By stage and chain, and then by set of points and the treatment columns' values.
+Cells = dict[tuple[int, int], dict[tuple[int, tuple[float, ...]], Cell]]
+
+
+def _cells(
+    judged: Sequence[int], sizes: Sequence[int], levels: Sequence[Sequence[Array]], part: Part
+) -> Cells:
+    """Only the rows at a level that the stage before asked for pass their points on.
+
+    A part draws in proportion to its share of the samples, whose whole `sizes` are given. Its
+    rows also support the `levels[t][j]` that other parts ask for.
+    """
+    found: Cells = defaultdict(dict)
+    most = math.ceil(MOST_ROWS * max(np.divide(list(map(len, part.samples)), sizes)))
+    for chain in judged:
+        reached = np.ones(len(part.population), dtype=bool)
+        if part.population_weights is not None:
+            reached = part.population_weights[:, chain] > 0
+        for t, (before, stage) in enumerate(zip(part.samples, part.stages, strict=False)):
+            peers = stage.peers(chain)
+            supporting = np.zeros(len(stage.inputs), dtype=bool)
+            for j in np.flatnonzero(stage.signs[:, chain]).tolist():
+                columns, values = assignment(stage, stage.points[j])
+                counted = reached if stage.by_row[j] is None else reached & (stage.by_row[j] != 0)
+                for level in _distinct(np.vstack([values, levels[t][j]])):
+                    asking = np.broadcast_to((values == level).all(axis=1), reached.shape)
+                    having = peers & (stage.inputs[:, columns] == level).all(axis=1)
+                    supporting |= having
+                    found[t, chain][j, tuple(level)] = Cell(
+                        Draw.of(stage.points[j], before, asking & counted, most),
+                        Draw.of(Points(stage.inputs), stage.rows, having, most),
+                        int(asking.sum()),
+                    )
+            reached = supporting
+    return dict(found)
+
+
+def _distinct(values: Array) -> Array:
+    return values[np.unique(row_labels(values), return_index=True)[1]]
+
+
+def gaps(dataset: Dataset) -> Gaps:
+    """For each stage and chain that has one."""
+    design, sizes = dataset.design, [size.rows for size in dataset.sizes]
+    levels = [[_distinct(assignment(s, at)[1]) for at in s.points] for s in design.stages]
+    stand_ins = _stand_ins(design)
+    judged = sorted(set(stand_ins))
+    found, parts = {}, dataset.rows.each(partial(_cells, judged, sizes, levels))
+    for t, chain in dict.fromkeys(key for part in parts for key in part):
+        stage, pieces = design.stages[t], defaultdict(list)
+        for part in parts:
+            for key, cell in part.get((t, chain), {}).items():
+                pieces[key].append(cell)
+        joined = [
+            Cell(Draw.joined(points), Draw.joined(support), sum(asked))
+            for points, support, asked in (zip(*one, strict=True) for one in pieces.values())
+        ]
+        joined = [cell for cell in joined if cell.points.rows]
+        total = sum(cell.points.masses.sum() for cell in joined)
+        rows = min(sum(cell.points.rows for cell in joined), MOST_ROWS)
+        tolerated = min(_TOLERATED["later" if t else "first"] / math.sqrt(rows or 1), 0.5)
+        each = [_gap(cell, stage, chain, tolerated) for cell in joined]
+        shares = [
+            g.share * c.points.masses.sum() / total for g, c in zip(each, joined, strict=True)
+        ]
+        if sum(shares) >= tolerated:
+            found[t, chain] = Gap(float(sum(shares)), each[int(np.argmax(shares))].reason)
+    return {
+        (t, chain): found[t, judge]
+        for chain, judge in enumerate(stand_ins)
+        for t, stage in enumerate(design.stages)
+        if (t, judge) in found and stage.signs[:, chain].any()
+    }
+
+
+def _stand_ins(design: Design) -> list[int]:
+    """For each chain, the first of the longest chains that ask for the same points as it does."""
+    whom = design.population_weights
+    paths = [
+        (
+            None if whom is None else (whom[:, chain] > 0).tobytes(),
+            design.stages[0].group_of(chain),
+            *(own.tobytes() for s in design.stages if (own := s.signs[:, chain] != 0).any()),
+        )
+        for chain in range(len(design.chains))
+    ]
+    longest: dict[tuple, int] = {}
+    for chain in sorted(range(len(paths)), key=lambda chain: -len(paths[chain])):
+        for length in range(3, len(paths[chain]) + 1):
+            longest.setdefault(paths[chain][:length], chain)
+    return [longest.get(path, chain) for chain, path in enumerate(paths)]
+
+
+def overlap_doubts(design: Design, found: Gaps) -> Iterator[Doubt]:
+    """About each chain's first stage with a gap. Chains that share that gap share the doubt."""
+    sharing = defaultdict(list)
+    for chain in range(len(design.chains)):
+        if stages := sorted(t for t, which in found if which == chain):
+            sharing[stages[0], found[stages[0], chain]].append(chain)
+    for (t, gap), chains in sharing.items():
+        yield Doubt(
+            f"The estimate of {listing(design.chains[chain] for chain in chains)} rests on "
+            f"extrapolation: at stage {t}, {gap.share:.0%} of its counterfactual points lack "
+            f"support, since {gap.reason}. The interval does not show poor overlap. Restrict the "
+            "population, or choose a regime that more rows follow.",
+            design.built_on(chains),
+        )
+
+
+def _gap(cell: Cell, stage: Stage, chain: int, tolerated: float) -> Gap:
+    support = cell.support
+    if not support.rows:
+        return Gap(1.0, "no row follows it, so it is not identified by the data")
+    in_group = stage.group_of(chain) is not None
+    if support.rows < _FEW and (in_group or cell.asked >= _FEW * support.rows):
+        return Gap(1.0, f"it is followed by only {count(support.rows, 'row')}")
+
+    searched: list[int] = []
+    found = []
+    for column, span in zip(stage.columns, spans(stage.columns).values(), strict=True):
+        searched += span if len(span) <= MOST_CODES else []
+        if len(span) > 1 and span.start not in stage.treatments:
+            found.append(_empty_levels(cell, column, slice(span.start, span.stop)))
+    return max([*found, _empty_region(cell, stage, searched, tolerated)])
+
+
+def _empty_levels(cell: Cell, column: Column, at: slice) -> Gap:
+    """The points in the levels of a category that have no row, beyond what chance explains."""
+    points, support = (column.codes(draw.values[:, at]) for draw in cell[:2])
+    shares = np.bincount(points, cell.points.masses, column.width) / cell.points.masses.sum()
+    empty = (np.bincount(support, minlength=column.width) == 0) & (shares > 0)
+    # Chance is judged by half of the rows, since ordinary confounding empties some levels too.
+    excess = shares @ (empty - np.exp(-len(support) * shares / 2))
+    where = f"{count(int(empty.sum()), 'level')} of {column.name!r}"
+    return Gap(max(float(excess), 0.0), f"no comparable row is in {where}")
+
+
+def _empty_region(cell: Cell, stage: Stage, columns: list[int], tolerated: float) -> Gap:
+    points, support, labels = cell.points, cell.support, np.array(stage.labels)[columns].tolist()
+    values = np.vstack([points.values[:, columns], support.values[:, columns]])
+    for at, j in enumerate(columns):
+        # A policy may pile its points on one dose, which no row has exactly.
+        is_dose = j in stage.treatments and j not in stage.discrete
+        if is_dose and (step := _DOSE_STEP * support.values[:, j].std()):
+            middle = np.median(points.values[:, j])
+            values[:, at] = middle + step * np.round((values[:, at] - middle) / step)
+    search = RegionSearch(values, points.masses, support.masses, np.r_[points.units, support.units])
+    region = search.emptiest(tolerated)
+    bounds = [
+        f"{labels[j]!r} equal to {low:.3g}"
+        if low == high
+        else f"{labels[j]!r} from {low:.3g} to {high:.3g}"
+        for j, low, high in region.bounds
+    ]
+    what = " and ".join(bounds) or "their combination of values"
+    return Gap(region.excess, f"hardly any comparable row has {what}")

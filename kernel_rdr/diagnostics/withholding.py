@@ -1,0 +1,60 @@
+"""A design as it would be if some covariates had not been measured."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from kernel_rdr.arrays import Array, changed
+from kernel_rdr.design.dataset import Dataset
+from kernel_rdr.design.design import Design
+from kernel_rdr.design.part import Part
+from kernel_rdr.design.stage import Stage
+from kernel_rdr.errors import InputError, suggestion
+from kernel_rdr.tables.columns import spans
+from kernel_rdr.tables.frames import Name
+
+
+def withheld(dataset: Dataset, names: Sequence[Name]) -> Dataset:
+    """With these columns constant, so that any tuned model still fits the inputs."""
+    stages = dataset.design.stages
+    covariates = {
+        name
+        for stage in stages
+        for name, at in spans(stage.columns).items()
+        if at.start not in stage.treatments and not (stage.groups and at == stage.groups.columns)
+    }
+    if not names:
+        raise InputError("A benchmark needs covariates. Name one or several.")
+    for name in names:
+        if name not in covariates:
+            raise InputError(
+                f"{name!r} is not a covariate that a benchmark can leave out, as a treatment "
+                "and the column of by= are not. "
+                f"{suggestion(name, sorted(covariates, key=str))}"
+            )
+    # A row near the middle of the first of the columns gives the constants.
+    rows = []
+    for stage in stages:
+        first = next((at.start for name, at in spans(stage.columns).items() if name in names), 0)
+        rows.append(stage.inputs[stage.inputs[:, first].argsort()[len(stage.inputs) // 2]])
+    change = partial(_withheld, names, rows)
+    design = Design.of_part(change(dataset.design), dataset.design.question, dataset.design.plan)
+    return Dataset(design, dataset.rows.over(dataset.rows.keep(change)))
+
+
+def _withheld(names: Sequence[Name], rows: Sequence[Array], part: Part) -> Part:
+    return part.replaced(stages=tuple(map(partial(_constant, names), part.stages, rows)))
+
+
+def _constant(names: Sequence[Name], stage: Stage, row: Array) -> Stage:
+    columns = [j for name, at in spans(stage.columns).items() if name in names for j in at]
+    arrays = {id(base): base for base in (stage.inputs, *(at.base for at in stage.points))}
+    for key, base in arrays.items():
+        arrays[key] = base.copy()
+        arrays[key][:, columns] = row[columns]
+    return changed(
+        stage,
+        inputs=arrays[id(stage.inputs)],
+        points=tuple(replace(at, base=arrays[id(at.base)]) for at in stage.points),
+        withheld=tuple(map(str, names)),
+    )

@@ -1,0 +1,1 @@
+"""From what a fit leaves on the rows to standard errors, intervals and tests."""

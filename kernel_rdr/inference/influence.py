@@ -1,0 +1,93 @@
+"""Each row's contribution to the error, added within units and centred within sources."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.design.part import Part
+from kernel_rdr.recursion import Passes
+from kernel_rdr.tables.sample import Source
+
+
+class Influence(NamedTuple):
+    """The contributions of one part of the rows, which splits no cluster.
+
+    Attributes
+    ----------
+    values : for each source, an array of shape (rows of its frame, k)
+    units : for each source, each row's independent unit, or -1 for a row that is not used
+    unit_leverage : list of pairs
+        A row with leverage 1 has no held-out residual, which matters only to a combination of
+        chains that gives it some weight. For each sample, these are the weights of such rows,
+        (m, k), and the largest of all weights, (k,).
+    """
+
+    values: dict[Source, Array]
+    units: dict[Source, Array]
+    unit_leverage: list[tuple[Array, Array]]
+
+    @classmethod
+    def of(cls, plug_ins: Array, part: Part, *repeats: Passes) -> "Influence":
+        """Averaged over the repeats, each of which has its own row of `plug_ins`."""
+        terms = averaged(map(Passes.influence, repeats, plug_ins))
+        return cls.of_terms(part, terms, averaged(passes.weights for passes in repeats))
+
+    @classmethod
+    def of_terms(cls, part: Part, terms: Iterable[Array], weights: Iterable[Array]) -> "Influence":
+        """From the contributions of each sample's rows, and the weights that go with them."""
+        found = cls({}, {}, [])
+        for sample, term, eta in zip(part.samples, terms, weights, strict=True):
+            unknown, size = np.isnan(term), len(sample.source.index)
+            rows = np.flatnonzero(unknown.any(axis=1))
+            found.unit_leverage.append(
+                (eta[rows] * unknown[rows], np.abs(eta).max(axis=0, initial=0))
+            )
+            total = found.values.setdefault(sample.source, np.zeros((size, term.shape[1])))
+            for chain, values in enumerate(np.where(unknown, 0.0, term).T):
+                total[:, chain] += np.bincount(sample.positions, values, size)
+            units = found.units.setdefault(sample.source, np.full(size, -1))
+            units[sample.positions] = sample.units
+        return found
+
+    @property
+    def totals(self) -> Array:
+        """(sources, 1 + k): the number of units, and the sum of the contributions."""
+        units = [np.count_nonzero(np.bincount(own[own >= 0])) for own in self.units.values()]
+        return np.column_stack([units, [rows.sum(axis=0) for rows in self.values.values()]])
+
+    def centred(self, totals: Array) -> "Influence":
+        """With each source's units averaging zero, given the `totals` of all parts."""
+        values = {}
+        for (source, rows), (units, *sums) in zip(self.values.items(), totals, strict=True):
+            labels, parts = self.units[source], np.zeros(len(rows))
+            parts[labels >= 0] = 1 / np.bincount(labels[labels >= 0])[labels[labels >= 0]]
+            values[source] = rows - np.outer(parts, np.array(sums) / units)
+        return self._replace(values=values)
+
+    def by_unit(self) -> Array:
+        """(units, k): the contributions added within each unit. Some rows of it may be zero."""
+        sums = []
+        for source, rows in self.values.items():
+            labels = self.units[source] + 1  # Unused rows make up unit 0.
+            sums.append(np.column_stack([np.bincount(labels, chain) for chain in rows.T]))
+        return np.vstack(sums)
+
+    def series(self, gradient: Array) -> pd.Series:
+        """On the index of the frame, with a first level that names it if there are several."""
+        sources = [source for source in self.values if len(source.index)] or [*self.values][:1]
+        parts = [pd.Series(self.values[s] @ gradient, s.index, name="influence") for s in sources]
+        if len(parts) == 1:
+            return parts[0]
+        names = [source.name for source in sources]
+        keys = names if len(set(names)) == len(names) else list(range(len(names)))
+        flat = [part.set_axis(part.index.to_flat_index()) for part in parts]
+        return pd.concat(flat, keys=keys, names=["sample", "row"])
+
+
+def averaged(sequences: Iterable[Iterable[Array]]) -> Iterator[Array]:
+    """The mean of the first arrays, then of the second, and so on. One alone is not copied."""
+    for first, *others in zip(*sequences, strict=True):
+        yield sum(others, start=first) / (1 + len(others)) if others else first

@@ -1,0 +1,195 @@
+"""Intervals, each built on the scale where its estimate is nearest to normal.
+
+An interval is asked for by z, the number of standard errors that a normal one would reach.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Protocol
+
+import numpy as np
+from scipy.optimize import brentq
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.inference.inference import Inference
+
+_FURTHEST = 8.0  # Beyond this many standard errors, exact tails lose their digits.
+
+
+class Interval(Protocol):
+    def bounds(self, z: float) -> tuple[float, float]: ...
+
+    def score(self, value: float) -> float:
+        """The z at which the interval first holds this value."""
+
+    def log(self) -> "Normal | None":
+        """The logarithm of an estimand that cannot be negative, and otherwise None."""
+        return None
+
+    def moved(self, factor: float, shift: float) -> "Interval":
+        """That of `factor * estimand + shift`."""
+        log = self.log() if factor > 0 and not shift else None
+        return Mapped(
+            self,
+            partial(_affine, factor, shift),
+            partial(_affine, 1 / factor, -shift / factor),
+            log and replace(log, centre=log.centre + math.log(factor)),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Normal(Interval):
+    """`centre` plus or minus z standard errors, by the delta method."""
+
+    inference: Inference
+    centre: float
+    gradient: Array
+
+    @cached_property
+    def error(self) -> float:
+        return self.inference.std_error(self.gradient)
+
+    def bounds(self, z: float) -> tuple[float, float]:
+        return self.centre - z * self.error, self.centre + z * self.error
+
+    def score(self, value: float) -> float:
+        error, distance = self.error, abs(self.centre - value)
+        return distance / error if error else math.inf if distance else 0.0
+
+
+class Affine(Normal):
+    """A constant plus a combination of chains, whose limits and counts of events are known.
+
+    Each side of the normal interval is stretched as the chains' own intervals are on that side. For
+    a difference of two independent risks, that is Newcombe's method.
+    """
+
+    def bounds(self, z: float) -> tuple[float, float]:
+        chains, g = self.inference.chains, self.gradient
+        error = self.error
+        if math.isnan(error) or not chains.few_events(g):
+            return super().bounds(z)
+        reaches = chains.reaches(z)
+        sides = np.linalg.norm(g * np.where(g > 0, reaches, reaches[::-1]), axis=1)
+        if chains.varies[g != 0].any():
+            sides *= error / np.linalg.norm(g * np.maximum(chains.errors, chains.least_errors))
+        lower, upper = (self.centre + sides * [-1, 1]).clip(*self._limits).tolist()
+        return lower, upper
+
+    def score(self, value: float) -> float:
+        if math.isnan(normal := super().score(value)):
+            return normal
+        if not self.inference.chains.few_events(self.gradient):
+            return normal
+
+        def outside(z: float) -> float:
+            lower, upper = self.bounds(z)
+            return max(lower - value, value - upper)
+
+        if outside(0) <= 0:
+            return 0.0
+        return max(_FURTHEST, normal) if outside(_FURTHEST) >= 0 else brentq(outside, 0, _FURTHEST)
+
+    def log(self) -> Normal | None:
+        chains = self.inference.chains
+        centre = self.centre + self.gradient @ (chains.guarded - chains.values)
+        if not centre > 0 or self._limits[0] < -1e-12 * centre:
+            return None
+        return Normal(self.inference, math.log(centre), self.gradient / centre)
+
+    def moved(self, factor: float, shift: float) -> "Affine":
+        return Affine(self.inference, factor * self.centre + shift, factor * self.gradient)
+
+    @property
+    def _limits(self) -> tuple[float, float]:
+        chains, used = self.inference.chains, self.gradient != 0
+        ends = np.sort(self.gradient[used] * np.stack([chains.low, chains.high])[:, used], axis=0)
+        constant = self.centre - self.gradient @ chains.values
+        return constant + ends[0].sum(), constant + ends[1].sum()
+
+
+@dataclass(frozen=True, eq=False)
+class Mapped(Interval):
+    """Another interval through a monotone function."""
+
+    inner: Interval
+    forward: Callable[[float], float]
+    backward: Callable[[float], float]
+    logarithm: Normal | None = None
+
+    def bounds(self, z: float) -> tuple[float, float]:
+        lower, upper = sorted(map(self.forward, self.inner.bounds(z)))
+        return lower, upper
+
+    def score(self, value: float) -> float:
+        return self.inner.score(self.backward(value))
+
+    def log(self) -> Normal | None:
+        return self.logarithm
+
+
+@dataclass(frozen=True, eq=False)
+class LogNormal(Interval):
+    """For a product or a ratio of positive means. With a risk of no events, it reaches zero."""
+
+    logarithm: Normal
+    estimate: float
+
+    def bounds(self, z: float) -> tuple[float, float]:
+        lower, upper = map(exp, self.logarithm.bounds(z))
+        return min(lower, max(self.estimate, 0.0)), max(upper, self.estimate)
+
+    def score(self, value: float) -> float:
+        lower, upper = self.bounds(0)
+        return 0.0 if lower <= value <= upper else self.logarithm.score(log(value))
+
+    def log(self) -> Normal:
+        return self.logarithm
+
+
+@dataclass(frozen=True, eq=False)
+class Fieller(Interval):
+    """The ratios r for which `top - r * bottom` is within z standard errors of zero.
+
+    For an instrument, this is Anderson and Rubin's set. Unless `bottom` is itself over z standard
+    errors from zero, the set reaches infinity on both sides, and the whole line is reported.
+    """
+
+    top: Normal
+    bottom: Normal
+
+    @property
+    def strength(self) -> float:
+        return self.bottom.score(0.0)
+
+    def bounds(self, z: float) -> tuple[float, float]:
+        if not self.strength > z:
+            return (math.nan, math.nan) if math.isnan(self.strength) else (-math.inf, math.inf)
+        # Measured from the estimate, the quadratic keeps its digits.
+        ratio, root = self.top.centre / self.bottom.centre, self.top.inference.root
+        own, bottom = root @ self._less(ratio).gradient, root @ self.bottom.gradient
+        a, b = self.bottom.centre**2 - z * z * bottom @ bottom, z * z * own @ bottom
+        reach = math.sqrt(b * b + a * z * z * own @ own)
+        return float(ratio - (b + reach) / a), float(ratio - (b - reach) / a)
+
+    def score(self, value: float) -> float:
+        return self._less(value).score(0.0)
+
+    def _less(self, ratio: float) -> Normal:
+        top, bottom = self.top, self.bottom
+        centre = top.centre - ratio * bottom.centre
+        return Normal(top.inference, centre, top.gradient - ratio * bottom.gradient)
+
+
+def exp(x: float) -> float:
+    return math.inf if x > 709 else math.exp(x)
+
+
+def log(x: float) -> float:
+    return -math.inf if x <= 0 else math.log(x)
+
+
+def _affine(factor: float, shift: float, x: float) -> float:
+    return factor * x + shift

@@ -1,0 +1,197 @@
+"""A smooth function of the chains, with its gradient and interval, and the arithmetic of these."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import stdtr
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.design.question import Average, Ratio
+from kernel_rdr.errors import InputError
+from kernel_rdr.inference.inference import Inference
+from kernel_rdr.inference.intervals import (
+    Affine,
+    Fieller,
+    Interval,
+    LogNormal,
+    Mapped,
+    Normal,
+    exp,
+    log,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """The numbers behind an `Estimate`.
+
+    Attributes
+    ----------
+    values : array of shape (3,)
+        The doubly robust, plug-in and balancing estimates.
+    gradient : array of shape (k,)
+        In the chains.
+    linear : bool
+        Whether it is a weighted sum of outcomes, with the weights that `gradient` combines.
+    """
+
+    inference: Inference
+    name: str
+    values: Array
+    gradient: Array
+    linear: bool
+    interval: Interval
+
+    @classmethod
+    def combination(
+        cls, inference: Inference, name: str, chains: Array, signs: Array
+    ) -> "Quantity":
+        """Of `chains`, (3, k), with fixed coefficients, (k,)."""
+        values = chains @ signs
+        return cls(inference, name, values, signs, True, Affine(inference, float(values[0]), signs))
+
+    @property
+    def estimate(self) -> float:
+        return float(self.values[0])
+
+    @cached_property
+    def std_error(self) -> float:
+        return self.inference.std_error(self.gradient)
+
+    @property
+    def p_value(self) -> float:
+        return float(2 * stdtr(self.inference.degrees_of_freedom, -self.interval.score(0.0)))
+
+    def conf_int(self, level: float) -> tuple[float, float]:
+        return self.interval.bounds(self.inference.quantile(level))
+
+    def named(self, name: str) -> "Quantity":
+        return replace(self, name=name)
+
+    def weights_for(self, purpose: str) -> Array:
+        """The combination of chains, for a purpose that needs a linear estimand."""
+        if not self.linear:
+            raise InputError(
+                f"{self.name!r} is not a weighted sum of outcomes, so it has no {purpose}. "
+                "Ask for those of its parts."
+            )
+        return self.gradient
+
+
+def average(formula: Average, known: Mapping[str, Quantity]) -> Quantity:
+    """Given the sizes it is a weighted sum of outcomes, so it has weights and a balance."""
+    sizes = [known[name] for name in formula.sets]
+    members = [[known[name] for name in own] for own in formula.sets.values()]
+    means = np.array([np.mean([one.values for one in own], axis=0) for own in members])
+    totals = np.sum([size.values for size in sizes], axis=0)
+    shares = np.array([size.values for size in sizes]) / totals
+    values, gradient = (shares * means).sum(axis=0), np.zeros_like(sizes[0].gradient)
+    for size, own, share, mean in zip(sizes, members, shares[:, 0], means[:, 0], strict=True):
+        gradient += share / len(own) * sum(one.gradient for one in own)
+        gradient += (mean - values[0]) / totals[0] * size.gradient
+    interval = Normal(sizes[0].inference, float(values[0]), gradient)
+    return Quantity(interval.inference, "average", values, gradient, True, interval)
+
+
+def ratio(formula: Ratio, known: Mapping[str, Quantity]) -> Quantity:
+    top, bottom = known[formula.top], known[formula.bottom]
+    if abs(bottom.estimate) <= 1e-9 * bottom.std_error:
+        raise InputError(f"{bottom.name!r} is zero: {formula.if_zero}")
+    sides = (Normal(one.inference, one.estimate, one.gradient) for one in (top, bottom))
+    return replace(operate(top, "/", bottom), interval=Fieller(*sides))
+
+
+def odds(risk: Quantity) -> Quantity:
+    rest = operate(1, "-", risk)
+    if risk.interval.log() is None or rest.interval.log() is None:
+        raise InputError(
+            f"{risk.name!r} is not a risk, so it has no odds. Ask for those of each arm of a "
+            "0/1 outcome, as in result['treated'].odds() / result['control'].odds()."
+        )
+    return operate(risk, "/", rest).named(f"odds({risk.name})")
+
+
+#: Each operator, and its two partial derivatives.
+OPERATORS: dict[str, tuple[np.ufunc, Callable[[float, float], tuple[float, float]]]] = {
+    "+": (np.add, lambda a, b: (1, 1)),
+    "-": (np.subtract, lambda a, b: (1, -1)),
+    "*": (np.multiply, lambda a, b: (b, a)),
+    "/": (np.divide, lambda a, b: (1 / b, -a / b**2)),
+}
+
+
+def operate(left: Quantity | float, symbol: str, right: Quantity | float) -> Quantity:
+    known = next(side for side in (left, right) if isinstance(side, Quantity))
+    a, b = (_lifted(side, known) for side in (left, right))
+    if a.inference is not b.inference:
+        raise InputError(
+            "These estimates come from different fits, so their covariance is unknown. "
+            "Put both estimands in one design, and combine them from its result."
+        )
+    rounding = 1e-9 * np.abs(b.gradient) @ b.inference.chains.event
+    if symbol == "/" and abs(b.estimate) <= rounding:
+        raise InputError(f"Cannot divide by {b.name}, which is zero. Use a difference instead.")
+    if symbol in "+-":
+        linear = a.linear and b.linear
+    else:
+        linear = known.linear and (b is not right or (symbol == "*" and a is not left))
+    operator, partials = OPERATORS[symbol]
+    by_a, by_b = partials(a.estimate, b.estimate)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        values = operator(a.values, b.values)
+    name = f"{bracketed(a.name)} {symbol} {bracketed(b.name)}"
+    gradient = by_a * a.gradient + by_b * b.gradient
+    normal, inference = (float(values[0]), gradient), known.inference
+    interval: Interval = Normal(inference, *normal)
+    if b is not right and by_a:  # With a constant, an interval moves as its estimate does.
+        interval = a.interval.moved(by_a, by_b * b.estimate if symbol in "+-" else 0)
+    elif a is not left and symbol != "/" and by_b:
+        interval = b.interval.moved(by_b, a.estimate if symbol in "+-" else 0)
+    elif symbol in "+-":
+        if isinstance(a.interval, Affine) and isinstance(b.interval, Affine):
+            interval = Affine(inference, *normal)
+    elif (top := a.interval.log()) and (bottom := b.interval.log()):
+        sign = 1 if symbol == "*" else -1
+        logs = top.centre + sign * bottom.centre, top.gradient + sign * bottom.gradient
+        interval = LogNormal(Normal(inference, *logs), float(values[0]))
+    return Quantity(known.inference, name, values, gradient, linear, interval)
+
+
+def logarithm(x: Quantity) -> Quantity:
+    if x.estimate <= 1e-9 * x.std_error or x.estimate <= 0:
+        raise InputError(f"{x.name!r} is not positive, so it has no logarithm. Use a difference.")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        values, gradient = np.log(x.values), x.gradient / x.estimate
+    # A normal interval may reach below zero, where its logarithm would say nothing.
+    chains = x.inference.chains
+    own = not isinstance(x.interval, Normal) or chains.few_events(x.gradient)
+    interval = (
+        Mapped(x.interval, log, exp) if own else Normal(x.inference, float(values[0]), gradient)
+    )
+    return Quantity(x.inference, f"log({x.name})", values, gradient, False, interval)
+
+
+def exponential(x: Quantity) -> Quantity:
+    if math.isinf(exp(x.estimate)):
+        raise InputError(f"exp({x.name}) is too large a number. Rescale the outcome.")
+    values = np.array(list(map(exp, x.values)))
+    interval = Mapped(x.interval, exp, log, Normal(x.inference, x.estimate, x.gradient))
+    return Quantity(x.inference, f"exp({x.name})", values, values[0] * x.gradient, False, interval)
+
+
+def _lifted(side: Quantity | float, like: Quantity) -> Quantity:
+    """A number as an estimate without error."""
+    if isinstance(side, Quantity):
+        return side
+    if not math.isfinite(side):
+        raise InputError(f"Cannot combine an estimate with {side}. Use a finite number.")
+    values, gradient = np.full(3, float(side)), 0 * like.gradient
+    interval = Affine(like.inference, float(side), gradient)
+    return Quantity(like.inference, f"{side}", values, gradient, side == 0, interval)
+
+
+def bracketed(name: str) -> str:
+    return f"({name})" if " " in name else name

@@ -1,0 +1,203 @@
+"""The terms of the default kernel. Each gives its features, its prior and its description."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from kernel_rdr.arrays import changed
+from kernel_rdr.kernels.scaling import TrimmedScaling
+
+COSINES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Some points, (n, d), in the columns' own units."""
+
+    raw: Tensor
+    scaling: TrimmedScaling
+
+    @cached_property
+    def standard(self) -> Tensor:
+        """Standardised, with zero in place of a far value."""
+        return self.scaling(self.raw)
+
+
+class Prior(NamedTuple):
+    """How a term's parameters are tied, and what is believed of them beforehand.
+
+    Terms that name the same `pool` divide one variance among all their linear features. The default
+    is a variance of the term's own. Its logarithm has the mean and standard deviation
+    `log_variance`. Each smooth feature has a lengthscale, unless `one_lengthscale`.
+    """
+
+    pool: Hashable | None = None
+    log_variance: tuple[float, float] = (-2.0, 3.0)
+    one_lengthscale: bool = False
+
+
+class Term:
+    """Features of a stage's columns, which should be of about unit size.
+
+    `smooth` features enter the Matern, where they interact with all others. `linear` features enter
+    the linear kernel, where each has a coefficient. By default they are the same.
+    """
+
+    prior: ClassVar[Prior] = Prior()
+
+    def smooth(self, block: Block) -> Tensor:
+        """Of shape (n, s). The default is none."""
+        return block.raw[:, :0]
+
+    def linear(self, block: Block) -> Tensor:
+        """Of shape (n, p)."""
+        return self.smooth(block)
+
+    def described(self, labels: Sequence[str]) -> str | None:
+        """For the printed result, in the columns' own names and units, if it is worth a mention."""
+        return None
+
+    @property
+    def shown(self) -> Sequence[int]:
+        """The column behind each smooth feature, if each is one column on some scale."""
+        return ()
+
+    def to(self, device: torch.device) -> Self:
+        held = {name: one for name, one in vars(self).items() if isinstance(one, Tensor | Term)}
+        return changed(self, **{name: one.to(device) for name, one in held.items()})
+
+
+@dataclass(frozen=True, eq=False)
+class Plain(Term):
+    """Standardised `columns`. The Matern sees those that are `in_matern`."""
+
+    columns: Sequence[int]
+    in_matern: Sequence[int]
+    prior = Prior("columns")
+
+    def smooth(self, block: Block) -> Tensor:
+        return _chosen(block.standard, self.in_matern)
+
+    def linear(self, block: Block) -> Tensor:
+        return _chosen(block.standard, self.columns)
+
+    @property
+    def shown(self) -> Sequence[int]:
+        return self.in_matern
+
+
+class Category(Plain):
+    """The indicators of one column's levels."""
+
+    prior = Prior(one_lengthscale=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Warp(Term):
+    """A rising map of a standardised column: linear between `knots`, and beyond them."""
+
+    column: int
+    knots: Tensor
+    values: Tensor
+    prior = Prior("warps")
+
+    def smooth(self, block: Block) -> Tensor:
+        x = block.standard[:, self.column, None].contiguous()
+        piece = torch.searchsorted(self.knots[1:-1], x)
+        slopes = self.values.diff() / self.knots.diff()
+        return torch.addcmul(self.values[piece], slopes[piece], x - self.knots[piece])
+
+    def described(self, labels: Sequence[str]) -> str:
+        return f"{labels[self.column]} on a log scale"
+
+    @property
+    def shown(self) -> Sequence[int]:
+        return [self.column]
+
+
+@dataclass(frozen=True, eq=False)
+class Curve(Term):
+    """Cosines of another term's one smooth feature, from `low` to `high`, and constant beyond.
+
+    They give that feature a smooth effect of its own. A Matern in many inputs would need far more
+    rows to learn a sum of such effects.
+    """
+
+    along: Term
+    low: float
+    high: float
+
+    def linear(self, block: Block) -> Tensor:
+        return self.cosines(self.along.smooth(block))
+
+    def cosines(self, x: Tensor) -> Tensor:
+        """From (n, 1) to (n, COSINES). Those of higher frequency have smaller amplitude."""
+        orders = torch.arange(1, COSINES + 1, dtype=x.dtype, device=x.device)
+        angle = (x - self.low) * (math.pi / (self.high - self.low))
+        return (angle.clamp(0, math.pi) * orders).cos() * orders**-1.5
+
+
+@dataclass(frozen=True, eq=False)
+class FarValues(Term):
+    """Whether a column lies beyond each of some `limits`, which sets its far values apart."""
+
+    column: int
+    limits: Sequence[float]
+    prior = Prior("steps")
+
+    def smooth(self, block: Block) -> Tensor:
+        return (
+            2 * (block.raw[:, self.column, None] > block.raw.new_tensor(self.limits)).double() - 1
+        )
+
+    def described(self, labels: Sequence[str]) -> str:
+        return f"the far values of {labels[self.column]} set apart"
+
+
+@dataclass(frozen=True, eq=False)
+class Step(Term):
+    """`1[u > threshold]`, or with a positive `width` the logistic `(u - threshold) / width`.
+
+    `u` is the weighted sum of some columns, in their own units. The first weight is 1.
+    """
+
+    columns: tuple[int, ...]
+    weights: tuple[float, ...]
+    threshold: float
+    width: float = 0.0
+    prior = Prior("steps")
+
+    def position(self, block: Block) -> Tensor:
+        """Return `u`."""
+        if len(self.columns) == 1:
+            return block.raw[:, self.columns[0]]
+        columns, scaling = list(self.columns), block.scaling
+        usual = scaling.centre[columns] + block.standard[:, columns] * scaling.spread[columns]
+        return usual @ usual.new_tensor(self.weights)
+
+    def rise(self, block: Block) -> Tensor:
+        """From 0 to 1, of shape (n,)."""
+        beyond = self.position(block) - self.threshold
+        return torch.sigmoid(beyond / self.width) if self.width else (beyond > 0).double()
+
+    def smooth(self, block: Block) -> Tensor:
+        return 2 * self.rise(block)[:, None] - 1  # This has the spread of a standardised column.
+
+    def described(self, labels: Sequence[str]) -> str:
+        where = labels[self.columns[0]]
+        for j, weight in zip(self.columns[1:], self.weights[1:], strict=True):
+            where += f" {'-' if weight < 0 else '+'} {abs(weight):.3g} * {labels[j]}"
+        # A gradual step's threshold is rounded to about a tenth of its width.
+        digits = -math.floor(math.log10(self.width)) + 1 if self.width else 20
+        return f"a step at {where} > {round(self.threshold, digits):z.12g}"
+
+
+def _chosen(values: Tensor, columns: Sequence[int]) -> Tensor:
+    """These columns, which are in order, without a copy if they lie side by side."""
+    together = len(columns) and columns[-1] - columns[0] == len(columns) - 1
+    return values[:, columns[0] : columns[-1] + 1] if together else values[:, list(columns)]

@@ -1,0 +1,1 @@
+"""Regressions by a scikit-learn estimator."""

@@ -1,0 +1,141 @@
+"""Regressions by any scikit-learn estimator, with the weights of another model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.design.design import Design
+from kernel_rdr.errors import Doubt, InputError
+from kernel_rdr.models.context import Context
+from kernel_rdr.models.kernel.settings import KernelRidge
+from kernel_rdr.models.learner.estimators import (
+    Estimator,
+    Predictions,
+    check_estimator,
+    weight_argument,
+)
+from kernel_rdr.models.model import Model, PerStage, Settings, StageFit
+from kernel_rdr.recursion import PreparedStage, Regression, Weighting
+from kernel_rdr.rows.parts import PerPart, in_memory
+from kernel_rdr.solvers.problem import SolveReport
+
+_ON_DASK = "Use KernelRidge or Linear, or compute() the frame first."
+
+
+@dataclass(frozen=True)
+class LearnerSettings(Settings):
+    """One stage of a `Learner`. On a training set that needs no weights, `weights` is None."""
+
+    estimator: Estimator
+    weights: Settings | None
+
+    def checked(self, context: Context) -> Self:
+        stage = in_memory(context.rows.parts, "Learner", _ON_DASK)
+        if np.ptp(stage.rows.raw_weights):
+            weight_argument(self.estimator)
+        return replace(self, weights=self.weights and self.weights.checked(context))
+
+    def tuned(self, context: Context, response: PerPart[Array]) -> Self:
+        return replace(self, weights=self.weights and self.weights.tuned(context, response))
+
+    def prepare(self, context: Context) -> "LearnerStage":
+        return LearnerStage(
+            context, self.estimator, None if self.weights is None else self.weights.prepare(context)
+        )
+
+    def summary(self, context: Context, regression: Regression, weighting: Weighting) -> StageFit:
+        if self.weights is None:
+            return super().summary(context, regression, weighting)
+        # The weights' model reports as if its representer were the regression too.
+        stand_in = regression._replace(
+            function=weighting.representer or regression.function, solve=weighting.solve
+        )
+        kind = type(self.weights) if weighting.representer else Settings
+        own = kind.summary(self.weights, context, stand_in, weighting)
+        solver = f"{regression.solve.solver} and {weighting.solve.solver}"
+        settings = replace(self, weights=own.settings, open_rank=own.settings.open_rank)
+        report = replace(own.report, solver=solver, penalty=None)
+        return StageFit(settings, report, regression.function, own.representer, own.unidentified)
+
+    def finer(self, context: Context) -> Self | None:
+        finer = self.weights and self.weights.finer(context)
+        return None if finer is None else replace(self, weights=finer)
+
+    @property
+    def holds_out_weights(self) -> bool:
+        return self.weights is not None and self.weights.holds_out_weights
+
+    def without_weights(self) -> Self:
+        return replace(self, weights=None)
+
+
+@dataclass(frozen=True, eq=False)
+class LearnerStage(PreparedStage):
+    """It has no held-out residuals of its own: folds always give them."""
+
+    context: Context
+    estimator: Estimator
+    weights: PreparedStage | None
+
+    def regress(self, response: PerPart[Array]) -> Regression:
+        context, name = self.context, type(self.estimator).__name__
+        stage, values = in_memory(context.rows.parts), in_memory(response)
+        context.start(f"regression by {name}", values.shape[1])
+        function = Predictions.fitted(self.estimator, stage, values, context.draw_seed)
+        residuals = values - function.at(stage.inputs, range(values.shape[1]))
+        generated = stage.by_chain(lambda points, chains, _: function.at(points[:], chains))
+        return Regression(function, generated, residuals, residuals, SolveReport(name))
+
+    def balance(self, weights: PerPart[Array]) -> Weighting:
+        if self.weights is not None:
+            return self.weights.balance(weights)
+        nothing = np.zeros((self.context.size.rows, in_memory(weights).shape[1]))
+        return Weighting(None, nothing, nothing[:0], SolveReport("none"))
+
+
+@dataclass(frozen=True)
+class Learner(Model):
+    """Each stage's regression by a scikit-learn estimator, always out of fold.
+
+    The weights come from a kernel, so there is no propensity model. `fit` uses five folds unless
+    `folds=` says otherwise.
+
+    Parameters
+    ----------
+    estimator : scikit-learn regressor or pipeline, or a list with one for each stage
+        It is cloned for each fit, and any `random_state` that is None is set from the fit's seed. A
+        classifier serves for a response from 0 to 1. It sees the encoded columns as an array, or
+        if it has a `ColumnTransformer`, a frame with the design's own columns.
+    weights : KernelRidge or Linear, optional
+        The model whose weights are used. The default is `KernelRidge()`, tuned on each response.
+    """
+
+    estimator: PerStage[Estimator]
+    weights: Model | None = None
+    folds = 5
+
+    def _checked(self, name: str, value: object) -> object:
+        if name == "estimator":
+            check_estimator(value)
+        elif value is not None and (not isinstance(value, Model) or isinstance(value, Learner)):
+            raise InputError(f"weights={value!r} is not a model. Pass KernelRidge() or Linear().")
+        return value
+
+    def review(self, design: Design) -> list[Doubt]:
+        return self._weights.review(design)
+
+    def split(self, stages: int) -> list[Settings]:
+        pairs = zip(self._by_stage(stages), self._weights.split(stages), strict=True)
+        return [LearnerSettings(own["estimator"], weights) for own, weights in pairs]
+
+    def joined(self, stages: Sequence[Any]) -> Self:
+        return replace(self, weights=self._weights.joined([one.weights for one in stages]))
+
+    @property
+    def _weights(self) -> Model:
+        if isinstance(self.weights, tuple):
+            raise InputError("weights takes one model. Give its own parameters a value a stage.")
+        return self.weights or KernelRidge()

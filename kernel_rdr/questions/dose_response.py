@@ -1,0 +1,146 @@
+"""The design of a continuous treatment that is given once."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kernel_rdr.arrays import Array, Points, changed
+from kernel_rdr.design.design import Design, designed
+from kernel_rdr.design.groups import with_group
+from kernel_rdr.design.part import Part
+from kernel_rdr.design.question import (
+    Axis,
+    Estimand,
+    Question,
+    as_labels,
+    positions,
+)
+from kernel_rdr.design.stage import Stage
+from kernel_rdr.errors import Doubt, InputError, count
+from kernel_rdr.tables.columns import Column, as_numbers
+from kernel_rdr.tables.frames import Name, Names, optional_name
+from kernel_rdr.tables.table import Table, sampling_of
+from kernel_rdr.tables.table_part import TablePart
+
+_DOSES = 11
+_NEARBY = 20  # So many rows should lie within a tenth of the central range of each dose.
+
+
+def dose_response(
+    data: Any,
+    *,
+    outcome: Name,
+    treatment: Name,
+    covariates: Names = (),
+    doses: Any = None,
+    by: Name | None = None,
+    observed: Name | None = None,
+    sample_weight: Name | None = None,
+    cluster: Name | None = None,
+    missing: str = "error",
+) -> Design:
+    """The mean outcome if everyone had each dose: `E E[Y | X, D = dose]`.
+
+    The estimands are `"mean at 400"` for each dose, and `"slope"`, the mean derivative of the
+    outcome in the dose at the doses that were observed. `result.curve()` and `result.plot()` give
+    the curve with a joint band.
+
+    `treatment` is a numeric column. `doses` are the values to ask about, and the default is eleven
+    that span its central 90%. The other parameters are those of `treatment_effect`.
+    """
+    covariates = with_group(covariates, by)
+    roles = {"outcome": [outcome], "treatment": [treatment], "covariates": covariates}
+    [sampling] = sampling_of([data], sample_weight, cluster, missing)
+    table = Table(data, "data", roles, observed=optional_name(observed), **sampling)
+    found = _Doses.of(table, treatment, doses)
+    columns = [*table.described(covariates), Column(treatment)]
+
+    def build(part: TablePart) -> Part:
+        inputs, seen = part.matrix(columns), part.followed[-1]
+        given, at = inputs[:, -1:], [inputs.shape[1] - 1]
+        points: dict[str, Any] = {
+            name: Points(inputs, at, np.array([[dose]])) for dose, name in found.names.items()
+        }
+        # A central difference, which stays within the doses that occur.
+        below, above = ((given + side * found.step).clip(*found.limits) for side in (-1, 1))
+        steepness = 1 / (above - below)[:, 0]
+        points["slope"] = [
+            (steepness, Points(inputs, at, above)),
+            (-steepness, Points(inputs, at, below)),
+        ]
+        rows = part.sample[seen]
+        stage = Stage(Points.among(inputs, seen), points, treatments=at, columns=columns, rows=rows)
+        # Even a dose with few values is not compared level by level.
+        return Part.of([changed(stage, discrete=())], part.numbers(outcome), part.sample)
+
+    means = (Estimand(name, curve="mean", position=dose) for dose, name in found.names.items())
+    observed_doses = "Observed doses", *found.histogram
+    question = Question(
+        f"Mean of {outcome} by dose of {treatment}",
+        [*means, Estimand("slope")],
+        headline="slope",
+        axis=Axis("dose", str(treatment), f"Mean of {outcome}", observed_doses),
+        doubts=found.doubts,
+    )
+    return designed(question, build, table, by=by)
+
+
+class _Doses(NamedTuple):
+    """What is taken from the doses of the whole frame."""
+
+    names: dict[float, str]
+    limits: tuple[float, float]
+    step: float
+    histogram: tuple[Array, Array]
+    doubts: list[Doubt]
+
+    @classmethod
+    def of(cls, table: Table, treatment: Name, doses: Any) -> "_Doses":
+        tally = table.tally([treatment])
+        values = as_numbers(treatment, tally.values[treatment])
+        order = values.argsort()
+        values, rows, weights = values[order], tally.rows[order], tally.weights[order]
+        if len(values) < 3:
+            raise InputError(
+                f"Treatment {treatment!r} has {count(len(values), 'value')}, too few for a curve. "
+                "To compare two levels, use treatment_effect."
+            )
+        low, high = values[np.searchsorted(weights.cumsum() / weights.sum(), [0.05, 0.95])]
+        if low == high:
+            low, high = values[0], values[-1]
+        central = values[(low <= values) & (values <= high)]
+        if doses is None and len(central) <= _DOSES:
+            doses = central
+        elif doses is None:
+            digits = 2 - math.floor(math.log10(high - low))
+            doses = np.linspace(low, high, _DOSES).round(digits).clip(values[0], values[-1])
+        doses = positions("doses", doses)
+        names = {
+            dose: f"mean at {text}" for dose, text in zip(doses, as_labels(doses), strict=True)
+        }
+        shown = np.clip(
+            [doses[0], doses[-1]] + (high - low) * np.array([-0.1, 0.1]), *values[[0, -1]]
+        )
+        histogram = np.histogram(values, 40, tuple(shown), weights=rows)
+        doubts = list(_unsupported(names, values, rows, (high - low) / 10))
+        return cls(names, (values[0], values[-1]), (high - low) / 1000, histogram, doubts)
+
+
+def _unsupported(
+    names: dict[float, str], values: Array, rows: Array, reach: float
+) -> Iterator[Doubt]:
+    for dose, name in names.items():
+        nearby = int(rows[np.abs(values - dose) <= reach].sum())
+        if not values[0] <= dose <= values[-1]:
+            cause = f"it lies outside those in the data, {values[0]:g} to {values[-1]:g}"
+        elif nearby < min(_NEARBY, rows.sum() / 50):
+            cause = f"the data have {count(nearby, 'row')} within {reach:.3g} of it"
+        else:
+            continue
+        yield Doubt(
+            f"The dose of {name!r} has little support: {cause}. The estimate rests on "
+            "extrapolation, which its interval does not show. Choose doses that more rows have.",
+            (name,),
+        )

@@ -1,0 +1,81 @@
+"""The table that a result prints, with its headings and notes."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from kernel_rdr.errors import Doubt, count
+from kernel_rdr.inference.quantity import Quantity
+from kernel_rdr.inference.record import Record
+from kernel_rdr.results.display import Report, number_format, p_phrase
+
+
+def printed(
+    record: Record,
+    model: str,
+    quantities: Mapping[str, Quantity],
+    p_values: Mapping[str, float],
+    doubts: Sequence[Doubt],
+    level: float,
+) -> Report:
+    """`p_values` has that of each of the design's hypotheses."""
+    errors = np.sort([one.std_error for one in quantities.values() if one.std_error > 0])
+    concerned = [None if doubt.estimands is None else set(doubt.estimands) for doubt in doubts]
+    rows = []
+    for name, one in quantities.items():
+        # Rows in very different units, as a mean and a slope are, each have their own digits.
+        spec = number_format(errors[errors.searchsorted(np.nan_to_num(one.std_error) / 100) :][:1])
+        # A doubt names fixed combinations of chains. Any other estimand inherits its chains'.
+        own = [name, *(() if name in record.design.estimands else record.involved(one.gradient))]
+        marks = [
+            f"[{number}]"
+            for number, names in enumerate(concerned, start=1)
+            if names is None or names.intersection(own)
+        ]
+        p_value = one.p_value
+        rows.append(
+            [
+                " ".join([str(name), *marks]),
+                *(format(x, spec) for x in (one.estimate, one.std_error, *one.conf_int(level))),
+                "<0.001" if p_value < 0.001 else f"{p_value:.3f}",
+                *(format(value, spec) for value in one.values[1:]),
+            ]
+        )
+    ends = [f"{50 + side * 50 * level:g}%" for side in (-1, 1)]
+    warned = [f"[{number}] Warning: {one.message}" for number, one in enumerate(doubts, start=1)]
+    return Report(
+        [record.design.title, _method(record, model)],
+        ["", "Estimate", "Std. error", *ends, "p-value", "Plug-in", "Balancing"],
+        rows,
+        [*_notes(record, p_values), *warned],
+    )
+
+
+def _method(record: Record, model: str) -> str:
+    sizes = [f"{fit.report.rows:,}" for fit in record.fits]
+    shown = ", ".join(sizes) if len(set(sizes)) > 1 else sizes[0]
+    shown = f"{sizes[0]} to {sizes[-1]}" if len(set(sizes)) > 6 else shown
+    solvers = ", ".join(dict.fromkeys(fit.report.solver for fit in record.fits))
+    method = f"Doubly robust, by {model} ({solvers}): {count(len(sizes), 'stage')} of {shown} rows"
+    if crossed := record.crossed:
+        repeats = f", {len(crossed.passes)} times" if len(crossed.passes) > 1 else ""
+        method += f", cross-fitted in {crossed.folds} folds{repeats}"
+    return method
+
+
+def _notes(record: Record, p_values: Mapping[str, float]) -> Iterator[str]:
+    design, question = record.design, record.design.question
+    yield from question.notes
+    for hypothesis in question.hypotheses:
+        if hypothesis.shown:
+            yield f"Test that {hypothesis.text}: {p_phrase(p_values[hypothesis.text])}."
+    if question.treatment:
+        yield str(question.treatment)
+    for name, rows in design.incomplete.items():
+        if rows:
+            yield f"Left out of {name} for missing values: {count(rows, 'row')}."
+    # Stages that were tuned together learned the same.
+    for t, fit in enumerate(record.fits[: None if design.tuning_response is None else 1]):
+        if learned := fit.report.learned:
+            rest = f"; and {len(learned) - 4} more" * (len(learned) > 4)
+            yield f"Learned at stage {t}: {'; '.join(learned[:4])}{rest}."

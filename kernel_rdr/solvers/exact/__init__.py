@@ -1,0 +1,1 @@
+"""Solvers with a coefficient for each row."""

@@ -1,0 +1,1 @@
+"""Solvers on a few features, which read the rows in blocks."""

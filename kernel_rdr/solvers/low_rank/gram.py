@@ -1,0 +1,143 @@
+"""Ridge regression on r features, as two passes over the rows and r x r algebra between them.
+
+With `X = S phi(inputs)`, both passes take any part of the rows, given that part's rows of Q.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kernel_rdr.arrays import Array, blocks
+from kernel_rdr.devices import EPS, to_device
+from kernel_rdr.solvers.dual import require_finite
+from kernel_rdr.solvers.half_products import add_lower_gram_
+from kernel_rdr.solvers.held_out import Clusters, by_row, columns_by_ridge, leave_out_low_rank
+from kernel_rdr.solvers.low_rank.landmarks import Whitened
+from kernel_rdr.solvers.problem import Precision, Problem, rounding_level
+
+
+def block_rows(device: torch.device) -> int:
+    return 4096 if device.type == "cpu" else 32_768
+
+
+def sums(features: Whitened, problem: Problem, projected: Tensor) -> Tensor:
+    """The lower half of `X'X`, then `Q'X`, then `projected' X`: (r + q + k, r)."""
+    rank, thin = len(features), torch.cat([problem.trend, projected], dim=1)
+    total = projected.new_zeros(rank + thin.shape[1], rank)
+    for rows in blocks(len(projected), block_rows(problem.device)):
+        # Whitening the sum instead of each block would square the condition number.
+        x = features.dense(problem.inputs[rows])
+        add_lower_gram_(total[:rank], x.mul_(problem.scale[rows]) if problem.weighted else x)
+        total[rank:].addmm_(thin[rows].T, x)
+    return total
+
+
+class Gram:
+    """`matrix = X'P X` and `on_trend = Q'X`, from `squares = X'X`.
+
+    The features were computed to the relative precision `eps`, and then multiplied by a matrix
+    that can magnify rounding by `amplification`.
+    """
+
+    def __init__(
+        self, squares: Tensor, on_trend: Tensor, eps: float = EPS, amplification: float = 1.0
+    ) -> None:
+        require_finite(squares)
+        self.on_trend, self._eps, self._amplification = on_trend, eps, amplification
+        self.cutoff = rounding_level(len(squares), float(squares.trace()))
+        self.matrix = squares - on_trend.T @ on_trend
+
+    @cached_property
+    def spectrum(self) -> tuple[Tensor, Tensor]:
+        return torch.linalg.eigh(self.matrix)
+
+    def factor(self, ridge: float | Array) -> "Root":
+        """One ridge takes a Cholesky factor, and an array of one a response takes `spectrum`."""
+        ridges, least = np.atleast_1d(ridge), float(np.min(ridge))
+        if not np.ndim(ridge) and least > self.cutoff:
+            identity = torch.eye(len(self.matrix), dtype=torch.float64, device=self.matrix.device)
+            lower, failure = torch.linalg.cholesky_ex(self.matrix + least * identity)
+            if not failure:
+                upper = torch.linalg.solve_triangular(lower.T, identity, upper=True)
+                return Root(self.on_trend, upper, None, ridges, self._precision(least, least))
+        values, vectors = self.spectrum
+        shifted = values[:, None] + to_device(ridges, values.device)
+        shifted = shifted.where(shifted > self.cutoff, torch.inf)
+        precision = self._precision(least, float(shifted.min()))
+        return Root(self.on_trend, vectors, shifted.reciprocal(), ridges, precision)
+
+    def _precision(self, ridge: float, least: float) -> Precision:
+        """Whitening amplifies the kernel's rounding, and so does a small `least` eigenvalue."""
+        noise = (
+            self._eps * (abs(float(self.matrix.trace()) + len(self.matrix) * ridge) / least) ** 0.5
+        )
+        return Precision(1e3 * EPS, self.cutoff / least + 10 * (noise + EPS * self._amplification))
+
+
+class Root(NamedTuple):
+    """`R diag(gains_j) R' = (X'P X + ridges_j I)^+`, for the `rotation` R and gains, (r, j).
+
+    Without gains, they are all 1 and R is upper triangular.
+    """
+
+    on_trend: Tensor
+    rotation: Tensor
+    gains: Tensor | None
+    ridges: Array
+    precision: Precision
+
+    def rotated(self, moments: Tensor) -> Tensor:
+        """From `X'P response` to the coefficients on `X R`."""
+        values = self.rotation.T @ moments
+        return values if self.gains is None else self.gains * values
+
+    def hat(self, moments: Tensor) -> "Hat":
+        return Hat(self.on_trend @ self.rotation, self.rotated(moments), self.gains, self.ridges)
+
+
+class Hat(NamedTuple):
+    """What the second pass needs: `Q'X R`, and the fit's coefficients on the columns of `P X R`."""
+
+    on_trend: Tensor
+    coefficients: Tensor
+    gains: Tensor | None
+    ridges: Array
+
+    def residuals(
+        self,
+        features: Callable[[slice | Tensor], Tensor],
+        trend: Tensor,
+        clusters: Clusters | None,
+        projected: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """In sample and held out. `features(rows)` gives those rows of `X R`, to be overwritten."""
+        residuals, block = torch.empty_like(projected), block_rows(trend.device)
+        held_out = torch.empty_like(projected)
+
+        def fitted(rows: slice | Tensor) -> Tensor:
+            x = features(rows)
+            if trend.shape[1]:
+                x.addmm_(trend[rows], self.on_trend, alpha=-1)
+            residuals[rows] = projected[rows] - (self.coefficients.T @ x.T).T
+            return x
+
+        if clusters is None:
+            for span in blocks(len(projected), block):
+                x = fitted(span).square_()
+                leverages = x.sum(dim=1, keepdim=True) if self.gains is None else x @ self.gains
+                leverages += trend[span].square().sum(dim=1, keepdim=True)
+                held_out[span] = by_row(residuals[span], 1 - leverages)
+            return residuals, held_out
+        for j, columns in columns_by_ridge(self.ridges):  # Blocks take a pass for each ridge.
+
+            def root(rows: slice | Tensor, j: int = j) -> Tensor:
+                x = fitted(rows)
+                x = x if self.gains is None else x.mul_(self.gains[:, j].sqrt())
+                return torch.cat([trend[rows], x], dim=1)
+
+            held_out[:, columns] = leave_out_low_rank(residuals, root, clusters, block)[:, columns]
+        return residuals, held_out

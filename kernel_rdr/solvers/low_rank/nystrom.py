@@ -1,0 +1,190 @@
+"""The low-rank solver for any number of rows. It reads rows in blocks and keeps r x r sums."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property, partial
+from numbers import Real
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from kernel_rdr.arrays import Array, Points
+from kernel_rdr.devices import to_host
+from kernel_rdr.errors import InputError
+from kernel_rdr.kernels.matrix import Sections
+from kernel_rdr.rows.parts import PerPart
+from kernel_rdr.solvers.half_products import symmetric, times_upper_
+from kernel_rdr.solvers.low_rank.gram import Gram, Hat, Root, sums
+from kernel_rdr.solvers.low_rank.landmarks import Whitened, candidate_count
+from kernel_rdr.solvers.problem import (
+    Precision,
+    Problem,
+    Representer,
+    Solution,
+    Solver,
+    whole_number,
+)
+
+FIRST_RANK = 250
+
+
+@dataclass(frozen=True)
+class Nystrom(Solver):
+    """The kernel's projection on `rank` landmarks, in O(n rank^2) time and O(n + rank^2) memory.
+
+    Parameters
+    ----------
+    rank : int, optional
+        The default starts at 250 and doubles until the estimates settle.
+    tolerance : float
+        The estimates have settled when a doubling moves none by more than this many standard
+        errors.
+    max_rank : int, optional
+        The rank at which doubling stops, with a warning if the estimates have not settled. The
+        default limits the time: 4,000 up to 250,000 rows, 2,000 up to 2 million, and 1,000 beyond.
+        The default kernel's linear terms come on top of that.
+    seed : int, optional
+        The seed for choosing the landmarks. The default comes from `fit`.
+    """
+
+    rank: int | None = None
+    _: KW_ONLY
+    tolerance: float = 0.2
+    max_rank: int | None = None
+    seed: int | None = None
+    in_parts = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.tolerance, Real) or not self.tolerance > 0:
+            raise InputError(f"tolerance={self.tolerance!r} must be a positive number, as 0.2 is.")
+        whole_number("rank", self.rank)
+        whole_number("max_rank", self.max_rank, least=2)
+        whole_number("seed", self.seed, least=0)
+
+    @property
+    def starting_rank(self) -> int:
+        return self.rank or min(FIRST_RANK, self.rank_limit(rows=0) // 2)
+
+    def rank_limit(self, rows: int) -> int:
+        return self.max_rank or (4000 if rows <= 250_000 else 2000 if rows <= 2_000_000 else 1000)
+
+    def filled(self, seed: int) -> "Nystrom":
+        """Return a copy in which a missing rank or seed is replaced by its default."""
+        return replace(self, rank=self.starting_rank, seed=seed if self.seed is None else self.seed)
+
+    def prepare(self, problem: Problem) -> "LowRankSystem":
+        return LowRankSystem(problem, self.filled(problem.seed))
+
+    def memory(self, rows: int, stages: int) -> float:
+        rank = min(self.starting_rank, rows)
+        pivoting = rank * min(rows, candidate_count(rank))
+        return 8.0 * (pivoting + (6 + 2 * stages) * rank**2 + 16 * stages * rows)
+
+
+class LowRankSystem:
+    """The features and their Gram matrix. Each pass over the rows is done part by part."""
+
+    def __init__(self, problem: Problem, solver: Nystrom) -> None:
+        assert problem.candidates is not None
+        assert solver.seed is not None
+        self.problem, self.rows, self.solver = problem, problem.rows, solver
+        self.features = Whitened(
+            problem.kernel, problem.candidates, solver.starting_rank, solver.seed
+        )
+        self._gram: Gram | None = None
+
+    @property
+    def gram(self) -> Gram:
+        if self._gram is None:
+            self.moments(self.rows.lazily(lambda part: part.trend[:, :0]))
+        assert self._gram is not None
+        return self._gram
+
+    def moments(self, projected: PerPart[Tensor]) -> Tensor:
+        """`X' projected`. The Gram matrix is made once, and that pass gives these moments too."""
+        if self._gram is not None:
+            return self.rows.total(partial(_moments, self.features), projected)
+        total = self.rows.total(partial(sums, self.features), projected)
+        known = len(self.features) + self.problem.trend.shape[1]
+        squares, on_trend = total[:known].tensor_split([len(self.features)])
+        eps = torch.finfo(self.problem.kernel.dtype).eps
+        self._gram = Gram(symmetric(squares), on_trend.clone(), eps, self.features.amplification)
+        return total[known:].T.clone()
+
+    def without_trend(self, values: PerPart[Tensor]) -> tuple[PerPart[Tensor], Tensor]:
+        """`P values`, and `Q' values`."""
+        along = self.rows.total(lambda part, own: part.trend.T @ own, values)
+        return self.rows.lazily(lambda part, own: own - part.trend @ along, values), along
+
+    def representer(self, smooth: Tensor, trend: Tensor) -> Representer:
+        """The weights `P X smooth + Q trend`."""
+        values, _ = self.without_trend(self.rows.keep(partial(_values, self.features, smooth)))
+        weights = self.rows.lazily(lambda part, own: own + part.trend @ trend, values)
+        return Representer(weights, (smooth, trend - self.gram.on_trend @ smooth))
+
+    def factor(self, ridge: float | Array, last: bool = False) -> "LowRankSmoother":
+        """`ridge` is one number, or an array with a ridge for each column of the response."""
+        return LowRankSmoother(self, ridge)
+
+    @property
+    def values(self) -> Tensor:
+        """The eigenvalues of `X'P X`, in rising order."""
+        return self.gram.spectrum[0]
+
+    def degrees_of_freedom(self, ridges: Array) -> Array:
+        """The trace of the hat matrix at each ridge."""
+        gains = cast(Tensor, self.gram.factor(ridges).gains)
+        return self.problem.trend.shape[1] + to_host(self.values @ gains)
+
+    def report(self) -> dict[str, object]:
+        return self.features.report()
+
+
+def _moments(features: Whitened, part: Problem, projected: Tensor) -> Tensor:
+    return features.products(Points(part.inputs), None, part.scale * projected)[1]
+
+
+def _values(features: Whitened, smooth: Tensor, part: Problem) -> Tensor:
+    return part.scale * features.products(Points(part.inputs), smooth, None)[0]
+
+
+class LowRankSmoother:
+    def __init__(self, system: LowRankSystem, ridge: float | Array) -> None:
+        self.system, self.ridge = system, ridge
+
+    @cached_property
+    def root(self) -> Root:
+        return self.system.gram.factor(self.ridge)
+
+    @property
+    def cutoff(self) -> float:
+        return self.system.gram.cutoff
+
+    @property
+    def precision(self) -> Precision:
+        return self.root.precision
+
+    def regress(self, response: PerPart[Tensor]) -> Solution:
+        rows, (projected, along) = self.system.rows, self.system.without_trend(response)
+        moments = self.system.moments(projected)
+        root, features = self.root, self.system.features
+        hat = root.hat(moments)
+        smooth = root.rotation @ hat.coefficients
+        work = partial(_residuals, features.sections, features.whitener @ root.rotation, hat)
+        residuals = rows.unzip(rows.lazily(work, projected))
+        return Solution(smooth, along - root.on_trend @ smooth, *residuals)
+
+    def adjoint(self, coefficients: Tensor, trend: Tensor) -> Representer:
+        rotated = self.root.rotated(coefficients - self.root.on_trend.T @ trend)
+        return self.system.representer(self.root.rotation @ rotated, trend)
+
+
+def _residuals(
+    sections: Sections, rotation: Tensor, hat: Hat, part: Problem, projected: Tensor
+) -> tuple[Tensor, Tensor]:
+    def features(rows: slice | Tensor) -> Tensor:
+        x = sections.dense(part.inputs[rows if isinstance(rows, slice) else to_host(rows)])
+        x = times_upper_(x, rotation) if hat.gains is None else x @ rotation
+        return x.mul_(part.scale[rows]) if part.weighted else x
+
+    return hat.residuals(features, part.trend, part.clusters, projected)

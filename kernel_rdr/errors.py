@@ -15,10 +15,14 @@ class EstimationWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Doubt:
-    """The text of an `EstimationWarning`, and the estimands it concerns (`None` for all)."""
+    """The text of an `EstimationWarning`, and the estimands it concerns (`None` for all).
+
+    If it is `inherited`, it also concerns any formula, such as a ratio, that uses one of them.
+    """
 
     message: str
     estimands: tuple[str, ...] | None = None
+    inherited: bool = True
 
 
 def listing(values: Iterable[object], most: int = 8) -> str:

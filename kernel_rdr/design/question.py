@@ -52,6 +52,7 @@ class Estimand:
     definition : how it follows from the chains. None means that it is the chain of its own name.
     curve, position : the name of the curve that it is a point of, and where it lies on the axis
     risk : whether it is the risk of an event by that position, so that its curve has to rise
+    limits : the least and the greatest outcome, if rare events are all that move it from either
     shown : false for a mere step towards other estimands
     group : the group of `by=`, such as "sex=1". Its definition then reads that group's estimands.
     """
@@ -62,6 +63,7 @@ class Estimand:
     curve: str | None = None
     position: float = 0.0
     risk: bool = False
+    limits: tuple[float, float] | None = None
     shown: bool = True
     group: str | None = None
 
@@ -130,6 +132,8 @@ class Question:
     headline : the estimand to show when none is named. The default is the first contrast.
     axis : needed if any estimand lies on a curve
     notes, doubts : what the printed result says of the design, and what a fit warns of
+    row : what messages call a row of the design
+    if_no_overlap : the remedy that a warning of extrapolation ends with
     """
 
     title: str
@@ -141,6 +145,8 @@ class Question:
     hypotheses: Sequence[Hypothesis] = ()
     notes: Sequence[str] = ()
     doubts: Sequence[Doubt] = ()
+    row: str = "row"
+    if_no_overlap: str = "Restrict the population to the units that have comparable rows."
 
     def __post_init__(self) -> None:
         for name, uses in Counter(one.name for one in self.estimands).items():

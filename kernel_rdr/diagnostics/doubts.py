@@ -1,8 +1,6 @@
 """The reasons to doubt a fit. Each becomes a warning, and a mark in the printed table."""
 
 from collections.abc import Iterator, Mapping
-from functools import partial
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -12,18 +10,15 @@ from kernel_rdr.design.assignment import followers, is_mean, row_labels
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.far_values import Far
 from kernel_rdr.design.part import Part
-from kernel_rdr.design.question import Ratio
+from kernel_rdr.diagnostics.few_units import interval_doubts
 from kernel_rdr.diagnostics.overlap import Gaps, overlap_doubts
 from kernel_rdr.errors import Doubt, count, listing
-from kernel_rdr.inference.intervals import Fieller
 from kernel_rdr.inference.quantity import Quantity
 from kernel_rdr.inference.record import Record
 from kernel_rdr.tables.columns import MOST_CODES, spans
 
-FEW_CLUSTERS = 30
 _FEW_VALUES = 5
 _UNREACHED = 1e-7
-_LONE = 2 / 3  # The share of the squared weights that one cluster may hold.
 
 
 def find_doubts(record: Record, gaps: Gaps, quantities: Mapping[str, Quantity]) -> list[Doubt]:
@@ -36,14 +31,11 @@ def find_doubts(record: Record, gaps: Gaps, quantities: Mapping[str, Quantity]) 
         _table_of_counts,
         _outside_zero_to_one,
         _mostly_zero,
-        _leverage_one,
-        _few_clusters,
-        _lone_clusters,
     )
     found = [doubt for check in checks for doubt in check(record)]
     tuning = [doubt for fit in record.fits for doubt in fit.settings.doubts]
     first = [*record.design.question.doubts, *overlap_doubts(record.design, gaps), *record.doubts]
-    return list(dict.fromkeys([*first, *tuning, *found, *_unbounded(record.design, quantities)]))
+    return list(dict.fromkeys([*first, *tuning, *found, *interval_doubts(record, quantities)]))
 
 
 def unreached(design: Design, unidentified: Array) -> tuple[str, ...]:
@@ -53,15 +45,6 @@ def unreached(design: Design, unidentified: Array) -> tuple[str, ...]:
         for name, combination in design.estimands.items()
         if np.abs(unidentified @ combination).max(initial=0) > _UNREACHED * abs(combination).max()
     )
-
-
-def _unbounded(design: Design, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
-    for name, formula in design.formulas.items():
-        if isinstance(formula, Ratio) and np.isinf(quantities[name].conf_int(0.95)).any():
-            cause = formula.if_weak.format(
-                strength=cast(Fieller, quantities[name].interval).strength
-            )
-            yield Doubt(f"The 95% interval of {name!r} is unbounded, because {cause}", (name,))
 
 
 def _far_values(record: Record) -> Iterator[Doubt]:
@@ -202,48 +185,3 @@ def _outside_zero_to_one(record: Record) -> Iterator[Doubt]:
 
 def _is_binary(part: Part, weights: list[Array]) -> bool:
     return bool(np.isin(part.outcome, (0, 1)).all())
-
-
-def _leverage_one(record: Record) -> Iterator[Doubt]:
-    rows_of = {
-        name: record.inference.unit_leverage_rows(c) for name, c in record.design.estimands.items()
-    }
-    if names := tuple(name for name, rows in rows_of.items() if rows):
-        yield Doubt(
-            f"There is no standard error for {listing(names)}: weight falls on "
-            f"{count(max(rows_of.values()), 'row')} with leverage 1, whose noise the fit cannot "
-            "see. Use a positive penalty, or merge levels that have a single row or cluster.",
-            names,
-        )
-
-
-def _few_clusters(record: Record) -> Iterator[Doubt]:
-    clusters = record.inference.clusters
-    if clusters is not None and clusters < FEW_CLUSTERS:
-        yield Doubt(
-            f"There are only {clusters} clusters. Intervals use a t reference with "
-            f"{count(clusters - 1, 'degree')} of freedom, and are approximate."
-        )
-
-
-def _lone_clusters(record: Record) -> Iterator[Doubt]:
-    """With a single treated cluster, say, the trend absorbs that cluster's own shock."""
-    if record.design.stages[-1].rows.clusters is None:
-        return
-    parts = np.array(record.each(partial(_cluster_shares, record.design.estimands)))
-    lone = parts[:, 0].max(axis=0) > _LONE * parts[:, 1].sum(axis=0)
-    names = [name for name, is_lone in zip(record.design.estimands, lone, strict=True) if is_lone]
-    if names:
-        yield Doubt(
-            f"Most of the weight for {listing(names)} falls in one cluster, whose own shock the "
-            "standard error cannot see, so it may be far too small. Each treatment level needs "
-            "several clusters.",
-            tuple(names),
-        )
-
-
-def _cluster_shares(estimands: Mapping[str, Array], part: Part, weights: list[Array]) -> Array:
-    """(2, estimands): the largest cluster's sum of squared weights, and that of all clusters."""
-    clusters = part.stages[-1].rows.units
-    shares = [np.bincount(clusters, (weights[-1] @ c) ** 2, 1) for c in estimands.values()]
-    return np.array([np.max(shares, axis=1), np.sum(shares, axis=1)])

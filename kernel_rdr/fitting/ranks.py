@@ -67,7 +67,7 @@ def _change(before: Array, influence: PerPart[Array] | None, record: Record) -> 
     removed. Large noise could hide a bias, however, so the noise itself also counts as a move.
     """
     combinations = np.array(list(record.design.estimands.values()))
-    errors = np.array([record.inference.std_error(one) for one in combinations])
+    errors = np.array([record.inference.observed_error(one) for one in combinations])
     moves = np.abs(combinations @ (record.values[0] - before))
     if influence is not None:
         both = record.inference.by_unit(), influence

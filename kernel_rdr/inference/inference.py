@@ -3,18 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import compress
-from numbers import Real
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, fdtrc, stdtrit
+from scipy.special import ndtr
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.dataset import Dataset
-from kernel_rdr.errors import InputError
+from kernel_rdr.inference.heavy_units import HeavyUnits
 from kernel_rdr.inference.influence import Influence
+from kernel_rdr.inference.reference import Reference, quantile
 from kernel_rdr.inference.risks import ChainEstimates, projected
 from kernel_rdr.recursion import Passes
 from kernel_rdr.rows.parts import PerPart
@@ -26,7 +26,7 @@ _NEGLIGIBLE = 1e-7  # Relative size below which a combined weight is rounding.
 
 @dataclass(frozen=True, eq=False)
 class Inference:
-    """Standard errors and quantiles, from what the rows' `Influence` adds up to.
+    """Standard errors, from what the rows' `Influence` adds up to.
 
     Attributes
     ----------
@@ -44,6 +44,7 @@ class Inference:
     chains: ChainEstimates
     dataset: Dataset
     by_row: PerPart[Influence]
+    repeats: Sequence[PerPart[Passes]]
 
     @classmethod
     def of(
@@ -72,62 +73,56 @@ class Inference:
         # An outcome that never varies keeps its standard error of zero, though not its interval.
         unseen = np.sqrt((chains.least_errors**2 - chains.errors**2).clip(min=0)) * chains.varies
         root = np.vstack([root, np.diag(unseen)[unseen > 0]])
-        return cls(np.asfortranarray(root), clusters, unit_leverage, chains, dataset, influence)
+        return cls(
+            np.asfortranarray(root), clusters, unit_leverage, chains, dataset, influence, repeats
+        )
 
-    @property
-    def degrees_of_freedom(self) -> float:
-        """Of the t reference. Without clusters the reference is normal."""
-        return math.inf if self.clusters is None else self.clusters - 1
+    @cached_property
+    def heavy(self) -> HeavyUnits:
+        return HeavyUnits.of(self.dataset, self.repeats, self.by_row)
 
-    def quantile(self, level: float) -> float:
-        """How many standard errors a two-sided interval reaches."""
-        if not isinstance(level, Real) or not 0 < level < 1:
-            raise InputError(f"level={level!r} is not between 0 and 1. For 95%, pass 0.95.")
-        return float(stdtrit(self.degrees_of_freedom, (1 + level) / 2))
+    @cached_property
+    def _sizes(self) -> Array:
+        """A mask of the chains that evaluate no regression, as the size of a cohort does not."""
+        return ~np.any([stage.signs.any(axis=0) for stage in self.dataset.design.stages], axis=0)
 
-    def joint_quantile(self, level: float, gradients: Sequence[Array], seed: int) -> float:
-        """The same for several intervals that hold together, by a Gaussian multiplier bootstrap.
+    def reference(self, gradient: Array) -> Reference:
+        """The standard error and the degrees of freedom of a combination of chains."""
+        pooled = bool(gradient[self._sizes].any())
+        found = Reference.of(self.heavy, gradient, self.observed_error(gradient), pooled)
+        # A borrower's rows may have leverage 1. Any other such row's noise is still unknown.
+        most = found.borrowers if self.clusters is None or not found.borrowers else math.inf
+        if self.unit_leverage_rows(gradient) > most:
+            return Reference(math.nan, math.nan)
+        return found._replace(freedom=min(found.freedom, (self.clusters or math.inf) - 1))
+
+    def factor(self, gradients: Array) -> Array:
+        """(r, m): `factor' factor` is the observed covariance of m combinations, (m, k)."""
+        used = np.flatnonzero(gradients.any(axis=0))  # Most of a panel's estimands use few chains.
+        return self.root[:, used] @ gradients[:, used].T
+
+    def observed_error(self, gradient: Array) -> float:
+        """From the influence values alone, without any that is unknown."""
+        return float(np.linalg.norm(self.factor(gradient[None])))
+
+    def joint_level(self, level: float, gradients: Array, errors: Array, seed: int) -> float:
+        """The level at which several intervals hold together, by a Gaussian multiplier bootstrap.
 
         A sum of the units' influence values with normal multipliers is exactly `N(0, root' root)`,
-        so a draw takes r multipliers, however many units there are. With clusters the draws are
-        multivariate t.
+        so a draw takes few multipliers, however many units there are. A borrowed variance counts
+        as independent of all others.
         """
-        least, generator = self.quantile(level), np.random.default_rng(seed)
-        units = [self.root @ g / error for g in gradients if (error := self.std_error(g)) > 0]
-        if len(units) < 2:
-            return least
-        multipliers = generator.normal(size=(_DRAWS, len(self.root)))
-        largest = np.abs(multipliers @ np.column_stack(units)).max(axis=1)
-        if self.clusters is not None:
-            freedom = self.degrees_of_freedom
-            largest /= np.sqrt(generator.chisquare(freedom, _DRAWS) / freedom)
-        return max(least, float(np.quantile(largest, level)))
-
-    def test(self, values: Array, gradients: Array) -> tuple[float, int, float]:
-        """Wald's test that m estimands are all zero: chi-squared, degrees of freedom and p-value.
-
-        `gradients` is (m, k). With clusters, the reference is Hotelling's.
-        """
-        errors = np.array(list(map(self.std_error, gradients)))
-        if np.isnan(errors).any():
-            return math.nan, len(values), math.nan
-        # A difference that the model fixes at zero is rounding, in both its value and its error.
-        real = errors > _NEGLIGIBLE * np.abs(gradients) @ self.chains.errors
-        if not real.any():
-            return math.nan, 0, math.nan
-        _, sizes, right = np.linalg.svd(self.root @ gradients[real].T / errors[real], False)
-        rank = int((sizes > 1e-6 * sizes[0]).sum())
-        statistic = float(
-            np.square(right[:rank] @ (values[real] / errors[real]) / sizes[:rank]).sum()
-        )
-        if self.clusters is None:
-            return statistic, rank, float(chdtrc(rank, statistic))
-        left = self.clusters - rank
-        return (
-            statistic,
-            rank,
-            float(fdtrc(rank, left, statistic / rank * left / (self.clusters - 1))),
-        )
+        quantile(math.inf, level)
+        if np.count_nonzero(known := errors > 0) < 2:
+            return level
+        observed = self.factor(gradients[known]) / errors[known]
+        borrowed = np.sqrt((1 - np.square(observed).sum(axis=0)).clip(min=0))
+        factor = stacked_factor([observed, np.diag(borrowed)[borrowed > 1e-4]])
+        factor *= np.where(factor.diagonal() < 0, -1, 1)[:, None]  # Whatever the order of the rows.
+        generator = np.random.default_rng(seed)
+        draws = (generator.normal(size=(_DRAWS // 10, len(factor))) @ factor for _ in range(10))
+        largest = np.concatenate([np.abs(some).max(axis=1) for some in draws])
+        return max(level, float(1 - 2 * ndtr(-np.quantile(largest, level))))
 
     def unit_leverage_rows(self, gradient: Array) -> int:
         """Count the weighted rows with leverage 1, which have no leave-one-out residual."""
@@ -136,12 +131,6 @@ class Inference:
             for eta, size in self.unit_leverage
             if len(eta)
         )
-
-    def std_error(self, gradient: Array) -> float:
-        if self.unit_leverage_rows(gradient):
-            return math.nan
-        used = np.flatnonzero(gradient)  # Of a panel's thousands of chains, most estimands use few.
-        return float(np.linalg.norm(self.root[:, used] @ gradient[used]))
 
     def by_unit(self) -> PerPart[Array]:
         return self.dataset.rows.keep(lambda part, own: own.by_unit(), self.by_row)

@@ -75,6 +75,13 @@ class Influence(NamedTuple):
             sums.append(np.column_stack([np.bincount(labels, chain) for chain in rows.T]))
         return np.vstack(sums)
 
+    def of_units(self, source: Source, labels: Array) -> Array:
+        """(len(labels), k): the contributions of these units of a source, which are in order."""
+        rows = np.flatnonzero(np.isin(self.units[source], labels))
+        sums = np.zeros((len(labels), self.values[source].shape[1]))
+        np.add.at(sums, labels.searchsorted(self.units[source][rows]), self.values[source][rows])
+        return sums
+
     def series(self, gradient: Array) -> pd.Series:
         """On the index of the frame, with a first level that names it if there are several."""
         sources = [source for source in self.values if len(source.index)] or [*self.values][:1]

@@ -14,11 +14,16 @@ from scipy.optimize import brentq
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.inference.inference import Inference
+from kernel_rdr.inference.reference import Reference
 
 _FURTHEST = 8.0  # Beyond this many standard errors, exact tails lose their digits.
 
 
 class Interval(Protocol):
+    @property
+    def freedom(self) -> float:
+        """The degrees of freedom of the t distribution that z is a quantile of."""
+
     def bounds(self, z: float) -> tuple[float, float]: ...
 
     def score(self, value: float) -> float:
@@ -48,8 +53,16 @@ class Normal(Interval):
     gradient: Array
 
     @cached_property
+    def reference(self) -> Reference:
+        return self.inference.reference(self.gradient)
+
+    @property
     def error(self) -> float:
-        return self.inference.std_error(self.gradient)
+        return self.reference.error
+
+    @property
+    def freedom(self) -> float:
+        return self.reference.freedom
 
     def bounds(self, z: float) -> tuple[float, float]:
         return self.centre - z * self.error, self.centre + z * self.error
@@ -65,6 +78,12 @@ class Affine(Normal):
     Each side of the normal interval is stretched as the chains' own intervals are on that side. For
     a difference of two independent risks, that is Newcombe's method.
     """
+
+    @property
+    def freedom(self) -> float:
+        """An exact interval already allows for few rows, though not for few clusters."""
+        exact = self.inference.clusters is None and self.inference.chains.few_events(self.gradient)
+        return math.inf if exact else self.reference.freedom
 
     def bounds(self, z: float) -> tuple[float, float]:
         chains, g = self.inference.chains, self.gradient
@@ -119,6 +138,10 @@ class Mapped(Interval):
     backward: Callable[[float], float]
     logarithm: Normal | None = None
 
+    @property
+    def freedom(self) -> float:
+        return self.inner.freedom
+
     def bounds(self, z: float) -> tuple[float, float]:
         lower, upper = sorted(map(self.forward, self.inner.bounds(z)))
         return lower, upper
@@ -136,6 +159,10 @@ class LogNormal(Interval):
 
     logarithm: Normal
     estimate: float
+
+    @property
+    def freedom(self) -> float:
+        return self.logarithm.freedom
 
     def bounds(self, z: float) -> tuple[float, float]:
         lower, upper = map(exp, self.logarithm.bounds(z))
@@ -160,6 +187,14 @@ class Fieller(Interval):
     top: Normal
     bottom: Normal
 
+    @cached_property
+    def _at_estimate(self) -> Normal:
+        return self._less(self.top.centre / self.bottom.centre)
+
+    @property
+    def freedom(self) -> float:
+        return self._at_estimate.freedom
+
     @property
     def strength(self) -> float:
         return self.bottom.score(0.0)
@@ -168,10 +203,10 @@ class Fieller(Interval):
         if not self.strength > z:
             return (math.nan, math.nan) if math.isnan(self.strength) else (-math.inf, math.inf)
         # Measured from the estimate, the quadratic keeps its digits.
-        ratio, root = self.top.centre / self.bottom.centre, self.top.inference.root
-        own, bottom = root @ self._less(ratio).gradient, root @ self.bottom.gradient
-        a, b = self.bottom.centre**2 - z * z * bottom @ bottom, z * z * own @ bottom
-        reach = math.sqrt(b * b + a * z * z * own @ own)
+        ratio, own, bottom = self.top.centre / self.bottom.centre, self._at_estimate, self.bottom
+        shared = own.inference.factor(np.stack([own.gradient, bottom.gradient])).prod(axis=1).sum()
+        a, b = bottom.centre**2 - (z * bottom.error) ** 2, z * z * shared
+        reach = math.sqrt(b * b + a * (z * own.error) ** 2)
         return float(ratio - (b + reach) / a), float(ratio - (b - reach) / a)
 
     def score(self, value: float) -> float:

@@ -1,7 +1,7 @@
 """A smooth function of the chains, with its gradient and interval, and the arithmetic of these."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,6 +22,7 @@ from kernel_rdr.inference.intervals import (
     exp,
     log,
 )
+from kernel_rdr.inference.reference import Reference, quantile
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,15 +59,21 @@ class Quantity:
         return float(self.values[0])
 
     @cached_property
+    def reference(self) -> Reference:
+        if isinstance(self.interval, Normal) and self.interval.gradient is self.gradient:
+            return self.interval.reference
+        return self.inference.reference(self.gradient)
+
+    @property
     def std_error(self) -> float:
-        return self.inference.std_error(self.gradient)
+        return self.reference.error
 
     @property
     def p_value(self) -> float:
-        return float(2 * stdtr(self.inference.degrees_of_freedom, -self.interval.score(0.0)))
+        return float(2 * stdtr(self.interval.freedom, -self.interval.score(0.0)))
 
     def conf_int(self, level: float) -> tuple[float, float]:
-        return self.interval.bounds(self.inference.quantile(level))
+        return self.interval.bounds(quantile(self.interval.freedom, level))
 
     def named(self, name: str) -> "Quantity":
         return replace(self, name=name)
@@ -79,6 +86,15 @@ class Quantity:
                 "Ask for those of its parts."
             )
         return self.gradient
+
+
+def joint_bands(
+    quantities: Sequence[Quantity], level: float, seed: int
+) -> list[tuple[float, float]]:
+    """Intervals that cover all of these at once. Each keeps its own degrees of freedom."""
+    gradients, errors = zip(*((one.gradient, one.std_error) for one in quantities), strict=True)
+    each = quantities[0].inference.joint_level(level, np.array(gradients), np.array(errors), seed)
+    return [one.conf_int(each) for one in quantities]
 
 
 def average(formula: Average, known: Mapping[str, Quantity]) -> Quantity:

@@ -1,8 +1,8 @@
 """Chains that are risks, and what a small count of events does to their intervals.
 
-A risk is a mean of an outcome that has two values. Its variance falls with the risk itself, so a
-study that happens to see few events gets too short a normal interval, and one that sees none gets
-no interval at all.
+A risk is a mean of an outcome that has two values, or whose estimand declares its limits. Its
+variance falls with the risk itself, so a study that happens to see few events gets too short a
+normal interval, and one that sees none gets no interval at all.
 """
 
 from collections.abc import Sequence
@@ -48,13 +48,13 @@ class ChainEstimates:
         cls, dataset: Dataset, repeats: Sequence[PerPart[Passes]], values: Array, errors: Array
     ) -> "ChainEstimates":
         rows = dataset.rows
-        declared = np.isin(
-            np.arange(len(values)), [c for own in dataset.design.risk_curves for c in own]
-        )
+        given = {one.name: one.limits for one in dataset.design.question.estimands if one.limits}
+        limits = np.array([given.get(chain, (0, 1)) for chain in dataset.design.chains]).T
+        declared = np.array([chain in given for chain in dataset.design.chains])
         ends = np.array(rows.each(_extremes))
         low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
         constant = (low == high) & np.isin(low, (0, 1))
-        low, high = np.where(constant | declared, 0, low), np.where(constant | declared, 1, high)
+        low, high = np.where(constant | declared, limits, [low, high])
         strays, signed, *squares = rows.total(partial(_surveyed, low, high), *repeats)
         largest = np.max(squares, axis=0)
         risk = (declared | (strays == 0) & (signed == 0)) & (low < high) & (largest > 0)

@@ -1,6 +1,6 @@
 """The design of a panel in which cohorts adopt a treatment at different times."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +31,6 @@ from kernel_rdr.tables.frames import (
 from kernel_rdr.tables.table import Table, sampling_of
 from kernel_rdr.tables.table_part import TablePart
 
-_FEW_UNITS = 5
 _NEVER = 1e300
 
 
@@ -117,7 +116,7 @@ def difference_in_differences(
         return Part.of([stage], responses, part.sample, whom)
 
     lags = sorted({cell.lag for cell in cells})
-    by_lag = (
+    by_lag = [
         Estimand(
             f"after {text}",
             _average(cell for cell in cells if cell.lag == lag),
@@ -125,8 +124,8 @@ def difference_in_differences(
             position=lag,
         )
         for lag, text in zip(lags, as_labels(lags), strict=True)
-    )
-    early = [cell.name for cell in cells if cell.lag < 0]
+    ]
+    early = [one.name for one in by_lag if one.position < 0]
     labels = f"Time since adoption ({time})", f"Effect on {outcome}"
     question = Question(
         f"Effect of adoption on {outcome}, by differences in differences",
@@ -140,7 +139,8 @@ def difference_in_differences(
         axis=Axis("time_since_adoption", *labels, effects_from_zero=True),
         hypotheses=[Hypothesis("no cohort has an effect before adoption", early)] if early else [],
         notes=[f"Each cohort is compared with {count(cohorts.compared, 'never-treated unit')}."],
-        doubts=list(cohorts.doubts(cells)),
+        doubts=list(cohorts.doubts()),
+        row="unit",
     )
     return designed(question, build, table, by=by)
 
@@ -202,21 +202,12 @@ class _Cohorts(NamedTuple):
                 names = f"cohort {label} at {text}", f"size of cohort {label}"
                 yield _Cell(*names, start, round(times[j] - start, 10), min(j - 1, before), j)
 
-    def doubts(self, cells: Sequence[_Cell]) -> Iterator[Doubt]:
+    def doubts(self) -> Iterator[Doubt]:
         if self.from_the_start:
             yield Doubt(
                 f"{count(self.from_the_start, 'unit')} treated from the first time, with no period "
                 "before adoption, are left out. The estimates are for the other cohorts."
             )
-        for label, (start, size) in zip(
-            as_labels(list(self.sizes)), self.sizes.items(), strict=True
-        ):
-            if size < _FEW_UNITS:
-                yield Doubt(
-                    f"Cohort {label} has only {count(size, 'unit')}, so its intervals are too "
-                    "narrow. Report the averages over cohorts.",
-                    tuple(cell.name for cell in cells if cell.start == start),
-                )
 
 
 def _average(cells: Iterable[_Cell]) -> Average | dict[str, float]:

@@ -131,7 +131,9 @@ def survival(
 
     title = f"Effect of {treatment} on the risk of {event}"
     risks = risk_question(title, list(arms.levels), arms.contrasts, labels, str(time), event)
-    lived = [Estimand(f"rmst {arm}", shown=False) for arm in arms.levels] + [
+    lived = [
+        Estimand(f"rmst {arm}", limits=(0, life.horizons[-1]), shown=False) for arm in arms.levels
+    ] + [
         Estimand(f"rmst {name}", {f"rmst {arm}": sign for arm, sign in signs.items()})
         for name, signs in arms.contrasts.items()
     ]

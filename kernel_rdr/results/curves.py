@@ -10,7 +10,7 @@ import pandas as pd
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.question import Question, in_group
 from kernel_rdr.errors import InputError
-from kernel_rdr.inference.quantity import Quantity
+from kernel_rdr.inference.quantity import Quantity, joint_bands
 from kernel_rdr.inference.record import Record
 from kernel_rdr.results import plots
 
@@ -29,18 +29,9 @@ def curve_table(record: Record, quantities: Mapping[str, Quantity], level: float
     parts = []
     for (curve, group), line in question.curves.items():
         points = [quantities[one.name] for one in line]
-        z = record.inference.joint_quantile(level, [one.gradient for one in points], record.seed)
+        bands = zip(points, joint_bands(points, level, record.seed), strict=True)
         part = pd.DataFrame(
-            [
-                (
-                    one.name,
-                    one.estimate,
-                    one.std_error,
-                    *one.conf_int(level),
-                    *one.interval.bounds(z),
-                )
-                for one in points
-            ],
+            [(q.name, q.estimate, q.std_error, *q.conf_int(level), *band) for q, band in bands],
             columns=["estimand", "estimate", "std_error", *_BANDS],
         )
         part.insert(0, "curve", in_group(curve, group))

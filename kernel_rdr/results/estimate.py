@@ -49,7 +49,7 @@ class Estimate:
 
     @property
     def std_error(self) -> float:
-        """Of `estimate`. NaN if a row with leverage 1 carries weight."""
+        """Of `estimate`. NaN, with a warning, if the noise of some weighted row is unknown."""
         return self._quantity.std_error
 
     @property
@@ -62,12 +62,13 @@ class Estimate:
         """Each row's share of the error, on the input frame's index; zero for an unused row.
 
         Its squares, after adding within clusters, sum to `std_error ** 2`, unless a risk has no
-        events. With two samples the index gains a first level that names the sample.
+        events or a variance is borrowed. With two samples the index gains a first level that names
+        the sample.
         """
         return self._record.inference.influence(self._quantity.gradient)
 
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
-        """A normal interval around `estimate`; with clusters, a t interval.
+        """A t interval around `estimate`, with fewer degrees of freedom if few units carry it.
 
         It is not symmetric for a risk with few events, for a ratio, or for a function of these.
         """
@@ -124,11 +125,7 @@ class Estimate:
         The estimand has to be linear, as a mean or a difference of means is. `level` is that of
         the confidence limits.
         """
-        combination, interval = (
-            self._quantity.weights_for("bound on its bias"),
-            self.conf_int(level),
-        )
-        return Sensitivity(self._record, combination, self.name, self.estimate, interval, level)
+        return Sensitivity(self._record, self._quantity, level)
 
     def _stage(self, stage: int) -> int:
         depth = len(self._record.fits)

@@ -5,32 +5,34 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from kernel_rdr.errors import Doubt, count
+from kernel_rdr.inference.hypotheses import Verdict
 from kernel_rdr.inference.quantity import Quantity
 from kernel_rdr.inference.record import Record
 from kernel_rdr.results.display import Report, number_format, p_phrase
+
+_POWERLESS = "it has no power, since too few units carry it for any data to reject"
 
 
 def printed(
     record: Record,
     model: str,
     quantities: Mapping[str, Quantity],
-    p_values: Mapping[str, float],
+    verdicts: Mapping[str, Verdict],
     doubts: Sequence[Doubt],
     level: float,
 ) -> Report:
-    """`p_values` has that of each of the design's hypotheses."""
+    """`verdicts` has that of each of the design's hypotheses."""
     errors = np.sort([one.std_error for one in quantities.values() if one.std_error > 0])
     concerned = [None if doubt.estimands is None else set(doubt.estimands) for doubt in doubts]
     rows = []
     for name, one in quantities.items():
         # Rows in very different units, as a mean and a slope are, each have their own digits.
         spec = number_format(errors[errors.searchsorted(np.nan_to_num(one.std_error) / 100) :][:1])
-        # A doubt names fixed combinations of chains. Any other estimand inherits its chains'.
-        own = [name, *(() if name in record.design.estimands else record.involved(one.gradient))]
+        chains = () if name in record.design.estimands else record.involved(one.gradient)
         marks = [
             f"[{number}]"
-            for number, names in enumerate(concerned, start=1)
-            if names is None or names.intersection(own)
+            for number, (doubt, names) in enumerate(zip(doubts, concerned, strict=True), start=1)
+            if names is None or name in names or (doubt.inherited and names.intersection(chains))
         ]
         p_value = one.p_value
         rows.append(
@@ -47,7 +49,7 @@ def printed(
         [record.design.title, _method(record, model)],
         ["", "Estimate", "Std. error", *ends, "p-value", "Plug-in", "Balancing"],
         rows,
-        [*_notes(record, p_values), *warned],
+        [*_notes(record, verdicts), *warned],
     )
 
 
@@ -63,17 +65,19 @@ def _method(record: Record, model: str) -> str:
     return method
 
 
-def _notes(record: Record, p_values: Mapping[str, float]) -> Iterator[str]:
+def _notes(record: Record, verdicts: Mapping[str, Verdict]) -> Iterator[str]:
     design, question = record.design, record.design.question
     yield from question.notes
     for hypothesis in question.hypotheses:
         if hypothesis.shown:
-            yield f"Test that {hypothesis.text}: {p_phrase(p_values[hypothesis.text])}."
+            verdict = verdicts[hypothesis.text]
+            found = _POWERLESS if verdict.powerless else p_phrase(verdict.p_value)
+            yield f"Test that {hypothesis.text}: {found}."
     if question.treatment:
         yield str(question.treatment)
     for name, rows in design.incomplete.items():
         if rows:
-            yield f"Left out of {name} for missing values: {count(rows, 'row')}."
+            yield f"Left out of {name} for missing values: {count(rows, question.row)}."
     # Stages that were tuned together learned the same.
     for t, fit in enumerate(record.fits[: None if design.tuning_response is None else 1]):
         if learned := fit.report.learned:

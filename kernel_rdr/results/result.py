@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,7 +23,8 @@ from kernel_rdr.diagnostics.weights import (
     weight_table,
 )
 from kernel_rdr.errors import InputError, suggestion
-from kernel_rdr.inference.quantity import Quantity, average, ratio
+from kernel_rdr.inference.hypotheses import Verdict, tested
+from kernel_rdr.inference.quantity import Quantity, average, joint_bands, ratio
 from kernel_rdr.inference.record import Record
 from kernel_rdr.models.model import Model, StageReport
 from kernel_rdr.results import plots
@@ -114,16 +115,11 @@ class Result(Displayed, Mapping[str, Estimate]):
         """
         if not isinstance(joint, bool | np.bool_):
             raise InputError(f"joint={joint!r} is not True or False. A band covers all estimands.")
-        inference, gradients = (
-            self._record.inference,
-            [q.gradient for q in self._quantities.values()],
-        )
-        reach = (
-            inference.joint_quantile(level, gradients, self._record.seed)
-            if joint
-            else inference.quantile(level)
-        )
-        intervals = [one.interval.bounds(reach) for one in self._quantities.values()]
+        quantities = list(self._quantities.values())
+        if joint:
+            intervals = joint_bands(quantities, level, self._record.seed)
+        else:
+            intervals = [one.conf_int(level) for one in quantities]
         return pd.DataFrame(intervals, pd.Index(list(self), name="estimand"), ["lower", "upper"])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -142,19 +138,22 @@ class Result(Displayed, Mapping[str, Estimate]):
         return curve_table(self._record, self._quantities, level)
 
     def tests(self) -> pd.DataFrame:
-        """Wald tests that the groups of `by=` are equal, and that nothing precedes an adoption.
+        """Tests that the groups of `by=` are equal, and that nothing precedes an adoption.
 
-        There is a row for each `hypothesis`, with `chi_squared, degrees_of_freedom, p_value`.
+        There is a row for each `hypothesis`, with `chi_squared, degrees_of_freedom, p_value`. They
+        hold however few units there are. If there are too few for any data to reject, the p-value
+        is NaN, and the printed result says so.
         """
-        rows = {}
-        for hypothesis, names, equal, _ in self.design.question.hypotheses:
-            both = np.array(
-                [np.r_[q.estimate, q.gradient] for q in map(self._quantities.get, names) if q]
-            )
-            both = both[1:] - both[0] if equal else both
-            rows[hypothesis] = self._record.inference.test(both[:, 0], both[:, 1:])
-        columns = ["chi_squared", "degrees_of_freedom", "p_value"]
-        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="hypothesis"), columns)
+        verdicts, columns = self._verdicts, ["chi_squared", "degrees_of_freedom", "p_value"]
+        rows = [verdict[:3] for verdict in verdicts.values()]
+        return pd.DataFrame(rows, pd.Index(list(verdicts), name="hypothesis"), columns)
+
+    @cached_property
+    def _verdicts(self) -> dict[str, Verdict]:
+        return {
+            text: tested([self._quantities[name] for name in names], equal, self._record.seed)
+            for text, names, equal, _ in self.design.question.hypotheses
+        }
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
         """What the command line's `--json` prints. A number that is not finite becomes None.
@@ -162,12 +161,14 @@ class Result(Displayed, Mapping[str, Estimate]):
         The keys are `version`, `title`, `treatment`, `estimates`, `tests`, `settings`, `stages` and
         `warnings`. `treatment` has the `name` and the `levels` of a treatment that is given once,
         the control first. Each estimand has its `estimate`, `plug_in`, `balancing`, `std_error`,
-        `conf_int` at this level, and `p_value`.
+        `conf_int` at this level, `p_value`, and the `degrees_of_freedom` of these two, which are
+        None for an exact interval.
         """
         record, numbers = self._record, ("estimate", "plug_in", "balancing", "std_error")
         estimates = {
             name: {number: getattr(found, number) for number in numbers}
             | {"conf_int": found.conf_int(level), "p_value": found.p_value}
+            | {"degrees_of_freedom": self._quantities[name].interval.freedom}
             for name, found in self.items()
         }
         settings = {
@@ -281,8 +282,8 @@ def record_of(result: Result) -> Record:
 
 def report_of(result: Result, level: float = 0.95) -> Report:
     """The printed result, with intervals at any level."""
-    doubts = result._doubts  # noqa: SLF001  Only their text is public, as `warnings`.
+    # Only the warnings' text and the tests' numbers are public.
+    doubts, verdicts = result._doubts, result._verdicts  # noqa: SLF001
     quantities = {name: quantity_of(estimate) for name, estimate in result.items()}
-    p_values = result.tests()["p_value"].to_dict()
     model = type(result.model).__name__
-    return printed(record_of(result), model, quantities, p_values, doubts, level)
+    return printed(record_of(result), model, quantities, verdicts, doubts, level)

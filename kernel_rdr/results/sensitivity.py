@@ -25,7 +25,9 @@ from kernel_rdr.design.design import Design
 from kernel_rdr.diagnostics.confounding import covariance, mean_squares, terms_of, weight_changes
 from kernel_rdr.diagnostics.withholding import withheld
 from kernel_rdr.errors import InputError, listing
+from kernel_rdr.inference.quantity import Quantity
 from kernel_rdr.inference.record import Record
+from kernel_rdr.inference.reference import quantile
 from kernel_rdr.models.linear.settings import LinearSettings
 from kernel_rdr.results import plots
 from kernel_rdr.results.display import Displayed, Report, number_format
@@ -56,17 +58,15 @@ class Sensitivity(Displayed):
         The same for moving the interval to zero. It is 0 if the interval holds zero already.
     """
 
-    def __init__(
-        self,
-        record: Record,
-        combination: Array,
-        name: str,
-        estimate: float,
-        interval: tuple[float, float],
-        level: float,
-    ) -> None:
-        _require_a_bound(record, combination, name)
-        self.name, self.estimate, self._interval, self._level = name, estimate, interval, level
+    def __init__(self, record: Record, quantity: Quantity, level: float) -> None:
+        combination, name, estimate = (
+            quantity.weights_for("bound on its bias"),
+            quantity.name,
+            quantity.estimate,
+        )
+        _require_a_bound(record, quantity)
+        self.name, self.estimate, self._interval = name, estimate, quantity.conf_int(level)
+        self._level, self._z = level, quantile(quantity.interval.freedom, level)
         self._record, self._terms = record, terms_of(record, combination)
         self._squares = mean_squares(record, self._terms)
         #: S: the bias for each unit of `|rho| sqrt(c_y c_d / (1 - c_d))`.
@@ -141,7 +141,7 @@ class Sensitivity(Displayed):
         return plots.contours(shares, values, self.name, self.robustness_value, points, ax)
 
     def _at(self, strength: float) -> Bounds:
-        z, bias = self._record.inference.quantile(self._level), strength * self.scale
+        z, bias = self._z, strength * self.scale
         # The interval's ends move with the bounds, and by what the noise in S adds to their errors.
         errors = [
             math.sqrt(g @ self._covariance @ g)
@@ -223,9 +223,10 @@ def _share(f: float) -> float:
     return 2 * f / (math.sqrt(f * f + 4) + f)
 
 
-def _require_a_bound(record: Record, combination: Array, name: str) -> None:
+def _require_a_bound(record: Record, quantity: Quantity) -> None:
+    combination, name = quantity.gradient, quantity.name
     unreached = np.vstack([fit.unidentified for fit in record.fits]) @ combination
-    if math.isnan(record.inference.std_error(combination)) or (np.abs(unreached) > 1e-7).any():
+    if math.isnan(quantity.std_error) or (np.abs(unreached) > 1e-7).any():
         raise InputError(
             f"{name!r} has no standard error, or is not identified, so it has no bound either. "
             "Follow the fit's warning first."

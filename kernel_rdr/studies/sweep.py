@@ -122,7 +122,7 @@ def sweep(
                     "plug_in": plug_in,
                     "balancing": balancing,
                     "estimate": estimate,
-                    "std_error": inference.std_error(gradient),
+                    "std_error": inference.reference(gradient).error,
                     "loo_error": errors[cell],
                     "degrees_of_freedom": freedom[cell],
                     "imbalance": imbalance[own][combination != 0].max(initial=0),

@@ -19,7 +19,7 @@ def risk_question(
 ) -> Question:
     """Each arm's risk and each contrast at each horizon. A chain is named as `"treated at 120"`."""
     risks = [
-        Estimand(f"{arm} at {text}", curve=arm, position=horizon, risk=True)
+        Estimand(f"{arm} at {text}", curve=arm, position=horizon, risk=True, limits=(0, 1))
         for horizon, text in horizons.items()
         for arm in arms
     ]

@@ -1,0 +1,71 @@
+"""An estimate's standard error, and the t distribution that its interval refers to."""
+
+import math
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtridf, stdtrit
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.errors import InputError
+from kernel_rdr.inference.heavy_units import HeavyUnits, Variances
+
+_TOO_FEW = 2.9  # Fewer effective units than three cannot measure their own noise.
+_LARGE_SHARE = 0.1
+_LEAST_LENDERS = 5
+
+
+class Reference(NamedTuple):
+    """`borrowers` counts the units whose variance was taken from the others'."""
+
+    error: float
+    freedom: float
+    borrowers: int = 0
+
+    @classmethod
+    def of(cls, units: HeavyUnits, gradient: Array, observed: float, pooled: bool) -> "Reference":
+        """`observed` is the standard error that the influence values give.
+
+        `pooled` says that the estimate averages several chains by their estimated sizes. A unit
+        that is alone in one of them still shows its noise, as a difference from the others.
+        """
+        variances, population = units.variances(gradient)
+        if math.isinf(variances.units):
+            return cls(observed, math.inf)
+        shares = variances.heavy / variances.total
+        large = (shares > _LARGE_SHARE) & (variances.units < _TOO_FEW)
+        alone = units.alone[:, 1] | units.alone[:, 0] & (not pooled)
+        # A unit that is alone in another group has only a trace of this estimate's weight.
+        borrowing = large | alone & (shares[alone].sum() > _LARGE_SHARE) & (shares > 1e-3)
+        lenders = min(noise.units for noise in units.noise[1:]) - int((large & ~alone).sum())
+        if borrowing.any() and lenders >= _LEAST_LENDERS:
+            seen = float(np.square(units.contributions(gradient)[borrowing]).sum())
+            lent = float(variances.heavy[borrowing].sum())
+            others = variances._replace(heavy=variances.heavy[~borrowing])
+            doubt = lent**2 / (lenders - 1) + others.total**2 / max(others.units - 1, 1)
+            error = math.sqrt(observed**2 + max(lent - seen, 0))
+            return cls(error, variances.total**2 / doubt, int(borrowing.sum()))
+        if (large & units.alone.any(axis=1)).any():
+            return cls(math.nan, math.nan, int(large.sum()))
+        return cls(observed, _freedom(variances, population))
+
+
+def _freedom(variances: Variances, population: Variances) -> float:
+    """Satterthwaite's, less one for the mean, and fewer still where that mean hides some noise.
+
+    A stage's residuals are held out, but the population's rows are measured from their own mean.
+    The interval has to make up for that, and does so by its degrees of freedom.
+    """
+    freedom = max(variances.units - 1, 1)
+    hidden = min(population.total / population.units / variances.total, 0.5)
+    if hidden < 1e-9:
+        return freedom
+    return min(float(stdtridf(0.975, stdtrit(freedom, 0.975) / math.sqrt(1 - hidden))), freedom)
+
+
+def quantile(freedom: float, level: float) -> float:
+    """How many standard errors a two-sided interval reaches."""
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise InputError(f"level={level!r} is not between 0 and 1. For 95%, pass 0.95.")
+    return float(stdtrit(freedom, (1 + level) / 2))

@@ -82,7 +82,7 @@ def recurse(
     return [first, *regressions], weightings
 
 
-class Passes(NamedTuple):
+class RowResults(NamedTuple):
     """What the passes leave on one part of the rows. The parts' estimates add up to the whole's.
 
     `weights` holds `eta_0` to `eta_T`, and the other sequences have an entry for each stage.

@@ -8,7 +8,7 @@ import pytest
 
 import kernel_rdr as rdr
 from kernel_rdr.design.design import designed
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import Estimand, Question
 from kernel_rdr.tables.table import Table
 
@@ -52,7 +52,7 @@ def wide_design(data, features):
 
     def as_part(part):
         stages, outcome, weights = build(part)
-        return Part.of(stages, outcome, part.sample, weights)
+        return DesignPart.of(stages, outcome, part.sample, weights)
 
     table = Table(data, "data", {"covariates": COLUMNS}, sample_weight="w", cluster="g")
     gap = {"wide": 1, "plain": -1}

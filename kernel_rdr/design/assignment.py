@@ -7,7 +7,7 @@ import pandas as pd
 
 from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.design import Design
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.tables.sample import Sample
 
@@ -44,7 +44,7 @@ def is_mean(design: Design, chain: int) -> bool:
     return all(one.min() >= 0 and np.isclose(one.sum(), 1) for one in signs)
 
 
-def followers(part: Part, chain: int) -> Iterator[Array | None]:
+def followers(part: DesignPart, chain: int) -> Iterator[Array | None]:
     """For each stage, a mask of the rows whose treatments so far are those that the chain sets.
 
     A group's chain counts only that group's rows. The mask is None where following has no

@@ -10,7 +10,7 @@ import pandas as pd
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.far_values import Far, far_values
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.rows.graphs import Client
 from kernel_rdr.rows.parts import InMemory, PerPart, Rows, in_memory
@@ -19,7 +19,7 @@ from kernel_rdr.tables.draws import SampleSize
 
 
 @dataclass(frozen=True, eq=False)
-class Dataset:
+class DesignRows:
     """`design` has the columns and the estimands. The rows that count are those of `rows`.
 
     The two differ for a Dask frame, whose design holds a pilot, and for a training set, which
@@ -27,10 +27,10 @@ class Dataset:
     """
 
     design: Design
-    rows: Rows[Part]
+    rows: Rows[DesignPart]
 
     @classmethod
-    def of(cls, design: Design, client: Client | None = None) -> "Dataset":
+    def of(cls, design: Design, client: Client | None = None) -> "DesignRows":
         if design.plan is None:
             return cls(design, InMemory(design))
         rows = design.plan.rows(client)
@@ -72,12 +72,12 @@ class Dataset:
         # A training set may have no row of a small group.
         return self.rows.lazily(lambda part, own: own / np.where(totals, totals, 1), weights)
 
-    def subset(self, masks: PerPart[Sequence[Array]]) -> "Dataset":
+    def subset(self, masks: PerPart[Sequence[Array]]) -> "DesignRows":
         """The rows that `masks` marks, with one mask for each of a part's samples."""
-        return Dataset(self.design, self.rows.over(self.rows.keep(Part.subset, masks)))
+        return DesignRows(self.design, self.rows.over(self.rows.keep(DesignPart.subset, masks)))
 
 
-def _population(size: SampleSize, part: Part) -> Array:
+def _population(size: SampleSize, part: DesignPart) -> Array:
     shares = size.shares(part.population)[:, None]
     if part.population_weights is None:
         return np.broadcast_to(shares, (len(shares), len(part.chains)))

@@ -1,24 +1,25 @@
 """The general design: chains of regressions that share their stages."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from kernel_rdr.arrays import Array, finite_copy
-from kernel_rdr.design.groups import Grouping
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.groups import GroupExpansion
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.plan import Plan
 from kernel_rdr.design.question import Estimand, Question
 from kernel_rdr.design.stage import Stage
-from kernel_rdr.errors import InputError, count, listing, printable, suggestion
-from kernel_rdr.tables.frames import Name
+from kernel_rdr.errors import Doubt, InputError, count, listing, printable, suggestion
+from kernel_rdr.tables.frames import Name, optional_name
 from kernel_rdr.tables.sample import Sample
 from kernel_rdr.tables.table import Table
 
 
-class Design(Part):
+class Design(DesignPart):
     """What to estimate: `E_0 m_1(f_1)`, where `f_t = E_t[m_{t+1}(f_{t+1}) | Z_t]`.
 
     The last regression has `outcome` as its response. A design holds one such *chain* for
@@ -56,7 +57,7 @@ class Design(Part):
         if not isinstance(stages, Sequence) or {type(stage) for stage in stages} != {Stage}:
             raise InputError("stages must be a list of one or more Stage objects, first to last.")
         population = Sample(len(stages[0].points[0])) if population is None else population
-        part = Part.of(stages, outcome, population, population_weights)
+        part = DesignPart.of(stages, outcome, population, population_weights)
         if (weights := part.population_weights) is not None:
             for chain in np.flatnonzero((weights.min(axis=0) < 0) | ~weights.any(axis=0)):
                 raise InputError(
@@ -67,13 +68,13 @@ class Design(Part):
         self._join(part, Question(title, [*map(Estimand, part.chains), *further]), None)
 
     @classmethod
-    def of_part(cls, part: Part, question: Question, plan: Plan | None = None) -> "Design":
+    def of_part(cls, part: DesignPart, question: Question, plan: Plan | None = None) -> "Design":
         """With a `plan`, the rows are in a Dask frame, and `part` holds only its pilot."""
         design = cls.__new__(cls)
         cls._join(design, part, question, plan)
         return design
 
-    def _join(self, part: Part, question: Question, plan: Plan | None) -> None:
+    def _join(self, part: DesignPart, question: Question, plan: Plan | None) -> None:
         vars(self).update(vars(part.replaced()))
         self.question, self.plan, self.title = question, plan, question.title
         places = {chain: j for j, chain in enumerate(self.chains)}
@@ -81,6 +82,8 @@ class Design(Part):
         self.estimands: dict[str, Array] = {}
         #: Each other estimand's definition.
         self.formulas = {one.name: one.definition for one in question.estimands}
+        for chain in places.keys() - self.formulas.keys():
+            raise InputError(f"The question has no estimand for the chain {chain!r}. Add one.")
         for one in question.estimands:
             if (signs := one.signs) is None:
                 continue
@@ -131,7 +134,7 @@ class Design(Part):
 
 
 def designed(
-    question: Question, build: Callable[..., Part], *tables: Table, by: Name | None = None
+    question: Question, build: Callable[..., DesignPart], *tables: Table, by: Name | None = None
 ) -> Design:
     """The last step of every design function.
 
@@ -140,9 +143,26 @@ def designed(
     from variables that the design function worked out beforehand. `by` is among the covariates.
     """
     part = build(*tables)
+    levels = [
+        *optional_name(question.treatment and question.treatment.column.name),
+        *optional_name(by),
+    ]
+    doubts = [doubt for table in tables for doubt in (*table.doubts, *_vanished(table, levels))]
+    question = replace(question, doubts=[*doubts, *question.doubts])
     plan = Plan.of(build, tables, part)
     if by is not None:
-        grouping = Grouping.of(part, by, plan.rows() if plan else None)
+        grouping = GroupExpansion.of(part, by, plan.rows() if plan else None)
         question, part = grouping.question(question, part.chains), grouping(part)
         plan = plan and plan.followed_by(grouping)
     return Design.of_part(part, question, plan)
+
+
+def _vanished(table: Table, columns: Sequence[Name]) -> Iterator[Doubt]:
+    for column in columns:
+        shares = table.dropped(column) if column in table.selection.columns else {}
+        if lost := [level for level, share in shares.items() if share == 1]:
+            yield Doubt(
+                f"Dropping the rows with missing values removed every row in which {column!r} is "
+                f"{listing(lost)}, so no estimate covers them. Leave out the column that they "
+                "lack, or impute it."
+            )

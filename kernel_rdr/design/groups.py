@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from kernel_rdr.arrays import Array, changed
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import (
     Average,
     Estimand,
@@ -17,7 +17,7 @@ from kernel_rdr.design.question import (
     as_labels,
     in_group,
 )
-from kernel_rdr.design.stage import Groups, Stage
+from kernel_rdr.design.stage import Stage, StageGroups
 from kernel_rdr.errors import InputError
 from kernel_rdr.rows.parts import Rows
 from kernel_rdr.tables.columns import MOST_CODES, spans
@@ -38,7 +38,7 @@ def with_group(covariates: Names, by: Name | None) -> list[Name]:
 
 
 @dataclass(frozen=True, eq=False)
-class Grouping:
+class GroupExpansion:
     """The groups of a column: their encoded `values`, (groups, width), and their `labels`.
 
     `present`, (groups, k), says which chains average over anybody in each group.
@@ -50,7 +50,9 @@ class Grouping:
     present: Array
 
     @classmethod
-    def of(cls, part: Part, by: Name, partitions: Rows[Part] | None) -> "Grouping":
+    def of(
+        cls, part: DesignPart, by: Name, partitions: Rows[DesignPart] | None
+    ) -> "GroupExpansion":
         """If `part` is only a pilot, the `partitions` are read for any group that it lacks."""
         values, labels = _levels(part.stages[0], by)
         present = _masses(by, values, part) > 0
@@ -58,7 +60,7 @@ class Grouping:
             present = partitions.total(partial(_masses, by, values)) > 0
         return cls(by, values, labels, present)
 
-    def __call__(self, part: Part) -> Part:
+    def __call__(self, part: DesignPart) -> DesignPart:
         """The part's chains, and then those of each group."""
         (groups, chains), k = np.nonzero(self.present), len(part.chains)
         own = (
@@ -71,7 +73,9 @@ class Grouping:
         return wider.replaced(
             population_weights=np.hstack([weights, members[:, groups] * weights[:, chains]]),
             stages=tuple(
-                changed(stage, groups=Groups(spans(stage.columns)[self.by], self.values, of_chain))
+                changed(
+                    stage, groups=StageGroups(spans(stage.columns)[self.by], self.values, of_chain)
+                )
                 for stage in wider.stages
             ),
         )
@@ -98,7 +102,15 @@ class Grouping:
             if len(names[name]) > 1
         ]
         hypotheses = [*tests, *plain.hypotheses]
-        return replace(plain, estimands=estimands, headline=headline, hypotheses=hypotheses)
+        doubts = [
+            replace(one, estimands=tuple(n for name in own for n in (name, *names[name])))
+            if (own := one.estimands)
+            else one
+            for one in plain.doubts
+        ]
+        return replace(
+            plain, estimands=estimands, headline=headline, hypotheses=hypotheses, doubts=doubts
+        )
 
 
 def copies(
@@ -117,21 +129,22 @@ def copies(
             yield replace(one, definition=definition, group=group)
 
 
-def _members(by: Name, values: Array, part: Part) -> tuple[Array, Array]:
+def _members(by: Name, values: Array, part: DesignPart) -> tuple[Array, Array]:
     """The population's groups, (n, groups), and its weights in each chain, (n, k)."""
     first, weights = part.stages[0], part.population_weights
-    members = Groups(spans(first.columns)[by], values).members(first.points[0].base)
+    members = StageGroups(spans(first.columns)[by], values).members(first.points[0].base)
     return members, np.ones((len(members), len(part.chains))) if weights is None else weights
 
 
-def _masses(by: Name, values: Array, part: Part) -> Array:
+def _masses(by: Name, values: Array, part: DesignPart) -> Array:
     members, weights = _members(by, values, part)
     return members.T @ weights
 
 
 def _levels(stage: Stage, by: Name) -> tuple[Array, list[str]]:
     """Each group's encoded values, (groups, width), and its label."""
-    [column] = [column for column in stage.columns if column.name == by]
+    if (column := next((one for one in stage.columns if one.name == by), None)) is None:
+        raise InputError(f"by={by!r} is not among the stage's columns. Add it, as with_group does.")
     at = spans(stage.columns)[by].start
     levels = column.levels or np.union1d(stage.points[0].base[:, at], stage.inputs[:, at]).tolist()
     if len(levels) > (_MOST_GROUPS if column.levels else MOST_CODES):

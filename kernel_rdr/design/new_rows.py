@@ -25,10 +25,12 @@ def encoded(stage: Stage, data: Any, unread: Sequence[int] = ()) -> tuple[Array,
         return values, pd.RangeIndex(len(values))
     frame, at = open_frame(data, "data"), spans(stage.columns)
     columns = [column for column in stage.columns if at[column.name].start not in unread]
-    check_roles(frame, "data", {"The stage's inputs": [column.name for column in columns]})
+    check_roles(
+        frame, "data", {"The stage's inputs": list(dict.fromkeys(c.source for c in columns))}
+    )
     values = np.zeros((len(frame), len(stage.labels)))
     for column in columns:
-        values[:, at[column.name]] = _encode(column, read_column(frame, column.name))
+        values[:, at[column.name]] = _encode(column, read_column(frame, column.source))
     return values, row_index(frame)
 
 

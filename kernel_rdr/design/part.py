@@ -13,7 +13,7 @@ from kernel_rdr.tables.sample import Sample
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Part:
+class DesignPart:
     """The k chains on some rows. A part splits no cluster, and rows in memory are a single part.
 
     Attributes
@@ -38,7 +38,7 @@ class Part:
         population: Sample,
         population_weights: Any = None,
         tuning_response: Array | None = None,
-    ) -> "Part":
+    ) -> "DesignPart":
         """From arguments as `Design` takes them."""
         named = [stage.given.chains for stage in stages if stage.given.chains != (None,)]
         named += [tuple(one) for one in (outcome, population_weights) if isinstance(one, Mapping)]
@@ -51,7 +51,7 @@ class Part:
             by_chain = ByChain(population_weights, "population_weights", len(population))
             population_weights = by_chain.columns(chains, default=1)
         bound = tuple(stage.bound(chains, population) for stage in stages)
-        part = Part(chains, population, bound, outcome, population_weights, tuning_response)
+        part = DesignPart(chains, population, bound, outcome, population_weights, tuning_response)
         _check_row_counts(part)
         return part
 
@@ -66,11 +66,13 @@ class Part:
         columns = self.outcome if self.outcome.ndim == 2 else self.outcome[:, None]
         return np.broadcast_to(columns, (len(columns), len(self.chains)))
 
-    def replaced(self, **changes: Any) -> "Part":
+    def replaced(self, **changes: Any) -> "DesignPart":
         """A plain part with these fields changed, even if this one is a whole `Design`."""
-        return Part(**{one.name: getattr(self, one.name) for one in fields(Part)} | changes)
+        return DesignPart(
+            **{one.name: getattr(self, one.name) for one in fields(DesignPart)} | changes
+        )
 
-    def subset(self, masks: Sequence[Array]) -> "Part":
+    def subset(self, masks: Sequence[Array]) -> "DesignPart":
         """The rows that `masks` marks, with one mask for each of `samples`."""
         weights, response = self.population_weights, self.tuning_response
         return self.replaced(
@@ -81,7 +83,7 @@ class Part:
             tuning_response=None if response is None else response[masks[1]],
         )
 
-    def with_chains(self, chains: Sequence[int], names: Sequence[str]) -> "Part":
+    def with_chains(self, chains: Sequence[int], names: Sequence[str]) -> "DesignPart":
         """The chains at these positions, which may repeat, under new names."""
         weights = self.population_weights
         return self.replaced(
@@ -91,7 +93,7 @@ class Part:
             population_weights=None if weights is None else weights[:, chains],
         )
 
-    def with_samples(self, change: Callable[[Sample], Sample]) -> "Part":
+    def with_samples(self, change: Callable[[Sample], Sample]) -> "DesignPart":
         stages = tuple(changed(stage, rows=change(stage.rows)) for stage in self.stages)
         return self.replaced(population=change(self.population), stages=stages)
 
@@ -104,7 +106,7 @@ class Part:
         return sum({id(array): array.nbytes for array in arrays if array is not None}.values())
 
 
-def _check_row_counts(part: Part) -> None:
+def _check_row_counts(part: DesignPart) -> None:
     for t, (stage, before) in enumerate(zip(part.stages, part.samples, strict=False)):
         if len(stage.rows) != len(stage.inputs):
             raise InputError(

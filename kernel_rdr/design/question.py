@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from kernel_rdr.arrays import Array, finite_copy
-from kernel_rdr.errors import Doubt, InputError, listing
+from kernel_rdr.errors import Doubt, InputError, listing, suggestion
 from kernel_rdr.tables.columns import Column
 
 
@@ -132,7 +132,7 @@ class Question:
     headline : the estimand to show when none is named. The default is the first contrast.
     axis : needed if any estimand lies on a curve
     notes, doubts : what the printed result says of the design, and what a fit warns of
-    row : what messages call a row of the design
+    own_target : whether the estimates are for one arm or another population, and not for everyone
     if_no_overlap : the remedy that a warning of extrapolation ends with
     """
 
@@ -145,13 +145,19 @@ class Question:
     hypotheses: Sequence[Hypothesis] = ()
     notes: Sequence[str] = ()
     doubts: Sequence[Doubt] = ()
-    row: str = "row"
+    own_target: bool = False
     if_no_overlap: str = "Restrict the population to the units that have comparable rows."
 
     def __post_init__(self) -> None:
         for name, uses in Counter(one.name for one in self.estimands).items():
             if uses > 1:
                 raise InputError(f"Two estimands are named {name!r}. Rename one.")
+        if self.headline is not None and self.headline not in self.shown:
+            raise InputError(
+                f"The headline is no estimand. {suggestion(self.headline, self.shown)}"
+            )
+        if bool(self.curves) != (self.axis is not None):
+            raise InputError("A curve needs both an axis, and estimands that have a place on it.")
 
     @cached_property
     def shown(self) -> list[str]:

@@ -11,11 +11,11 @@ import pandas as pd
 
 from kernel_rdr.arrays import Array, Points, changed, finite_copy, on_host
 from kernel_rdr.errors import InputError, count, listing, suggestion
-from kernel_rdr.tables.columns import Column, is_discrete
+from kernel_rdr.tables.columns import Column, is_discrete, spans
 from kernel_rdr.tables.sample import Sample
 
 
-class Groups(NamedTuple):
+class StageGroups(NamedTuple):
     """The groups of `by=`: their `columns` among a stage's inputs, and each one's `values` there.
 
     `of_chain` has each chain's group, or None for a chain that averages over everyone.
@@ -31,7 +31,7 @@ class Groups(NamedTuple):
         return np.column_stack([(own == values).all(axis=1) for values in self.values])
 
 
-class Given(NamedTuple):
+class UnboundArguments(NamedTuple):
     """What a stage was given that only its design can settle. A chain of None is every chain."""
 
     chains: tuple[Any, ...]
@@ -75,10 +75,10 @@ class Stage:
     signs: Array
     #: For each set of points, None, or an (n_before,) array that multiplies its `signs`.
     by_row: tuple[Array | None, ...]
-    given: Given
+    given: UnboundArguments
     #: (n_before, chains) once the stage is in a design, or None for zero.
     offset: Array | None = None
-    groups: Groups | None = None
+    groups: StageGroups | None = None
     #: Columns that a benchmark has made constant, whose terms a formula leaves out.
     withheld: tuple[str, ...] = ()
 
@@ -111,7 +111,7 @@ class Stage:
             points=sets,
             signs=signs,
             by_row=by_row,
-            given=Given(tuple(by_chain), offset, rows is not None),
+            given=UnboundArguments(tuple(by_chain), offset, rows is not None),
         )
 
     @property
@@ -122,10 +122,10 @@ class Stage:
     @cached_property
     def discrete(self) -> tuple[int, ...]:
         """The treatment columns that have levels, as against doses."""
-        rows = len(self.inputs)
-        return tuple(
-            j for j in self.treatments if is_discrete(len(pd.unique(self.inputs[:, j])), rows)
-        )
+        rows, at = len(self.inputs), spans(self.columns)
+        doses = {at[c.name].start for c in self.columns if c.knots or c.positive is not None}
+        levels = {j: len(pd.unique(self.inputs[:, j])) for j in self.treatments if j not in doses}
+        return tuple(j for j, values in levels.items() if is_discrete(values, rows))
 
     @property
     def terms(self) -> Iterator[tuple[Points, Array]]:
@@ -180,7 +180,7 @@ class Stage:
             ordered,
             rows=self.rows if has_rows else population,
             offset=ordered.offset if offset is None else offset.columns(chains, default=0),
-            given=Given(chains, None, has_rows),
+            given=UnboundArguments(chains, None, has_rows),
         )
 
     def with_chains(self, chains: Sequence[int]) -> "Stage":

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.design import Design
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.inference.influence import Influence, averaged
-from kernel_rdr.inference.record import Record
+from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.models.linear.settings import LinearSettings
-from kernel_rdr.recursion import Passes
+from kernel_rdr.recursion import RowResults
 from kernel_rdr.tables.draws import SampleSize
 
 
@@ -20,6 +21,10 @@ class Term(NamedTuple):
 
     Only the rows of `groups` count, if it is given. A kernel's residuals in sample are too small,
     so its are `held_out`.
+
+    In a panel, the population's rows hold outcomes of their own, and are the treated side of the
+    comparison. They then count with the stage's rows, and `both_sides` has the total sampling
+    weight of the two, and the chain's plug-in estimate, which their residuals are measured from.
     """
 
     stage: int
@@ -27,9 +32,10 @@ class Term(NamedTuple):
     combination: Array
     groups: list[int] | None
     held_out: bool
+    both_sides: tuple[float, float] | None = None
 
 
-def terms_of(record: Record, combination: Array) -> list[Term]:
+def terms_of(record: FitRecord, combination: Array) -> list[Term]:
     """Chains that have the same response at a stage share a term there."""
     found = []
     for t, (stage, fit) in enumerate(zip(record.design.stages, record.fits, strict=True)):
@@ -37,13 +43,34 @@ def terms_of(record: Record, combination: Array) -> list[Term]:
             own = combination * np.isin(np.arange(len(combination)), chains)
             groups = set(map(stage.group_of, chains))
             within = None if None in groups else [g for g in groups if g is not None]
-            found.append(
-                Term(t, chains[0], own, within, not isinstance(fit.settings, LinearSettings))
-            )
+            term = Term(t, chains[0], own, within, not isinstance(fit.settings, LinearSettings))
+            if _has_treated_side(record.design, chains[0]):
+                total = record.rows.total(lambda part, term=term: _rows(term, part)[0].sum())
+                term = term._replace(both_sides=(total, record.values[1, chains[0]]))
+            found.append(term)
     return found
 
 
-def mean_squares(record: Record, terms: Sequence[Term]) -> Array:
+def _has_treated_side(design: Design, chain: int) -> bool:
+    [stage, *later] = design.stages
+    holds_outcomes = stage.offset is not None and bool(stage.signs[:, chain].any())
+    return design.question.own_target and holds_outcomes and not later
+
+
+def _rows(term: Term, part: DesignPart) -> tuple[Array, Array]:
+    """The sampling weights of both sides' rows, and a mask of the population's rows among them."""
+    assert part.population_weights is not None
+    members = part.population_weights @ np.abs(term.combination) > 0
+    return np.r_[part.stages[0].rows.raw_weights, part.population.raw_weights[members]], members
+
+
+def _shares(term: Term, sizes: Sequence[SampleSize], part: DesignPart) -> Array:
+    if term.both_sides is None:
+        return sizes[term.stage + 1].shares(part.stages[term.stage].rows)
+    return _rows(term, part)[0] / term.both_sides[0]
+
+
+def mean_squares(record: FitRecord, terms: Sequence[Term]) -> Array:
     """(terms, 2): `E[e^2]` and `E[alpha^2]`."""
     sizes = record.dataset.sizes
     return record.rows.total(
@@ -54,28 +81,31 @@ def mean_squares(record: Record, terms: Sequence[Term]) -> Array:
     )
 
 
-def weight_changes(record: Record, other: Record, terms: Sequence[Term]) -> Array:
+def weight_changes(record: FitRecord, other: FitRecord, terms: Sequence[Term]) -> Array:
     """(terms,): `E[(alpha - alpha')^2]`, between two fits to the same rows."""
     sizes, own = record.dataset.sizes, len(record.reported)
 
-    def sums(part: Part, *repeats: Passes) -> Array:
+    def sums(part: DesignPart, *repeats: RowResults) -> Array:
         both = (
             list(averaged(p.weights[1:] for p in fit)) for fit in (repeats[:own], repeats[own:])
         )
         changes = [ours - theirs for ours, theirs in zip(*both, strict=True)]
-        shares = [sizes[t + 1].shares(stage.rows) for t, stage in enumerate(part.stages)]
-        return np.array([((changes[t] @ c) ** 2 / shares[t]).sum() for t, _, c, _, _ in terms])
+        moves = [changes[term.stage] @ term.combination for term in terms]
+        shares = (_shares(term, sizes, part) for term in terms)
+        return np.array([(x**2 / s[: len(x)]).sum() for x, s in zip(moves, shares, strict=True)])
 
     return record.rows.total(sums, *record.reported, *other.reported)
 
 
-def covariance(record: Record, combination: Array, terms: Sequence[Term], squares: Array) -> Array:
+def covariance(
+    record: FitRecord, combination: Array, terms: Sequence[Term], squares: Array
+) -> Array:
     """(2, 2): of the estimate and of S. The weights are taken as given."""
     rows, work = record.rows, partial(_influence, terms, record.dataset.sizes, squares)
     both = rows.lazily(work, *record.reported)
     totals = rows.total(lambda part, own: own.totals, both)
 
-    def products(part: Part, of_scale: Influence, of_chains: Influence) -> Array:
+    def products(part: DesignPart, of_scale: Influence, of_chains: Influence) -> Array:
         units = np.column_stack(
             [of_chains.by_unit() @ combination, of_scale.centred(totals).by_unit()]
         )
@@ -85,29 +115,47 @@ def covariance(record: Record, combination: Array, terms: Sequence[Term], square
 
 
 def _by_row(
-    terms: Sequence[Term], sizes: Sequence[SampleSize], part: Part, repeats: Sequence[Passes]
+    terms: Sequence[Term],
+    sizes: Sequence[SampleSize],
+    part: DesignPart,
+    repeats: Sequence[RowResults],
 ) -> Iterator[tuple[Array, Array]]:
     """For each term, the rows' shares, (n,), and their parts of the two mean squares, (2, n)."""
-    weights = list(averaged(passes.weights[1:] for passes in repeats))
-    for t, chain, combination, groups, held_out in terms:
-        stage = part.stages[t]
-        shares = sizes[t + 1].shares(stage.rows)
+    weights = list(averaged(passes.weights for passes in repeats))
+    for term in terms:
+        t, chain, combination, groups, held_out, both_sides = term
+        stage, shares, eta = (
+            part.stages[t],
+            _shares(term, sizes, part),
+            weights[t + 1] @ combination,
+        )
         residuals = [(one.held_out if held_out else one.residuals)[t][:, chain] for one in repeats]
         squares = np.nan_to_num(np.square(residuals).mean(axis=0))
         if groups is not None and stage.groups:
             squares *= stage.groups.members(stage.inputs)[:, groups].any(axis=1)
-        yield shares, np.stack([shares * squares, (weights[t] @ combination) ** 2 / shares])
+        if both_sides is not None:
+            members = _rows(term, part)[1]
+            own = [one.generated[0][members, chain] - both_sides[1] for one in repeats]
+            squares = np.r_[squares, np.square(own).mean(axis=0)]
+            eta = np.r_[eta, weights[0][members] @ combination]
+        yield shares, np.stack([shares * squares, eta**2 / shares])
 
 
 def _influence(
-    terms: Sequence[Term], sizes: Sequence[SampleSize], squares: Array, part: Part, *repeats: Passes
+    terms: Sequence[Term],
+    sizes: Sequence[SampleSize],
+    squares: Array,
+    part: DesignPart,
+    *repeats: RowResults,
 ) -> Influence:
     """Each row's contribution to the error of `S = sum sqrt(E[e^2] E[alpha^2])`."""
     values = [np.zeros((len(sample), 1)) for sample in part.samples]
     each = _by_row(terms, sizes, part, repeats)
     for term, total, (shares, own) in zip(terms, squares, each, strict=True):
         if total.all():
-            values[term.stage + 1][:, 0] += (
-                np.sqrt(total.prod()) / 2 * (1 / total @ own - 2 * shares)
-            )
+            moves = np.sqrt(total.prod()) / 2 * (1 / total @ own - 2 * shares)
+            rows = len(part.stages[term.stage].rows)
+            values[term.stage + 1][:, 0] += moves[:rows]
+            if term.both_sides is not None:
+                values[0][_rows(term, part)[1], 0] += moves[rows:]
     return Influence.of_terms(part, values, values)

@@ -9,19 +9,20 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.design.assignment import followers, is_mean, row_labels
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.far_values import Far
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.diagnostics.few_units import interval_doubts
+from kernel_rdr.diagnostics.fixed_doses import fixed_doses
 from kernel_rdr.diagnostics.overlap import Gaps, overlap_doubts
 from kernel_rdr.errors import Doubt, count, listing
 from kernel_rdr.inference.quantity import Quantity
-from kernel_rdr.inference.record import Record
+from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.tables.columns import MOST_CODES, spans
 
 _FEW_VALUES = 5
 _UNREACHED = 1e-7
 
 
-def find_doubts(record: Record, gaps: Gaps, quantities: Mapping[str, Quantity]) -> list[Doubt]:
+def find_doubts(record: FitRecord, gaps: Gaps, quantities: Mapping[str, Quantity]) -> list[Doubt]:
     checks = (
         _far_values,
         _unidentified,
@@ -34,7 +35,12 @@ def find_doubts(record: Record, gaps: Gaps, quantities: Mapping[str, Quantity]) 
     )
     found = [doubt for check in checks for doubt in check(record)]
     tuning = [doubt for fit in record.fits for doubt in fit.settings.doubts]
-    first = [*record.design.question.doubts, *overlap_doubts(record.design, gaps), *record.doubts]
+    first = [
+        *record.design.question.doubts,
+        *overlap_doubts(record.design, gaps),
+        *fixed_doses(record.design),
+        *record.doubts,
+    ]
     return list(dict.fromkeys([*first, *tuning, *found, *interval_doubts(record, quantities)]))
 
 
@@ -47,7 +53,7 @@ def unreached(design: Design, unidentified: Array) -> tuple[str, ...]:
     )
 
 
-def _far_values(record: Record) -> Iterator[Doubt]:
+def _far_values(record: FitRecord) -> Iterator[Doubt]:
     """Once for each column, at the first stage that has it."""
     found: dict[str, Far] = {}
     for stage, columns in zip(record.design.stages, record.dataset.far, strict=True):
@@ -63,7 +69,7 @@ def _far_values(record: Record) -> Iterator[Doubt]:
         )
 
 
-def _unidentified(record: Record) -> Iterator[Doubt]:
+def _unidentified(record: FitRecord) -> Iterator[Doubt]:
     for t, fit in enumerate(record.fits):
         if names := unreached(record.design, fit.unidentified):
             yield Doubt(
@@ -76,7 +82,7 @@ def _unidentified(record: Record) -> Iterator[Doubt]:
             return
 
 
-def _unseen_categories(record: Record) -> Iterator[Doubt]:
+def _unseen_categories(record: FitRecord) -> Iterator[Doubt]:
     for t, stage in enumerate(record.design.stages):
         for column, span in zip(stage.columns, spans(stage.columns).values(), strict=True):
             if column.levels is None or span.start in stage.treatments:
@@ -92,7 +98,7 @@ def _unseen_categories(record: Record) -> Iterator[Doubt]:
                 )
 
 
-def _numbers_as_categories(record: Record) -> Iterator[Doubt]:
+def _numbers_as_categories(record: FitRecord) -> Iterator[Doubt]:
     """A categorical type is obeyed, but some readers give one to any column that has a word."""
     for column in dict.fromkeys(c for stage in record.design.stages for c in stage.columns):
         levels = pd.Series(column.levels or (), dtype=object)
@@ -104,7 +110,7 @@ def _numbers_as_categories(record: Record) -> Iterator[Doubt]:
             )
 
 
-def _identifiers(record: Record) -> Iterator[Doubt]:
+def _identifiers(record: FitRecord) -> Iterator[Doubt]:
     found = {
         column: size.rows
         for stage, size in zip(record.design.stages, record.dataset.sizes[1:], strict=True)
@@ -119,7 +125,7 @@ def _identifiers(record: Record) -> Iterator[Doubt]:
         )
 
 
-def _table_of_counts(record: Record) -> Iterator[Doubt]:
+def _table_of_counts(record: FitRecord) -> Iterator[Doubt]:
     """Tuning takes each row for one unit, and so smooths a few cells as if they were all noise."""
     design, stage = record.design, record.design.stages[-1]
     if "tuning_rows" not in record.fits[-1].settings.notes or not np.ptp(stage.rows.raw_weights):
@@ -140,7 +146,7 @@ def _table_of_counts(record: Record) -> Iterator[Doubt]:
         )
 
 
-def _mostly_zero(record: Record) -> Iterator[Doubt]:
+def _mostly_zero(record: FitRecord) -> Iterator[Doubt]:
     """A risk has an interval of its own for this. Of any other outcome, the size is unknown."""
     chains = record.inference.chains
     following, seen, anywhere = record.rows.total(_nonzero)
@@ -156,7 +162,7 @@ def _mostly_zero(record: Record) -> Iterator[Doubt]:
             )
 
 
-def _nonzero(part: Part) -> Array:
+def _nonzero(part: DesignPart) -> Array:
     """(3, k): each chain's followers, those with an outcome that is not zero, and all such rows."""
     counts = np.zeros((3, len(part.chains)))
     for chain, nonzero in enumerate(part.outcomes.T != 0):
@@ -166,7 +172,7 @@ def _nonzero(part: Part) -> Array:
     return counts
 
 
-def _outside_zero_to_one(record: Record) -> Iterator[Doubt]:
+def _outside_zero_to_one(record: FitRecord) -> Iterator[Doubt]:
     design = record.design
     outside = [
         chain
@@ -183,5 +189,5 @@ def _outside_zero_to_one(record: Record) -> Iterator[Doubt]:
         )
 
 
-def _is_binary(part: Part, weights: list[Array]) -> bool:
+def _is_binary(part: DesignPart, weights: list[Array]) -> bool:
     return bool(np.isin(part.outcome, (0, 1)).all())

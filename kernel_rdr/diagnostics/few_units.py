@@ -6,22 +6,25 @@ from typing import cast
 
 import numpy as np
 
+from kernel_rdr.arrays import Array
+from kernel_rdr.design.assignment import followers, is_mean
 from kernel_rdr.design.question import Ratio
 from kernel_rdr.errors import Doubt, count, listing
 from kernel_rdr.inference.intervals import Fieller
 from kernel_rdr.inference.quantity import Quantity
-from kernel_rdr.inference.record import Record
+from kernel_rdr.inference.record import FitRecord
 
 _FEW_CLUSTERS = 30
+_SMALL_SIZE = 4
 
 
-def interval_doubts(record: Record, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
+def interval_doubts(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
     shown = {name: quantities[name] for name in record.design.question.shown}
-    for check in (_no_error, _few_clusters, _borrowed, _unbounded):
+    for check in (_no_error, _few_clusters, _borrowed, _extreme_weights, _unbounded):
         yield from check(record, shown)
 
 
-def _no_error(record: Record, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
+def _no_error(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
     unknown = {name: q for name, q in quantities.items() if math.isnan(q.std_error)}
     if not unknown:
         return
@@ -39,7 +42,7 @@ def _no_error(record: Record, quantities: Mapping[str, Quantity]) -> Iterator[Do
     )
 
 
-def _few_clusters(record: Record, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
+def _few_clusters(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
     clusters = record.inference.clusters
     if clusters is not None and clusters < _FEW_CLUSTERS:
         yield Doubt(
@@ -48,11 +51,11 @@ def _few_clusters(record: Record, quantities: Mapping[str, Quantity]) -> Iterato
         )
 
 
-def _borrowed(record: Record, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
+def _borrowed(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
     found = {n: q.reference.borrowers for n, q in quantities.items() if q.std_error >= 0}
     if not (found := {name: units for name, units in found.items() if units}):
         return
-    noun = record.design.question.row if record.inference.clusters is None else "cluster"
+    noun = record.design.population.source.noun if record.inference.clusters is None else "cluster"
     most = max(found.values())
     few = f"one {noun}" if most == 1 else f"{count(most, noun)} or fewer"
     yield Doubt(
@@ -65,7 +68,39 @@ def _borrowed(record: Record, quantities: Mapping[str, Quantity]) -> Iterator[Do
     )
 
 
-def _unbounded(record: Record, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
+def _extreme_weights(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
+    """Large weights of both signs cancel, so that no unit stands out although they say little."""
+    design, found = record.design, {}
+    squares = np.sum(
+        record.each(lambda _, etas: [np.einsum("ij,ij->j", w, w) for w in etas[1:]]), axis=0
+    )
+    for chain in np.flatnonzero(squares.max(axis=0) > 1 / _SMALL_SIZE).tolist():
+        own, t = quantities.get(design.chains[chain]), int(squares[:, chain].argmax())
+        if (
+            own is None
+            or own.reference.borrowers
+            or math.isnan(own.std_error)
+            or not is_mean(design, chain)
+        ):
+            continue
+        masks = record.rows.each(lambda part, c=chain, t=t: _count([*followers(part, c)][t]))
+        if (size := 1 / squares[t, chain]) < max(2, sum(masks) / 5):
+            found[chain] = size
+    if found:
+        yield Doubt(
+            f"The weights of {listing(design.chains[chain] for chain in found)} are extreme: their "
+            f"effective sample size is as low as {min(found.values()):.1f}. The estimate then "
+            "leans on the model more than on the rows, which the interval does not show. Use fewer "
+            f"covariates, or a larger riesz_penalty. {design.question.if_no_overlap}",
+            design.built_on(list(found)),
+        )
+
+
+def _count(mask: Array | None) -> int:
+    return 0 if mask is None else int(mask.sum())
+
+
+def _unbounded(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
     for name, one in quantities.items():
         formula = record.design.formulas.get(name)
         if isinstance(formula, Ratio) and np.isinf(one.conf_int(0.95)).any():

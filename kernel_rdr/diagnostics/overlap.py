@@ -14,9 +14,9 @@ import numpy as np
 
 from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.assignment import assignment, row_labels
-from kernel_rdr.design.dataset import Dataset
+from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.diagnostics.regions import RegionSearch
 from kernel_rdr.errors import Doubt, count, listing
@@ -75,7 +75,7 @@ Cells = dict[tuple[int, int], dict[tuple[int, tuple[float, ...]], Cell]]
 
 
 def _cells(
-    judged: Sequence[int], sizes: Sequence[int], levels: Sequence[Sequence[Array]], part: Part
+    judged: Sequence[int], sizes: Sequence[int], levels: Sequence[Sequence[Array]], part: DesignPart
 ) -> Cells:
     """Only the rows at a level that the stage before asked for pass their points on.
 
@@ -111,7 +111,7 @@ def _distinct(values: Array) -> Array:
     return values[np.unique(row_labels(values), return_index=True)[1]]
 
 
-def gaps(dataset: Dataset) -> Gaps:
+def gaps(dataset: DesignRows) -> Gaps:
     """For each stage and chain that has one."""
     design, sizes = dataset.design, [size.rows for size in dataset.sizes]
     levels = [[_distinct(assignment(s, at)[1]) for at in s.points] for s in design.stages]
@@ -173,8 +173,8 @@ def overlap_doubts(design: Design, found: Gaps) -> Iterator[Doubt]:
         yield Doubt(
             f"The estimate of {listing(design.chains[chain] for chain in chains)} rests on "
             f"extrapolation: at stage {t}, {gap.share:.0%} of its counterfactual points lack "
-            f"support, since {gap.reason}. The interval does not show poor overlap. Restrict the "
-            "population, or choose a regime that more rows follow.",
+            f"support, since {gap.reason}. The interval does not show poor overlap. "
+            + design.question.if_no_overlap,
             design.built_on(chains),
         )
 
@@ -225,4 +225,11 @@ def _empty_region(cell: Cell, stage: Stage, columns: list[int], tolerated: float
         for j, low, high in region.bounds
     ]
     what = " and ".join(bounds) or "their combination of values"
-    return Gap(region.excess, f"hardly any comparable row has {what}")
+    rows = round(region.rows * support.rows)
+    if rows < _FEW:
+        return Gap(region.excess, f"hardly any comparable row has {what}")
+    return Gap(
+        region.excess,
+        f"{region.points:.0%} of them have {what}, but only {region.rows:.1%} of the comparable "
+        f"rows do (about {rows:,})",
+    )

@@ -15,10 +15,15 @@ _FOLDS = 5
 
 
 class Region(NamedTuple):
-    """The share of the points beyond the rows' reach, and any (column, low, high) around it."""
+    """The share of the points beyond the rows' reach, and any (column, low, high) around it.
+
+    `points` and `rows` are the shares of each that it holds.
+    """
 
     excess: float = 0.0
     bounds: tuple[tuple[int, float, float], ...] = ()
+    points: float = 0.0
+    rows: float = 0.0
 
 
 class RegionSearch:
@@ -61,7 +66,12 @@ class RegionSearch:
             [(first, _, _)], inside = start.bounds, self._inside(start)
             second = max(self._interval(j, net * inside) for j in self.columns if j != first)
             box = self._interval(first, net * self._inside(second))
-            yield Region(box.excess, box.bounds + second.bounds), 2 * math.log(d) + 4
+            yield (
+                self._region(
+                    box.excess, box.bounds + second.bounds, self._inside(box) & self._inside(second)
+                ),
+                2 * math.log(d) + 4,
+            )
 
         z = self.values[:, self.columns] - self.values[:, self.columns].mean(axis=0)
         z = (z / z.std(axis=0)).clip(-3, 3)
@@ -72,12 +82,17 @@ class RegionSearch:
         left, right = left[curved], right[curved]  # The square of a 0/1 column adds nothing.
         for features in (z, np.column_stack([z, z[:, left] * z[:, right] / d**0.5])):
             ranks = np.unique(self._score(features), return_inverse=True)[1]
-            yield Region(_greatest_run(np.bincount(ranks, net))[0]), math.log(d)
+            excess, first, last = _greatest_run(np.bincount(ranks, net))
+            yield self._region(excess, (), (first <= ranks) & (ranks <= last)), math.log(d)
 
     def _interval(self, column: int, net: Array) -> Region:
         distinct, ranks = self._ranks[column]
         excess, first, last = _greatest_run(np.bincount(ranks, net))
-        return Region(excess, ((column, distinct[first], distinct[last]),))
+        bounds = ((column, distinct[first], distinct[last]),)
+        return self._region(excess, bounds, (first <= ranks) & (ranks <= last))
+
+    def _region(self, excess: float, bounds: tuple, inside: Array) -> Region:
+        return Region(excess, bounds, float(self.points @ inside), float(self.rows @ inside))
 
     def _inside(self, region: Region) -> Array:
         [(column, low, high)] = region.bounds

@@ -13,14 +13,14 @@ from kernel_rdr.arrays import Array, Points, blocks
 from kernel_rdr.design.assignment import assignment, followers, is_mean
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.far_values import Far, usual
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.diagnostics.overlap import Gap, Gaps
 
 _SKETCH = 2000
 
 
-def weight_sums(part: Part, weights: Sequence[Array]) -> Array:
+def weight_sums(part: DesignPart, weights: Sequence[Array]) -> Array:
     """(k, T, 6): rows, followers, and the sums of w, |w|, w^2 and the negative w's sizes."""
     sums = np.empty((len(part.chains), len(part.stages), 6))
     for chain in range(len(sums)):
@@ -56,7 +56,7 @@ def weight_table(design: Design, parts: Sequence[Array], gaps: Gaps) -> pd.DataF
     return pd.DataFrame(columns)
 
 
-def weight_sketches(part: Part, weights: Sequence[Array], combination: Array) -> list[Array]:
+def weight_sketches(part: DesignPart, weights: Sequence[Array], combination: Array) -> list[Array]:
     """For each stage, (2, m): evenly spaced order statistics, and the rows that each stands for."""
     sketches = []
     for eta in weights[1:]:
@@ -74,33 +74,36 @@ def weight_curves(parts: Sequence[Sequence[Array]]) -> Iterator[tuple[Array, Arr
 
 
 def balance_sums(
-    origins: Sequence[Array], far: Sequence[Sequence[Far]], part: Part, weights: Sequence[Array]
+    origins: Sequence[Array],
+    far: Sequence[Sequence[Far]],
+    part: DesignPart,
+    weights: Sequence[Array],
 ) -> list[Array]:
-    """For each stage, (3 k + 2, d + 1): weighted sums of the inputs less `origins`, and of 1.
+    """For each stage, (3 k + 2, 2 d + 2): sums of the inputs less `origins` under some weights.
 
-    The weights are each chain's target, its own, and its followers' sampling weights; and then
-    all rows' sampling weights, for the inputs and for their squares.
+    The columns are the sums, those of the squares, and those of the weights and of their squares.
+    The weights are each chain's target, its own, and its followers' sampling weights. Then come the
+    sampling weights of all rows, and those of the population's rows that any estimate is for.
     """
     following = list(zip(*(followers(part, c) for c in range(len(part.chains))), strict=True))
-    sums = []
+    sums, first = [], part.stages[0]
+    whom = part.population.raw_weights * (weights[0][:, first.signs.any(axis=0)] > 0).any(axis=1)
     for t, (stage, origin) in enumerate(zip(part.stages, origins, strict=True)):
-        add, rows, raw = (
-            partial(_sums, origin, far[t]),
-            Points(stage.inputs),
-            stage.rows.raw_weights,
-        )
+        add, raw = partial(_sums, origin, far[t]), stage.rows.raw_weights
         target = sum(add(points, weights[t] * c) for points, c in stage.terms)
         plain = np.column_stack([raw if own is None else raw * own for own in following[t]])
-        own = add(rows, np.column_stack([weights[t + 1], plain, raw]))
-        sums.append(np.vstack([target, own, add(rows, raw[:, None], 2)]))
+        own = add(Points(stage.inputs), np.column_stack([weights[t + 1], plain, raw]))
+        population = own[-1:] if t else add(Points(first.points[0].base), whom[:, None])
+        sums.append(np.vstack([target, own, population]))
     return sums
 
 
 def balance_table(
     design: Design, parts: Sequence[Sequence[Array]], combinations: Mapping[str, Array]
 ) -> pd.DataFrame:
-    stages = [_imbalances(np.sum(sums, axis=0)) for sums in zip(*parts, strict=True)]
     rows = []
+    totals = [np.sum(sums, axis=0) for sums in zip(*parts, strict=True)]
+    stages = [_imbalances(sums, _spread(design, t, sums)) for t, sums in enumerate(totals)]
     # A chain that evaluates no function, as a cohort's size, has nothing to balance.
     evaluated = np.any([stage.signs.any(axis=0) for stage in design.stages], axis=0)
     for name, signs in combinations.items():
@@ -112,11 +115,36 @@ def balance_table(
     return pd.DataFrame(rows, columns=["estimand", "stage", "covariate", "before", "after"])
 
 
-def _imbalances(sums: Array) -> tuple[Array, Array]:
+def _spread(design: Design, t: int, sums: Array) -> Array:
+    """The standard deviation that an imbalance is measured in, by the usual convention.
+
+    That is the target's own, if the target is one arm or another population, and otherwise the
+    root of the arms' mean variance. Without arms, or where those are zero, it is that of all rows.
+    """
+    stage, k = design.stages[t], len(design.chains)
+    everyone = _variance(sums[-2], unbiased=False)
+    found = everyone
+    if t == 0 and design.question.own_target:
+        found = _variance(sums[-1])
+    elif stage.discrete and (design.question.treatment or len(design.stages) == 1):
+        chains = [c for c in range(k) if stage.signs[:, c].any() and stage.group_of(c) is None]
+        arms = np.unique(sums[2 * k : 3 * k][chains], axis=0)
+        found = np.mean([_variance(arm) for arm in arms], axis=0)
+    return np.sqrt(np.where(found > 1e-12 * everyone, found, everyone))
+
+
+def _variance(sums: Array, unbiased: bool = True) -> Array:
+    (first, second), (total, squares) = np.split(sums[:-2], 2), sums[-2:]
+    if total**2 <= squares * (1 + 1e-9):  # One row, or none.
+        return 0 * first
+    variance = (second / total - (first / total) ** 2).clip(min=0)
+    return variance / (1 - unbiased * squares / total**2)
+
+
+def _imbalances(sums: Array, spread: Array) -> tuple[Array, Array]:
     """(2, k, d), before and after, from one stage's `balance_sums`; and the columns that vary."""
-    target, weighted, plain = np.split(sums[:-2], 3)
-    mean, square = sums[-2:, :-1] / sums[-2:, -1:]
-    spread = np.sqrt((square - mean**2).clip(min=0))
+    sums = sums[:, [*range(len(spread)), -2]]
+    (target, weighted, plain), mean = np.split(sums[:-2], 3), sums[-2, :-1] / sums[-2, -1]
     with np.errstate(divide="ignore", invalid="ignore"):  # A regime may have no followers.
         gaps = np.stack([plain / plain[:, -1:] * target[:, -1:], weighted]) - target
         return (gaps[..., :-1] - gaps[..., -1:] * mean) / np.where(spread, spread, 1), spread > 0
@@ -131,11 +159,10 @@ def _covariates(stage: Stage, chains: Array) -> list[int]:
     return [j for j in range(len(stage.labels)) if j not in fixed]
 
 
-def _sums(
-    origin: Array, far: Sequence[Far], points: Points, weights: Array, power: int = 1
-) -> Array:
+def _sums(origin: Array, far: Sequence[Far], points: Points, weights: Array) -> Array:
     """A far value counts as a middling one, or it would hide the imbalance of all the others."""
-    total = np.zeros((weights.shape[1], len(origin)))
+    total = np.zeros((weights.shape[1], 2 * len(origin)))
     for rows in blocks(len(points), 65_536):
-        total += weights[rows].T @ (usual(points[rows], far) - origin) ** power
-    return np.column_stack([total, weights.sum(axis=0)])
+        values = usual(points[rows], far) - origin
+        total += weights[rows].T @ np.hstack([values, values**2])
+    return np.column_stack([total, weights.sum(axis=0), np.square(weights).sum(axis=0)])

@@ -5,16 +5,16 @@ from dataclasses import replace
 from functools import partial
 
 from kernel_rdr.arrays import Array, changed
-from kernel_rdr.design.dataset import Dataset
+from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.errors import InputError, suggestion
 from kernel_rdr.tables.columns import spans
 from kernel_rdr.tables.frames import Name
 
 
-def withheld(dataset: Dataset, names: Sequence[Name]) -> Dataset:
+def withheld(dataset: DesignRows, names: Sequence[Name]) -> DesignRows:
     """With these columns constant, so that any tuned model still fits the inputs."""
     stages = dataset.design.stages
     covariates = {
@@ -39,10 +39,10 @@ def withheld(dataset: Dataset, names: Sequence[Name]) -> Dataset:
         rows.append(stage.inputs[stage.inputs[:, first].argsort()[len(stage.inputs) // 2]])
     change = partial(_withheld, names, rows)
     design = Design.of_part(change(dataset.design), dataset.design.question, dataset.design.plan)
-    return Dataset(design, dataset.rows.over(dataset.rows.keep(change)))
+    return DesignRows(design, dataset.rows.over(dataset.rows.keep(change)))
 
 
-def _withheld(names: Sequence[Name], rows: Sequence[Array], part: Part) -> Part:
+def _withheld(names: Sequence[Name], rows: Sequence[Array], part: DesignPart) -> DesignPart:
     return part.replaced(stages=tuple(map(partial(_constant, names), part.stages, rows)))
 
 

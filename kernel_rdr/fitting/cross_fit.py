@@ -7,21 +7,21 @@ from functools import partial
 import numpy as np
 
 from kernel_rdr.arrays import Array, Points
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.diagnostics.doubts import unreached
 from kernel_rdr.errors import Doubt, listing
 from kernel_rdr.fitting.folds import splits
-from kernel_rdr.fitting.run import Job
-from kernel_rdr.inference.record import CrossFit, Record
+from kernel_rdr.fitting.run import FitRunner
+from kernel_rdr.inference.record import CrossFit, FitRecord
 from kernel_rdr.models.model import Settings, StageFit
 from kernel_rdr.progress import reporting, start
-from kernel_rdr.recursion import Passes
+from kernel_rdr.recursion import RowResults
 from kernel_rdr.rows.graphs import spread
 from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.tables.draws import SampleSize
 
 
-def cross_fitted(job: Job, record: Record, folds: int, repeats: int) -> Record:
+def cross_fitted(job: FitRunner, record: FitRecord, folds: int, repeats: int) -> FitRecord:
     """Cross-fit a record. Given workers and rows in memory, each fold runs as one Dask task."""
     rows, sizes = record.rows, record.dataset.sizes
     every = rows.keep(partial(splits, folds, repeats, job.seed), rows.numbers())
@@ -29,7 +29,7 @@ def cross_fitted(job: Job, record: Record, folds: int, repeats: int) -> Record:
     settings = [fit.settings for fit in record.fits]
     if not any(one.holds_out_weights for one in settings):
         settings = [one.without_weights() for one in settings]
-    learn = partial(_learn, Job(job.dataset, job.device, job.seed), settings)
+    learn = partial(_learn, FitRunner(job.dataset, job.device, job.seed), settings)
     found = spread(job.workers, learn, [(one, fold) for one in labels for fold in range(folds)])
 
     repeated, unidentified = [], []
@@ -47,7 +47,7 @@ def cross_fitted(job: Job, record: Record, folds: int, repeats: int) -> Record:
 
 
 def _learn(
-    job: Job, settings: Sequence[Settings], left_out: tuple[PerPart[Sequence[Array]], int]
+    job: FitRunner, settings: Sequence[Settings], left_out: tuple[PerPart[Sequence[Array]], int]
 ) -> Sequence[StageFit]:
     """The fit to all folds but one."""
     labels, fold = left_out
@@ -59,10 +59,10 @@ def _learn(
 def _held_out(
     sizes: Sequence[SampleSize],
     learned: Sequence[Sequence[StageFit]],
-    part: Part,
+    part: DesignPart,
     labels: Sequence[Array],
-    in_sample: Passes,
-) -> Passes:
+    in_sample: RowResults,
+) -> RowResults:
     """`learned[fold][t]` is evaluated on the rows that `labels` puts in that fold.
 
     A stage without a representer keeps its in-sample weights, whose solve uses no outcomes.
@@ -84,7 +84,7 @@ def _held_out(
     )
 
 
-def _shortfalls(record: Record, held_out: PerPart[Passes]) -> Array:
+def _shortfalls(record: FitRecord, held_out: PerPart[RowResults]) -> Array:
     """Return the sum of in-sample minus held-out weights, (T + 1, k), or 0 if there is no trend.
 
     A trend fixes the sum of the in-sample weights. Unless the held-out weights have the same sum,
@@ -100,8 +100,8 @@ def _shortfalls(record: Record, held_out: PerPart[Passes]) -> Array:
 
 
 def _topped_up(
-    sizes: Sequence[SampleSize], shortfalls: Array, part: Part, passes: Passes
-) -> Passes:
+    sizes: Sequence[SampleSize], shortfalls: Array, part: DesignPart, passes: RowResults
+) -> RowResults:
     """Add a constant to each representer, so that the sum of its weights rises by the shortfall."""
     shares = map(SampleSize.shares, sizes, part.samples)
     return passes._replace(
@@ -109,7 +109,7 @@ def _topped_up(
     )
 
 
-def _lost_in_folds(record: Record, unidentified: Sequence[Array]) -> Iterator[Doubt]:
+def _lost_in_folds(record: FitRecord, unidentified: Sequence[Array]) -> Iterator[Doubt]:
     anyway = unreached(record.design, np.vstack([fit.unidentified for fit in record.fits]))
     lost = unreached(record.design, np.vstack(unidentified))
     if names := tuple(name for name in lost if name not in anyway):

@@ -7,15 +7,15 @@ from numbers import Integral
 
 import torch
 
-from kernel_rdr.design.dataset import Dataset
+from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.devices import resolve_device
 from kernel_rdr.errors import EstimationWarning, InputError
 from kernel_rdr.fitting.cross_fit import cross_fitted
 from kernel_rdr.fitting.folds import check_folds
 from kernel_rdr.fitting.ranks import settled
-from kernel_rdr.fitting.run import Job
-from kernel_rdr.inference.record import Record
+from kernel_rdr.fitting.run import FitRunner
+from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.models.kernel.settings import KernelRidge
 from kernel_rdr.models.model import Model, Settings
 from kernel_rdr.progress import progress_bar, reporting
@@ -90,7 +90,7 @@ def quiet_fit(
     check_folds(design, folds, repeats)
 
     settings, doubts = model.split(len(design.stages)), model.review(design)
-    device, dataset = resolve_device(device), Dataset.of(design, client)
+    device, dataset = resolve_device(device), DesignRows.of(design, client)
     workers = client if dataset.rows.in_memory else None
     with (
         progress_bar(1, progress, "Fitting") as bar,
@@ -98,13 +98,13 @@ def quiet_fit(
         torch.inference_mode(False),
         torch.no_grad(),
     ):
-        job = Job(dataset, device, int(seed), workers)
+        job = FitRunner(dataset, device, int(seed), workers)
         record = _with_folds(job, settled(job, settings), folds, repeats)
     refit = partial(_refit, device, int(seed), [f.settings for f in record.fits], folds, repeats)
     return Result(replace(record, doubts=[*doubts, *record.doubts], refit=refit), model)
 
 
-def _with_folds(job: Job, record: Record, folds: int | None, repeats: int) -> Record:
+def _with_folds(job: FitRunner, record: FitRecord, folds: int | None, repeats: int) -> FitRecord:
     return record if folds is None else cross_fitted(job, record, int(folds), int(repeats))
 
 
@@ -114,9 +114,9 @@ def _refit(
     settings: list[Settings],
     folds: int | None,
     repeats: int,
-    dataset: Dataset,
-) -> Record:
-    job = Job(dataset, device, seed)
+    dataset: DesignRows,
+) -> FitRecord:
+    job = FitRunner(dataset, device, seed)
     return _with_folds(job, job.run(settings), folds, repeats)
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.assignment import assignment, row_labels
 from kernel_rdr.design.design import Design
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.errors import InputError, count
-from kernel_rdr.tables.sample import Source
+from kernel_rdr.tables.sample import SampleOrigin
 
 
 def check_folds(design: Design, folds: int | None, repeats: int) -> None:
@@ -36,7 +36,7 @@ def check_folds(design: Design, folds: int | None, repeats: int) -> None:
 
 
 def splits(
-    folds: int, repeats: int, seed: int, part: Part, number: int | None
+    folds: int, repeats: int, seed: int, part: DesignPart, number: int | None
 ) -> list[list[Array]]:
     """For each repeat, the `split` of all rows, or of the part with this number."""
     if number is None:
@@ -47,13 +47,13 @@ def splits(
     return [[(labels + number) % folds for labels in one] for one in own]
 
 
-def split(part: Part, folds: int, generator: np.random.Generator) -> list[Array]:
+def split(part: DesignPart, folds: int, generator: np.random.Generator) -> list[Array]:
     """A fold for each row of each of `part.samples`.
 
     Units are lined up by the rarest group that they belong to, and dealt out in turn. So a
     treatment level, or a regime's path, is spread as evenly as its few units allow.
     """
-    dealt: dict[Source, Array] = {}
+    dealt: dict[SampleOrigin, Array] = {}
     for source in dict.fromkeys(sample.source for sample in part.samples):
         groups = sorted(filter(len, _groups(part, source)), key=len)
         rarest = np.full(max((group[-1] for group in groups), default=0) + 1, -1)
@@ -65,7 +65,7 @@ def split(part: Part, folds: int, generator: np.random.Generator) -> list[Array]
     return [dealt[sample.source][sample.units] for sample in part.samples]
 
 
-def _groups(part: Part, source: Source) -> Iterator[Array]:
+def _groups(part: DesignPart, source: SampleOrigin) -> Iterator[Array]:
     """Yield the sorted units of each sample, each discrete level, and each regime's fixed path."""
     for sample in part.samples:
         if sample.source is source:

@@ -6,8 +6,8 @@ import numpy as np
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.errors import Doubt
-from kernel_rdr.fitting.run import Job
-from kernel_rdr.inference.record import Record
+from kernel_rdr.fitting.run import FitRunner
+from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.models.model import Settings, StageFit
 from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.solvers.choice import OpenRank
@@ -15,7 +15,7 @@ from kernel_rdr.solvers.choice import OpenRank
 _CHANCE = 1.5  # A move of up to this many of its own standard errors is put down to noise.
 
 
-def settled(job: Job, settings: list[Settings]) -> Record:
+def settled(job: FitRunner, settings: list[Settings]) -> FitRecord:
     """Fit, then refit at higher ranks until the estimates stop moving. Only the first fit tunes."""
     record, change = job.run(settings), np.inf
     if not _open_ranks(record):
@@ -48,7 +48,7 @@ def settled(job: Job, settings: list[Settings]) -> Record:
     return replace(record, fits=[_noted(fit, change) for fit in record.fits], doubts=doubts)
 
 
-def _open_ranks(record: Record) -> list[OpenRank]:
+def _open_ranks(record: FitRecord) -> list[OpenRank]:
     return [fit.settings.open_rank for fit in record.fits if fit.settings.open_rank]
 
 
@@ -59,7 +59,7 @@ def _noted(fit: StageFit, change: float) -> StageFit:
     return replace(fit, report=replace(fit.report, convergence=notes))
 
 
-def _change(before: Array, influence: PerPart[Array] | None, record: Record) -> float:
+def _change(before: Array, influence: PerPart[Array] | None, record: FitRecord) -> float:
     """Return the largest move of an estimate in standard errors, skipping those without one.
 
     A new rank changes the weights, and so moves an estimate by noise alone. If the earlier fit's

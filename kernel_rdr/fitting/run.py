@@ -7,25 +7,25 @@ from functools import cached_property
 import torch
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.design.dataset import Dataset
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.dataset import DesignRows
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.fitting.worker_copy import WorkerCopy
-from kernel_rdr.inference.record import Record
+from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.models.context import Context
 from kernel_rdr.models.model import Settings
-from kernel_rdr.recursion import Passes, PreparedStage, Regression, Weighting, recurse
+from kernel_rdr.recursion import PreparedStage, Regression, RowResults, Weighting, recurse
 from kernel_rdr.rows.graphs import Client
 from kernel_rdr.rows.parts import PerPart
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class FitRunner:
     """What stays the same through all runs of one fit.
 
     `workers` is a cluster that may help with rows that are in memory.
     """
 
-    dataset: Dataset
+    dataset: DesignRows
     device: torch.device
     seed: int
     workers: Client | None = None
@@ -38,7 +38,7 @@ class Job:
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def run(self, settings: Sequence[Settings]) -> Record:
+    def run(self, settings: Sequence[Settings]) -> FitRecord:
         """Check every stage's settings, then tune and solve each in its turn."""
         places = list(map(self._place, settings, self.contexts))
         chosen = [one.checked(place) for one, place in zip(settings, places, strict=True)]
@@ -53,7 +53,7 @@ class Job:
         stages = zip(chosen, self.contexts, regressions, weightings, strict=True)
         fits = [one.summary(context, back, forth) for one, context, back, forth in stages]
         passes = collected(dataset, regressions, weightings)
-        return Record(dataset, fits, passes, self.device, self.seed)
+        return FitRecord(dataset, fits, passes, self.device, self.seed)
 
     def _place(self, settings: Settings, context: Context) -> Context:
         """Where a stage is solved: with the rows, or on a copy that is dealt to the workers."""
@@ -67,9 +67,9 @@ class Job:
 
 
 def collected(
-    dataset: Dataset, regressions: Sequence[Regression], weightings: Sequence[Weighting]
-) -> PerPart[Passes]:
-    """Gather the per-row results of all stages into one `Passes` on each part."""
+    dataset: DesignRows, regressions: Sequence[Regression], weightings: Sequence[Weighting]
+) -> PerPart[RowResults]:
+    """Gather the per-row results of all stages into one `RowResults` on each part."""
     rows = dataset.rows
     return rows.keep(
         _passes,
@@ -80,5 +80,5 @@ def collected(
     )
 
 
-def _passes(part: Part, *values: Sequence[Array]) -> Passes:
-    return Passes(part.outcomes, [stage.offset for stage in part.stages], *values)
+def _passes(part: DesignPart, *values: Sequence[Array]) -> RowResults:
+    return RowResults(part.outcomes, [stage.offset for stage in part.stages], *values)

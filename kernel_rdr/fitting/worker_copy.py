@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array, changed
-from kernel_rdr.design.dataset import Dataset
+from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.recursion import PreparedStage, Regression, Weighting
 from kernel_rdr.rows.graphs import Client, literal, persisted
 from kernel_rdr.rows.parts import PerPart, in_memory
 from kernel_rdr.rows.sharded import Sharded, pieces
-from kernel_rdr.tables.sample import Source
+from kernel_rdr.tables.sample import SampleOrigin
 
 _PART_ROWS = 500_000
 
@@ -29,14 +29,14 @@ class WorkerCopy:
         count = max(2 * sum(client.nthreads().values()), -(-most // _PART_ROWS))
         homes = [sample.units % count for sample in design.samples]
         # Drop the row labels, or every part would carry a copy of all of them.
-        bare = {s.source: Source(s.source.name, pd.RangeIndex(0)) for s in design.samples}
+        bare = {s.source: SampleOrigin(s.source.name, pd.RangeIndex(0)) for s in design.samples}
         unlabelled = design.with_samples(lambda sample: changed(sample, source=bare[sample.source]))
         parts = [unlabelled.subset([own == home for own in homes]) for home in range(count)]
         self._numbers = [[np.flatnonzero(own == home) for home in range(count)] for own in homes]
-        self.rows: Sharded[Part] = Sharded(
+        self.rows: Sharded[DesignPart] = Sharded(
             pieces(persisted(client, [*map(literal, parts)])), client
         )
-        self.dataset = Dataset(design, self.rows)
+        self.dataset = DesignRows(design, self.rows)
 
     def gathering(self, stage: PreparedStage, position: int) -> PreparedStage:
         """Wrap a stage that runs on the workers so that it takes and returns whole arrays."""

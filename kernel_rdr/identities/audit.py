@@ -9,10 +9,10 @@ import torch
 from kernel_rdr.arrays import Array, Points
 from kernel_rdr.devices import CPU, EPS, to_device, to_host
 from kernel_rdr.errors import InputError
-from kernel_rdr.fitting.run import Job
+from kernel_rdr.fitting.run import FitRunner
 from kernel_rdr.identities.comparison import Comparison, NotApplicable, NotRun, dot, norm
 from kernel_rdr.identities.spectrum import Spectrum
-from kernel_rdr.inference.record import Record
+from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.memory import free_memory
 from kernel_rdr.models.basis import Combination, apply_functional, moments, pull_back
 from kernel_rdr.models.kernel.settings import KernelSettings
@@ -36,7 +36,7 @@ class StageAudit:
     one coefficient for each row, and its ridge is on the kernel's norm.
     """
 
-    def __init__(self, record: Record, t: int, max_rows: int) -> None:
+    def __init__(self, record: FitRecord, t: int, max_rows: int) -> None:
         self.name, self._device, self._max_rows = f"stage {t}", record.device, max_rows
         self.stage, self.fit = record.design.stages[t], record.basis_fits(_PURPOSE)[t]
         self._rows, passes = Points(self.stage.inputs), record.passes_in_memory(_PURPOSE)
@@ -209,7 +209,7 @@ class StageAudit:
 class Audit:
     """All stages of a fit, and its three estimates for each chain."""
 
-    def __init__(self, record: Record, max_rows: int) -> None:
+    def __init__(self, record: FitRecord, max_rows: int) -> None:
         self.record, self.passes, self.max_rows = (
             record,
             record.passes_in_memory(_PURPOSE),
@@ -298,7 +298,9 @@ class Audit:
         if not self.has_trend and all(stage.equal_ridges for stage in self.stages):
             return self
         record = self.record
-        return Audit(Job(record.dataset, record.device, record.seed).run(settings), self.max_rows)
+        return Audit(
+            FitRunner(record.dataset, record.device, record.seed).run(settings), self.max_rows
+        )
 
     @property
     def has_trend(self) -> bool:

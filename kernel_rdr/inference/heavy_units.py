@@ -17,13 +17,13 @@ import numpy as np
 from scipy import sparse
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.design.dataset import Dataset
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.dataset import DesignRows
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.inference.influence import Influence, averaged
-from kernel_rdr.recursion import Passes
+from kernel_rdr.recursion import RowResults
 from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.solvers.least_squares import stacked_factor
-from kernel_rdr.tables.sample import Sample, Source
+from kernel_rdr.tables.sample import Sample, SampleOrigin
 
 _HEAVY = 1 / 256.5  # A unit is kept if it has over this share of a chain's squared weights.
 
@@ -105,7 +105,10 @@ class HeavyUnits:
 
     @classmethod
     def of(
-        cls, dataset: Dataset, repeats: Sequence[PerPart[Passes]], influence: PerPart[Influence]
+        cls,
+        dataset: DesignRows,
+        repeats: Sequence[PerPart[RowResults]],
+        influence: PerPart[Influence],
     ) -> "HeavyUnits":
         rows = dataset.rows
         origin = np.vstack(rows.each(lambda _, own: own.generated[0][:1], repeats[0]))[0]
@@ -167,7 +170,7 @@ class _Units:
         return (np.abs(self.sums(weights) - 1) < 1e-7).any(axis=1)
 
 
-def _sums(origin: Array, part: Part, *repeats: Passes) -> list[tuple[Array, ...]]:
+def _sums(origin: Array, part: DesignPart, *repeats: RowResults) -> list[tuple[Array, ...]]:
     """For each sample, its chains' masses and the arguments of `_noise`."""
     weights = averaged(passes.weights for passes in repeats)
     values = averaged([passes.generated[0] - origin, *passes.held_out] for passes in repeats)
@@ -212,14 +215,14 @@ def _noise(counts: Array, sums: Array, squares: Array, within: Array) -> Noise:
 def _kept(
     masses: Sequence[Array],
     correlations: Sequence[float],
-    part: Part,
+    part: DesignPart,
     influence: Influence,
-    *repeats: Passes,
+    *repeats: RowResults,
 ) -> tuple[Array, Array, list[Weights]]:
     """A part's share of the fields of `HeavyUnits`."""
     weights = list(averaged(passes.weights for passes in repeats))
     units = list(map(_Units, part.samples))
-    heavy: dict[Source, Array] = {}
+    heavy: dict[SampleOrigin, Array] = {}
     for sample, own, eta, mass in zip(part.samples, units, weights, masses, strict=True):
         labels = own.labels[(own.masses(eta) > _HEAVY * mass).any(axis=1)]
         heavy[sample.source] = np.union1d(heavy.get(sample.source, labels), labels)

@@ -15,17 +15,19 @@ from scipy.stats import rankdata
 from kernel_rdr.arrays import Array
 from kernel_rdr.inference.inference import Inference
 from kernel_rdr.inference.quantity import Quantity, operate
+from kernel_rdr.solvers.least_squares import symmetric_root
 
 _FLIPS = 4999
 _MOST_FLIPPED = 600  # The other units' contributions are small enough to add up to a normal.
 _SHRINKAGE = 0.1  # Added to the correlations' diagonal, so that their inverse is stable.
+_PLAIN = 8  # A test has no power if it cannot see estimands so many standard errors off.
 _AMPLE = 100  # Wald's test needs so many degrees of freedom, and ten for each estimand.
 
 
 class Verdict(NamedTuple):
     """`chi_squared` is the value that has this p-value. Both are NaN if there can be no test.
 
-    `powerless` says that the reason is too few units, with which no data could ever reject.
+    `powerless` says that the reason is too few units, with which even a plain departure would pass.
     """
 
     chi_squared: float
@@ -55,11 +57,11 @@ def tested(quantities: Sequence[Quantity], equal: bool, seed: int) -> Verdict:
         return _wald(inference, contrasts, freedom)
     real = [one for one in quantities if one.std_error > 0] if equal else contrasts
     flips, values = _Flips(real, equal, seed), np.array([one.estimate for one in real])
-    # Estimands that lie a vast number of standard errors apart show what the flips could ever find.
-    vast = 1e6 * flips.errors * (np.arange(len(real)) % 2 - 0.5 if equal else 1)
-    if len(real) < 2 or flips.p_value(vast) > 0.05:
+    p_value = flips.p_value(values)
+    plain = _PLAIN * flips.errors * (np.arange(len(real)) % 2 - 0.5 if equal else 1)
+    if p_value > 0.05 and flips.p_value(plain) > 0.05:
         return Verdict(math.nan, len(contrasts), math.nan, powerless=True)
-    return _verdict(flips.p_value(values), len(contrasts), math.inf)
+    return _verdict(p_value, len(contrasts), math.inf)
 
 
 def _verdict(p_value: float, rank: int, wald: float) -> Verdict:
@@ -93,8 +95,7 @@ class _Flips:
         kept = kept[keys[1][kept] > 0]
         self.own, self.shares, factor = own[kept], shares[kept], inference.factor(gradients)
         left = (factor.T @ factor - self.own.T @ self.own) / np.outer(self.errors, self.errors)
-        values, vectors = np.linalg.eigh(left)
-        self.rest = (vectors * np.sqrt(values * (values > 1e-9))) @ vectors.T * self.errors
+        self.rest = symmetric_root(left) * self.errors
         precisions = self.errors**-2 / (self.errors**-2).sum()
         #: From the estimands to their distances from what the hypothesis says.
         self.contrast = np.eye(len(gradients)) - equal * precisions[:, None]

@@ -11,14 +11,14 @@ import pandas as pd
 from scipy.special import ndtr
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.design.dataset import Dataset
+from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.inference.heavy_units import HeavyUnits
 from kernel_rdr.inference.influence import Influence
 from kernel_rdr.inference.reference import Reference, quantile
 from kernel_rdr.inference.risks import ChainEstimates, projected
-from kernel_rdr.recursion import Passes
+from kernel_rdr.recursion import RowResults
 from kernel_rdr.rows.parts import PerPart
-from kernel_rdr.solvers.least_squares import stacked_factor
+from kernel_rdr.solvers.least_squares import stacked_factor, symmetric_root
 
 _DRAWS = 100_000
 _NEGLIGIBLE = 1e-7  # Relative size below which a combined weight is rounding.
@@ -42,13 +42,13 @@ class Inference:
     clusters: int | None
     unit_leverage: Sequence[tuple[Array, Array]]
     chains: ChainEstimates
-    dataset: Dataset
+    dataset: DesignRows
     by_row: PerPart[Influence]
-    repeats: Sequence[PerPart[Passes]]
+    repeats: Sequence[PerPart[RowResults]]
 
     @classmethod
     def of(
-        cls, dataset: Dataset, repeats: Sequence[PerPart[Passes]], estimates: Array
+        cls, dataset: DesignRows, repeats: Sequence[PerPart[RowResults]], estimates: Array
     ) -> "Inference":
         """`estimates`, (repeats, 3, k), holds each repeat's estimates over all the parts."""
         rows, samples = dataset.rows, dataset.design.samples
@@ -116,9 +116,9 @@ class Inference:
         if np.count_nonzero(known := errors > 0) < 2:
             return level
         observed = self.factor(gradients[known]) / errors[known]
-        borrowed = np.sqrt((1 - np.square(observed).sum(axis=0)).clip(min=0))
-        factor = stacked_factor([observed, np.diag(borrowed)[borrowed > 1e-4]])
-        factor *= np.where(factor.diagonal() < 0, -1, 1)[:, None]  # Whatever the order of the rows.
+        correlations = observed.T @ observed
+        np.fill_diagonal(correlations, 1)
+        factor = symmetric_root(correlations)
         generator = np.random.default_rng(seed)
         draws = (generator.normal(size=(_DRAWS // 10, len(factor))) @ factor for _ in range(10))
         largest = np.concatenate([np.abs(some).max(axis=1) for some in draws])

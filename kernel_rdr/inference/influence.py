@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.design.part import Part
-from kernel_rdr.recursion import Passes
-from kernel_rdr.tables.sample import Source
+from kernel_rdr.design.part import DesignPart
+from kernel_rdr.recursion import RowResults
+from kernel_rdr.tables.sample import SampleOrigin
 
 
 class Influence(NamedTuple):
@@ -25,18 +25,20 @@ class Influence(NamedTuple):
         (m, k), and the largest of all weights, (k,).
     """
 
-    values: dict[Source, Array]
-    units: dict[Source, Array]
+    values: dict[SampleOrigin, Array]
+    units: dict[SampleOrigin, Array]
     unit_leverage: list[tuple[Array, Array]]
 
     @classmethod
-    def of(cls, plug_ins: Array, part: Part, *repeats: Passes) -> "Influence":
+    def of(cls, plug_ins: Array, part: DesignPart, *repeats: RowResults) -> "Influence":
         """Averaged over the repeats, each of which has its own row of `plug_ins`."""
-        terms = averaged(map(Passes.influence, repeats, plug_ins))
+        terms = averaged(map(RowResults.influence, repeats, plug_ins))
         return cls.of_terms(part, terms, averaged(passes.weights for passes in repeats))
 
     @classmethod
-    def of_terms(cls, part: Part, terms: Iterable[Array], weights: Iterable[Array]) -> "Influence":
+    def of_terms(
+        cls, part: DesignPart, terms: Iterable[Array], weights: Iterable[Array]
+    ) -> "Influence":
         """From the contributions of each sample's rows, and the weights that go with them."""
         found = cls({}, {}, [])
         for sample, term, eta in zip(part.samples, terms, weights, strict=True):
@@ -75,7 +77,7 @@ class Influence(NamedTuple):
             sums.append(np.column_stack([np.bincount(labels, chain) for chain in rows.T]))
         return np.vstack(sums)
 
-    def of_units(self, source: Source, labels: Array) -> Array:
+    def of_units(self, source: SampleOrigin, labels: Array) -> Array:
         """(len(labels), k): the contributions of these units of a source, which are in order."""
         rows = np.flatnonzero(np.isin(self.units[source], labels))
         sums = np.zeros((len(labels), self.values[source].shape[1]))

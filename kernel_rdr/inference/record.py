@@ -10,16 +10,16 @@ import pandas as pd
 import torch
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.design.dataset import Dataset
+from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.errors import Doubt, InputError
 from kernel_rdr.inference.inference import Inference
 from kernel_rdr.inference.influence import averaged
 from kernel_rdr.models.basis import Basis, BasisFit, BasisStage, moments, pull_back
 from kernel_rdr.models.context import Context
 from kernel_rdr.models.model import StageFit
-from kernel_rdr.recursion import Passes
+from kernel_rdr.recursion import RowResults
 from kernel_rdr.rows.parts import PerPart, Rows, in_memory
 
 T = TypeVar("T")
@@ -31,33 +31,33 @@ class CrossFit(NamedTuple):
 
     folds: int
     splits: Sequence[PerPart[Sequence[Array]]]
-    passes: Sequence[PerPart[Passes]]
+    passes: Sequence[PerPart[RowResults]]
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class FitRecord:
     """`fits` and `passes` are of the fit to all rows. If there is `crossed`, that is reported."""
 
-    dataset: Dataset
+    dataset: DesignRows
     fits: Sequence[StageFit]
-    passes: PerPart[Passes]
+    passes: PerPart[RowResults]
     device: torch.device
     seed: int
     doubts: Sequence[Doubt] = ()
     crossed: CrossFit | None = None
     #: Repeats this fit on other rows or inputs, with the choices that it made. `fit` sets it.
-    refit: "Callable[[Dataset], Record] | None" = None
+    refit: "Callable[[DesignRows], Record] | None" = None
 
     @property
     def design(self) -> Design:
         return self.dataset.design
 
     @property
-    def rows(self) -> Rows[Part]:
+    def rows(self) -> Rows[DesignPart]:
         return self.dataset.rows
 
     @property
-    def reported(self) -> Sequence[PerPart[Passes]]:
+    def reported(self) -> Sequence[PerPart[RowResults]]:
         """Every figure of the result is a mean over these."""
         return [self.passes] if self.crossed is None else self.crossed.passes
 
@@ -77,7 +77,7 @@ class Record:
     def inference(self) -> Inference:
         return Inference.of(self.dataset, self.reported, self._estimates)
 
-    def each(self, statistic: Callable[[Part, list[Array]], T]) -> list[T]:
+    def each(self, statistic: Callable[[DesignPart, list[Array]], T]) -> list[T]:
         """`statistic(part, weights)` for each part of the rows."""
         return self.rows.each(statistic, self.weights)
 
@@ -88,7 +88,7 @@ class Record:
         frame = self.design.stages[t].rows.source.name
         return self.dataset.series(parts, [frame], "weight")
 
-    def passes_in_memory(self, purpose: str) -> Passes:
+    def passes_in_memory(self, purpose: str) -> RowResults:
         """For work that needs all rows in one place."""
         remedy = "Fit result.model to a sample of them, such as frame.sample(frac=0.01).compute()."
         return in_memory(self.passes, purpose, remedy)
@@ -117,7 +117,7 @@ class Record:
         ]
         return self.rows.keep(lambda _, *all: [folds * mean for mean in averaged(all)], *parts)
 
-    def prepared(self, t: int, dataset: Dataset | None = None) -> BasisStage:
+    def prepared(self, t: int, dataset: DesignRows | None = None) -> BasisStage:
         """Stage t again with the choices that the fit made, on all rows or on some."""
         context = Context(dataset or self.dataset, t, self.device, self.seed)
         stage = self.fits[t].settings.prepare(context)
@@ -148,7 +148,7 @@ class Record:
         return self.rows.total(lambda _, *all: np.stack([p.estimates for p in all]), *self.reported)
 
     def _augmented(
-        self, passes: PerPart[Passes], labels: PerPart[Sequence[Array]], fold: int | None
+        self, passes: PerPart[RowResults], labels: PerPart[Sequence[Array]], fold: int | None
     ) -> PerPart[list[Array]]:
         """What one fold's terms weigh, with the regressions fitted on the others. None is all rows.
 
@@ -166,29 +166,33 @@ class Record:
         return found
 
 
-def _everyone(part: Part) -> list[Array]:
+def _everyone(part: DesignPart) -> list[Array]:
     return [np.zeros(len(sample), dtype=int) for sample in part.samples]
 
 
-def _scored(fold: int | None, part: Part, passes: Passes, labels: Sequence[Array]) -> list[Array]:
+def _scored(
+    fold: int | None, part: DesignPart, passes: RowResults, labels: Sequence[Array]
+) -> list[Array]:
     pairs = zip(passes.weights, labels, strict=True)
     return [eta * (own == (fold or 0))[:, None] for eta, own in pairs]
 
 
-def _unbalanced(basis: Basis, t: int, part: Part, weights: Sequence[Array]) -> torch.Tensor:
+def _unbalanced(basis: Basis, t: int, part: DesignPart, weights: Sequence[Array]) -> torch.Tensor:
     stage = part.stages[t]
     return pull_back(basis, stage, weights[t]) - moments(basis, stage, weights[t + 1])
 
 
 def _added(
-    t: int, part: Part, weights: Sequence[Array], masks: Sequence[Array], extra: Array
+    t: int, part: DesignPart, weights: Sequence[Array], masks: Sequence[Array], extra: Array
 ) -> list[Array]:
     own = weights[t].copy()
     own[masks[t]] += extra
     return [*weights[:t], own, *weights[t + 1 :]]
 
 
-def _weight_series(t: int, combination: Array, part: Part, weights: Sequence[Array]) -> pd.Series:
+def _weight_series(
+    t: int, combination: Array, part: DesignPart, weights: Sequence[Array]
+) -> pd.Series:
     rows = part.stages[t].rows
     values = np.bincount(rows.positions, weights[t + 1] @ combination, len(rows.source.index))
     return pd.Series(values, rows.source.index, dtype=float, name="weight")

@@ -14,11 +14,11 @@ from scipy.optimize import isotonic_regression
 from scipy.special import betaincinv, ndtr
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.design.dataset import Dataset
+from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.inference.influence import averaged
-from kernel_rdr.recursion import Passes
+from kernel_rdr.recursion import RowResults
 from kernel_rdr.rows.parts import PerPart
 
 # The exact interval serves up to the first number of events, and the normal one from the second.
@@ -45,7 +45,11 @@ class ChainEstimates:
 
     @classmethod
     def of(
-        cls, dataset: Dataset, repeats: Sequence[PerPart[Passes]], values: Array, errors: Array
+        cls,
+        dataset: DesignRows,
+        repeats: Sequence[PerPart[RowResults]],
+        values: Array,
+        errors: Array,
     ) -> "ChainEstimates":
         rows = dataset.rows
         given = {one.name: one.limits for one in dataset.design.question.estimands if one.limits}
@@ -121,12 +125,12 @@ def projected(design: Design, values: Array) -> Array:
     return values
 
 
-def _extremes(part: Part) -> Array:
+def _extremes(part: DesignPart) -> Array:
     outcomes = part.outcomes
     return np.stack([outcomes.min(axis=0, initial=np.inf), outcomes.max(axis=0, initial=-np.inf)])
 
 
-def _surveyed(low: Array, high: Array, part: Part, *repeats: Passes) -> Array:
+def _surveyed(low: Array, high: Array, part: DesignPart, *repeats: RowResults) -> Array:
     """(2 + T, k): counts of outcomes between the limits and of rows where the chain is no mean,
     and each stage's sum of squared weights.
 

@@ -10,7 +10,7 @@ import torch
 
 from kernel_rdr import progress
 from kernel_rdr.arrays import Array
-from kernel_rdr.design.dataset import Dataset
+from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.kernels.scaling import Scaling
 from kernel_rdr.rows.parts import PerPart, Rows
@@ -23,7 +23,7 @@ T = TypeVar("T")
 class Context:
     """Read names and columns from `stage`, and reach the rows only through `rows`."""
 
-    dataset: Dataset
+    dataset: DesignRows
     position: int
     device: torch.device
     seed: int

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kernel_rdr.arrays import Array, Points, changed
+from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.design import Design, designed
 from kernel_rdr.design.groups import with_group
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import (
     Axis,
     Estimand,
@@ -44,8 +44,9 @@ def dose_response(
     """The mean outcome if everyone had each dose: `E E[Y | X, D = dose]`.
 
     The estimands are `"mean at 400"` for each dose, and `"slope"`, the mean derivative of the
-    outcome in the dose at the doses that were observed. `result.curve()` and `result.plot()` give
-    the curve with a joint band.
+    outcome in the dose at the doses that were observed. If many rows have a dose of zero, the
+    outcome may jump from there, and the slope is that among the other rows. `result.curve()` and
+    `result.plot()` give the curve with a joint band.
 
     `treatment` is a numeric column. `doses` are the values to ask about, and the default is eleven
     that span its central 90%. The other parameters are those of `treatment_effect`.
@@ -55,26 +56,33 @@ def dose_response(
     [sampling] = sampling_of([data], sample_weight, cluster, missing)
     table = Table(data, "data", roles, observed=optional_name(observed), **sampling)
     found = _Doses.of(table, treatment, doses)
-    columns = [*table.described(covariates), Column(treatment)]
+    dose_columns = [Column(treatment, knots=found.knots)]
+    if found.some_have_none:  # The outcome may jump from no dose to any.
+        dose_columns.append(Column(f"any_{treatment}", positive=treatment))
+    columns = [*table.described(covariates), *dose_columns]
 
-    def build(part: TablePart) -> Part:
+    def build(part: TablePart) -> DesignPart:
         inputs, seen = part.matrix(columns), part.followed[-1]
-        given, at = inputs[:, -1:], [inputs.shape[1] - 1]
-        points: dict[str, Any] = {
-            name: Points(inputs, at, np.array([[dose]])) for dose, name in found.names.items()
-        }
+        at = list(range(inputs.shape[1] - len(dose_columns), inputs.shape[1]))
+
+        def with_dose(values: Any) -> Points:
+            return Points(inputs, at, np.hstack([one.encode(values) for one in dose_columns]))
+
+        points: dict[str, Any] = {name: with_dose([dose]) for dose, name in found.names.items()}
         # A central difference, which stays within the doses that occur.
+        given = inputs[:, at[0]].clip(*found.limits)
         below, above = ((given + side * found.step).clip(*found.limits) for side in (-1, 1))
-        steepness = 1 / (above - below)[:, 0]
-        points["slope"] = [
-            (steepness, Points(inputs, at, above)),
-            (-steepness, Points(inputs, at, below)),
-        ]
+        steepness = 1 / (above - below)
+        points["slope"] = [(steepness, with_dose(above)), (-steepness, with_dose(below))]
         rows = part.sample[seen]
         stage = Stage(Points.among(inputs, seen), points, treatments=at, columns=columns, rows=rows)
-        # Even a dose with few values is not compared level by level.
-        return Part.of([changed(stage, discrete=())], part.numbers(outcome), part.sample)
+        whom = {"slope": inputs[:, -1]} if found.some_have_none else None
+        return DesignPart.of([stage], part.numbers(outcome), part.sample, whom)
 
+    note = (
+        f"Many rows have no dose, so the slope is that among the rows with {treatment} above zero. "
+        f"The column any_{treatment} lets the outcome jump from no dose to any."
+    )
     means = (Estimand(name, curve="mean", position=dose) for dose, name in found.names.items())
     observed_doses = "Observed doses", *found.histogram
     question = Question(
@@ -82,17 +90,24 @@ def dose_response(
         [*means, Estimand("slope")],
         headline="slope",
         axis=Axis("dose", str(treatment), f"Mean of {outcome}", observed_doses),
+        notes=[note] * found.some_have_none,
         doubts=found.doubts,
+        if_no_overlap="Choose doses that rows of every kind have, or restrict the population.",
     )
     return designed(question, build, table, by=by)
 
 
 class _Doses(NamedTuple):
-    """What is taken from the doses of the whole frame."""
+    """What is taken from the doses of the whole frame.
+
+    `some_have_none` says that zero stands out as a mass of its own. `limits` then leaves it out.
+    """
 
     names: dict[float, str]
     limits: tuple[float, float]
     step: float
+    knots: tuple[float, ...]
+    some_have_none: bool
     histogram: tuple[Array, Array]
     doubts: list[Doubt]
 
@@ -101,13 +116,13 @@ class _Doses(NamedTuple):
         tally = table.tally([treatment])
         values = as_numbers(treatment, tally.values[treatment])
         order = values.argsort()
-        values, rows, weights = values[order], tally.rows[order], tally.weights[order]
+        values, rows = values[order], tally.rows[order]
         if len(values) < 3:
             raise InputError(
                 f"Treatment {treatment!r} has {count(len(values), 'value')}, too few for a curve. "
                 "To compare two levels, use treatment_effect."
             )
-        low, high = values[np.searchsorted(weights.cumsum() / weights.sum(), [0.05, 0.95])]
+        low, high = tally.quantiles(treatment, [0.05, 0.95])
         if low == high:
             low, high = values[0], values[-1]
         central = values[(low <= values) & (values <= high)]
@@ -125,7 +140,13 @@ class _Doses(NamedTuple):
         )
         histogram = np.histogram(values, 40, tuple(shown), weights=rows)
         doubts = list(_unsupported(names, values, rows, (high - low) / 10))
-        return cls(names, (values[0], values[-1]), (high - low) / 1000, histogram, doubts)
+        none = bool(values[0] == 0 and rows[0] >= max(rows.sum() / 20, 2 * rows[1:].max()))
+        dosed, counts = values[int(none) :], rows[int(none) :].cumsum()
+        # Trees are flat near the ends of the doses, so the outer knots lie short of those.
+        knots = np.unique(dosed[counts.searchsorted(counts[-1] * np.linspace(0.05, 0.95, 10))])
+        knots = dosed if len(dosed) <= _DOSES else knots if len(knots) > 1 else dosed[[0, -1]]
+        limits, step = (dosed[0], dosed[-1]), (high - low) / 1000
+        return cls(names, limits, step, tuple(knots.tolist()), none, histogram, doubts)
 
 
 def _unsupported(

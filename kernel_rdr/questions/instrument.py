@@ -7,7 +7,7 @@ import numpy as np
 from kernel_rdr.arrays import Points
 from kernel_rdr.design.design import Design, designed
 from kernel_rdr.design.groups import with_group
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import (
     Estimand,
     Question,
@@ -74,7 +74,7 @@ def instrument(
     off, on = (f"{instrument}={arms.column.shown(level)}" for level in arms.levels.values())
     chains = {f"{role} at {level}": (role, level) for role in responses for level in (off, on)}
 
-    def build(part: TablePart) -> Part:
+    def build(part: TablePart) -> DesignPart:
         inputs = part.matrix(columns)
         points = dict(zip((off, on), arms.assigned(inputs, at).values(), strict=True))
         stage = Stage(
@@ -84,7 +84,7 @@ def instrument(
             columns=columns,
         )
         outcomes = {name: part.numbers(responses[role]) for name, (role, _) in chains.items()}
-        return Part.of([stage], outcomes, part.sample)
+        return DesignPart.of([stage], outcomes, part.sample)
 
     question = Question(
         f"Effect of {treatment} on {outcome}, with the instrument {instrument}",

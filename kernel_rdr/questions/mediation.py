@@ -6,7 +6,7 @@ from typing import Any
 from kernel_rdr.arrays import Points
 from kernel_rdr.design.design import Design, designed
 from kernel_rdr.design.groups import with_group
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import (
     Estimand,
 )
@@ -64,7 +64,7 @@ def mediation(
     columns = [*before, *table.described(mediators)]
     at = spans(columns)[treatment]
 
-    def build(part: TablePart) -> Part:
+    def build(part: TablePart) -> DesignPart:
         inputs, seen = part.matrix(columns), part.followed[-1]
         early = inputs[:, : at.stop]
         draws_mediator = list(arms.assigned(early, at).values())
@@ -82,7 +82,7 @@ def mediation(
             columns=columns,
             rows=part.sample[seen],
         )
-        return Part.of([first, second], part.numbers(outcome), part.sample)
+        return DesignPart.of([first, second], part.numbers(outcome), part.sample)
 
     title = f"Effect of {treatment} on {outcome}, through {', '.join(map(str, mediators))}"
     estimands = [*map(Estimand, _WORLDS), *starmap(Estimand, _EFFECTS.items())]

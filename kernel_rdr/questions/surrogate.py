@@ -6,7 +6,7 @@ from typing import Any
 from kernel_rdr.arrays import Points
 from kernel_rdr.design.design import Design, designed
 from kernel_rdr.design.groups import with_group
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.roles.arms import Arms
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.errors import InputError
@@ -58,7 +58,7 @@ def surrogate(
     second = [*adjusted, *tables[0].described(surrogates, tables[-1])]
     at = spans(first)[treatment]
 
-    def build(*parts: TablePart) -> Part:
+    def build(*parts: TablePart) -> DesignPart:
         trial, study = parts[0], parts[-1]
         inputs, seen = trial.matrix(first), study.followed[-1]
         stages = [
@@ -70,7 +70,7 @@ def surrogate(
                 rows=study.sample[seen],
             ),
         ]
-        return Part.of(stages, study.numbers(outcome), trial.sample)
+        return DesignPart.of(stages, study.numbers(outcome), trial.sample)
 
     question = arms.question(f"Effect of {treatment} on {outcome}, by surrogates")
     return designed(question, build, *tables, by=by)

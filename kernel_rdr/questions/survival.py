@@ -12,14 +12,16 @@ import pandas as pd
 from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.design import Design, designed
 from kernel_rdr.design.groups import with_group
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import (
     Estimand,
     as_labels,
     positions,
 )
 from kernel_rdr.design.roles.arms import Arms
+from kernel_rdr.design.roles.attrition import first_loss
 from kernel_rdr.design.roles.life_table import (
+    CENSORED,
     COMPETING,
     FEW_AT_RISK,
     Counts,
@@ -33,6 +35,7 @@ from kernel_rdr.design.stage import Stage
 from kernel_rdr.errors import Doubt, InputError, count, listing
 from kernel_rdr.tables.columns import Column, as_numbers, levels_of, spans
 from kernel_rdr.tables.frames import Name, Names, optional_name
+from kernel_rdr.tables.precision import matched, merged, noise
 from kernel_rdr.tables.table import Table, sampling_of
 from kernel_rdr.tables.table_part import TablePart
 
@@ -94,9 +97,9 @@ def survival(
         for arm in arms.levels
     } | {f"rmst {arm}": (arm, None) for arm in arms.levels}
 
-    def build(part: TablePart) -> Part:
+    def build(part: TablePart) -> DesignPart:
         times, causes = _follow_up({name: part.values(name) for name in (time, *ending)})
-        times = life.grid[life.grid.searchsorted(times)]
+        times = life.on_grid(times)
         strata = strata_of([key.read(part.values(key.name)) for key in keys])
         pseudo = partial(life.pseudo_values, strata, times, causes)
         inputs, at = part.matrix(columns), spans(columns)[treatment]
@@ -121,13 +124,13 @@ def survival(
             gained = {name: values[horizon] for name, (_, horizon) in chains.items()}
             base, surviving = here.base, pseudo((start, end), Reward.surviving())
         if len(stages) == 1:
-            return Part.of(stages, gained, part.sample)
+            return DesignPart.of(stages, gained, part.sample)
         # A period has few events, so one kernel is tuned on the whole follow-up.
         span = -math.inf, life.horizons[-1]
         overall = [
             pseudo(span, one) for one in (Reward.event_by(span[1]), Reward.time_lived(*span))
         ]
-        return Part.of(stages, gained, part.sample, tuning_response=np.column_stack(overall))
+        return DesignPart.of(stages, gained, part.sample, tuning_response=np.column_stack(overall))
 
     title = f"Effect of {treatment} on the risk of {event}"
     risks = risk_question(title, list(arms.levels), arms.contrasts, labels, str(time), event)
@@ -138,7 +141,30 @@ def survival(
         for name, signs in arms.contrasts.items()
     ]
     note = f"rmst is the mean time free of any event, up to {time} = {labels[life.horizons[-1]]}."
-    doubts = [*arms.doubts, *_short_groups(life, by)]
+
+    def follow_up(part: TablePart) -> tuple[Array, Array, Array]:
+        times, causes = _follow_up({name: part.values(name) for name in (time, *ending)})
+        arm = part.matrix([arms.column])
+        codes = (
+            arms.column.codes(arm)
+            if arms.column.levels
+            else 1 * (arm[:, 0] == max(arms.levels.values()))
+        )
+        return codes, life.on_grid(times), causes == CENSORED
+
+    doubts = [*arms.doubts, *_short_groups(life, by), *_calendar(life, time)]
+    checked = np.union1d(life.grid[: -1 : 1 + len(life.grid) // 40], life.horizons)
+    if loss := first_loss(table, columns[:-1], follow_up, len(arms.levels), checked):
+        late = [one for one in risks.estimands if one.position >= loss.time]
+        doubts.append(
+            Doubt(
+                f"By {time} = {loss.time:.4g}, nearly all the rows in which {loss.who} have left "
+                "without an event, in one arm or in all. Their later risk is unknown, so the "
+                "estimates from then on rest on extrapolation. Choose earlier horizons, or leave "
+                "out all such rows.",
+                tuple(one.name for one in (*late, *lived)),
+            )
+        )
     if untimed := table.gaps.get(time):
         left_out = f"Leaving out {count(untimed, 'row')} without {time!r} may bias the risks."
         doubts.append(Doubt(f"{left_out} {_NO_TIME}"))
@@ -186,14 +212,16 @@ def _life(
         raise InputError(
             f"horizons has {horizons[0]:g}. Pass positive times, in the units of {time!r}."
         )
+    # A time in float32, or a horizon that was rounded, may lie on the wrong side of the other.
+    same = matched(np.array(horizons), merged(times))
     level, known = min(((k, arm.known_until) for k, arm in arms.items()), key=lambda pair: pair[1])
-    if horizons[-1] > min(known, times.max()):
+    if same[-1] > min(known, times.max()):
         where = f" where {keys[0].name!r} is {as_labels([level])[0]}" * bool(known < times.max())
         raise InputError(
             f"The horizon {horizons[-1]:g} is past the follow-up, which ends at "
             f"{min(known, times.max()):g}{where}. Pass horizons up to that time."
         )
-    return LifeTable.of(horizons, strata, *columns)
+    return LifeTable.of(horizons, same, strata, *columns)
 
 
 def _round_times(arms: Sequence[Counts]) -> Array:
@@ -209,7 +237,7 @@ def _round_times(arms: Sequence[Counts]) -> Array:
     whole = all((arm.times % 1 == 0).all() for arm in arms)
     step = max(steps[last / steps < _HORIZONS + 1][0], 1.0 * whole)
     multiples = [float(f"{step * j:.12g}") for j in range(1, _HORIZONS + 1)]
-    return np.array([time for time in multiples if time <= last])
+    return np.array([time for time in multiples if time <= last + noise(np.array(last))])
 
 
 def _short_groups(life: LifeTable, by: Name | None) -> Iterator[Doubt]:
@@ -218,4 +246,15 @@ def _short_groups(life: LifeTable, by: Name | None) -> Iterator[Doubt]:
         yield Doubt(
             f"In the group {by}={level}, an arm's follow-up ends before the last horizon, so the "
             "later risks there rest on extrapolation. Choose earlier horizons, or larger groups."
+        )
+
+
+def _calendar(life: LifeTable, time: Name) -> Iterator[Doubt]:
+    first, last = life.extent
+    if first < last < 1.25 * first:
+        kind = "calendar years" if 1800 <= first <= last <= 2200 else "dates or ages"
+        yield Doubt(
+            f"Column {time!r} runs from {first:.10g} to {last:.10g}, so it seems to hold {kind}, "
+            "and not the time since treatment began. Every earlier risk is then zero. Subtract "
+            "each row's own start."
         )

@@ -11,15 +11,16 @@ import pandas as pd
 from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.design import Design, designed
 from kernel_rdr.design.groups import with_group
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import (
     Estimand,
     Question,
 )
+from kernel_rdr.design.roles.attrition import first_loss
 from kernel_rdr.design.roles.regimes import Path, Period, read_regimes
 from kernel_rdr.design.roles.risk_curves import Contrasts, both_at_once, risk_question
 from kernel_rdr.design.stage import Stage
-from kernel_rdr.errors import InputError, count
+from kernel_rdr.errors import Doubt, InputError, count
 from kernel_rdr.tables.columns import spans
 from kernel_rdr.tables.frames import (
     Name,
@@ -122,7 +123,7 @@ def time_varying(
     plans = read_regimes(regimes, periods)
     any_row = np.hstack([column.encode(table.values(column.name)[:1]) for column in columns])
 
-    def build(part: TablePart) -> Part:
+    def build(part: TablePart) -> DesignPart:
         history, stages, happened = part.matrix(columns), [], np.empty(0)
         for t in range(depth):
             known = history[:, : sum(column.width for column in columns[: ends[t]])]
@@ -150,7 +151,7 @@ def time_varying(
                 )
             )
         y = _from_horizon(happened, plans, depth - 1, depth) if several else part.numbers(outcome)
-        return Part.of(stages, y, part.sample)
+        return DesignPart.of(stages, y, part.sample)
 
     first, *later = plans
     contrasts: Contrasts = {f"{name} - {first}": {name: 1, first: -1} for name in later}
@@ -170,7 +171,26 @@ def time_varying(
         if isinstance(plan, Path)
     ]
     note = "; ".join([f"The treatments are {', '.join(map(str, treatments))}", *paths])
-    return designed(replace(question, notes=[*question.notes, f"{note}."]), build, table, by=by)
+
+    def follow_up(part: TablePart) -> tuple[Array, Array, Array]:
+        gates_passed = np.sum(part.followed[1:], axis=0)
+        left = (gates_passed % each == 0) & (gates_passed < each * depth)
+        return 0 * gates_passed, gates_passed // each + ~left, left
+
+    baseline, doubts = columns[: len(new[0])], []
+    ends_of_periods = np.arange(1, depth + 1)
+    if len(flags) > 1 and (loss := first_loss(table, baseline, follow_up, 1, ends_of_periods)):
+        late = (e.name for e in question.estimands if not several or e.position >= loss.time)
+        message = (
+            f"By the end of period {loss.time}, nearly all the rows in which {loss.who} have left "
+            "the study. Their later outcomes are unknown, so the estimates rest on extrapolation. "
+            "Study fewer periods, or leave out all such rows."
+        )
+        doubts.append(Doubt(message, tuple(late)))
+    remedy = "Restrict the population, or choose a regime that more rows follow."
+    notes = [*question.notes, f"{note}."]
+    question = replace(question, notes=notes, doubts=doubts, if_no_overlap=remedy)
+    return designed(question, build, table, by=by)
 
 
 def _events(part: TablePart, event: Name, rival: list[Name], rows: Array, gate: int) -> Array:

@@ -1,6 +1,7 @@
 """The design of a treatment that is given once."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from kernel_rdr.arrays import Points
 from kernel_rdr.design.design import Design, designed
 from kernel_rdr.design.groups import with_group
-from kernel_rdr.design.part import Part
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.roles.arms import Arms
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.errors import InputError, suggestion
@@ -83,7 +84,7 @@ def treatment_effect(
         arms.require_two(f"target={arm!r}")
         whom = f", in the {arm} group"
 
-    def build(part: TablePart, other: TablePart | None = None) -> Part:
+    def build(part: TablePart, other: TablePart | None = None) -> DesignPart:
         inputs, seen = part.matrix(columns), part.followed[-1]
         population, base = part.sample, inputs
         if other is not None:
@@ -99,7 +100,12 @@ def treatment_effect(
             columns=columns,
             rows=part.sample[seen],
         )
-        return Part.of([stage], part.numbers(outcome), population)
+        return DesignPart.of([stage], part.numbers(outcome), population)
 
     question = arms.question(f"Effect of {treatment} on {outcome}{whom}")
+    if whom:
+        question = replace(question, own_target=True)
+    elif len(arms.levels) == 2:
+        remedy = "Average over one arm only, as target='treated' does, or restrict the population."
+        question = replace(question, if_no_overlap=remedy)
     return designed(question, build, *tables, by=by)

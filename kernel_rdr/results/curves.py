@@ -11,7 +11,7 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.design.question import Question, in_group
 from kernel_rdr.errors import InputError
 from kernel_rdr.inference.quantity import Quantity, joint_bands
-from kernel_rdr.inference.record import Record
+from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.results import plots
 
 _BANDS = ["lower", "upper", "joint_lower", "joint_upper"]
@@ -19,7 +19,9 @@ _BANDS = ["lower", "upper", "joint_lower", "joint_upper"]
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 
 
-def curve_table(record: Record, quantities: Mapping[str, Quantity], level: float) -> pd.DataFrame:
+def curve_table(
+    record: FitRecord, quantities: Mapping[str, Quantity], level: float
+) -> pd.DataFrame:
     question = record.design.question
     if question.axis is None:
         raise InputError(

@@ -16,7 +16,7 @@ from kernel_rdr.inference.quantity import (
     odds,
     operate,
 )
-from kernel_rdr.inference.record import Record
+from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.results import prediction
 from kernel_rdr.results.matrices import Matrices, kernel_matrices
 from kernel_rdr.results.sensitivity import Sensitivity
@@ -29,7 +29,7 @@ class Estimate:
     interval on the log scale.
     """
 
-    def __init__(self, record: Record, quantity: Quantity) -> None:
+    def __init__(self, record: FitRecord, quantity: Quantity) -> None:
         self.name, self._record, self._quantity = quantity.name, record, quantity
 
     @property

@@ -9,7 +9,7 @@ from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device
 from kernel_rdr.errors import InputError, listing
-from kernel_rdr.inference.record import Record
+from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.models.basis import Basis
 
 
@@ -34,7 +34,7 @@ class Matrices:
     K_q: Tensor
 
 
-def kernel_matrices(record: Record, combination: Array, name: str) -> Matrices:
+def kernel_matrices(record: FitRecord, combination: Array, name: str) -> Matrices:
     population = to_device(record.passes_in_memory("matrices()").weights[0], record.device)
     bases = [fit.basis for fit in record.basis_fits("matrices()")]
     (first, *later), chains = record.design.stages, np.flatnonzero(combination).tolist() or [0]

@@ -8,11 +8,11 @@ import pandas as pd
 from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.new_rows import encoded
 from kernel_rdr.errors import InputError, listing
-from kernel_rdr.inference.record import Record
+from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.tables.columns import spans
 
 
-def regression(record: Record, combination: Array, t: int, data: Any) -> pd.Series:
+def regression(record: FitRecord, combination: Array, t: int, data: Any) -> pd.Series:
     chain, *others = record.distinct_links(combination, t)
     if others:
         raise InputError(
@@ -24,7 +24,7 @@ def regression(record: Record, combination: Array, t: int, data: Any) -> pd.Seri
     return pd.Series(values, index, name="regression")
 
 
-def representer(record: Record, combination: Array, t: int, data: Any) -> pd.Series:
+def representer(record: FitRecord, combination: Array, t: int, data: Any) -> pd.Series:
     function = record.fits[t].representer
     if function is None:
         raise InputError(
@@ -35,7 +35,7 @@ def representer(record: Record, combination: Array, t: int, data: Any) -> pd.Ser
     return pd.Series(function(Points(inputs)) @ combination, index, name="representer")
 
 
-def conditional(record: Record, combination: Array, data: Any) -> pd.Series:
+def conditional(record: FitRecord, combination: Array, data: Any) -> pd.Series:
     stage, function = record.design.stages[0], record.fits[0].regression
     signs = stage.signs * combination
     terms = [(stage.points[j], signs[j]) for j in np.flatnonzero(signs.any(axis=1))]
@@ -52,7 +52,7 @@ def conditional(record: Record, combination: Array, data: Any) -> pd.Series:
     return pd.Series(values, index, name="conditional")
 
 
-def importance_table(record: Record) -> pd.DataFrame:
+def importance_table(record: FitRecord) -> pd.DataFrame:
     generator, rows = np.random.default_rng(record.seed), []
     for t, (stage, fit) in enumerate(zip(record.design.stages, record.fits, strict=True)):
         inputs = stage.inputs[generator.permutation(len(stage.inputs))[:1000]]

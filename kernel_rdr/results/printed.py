@@ -7,14 +7,14 @@ import numpy as np
 from kernel_rdr.errors import Doubt, count
 from kernel_rdr.inference.hypotheses import Verdict
 from kernel_rdr.inference.quantity import Quantity
-from kernel_rdr.inference.record import Record
+from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.results.display import Report, number_format, p_phrase
 
-_POWERLESS = "it has no power, since too few units carry it for any data to reject"
+_POWERLESS = "it has no power, since too few units carry it"
 
 
 def printed(
-    record: Record,
+    record: FitRecord,
     model: str,
     quantities: Mapping[str, Quantity],
     verdicts: Mapping[str, Verdict],
@@ -53,7 +53,7 @@ def printed(
     )
 
 
-def _method(record: Record, model: str) -> str:
+def _method(record: FitRecord, model: str) -> str:
     sizes = [f"{fit.report.rows:,}" for fit in record.fits]
     shown = ", ".join(sizes) if len(set(sizes)) > 1 else sizes[0]
     shown = f"{sizes[0]} to {sizes[-1]}" if len(set(sizes)) > 6 else shown
@@ -65,7 +65,7 @@ def _method(record: Record, model: str) -> str:
     return method
 
 
-def _notes(record: Record, verdicts: Mapping[str, Verdict]) -> Iterator[str]:
+def _notes(record: FitRecord, verdicts: Mapping[str, Verdict]) -> Iterator[str]:
     design, question = record.design, record.design.question
     yield from question.notes
     for hypothesis in question.hypotheses:
@@ -75,9 +75,10 @@ def _notes(record: Record, verdicts: Mapping[str, Verdict]) -> Iterator[str]:
             yield f"Test that {hypothesis.text}: {found}."
     if question.treatment:
         yield str(question.treatment)
+    noun = design.population.source.noun
     for name, rows in design.incomplete.items():
         if rows:
-            yield f"Left out of {name} for missing values: {count(rows, question.row)}."
+            yield f"Left out of {name} for missing values: {count(rows, noun)}."
     # Stages that were tuned together learned the same.
     for t, fit in enumerate(record.fits[: None if design.tuning_response is None else 1]):
         if learned := fit.report.learned:

@@ -25,7 +25,7 @@ from kernel_rdr.diagnostics.weights import (
 from kernel_rdr.errors import InputError, suggestion
 from kernel_rdr.inference.hypotheses import Verdict, tested
 from kernel_rdr.inference.quantity import Quantity, average, joint_bands, ratio
-from kernel_rdr.inference.record import Record
+from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.models.model import Model, StageReport
 from kernel_rdr.results import plots
 from kernel_rdr.results.curves import curve_plot, curve_table
@@ -47,7 +47,7 @@ class _Known(dict[str, T]):
         raise _UnknownEstimand(f"There is no estimand {name!r}. {suggestion(name, self)}")
 
 
-def _quantities(record: Record) -> dict[str, Quantity]:
+def _quantities(record: FitRecord) -> dict[str, Quantity]:
     """Of every estimand, the hidden ones too."""
     design, inference, found = record.design, record.inference, {}
     chains = np.vstack([inference.chains.values, record.values[1:]])
@@ -88,7 +88,7 @@ class Result(Displayed, Mapping[str, Estimate]):
         The text of each `EstimationWarning` that the fit gave.
     """
 
-    def __init__(self, record: Record, model: Model) -> None:
+    def __init__(self, record: FitRecord, model: Model) -> None:
         self.design: Design = record.design
         known = _quantities(record)
         self._record, self._gaps = record, gaps(record.dataset)
@@ -141,7 +141,7 @@ class Result(Displayed, Mapping[str, Estimate]):
         """Tests that the groups of `by=` are equal, and that nothing precedes an adoption.
 
         There is a row for each `hypothesis`, with `chi_squared, degrees_of_freedom, p_value`. They
-        hold however few units there are. If there are too few for any data to reject, the p-value
+        hold however few units there are. If there are too few for a test to have power, its p-value
         is NaN, and the printed result says so.
         """
         verdicts, columns = self._verdicts, ["chi_squared", "degrees_of_freedom", "p_value"]
@@ -207,9 +207,10 @@ class Result(Displayed, Mapping[str, Estimate]):
         """The imbalance `before` and `after` weighting, for each `estimand, stage, covariate`.
 
         It is the covariate's mean among the regime's followers, or under the stage's weights,
-        less its mean at the counterfactual points, in standard deviations of the stage's rows.
-        For a contrast it is the difference between the sides. A far value, of which the fit warns,
-        counts as a middling one.
+        less its mean at the counterfactual points. For a contrast it is the difference between the
+        sides. The unit is the target's standard deviation if that is one arm or another population,
+        and otherwise the arms' pooled one. For doses and regimes it is that of the stage's rows. A
+        far value, of which the fit warns, counts as a middling one.
         """
         averages = {name: q.gradient for name, q in self._quantities.items() if q.linear}
         return self._balance(self.design.estimands | averages)
@@ -276,7 +277,7 @@ class Result(Displayed, Mapping[str, Estimate]):
         return report_of(self)
 
 
-def record_of(result: Result) -> Record:
+def record_of(result: Result) -> FitRecord:
     return result._record  # noqa: SLF001  An attribute would become part of the public interface.
 
 

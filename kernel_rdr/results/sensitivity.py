@@ -26,7 +26,7 @@ from kernel_rdr.diagnostics.confounding import covariance, mean_squares, terms_o
 from kernel_rdr.diagnostics.withholding import withheld
 from kernel_rdr.errors import InputError, listing
 from kernel_rdr.inference.quantity import Quantity
-from kernel_rdr.inference.record import Record
+from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.inference.reference import quantile
 from kernel_rdr.models.linear.settings import LinearSettings
 from kernel_rdr.results import plots
@@ -58,7 +58,7 @@ class Sensitivity(Displayed):
         The same for moving the interval to zero. It is 0 if the interval holds zero already.
     """
 
-    def __init__(self, record: Record, quantity: Quantity, level: float) -> None:
+    def __init__(self, record: FitRecord, quantity: Quantity, level: float) -> None:
         combination, name, estimate = (
             quantity.weights_for("bound on its bias"),
             quantity.name,
@@ -223,7 +223,7 @@ def _share(f: float) -> float:
     return 2 * f / (math.sqrt(f * f + 4) + f)
 
 
-def _require_a_bound(record: Record, quantity: Quantity) -> None:
+def _require_a_bound(record: FitRecord, quantity: Quantity) -> None:
     combination, name = quantity.gradient, quantity.name
     unreached = np.vstack([fit.unidentified for fit in record.fits]) @ combination
     if math.isnan(quantity.std_error) or (np.abs(unreached) > 1e-7).any():

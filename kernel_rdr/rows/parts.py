@@ -18,7 +18,7 @@ T_co = TypeVar("T_co", covariant=True)
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces(Generic[T_co]):
+class PartValues(Generic[T_co]):
     """A value for each of many parts, which lies on the workers or can be worked out there.
 
     `stored` names lists that have a delayed value for each part. Given one part's values under
@@ -33,14 +33,14 @@ class Pieces(Generic[T_co]):
 
 
 #: A value for each part. For rows in memory, it is the value itself.
-PerPart: TypeAlias = T | Pieces[T]
+PerPart: TypeAlias = T | PartValues[T]
 
 
 def in_memory(
     value: PerPart[T], purpose: str = "This", remedy: str = "Compute the frame first."
 ) -> T:
     """Return the value if the rows are in memory. Raise an `InputError` if they are in parts."""
-    if isinstance(value, Pieces):
+    if isinstance(value, PartValues):
         raise InputError(
             f"{purpose} needs all rows in one place, and these are in a Dask frame. {remedy}"
         )
@@ -57,7 +57,7 @@ class Rows(ABC, Generic[P]):
 
     @property
     def in_memory(self) -> bool:
-        return not isinstance(self.parts, Pieces)
+        return not isinstance(self.parts, PartValues)
 
     @abstractmethod
     def __len__(self) -> int:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 from uuid import uuid4
 
 from kernel_rdr.rows.graphs import Client, Delayed, computed, literal, persisted, reduced, tasks
-from kernel_rdr.rows.parts import PerPart, Pieces, Rows
+from kernel_rdr.rows.parts import PartValues, PerPart, Rows
 
 P = TypeVar("P")
 T = TypeVar("T")
@@ -16,20 +16,20 @@ T = TypeVar("T")
 class Sharded(Rows[P]):
     """Rows in parts on Dask. Without a client, the work goes to Dask's default scheduler."""
 
-    parts: Pieces[P]
+    parts: PartValues[P]
 
-    def __init__(self, parts: Pieces[P], client: Client | None = None) -> None:
+    def __init__(self, parts: PartValues[P], client: Client | None = None) -> None:
         self.parts, self.client = parts, client
 
     def __len__(self) -> int:
         return len(next(iter(self.parts.stored.values())))
 
-    def lazily(self, work: Callable[..., T], *values: object) -> Pieces[T]:
-        inputs = cast(list[Pieces], [self.parts, *values])
+    def lazily(self, work: Callable[..., T], *values: object) -> PartValues[T]:
+        inputs = cast(list[PartValues], [self.parts, *values])
         stored = {name: delayed for one in inputs for name, delayed in one.stored.items()}
-        return Pieces(stored, partial(_once, uuid4().hex, work, [one.read for one in inputs]))
+        return PartValues(stored, partial(_once, uuid4().hex, work, [one.read for one in inputs]))
 
-    def keep(self, work: Callable[..., T], *values: object) -> Pieces[T]:
+    def keep(self, work: Callable[..., T], *values: object) -> PartValues[T]:
         return pieces(persisted(self.client, self.delayed(work, *values)))
 
     def each(self, work: Callable[..., T], *values: object) -> list[T]:
@@ -39,9 +39,9 @@ class Sharded(Rows[P]):
         return computed(self.client, [reduced(combine, self.delayed(work, *values))])[0]
 
     def over(self, parts: PerPart[T]) -> "Sharded[T]":
-        return Sharded(cast(Pieces[T], parts), self.client)
+        return Sharded(cast(PartValues[T], parts), self.client)
 
-    def numbers(self) -> Pieces[int | None]:
+    def numbers(self) -> PartValues[int | None]:
         return pieces(range(len(self)))
 
     def delayed(self, work: Callable, *values: object) -> list[Delayed]:
@@ -50,15 +50,15 @@ class Sharded(Rows[P]):
         task = partial(_read, found.read, list(found.stored))
         return tasks(task, *found.stored.values(), client=self.client)
 
-    def sent(self, values: Sequence[T]) -> Pieces[T]:
+    def sent(self, values: Sequence[T]) -> PartValues[T]:
         """Send one value from this process to each part, and store it where that part lies."""
         return self.keep(lambda part, value: value, pieces(list(map(literal, values))))
 
 
-def pieces(values: Sequence[Any]) -> Pieces:
-    """Build `Pieces` from one delayed value, number or string for each part."""
+def pieces(values: Sequence[Any]) -> PartValues:
+    """Build `PartValues` from one delayed value, number or string for each part."""
     name = uuid4().hex
-    return Pieces({name: values}, itemgetter(name))
+    return PartValues({name: values}, itemgetter(name))
 
 
 def _read(read: Callable[[dict], T], names: Sequence[str], *values: object) -> T:

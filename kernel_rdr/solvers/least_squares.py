@@ -21,6 +21,12 @@ def stacked_factor(blocks: Sequence[Array]) -> Array:
     return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
 
 
+def symmetric_root(correlations: Array) -> Array:
+    """Unlike a triangular factor, this root does not jump when rounding changes the matrix."""
+    values, vectors = np.linalg.eigh(correlations)
+    return (vectors * np.sqrt(values * (values > 1e-9))) @ vectors.T
+
+
 def tall_qr(rows: Rows, matrix: PerPart[Tensor]) -> tuple[PerPart[Tensor], Array]:
     """`matrix = Q R`, for a matrix whose rows lie in parts. Q is (n, r), and R is (r, p)."""
     if rows.in_memory:

@@ -11,12 +11,12 @@ import pandas as pd
 import torch
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.design.dataset import Dataset
+from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.devices import resolve_device
 from kernel_rdr.errors import EstimationWarning, InputError
 from kernel_rdr.fitting.fit import check_call
-from kernel_rdr.fitting.run import Job
+from kernel_rdr.fitting.run import FitRunner
 from kernel_rdr.kernels.modules import Module
 from kernel_rdr.models.kernel.settings import KernelRidge, KernelSettings
 from kernel_rdr.models.model import PerStage
@@ -92,7 +92,7 @@ def bandwidth_study(
         for one, stage in zip(given.split(depth), design.stages, strict=True)
         if isinstance(one, KernelSettings)
     ]
-    job = Job(Dataset.of(design), device, int(seed))
+    job = FitRunner(DesignRows.of(design), device, int(seed))
     if bandwidths is None:
         bandwidths = grids.default_bandwidths(job.contexts[-1], stages[-1].standardize)
     grid = Grid(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.design.dataset import Dataset
+from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.diagnostics.overlap import gaps, overlap_doubts
 from kernel_rdr.errors import InputError, count, suggestion
@@ -47,7 +47,7 @@ class BandwidthStudy(Displayed):
         self._design, self._grid, self._given, self._frame = design, grid, given, frame
         self.bandwidths, self.penalties, self.errors = grid.bandwidths, grid.penalties, errors
         self._chosen = [] if np.isnan(errors[0]).all() else [least(stage) for stage in errors]
-        overlap = overlap_doubts(design, gaps(Dataset.of(design)))
+        overlap = overlap_doubts(design, gaps(DesignRows.of(design)))
         self.warnings = (*(d.message for d in overlap), *self._failures(), *self._edges())
 
     def to_frame(self) -> pd.DataFrame:

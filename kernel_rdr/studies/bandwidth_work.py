@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.fitting.run import Job
+from kernel_rdr.fitting.run import FitRunner
 from kernel_rdr.memory import free_memory
 from kernel_rdr.rows.parts import in_memory
 from kernel_rdr.solvers.exact.cholesky import Cholesky, Eigendecomposition
@@ -15,7 +15,7 @@ from kernel_rdr.studies.sweep import SweptStage, batches, sweep
 class BandwidthWork:
     """Each public method is one task, which may run on another machine."""
 
-    def __init__(self, job: Job, grid: Grid) -> None:
+    def __init__(self, job: FitRunner, grid: Grid) -> None:
         self.design, self.grid = job.dataset.design, grid
         self.device, self.contexts = job.device, job.contexts
         self._kept: dict[tuple[int, float], SweptStage] = {}

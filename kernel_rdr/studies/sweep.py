@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from kernel_rdr.arrays import Array, blocks
-from kernel_rdr.design.dataset import Dataset
+from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.groups import copies
 from kernel_rdr.design.question import Question, in_group
@@ -35,7 +35,7 @@ class SweptStage:
         assert isinstance(system, LowRankSystem | EveryRidge)
         self.path = system
 
-    def at(self, dataset: Dataset, penalties: Array, riesz_penalties: Array) -> KernelStage:
+    def at(self, dataset: DesignRows, penalties: Array, riesz_penalties: Array) -> KernelStage:
         """Return this stage for a design whose chains are repeated for each pair of penalties."""
         chains = len(dataset.design.chains) // len(penalties)
         return replace(
@@ -71,13 +71,13 @@ def _mean_square(squares: Array) -> Array:
     return (np.nansum(squares, axis=0) / np.where(2 * known > len(squares), known, np.nan)).mean(1)
 
 
-def _repeated(design: Design, cells: int) -> Dataset:
+def _repeated(design: Design, cells: int) -> DesignRows:
     """The design's chains once for each cell, which is a group with everyone in it."""
     labels, chains = list(map(str, range(cells))), range(len(design.chains))
     names = [in_group(chain, label) for label in labels for chain in design.chains]
     own = [one for one in design.question.estimands if one.definition is None]
     question = Question(design.title, [one for label in labels for one in copies(own, label)])
-    return Dataset.of(Design.of_part(design.with_chains([*chains] * cells, names), question))
+    return DesignRows.of(Design.of_part(design.with_chains([*chains] * cells, names), question))
 
 
 def batches(cells: int, values: int, stages: int, device: torch.device) -> Iterator[slice]:

@@ -26,12 +26,22 @@ class Column:
 
     `numeric_levels` marks numbers that are encoded by level, such as the arms 0, 1 and 2. `texts`
     has the labels that a file of Stata or SPSS gives its codes.
+
+    A dose has `knots`, between which a step function of it is interpolated. If `positive` names
+    another column, this one is not read from a frame, and is 1 where that one is above zero.
     """
 
     name: Hashable
     levels: tuple[Any, ...] | None = None
     numeric_levels: bool = False
     texts: Mapping[Any, str] = field(default_factory=dict, compare=False)
+    knots: tuple[float, ...] = ()
+    positive: Hashable | None = None
+
+    @property
+    def source(self) -> Hashable:
+        """The frame's column that this one is made from."""
+        return self.name if self.positive is None else self.positive
 
     def shown(self, level: Any) -> str:
         return f"{level!r} ({self.texts[level]})" if level in self.texts else repr(level)
@@ -62,7 +72,7 @@ class Column:
         """Values of shape (n,) to floats of shape (n, width). `remedy` is for an unknown level."""
         values = self.read(values)
         if self.levels is None:
-            return values[:, None]
+            return values[:, None] if self.positive is None else 1.0 * (values[:, None] > 0)
         codes = pd.Index(self.levels, dtype=object).get_indexer(values.astype(object, copy=False))
         if unseen := pd.unique(values[codes < 0]).tolist():
             raise InputError(

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import narwhals as nw
@@ -21,6 +22,7 @@ from kernel_rdr.tables.frames import (
     read_column,
     require_complete,
 )
+from kernel_rdr.tables.precision import merged, nearest
 
 
 def widen(data: Any, *, unit: Name, time: Name, varying: Names, incomplete: str = "error") -> Any:
@@ -87,7 +89,7 @@ class Cells(NamedTuple):
     who: Array
     when: Array
     units: list[Any]
-    times: list[Any]
+    times: Sequence[Any]
 
     @property
     def numbers(self) -> Array:
@@ -118,6 +120,9 @@ def sorted_codes(frame: Any, column: Name, counting: bool = False) -> tuple[Arra
     require_complete(column, values)
     if counting and pd.api.types.infer_dtype(values) == "string":
         values = pd.Series(pd.Categorical(values, sorted(values.unique(), key=_in_counting_order)))
+    if counting and pd.api.types.is_float_dtype(values):
+        times = merged(values.to_numpy(float))
+        values = pd.Series(times[nearest(values.to_numpy(float), times)])
     codes, distinct = pd.factorize(values, sort=True)
     if isinstance(distinct, pd.DatetimeIndex):
         return codes, distinct.astype(str).tolist()

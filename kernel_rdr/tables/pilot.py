@@ -17,13 +17,13 @@ from kernel_rdr.rows.frames import Fingerprint, Partitions, is_dask
 from kernel_rdr.tables.columns import MOST_CODES
 from kernel_rdr.tables.draws import uniform
 from kernel_rdr.tables.frames import Name, read_column, row_index
-from kernel_rdr.tables.selection import Selected, Selection
+from kernel_rdr.tables.selection import ColumnsRead, UsableRows
 
 _RANDOM_ROWS = 1000
 _MOST_LEVELS = 2000
 
 
-class Scan(NamedTuple):
+class ScannedFrame(NamedTuple):
     """A frame's pilot, its partitions with whole clusters and numbered rows, and its row counts."""
 
     pilot: pd.DataFrame
@@ -33,7 +33,7 @@ class Scan(NamedTuple):
     gaps: Counter[Name]
 
     @classmethod
-    def of(cls, frame: Any, selection: Selection) -> "Scan":
+    def of(cls, frame: Any, selection: ColumnsRead) -> "ScannedFrame":
         """A frame in memory becomes a single partition."""
         if is_dask(frame):
             chosen = frame[list(selection.columns)]
@@ -53,7 +53,7 @@ class Scan(NamedTuple):
         return cls(stacked([found.rows]), partitions, found.usable, found.incomplete, found.gaps)
 
 
-class Survey(NamedTuple):
+class PartialScan(NamedTuple):
     """Of some partitions: the pilot rows, a random key for each, and counts of all rows."""
 
     rows: pd.DataFrame
@@ -64,19 +64,21 @@ class Survey(NamedTuple):
     gaps: Counter[Name]
 
 
-def _surveyed(selection: Selection, partition: pd.DataFrame, number: int) -> Survey:
-    found, keys = Selected(partition, selection), uniform(np.arange(len(partition)), number)
+def _surveyed(selection: ColumnsRead, partition: pd.DataFrame, number: int) -> PartialScan:
+    found, keys = UsableRows(partition, selection), uniform(np.arange(len(partition)), number)
     rows, usable = _pilot_rows(found, selection, keys), int(found.complete.sum())
     counts = usable, found.incomplete, Counter(found.gaps)
-    return Survey(partition.iloc[rows], keys[rows], [Fingerprint.of(partition)], *counts)
+    return PartialScan(partition.iloc[rows], keys[rows], [Fingerprint.of(partition)], *counts)
 
 
-def _merged(selection: Selection, surveys: Sequence[Survey]) -> Survey:
+def _merged(selection: ColumnsRead, surveys: Sequence[PartialScan]) -> PartialScan:
     frames, keys, seen, usable, incomplete, gaps = zip(*surveys, strict=True)
     frame, all_keys = stacked(frames), np.concatenate(keys)
-    rows = _pilot_rows(Selected(frame, selection), selection, all_keys)
+    rows = _pilot_rows(UsableRows(frame, selection), selection, all_keys)
     counts = sum(usable), sum(incomplete), sum(gaps, Counter[Name]())
-    return Survey(frame.iloc[rows], all_keys[rows], [one for some in seen for one in some], *counts)
+    return PartialScan(
+        frame.iloc[rows], all_keys[rows], [one for some in seen for one in some], *counts
+    )
 
 
 def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -90,7 +92,7 @@ def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return whole.set_axis(-1 - whole.index)
 
 
-def _pilot_rows(found: Selected, selection: Selection, keys: Array) -> Array:
+def _pilot_rows(found: UsableRows, selection: ColumnsRead, keys: Array) -> Array:
     usable, periods = np.flatnonzero(found.complete), np.sum(found.followed, axis=0) - 1
     chosen = [usable[np.argsort(keys[usable])[:_RANDOM_ROWS]]]
     for period in np.unique(periods[usable]):

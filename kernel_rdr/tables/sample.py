@@ -11,17 +11,19 @@ from kernel_rdr.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class SampleOrigin:
     """One independent sample, with the row labels under which results are reported.
 
     If these are only a part of a frame's rows, `ordinals` says where each lies in the whole.
-    `incomplete` counts the frame's rows that are left out for their missing values.
+    `incomplete` counts the frame's rows that are left out for their missing values. `noun` is what
+    messages call a row.
     """
 
     name: str
     index: pd.Index
     ordinals: Array | None = None
     incomplete: int = 0
+    noun: str = "row"
 
 
 class Sample:
@@ -45,7 +47,7 @@ class Sample:
     def __init__(
         self, size: int, *, sample_weight: Any = None, cluster: Any = None, name: str = "data"
     ) -> None:
-        self.source = Source(name, pd.RangeIndex(size))
+        self.source = SampleOrigin(name, pd.RangeIndex(size))
         #: Each row's place in `source.index`.
         self.positions: Array = np.arange(size)
         self.clusters: Array | None = None

@@ -14,7 +14,7 @@ from kernel_rdr.tables.frames import Name, gaps_in, read_column
 
 
 @dataclass(frozen=True)
-class Selection:
+class ColumnsRead:
     """What a design reads of the frame that was passed as `name`.
 
     `read_after[column]` is k for a column that is read only where the first k of `observed`
@@ -29,9 +29,10 @@ class Selection:
     cluster: Name | None
     events: Sequence[Name] = ()
     advice: str = ""
+    noun: str = "row"
 
 
-class Selected:
+class UsableRows:
     """A selection applied to a frame, or to any part of one.
 
     Attributes
@@ -48,7 +49,7 @@ class Selected:
         How many rows of positive weight have such a gap.
     """
 
-    def __init__(self, frame: Any, selection: Selection) -> None:
+    def __init__(self, frame: Any, selection: ColumnsRead) -> None:
         self.raw = {column: read_column(frame, column) for column in selection.columns}
         self.followed = [self._weighted_rows(selection.sample_weight, len(frame))]
         for column in selection.observed:
@@ -95,13 +96,17 @@ class Selected:
         return as_numbers(column, typed(column, self.raw[column][rows]))
 
 
-def require_rows(selection: Selection, usable: int, gaps: Mapping[Name, int], missing: str) -> None:
+def require_rows(
+    selection: ColumnsRead, usable: int, gaps: Mapping[Name, int], missing: str
+) -> None:
     """Refuse a whole frame that has gaps which are not to be dropped, or too little left."""
     name = selection.name
-    each = ", ".join(f"{column!r} in {count(rows, 'row')}" for column, rows in gaps.items())
+    each = ", ".join(
+        f"{column!r} in {count(rows, selection.noun)}" for column, rows in gaps.items()
+    )
     found = f"{name} has missing values: {each}."
     if gaps and missing == "error":
-        remedy = "Impute them, or pass missing='drop' to leave those rows out."
+        remedy = f"Impute them, or pass missing='drop' to leave those {selection.noun}s out."
         flags = [column for column in selection.observed if column not in selection.events]
         if selection.advice:
             remedy = f"{selection.advice} {remedy}"

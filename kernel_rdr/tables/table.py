@@ -1,22 +1,26 @@
 """The survey of a whole frame: its checks, each column's encoding, and its totals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
-from kernel_rdr.errors import InputError
+from kernel_rdr.arrays import Array
+from kernel_rdr.errors import Doubt, InputError, count
 from kernel_rdr.rows.frames import is_dask
 from kernel_rdr.rows.parts import InMemory
 from kernel_rdr.tables.columns import Column, describe, typed
 from kernel_rdr.tables.frames import Name, check_roles, open_frame, per_frame, value_labels
-from kernel_rdr.tables.pilot import Scan
+from kernel_rdr.tables.pilot import ScannedFrame
 from kernel_rdr.tables.sample import require_clusters
-from kernel_rdr.tables.selection import Selection, require_rows
+from kernel_rdr.tables.selection import ColumnsRead, require_rows
 from kernel_rdr.tables.table_part import TablePart
-from kernel_rdr.tables.tally import Tally, counted
+from kernel_rdr.tables.tally import Tally, counted, kept_and_lost, only_yes
+
+T = TypeVar("T")
 
 
 class Table(TablePart):
@@ -44,6 +48,8 @@ class Table(TablePart):
         As in `treatment_effect`.
     advice : str
         What a missing value means, if it cannot be that a row left the study.
+    noun : str
+        What messages call a row.
     in_parts : bool
         Treat a frame in memory as one partition, since the design's other frame is on Dask.
     """
@@ -61,6 +67,7 @@ class Table(TablePart):
         cluster: Name | None = None,
         missing: str = "error",
         advice: str = "",
+        noun: str = "row",
         in_parts: bool = False,
     ) -> None:
         if missing not in ("error", "drop"):
@@ -76,18 +83,20 @@ class Table(TablePart):
         for k, later in enumerate(periods[: len(observed)], start=1):
             read_after.update(dict.fromkeys(later, k))
         used = list(dict.fromkeys(column for names in roles.values() for column in names))
-        selection = Selection(
-            name, used, observed, read_after, sample_weight, cluster, events, advice
+        selection = ColumnsRead(
+            name, used, observed, read_after, sample_weight, cluster, events, advice, noun
         )
 
         #: None for a frame in memory.
-        self.scan = Scan.of(frame, selection) if in_parts or is_dask(frame) else None
+        self.scan = ScannedFrame.of(frame, selection) if in_parts or is_dask(frame) else None
         self._typed: dict[Name, pd.Series] = {}
         super().__init__(self.scan.pilot if self.scan else frame, selection)
         if self.scan:
             self.gaps = self.scan.gaps
             self.sample.source = replace(self.sample.source, incomplete=self.scan.incomplete)
         usable = self.scan.usable if self.scan else len(self.sample)
+        #: What any design on this table should warn of.
+        self.doubts = list(self._blanks_for_no(missing == "drop" and usable > 1))
         require_rows(selection, usable, self.gaps, missing)
         self._require_followers(periods)
         if cluster is not None:
@@ -109,8 +118,40 @@ class Table(TablePart):
 
     def tally(self, columns: Sequence[Name]) -> Tally:
         """The distinct values of these columns in the whole frame, with their rows and weights."""
-        rows = self.scan.partitions.rows if self.scan else InMemory(self._frame)
-        return Tally.of(columns, rows.each(partial(counted, self.selection, columns)))
+        return Tally.of(columns, self._each(partial(counted, self.selection, columns)))
+
+    def total(self, work: Callable[[TablePart], Array]) -> Array:
+        """The sum of `work` over all the parts of the frame."""
+        if self.scan is None:
+            return work(self)
+        selection = self.selection
+        return np.sum(self._each(lambda frame: work(TablePart(frame, selection))), axis=0)
+
+    def dropped(self, column: Name) -> dict[Any, float]:
+        """For each value of a column that lost rows to missing values, the share that it lost."""
+        if not self.gaps:
+            return {}
+        counts = pd.concat(self._each(partial(kept_and_lost, self.selection, column)))
+        shares = counts.groupby(level=0, sort=False).sum().eval("lost / rows")
+        return dict(shares[shares > 0])
+
+    def _each(self, work: Callable[[Any], T]) -> list[T]:
+        return (self.scan.partitions.rows if self.scan else InMemory(self._frame)).each(work)
+
+    def _blanks_for_no(self, dropping: bool) -> Iterator[Doubt]:
+        """In a column of ones and blanks, a blank means no. Dropping would keep only the ones."""
+        parts = self._each(partial(only_yes, list(self.gaps))) if self.gaps else []
+        for column, found in zip(self.gaps, np.array(parts).T, strict=True):
+            if found.min() < 0 or not found.any():
+                continue
+            message = (
+                f"Column {column!r} is 1 or else missing, in {count(self.gaps[column], 'row')}, so "
+                "a blank seems to mean 0. Without those rows, only the ones remain, and the answer "
+                f"is wrong. Fill the blanks, as data[{column!r}].fillna(0) does."
+            )
+            if not dropping:
+                raise InputError(message)
+            yield Doubt(message)
 
     def _require_followers(self, periods: Sequence[Sequence[Name]]) -> None:
         for k, column in enumerate(self.selection.observed):

@@ -9,8 +9,8 @@ import pandas as pd
 from kernel_rdr.arrays import Array, changed
 from kernel_rdr.tables.columns import Column, as_numbers, is_yes
 from kernel_rdr.tables.frames import Name, identifiers, row_index
-from kernel_rdr.tables.sample import Sample, Source
-from kernel_rdr.tables.selection import Selected, Selection
+from kernel_rdr.tables.sample import Sample, SampleOrigin
+from kernel_rdr.tables.selection import ColumnsRead, UsableRows
 
 _UNSEEN = (
     "It has too many levels for a Dask frame, or a different type in some partitions. Merge rare "
@@ -37,18 +37,20 @@ class TablePart:
     def __init__(
         self,
         frame: Any,
-        selection: Selection,
+        selection: ColumnsRead,
         ordinals: Array | None = None,
         pilot: pd.DataFrame | None = None,
     ) -> None:
-        found = Selected(frame, selection)
+        found = UsableRows(frame, selection)
         self.selection, self.pilot, self.gaps = selection, pilot, found.gaps
         self._frame, self._raw, self._kept = frame, found.raw, np.flatnonzero(found.complete)
         self.followed = [rows[self._kept] for rows in found.followed]
         weight, clusters = selection.sample_weight, self._clusters()
         self.sample = changed(
             Sample(0),
-            source=Source(selection.name, row_index(frame), ordinals, found.incomplete),
+            source=SampleOrigin(
+                selection.name, row_index(frame), ordinals, found.incomplete, selection.noun
+            ),
             positions=self._kept,
             clusters=clusters,
             given_weights=None if weight is None else as_numbers(weight, self._stored(weight)),
@@ -73,7 +75,7 @@ class TablePart:
         encoded = np.full((len(self.sample), sum(column.width for column in columns)), np.nan)
         start = 0
         for column in columns:
-            values = self.values(column.name)
+            values = self.values(column.source)
             rows = slice(None) if len(values) == len(encoded) else values.index.to_numpy()
             encoded[rows, start : start + column.width] = column.encode(values, _UNSEEN)
             start += column.width

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.tables.columns import typed
-from kernel_rdr.tables.frames import Name
+from kernel_rdr.tables.columns import as_numbers, is_yes, typed
+from kernel_rdr.tables.frames import Name, read_column
 from kernel_rdr.tables.pilot import stacked
-from kernel_rdr.tables.selection import Selected, Selection
+from kernel_rdr.tables.selection import ColumnsRead, UsableRows
 
 
 class Tally(NamedTuple):
@@ -27,14 +27,35 @@ class Tally(NamedTuple):
         values = {name: typed(name, total[j]) for j, name in enumerate(columns)}
         return cls(values, total["rows"].to_numpy(), total["weights"].to_numpy())
 
+    def quantiles(self, column: Name, shares: Sequence[float]) -> Array:
+        """Of a numeric column, under the sampling weights."""
+        order = (values := as_numbers(column, self.values[column])).argsort()
+        below = self.weights[order].cumsum()
+        return values[order][below.searchsorted(np.multiply(shares, below[-1]))]
 
-def counted(selection: Selection, columns: Sequence[Name], frame: Any) -> pd.DataFrame:
-    found = Selected(frame, selection)
+
+def counted(selection: ColumnsRead, columns: Sequence[Name], frame: Any) -> pd.DataFrame:
+    found = UsableRows(frame, selection)
     values = {j: found.raw[name][found.complete] for j, name in enumerate(columns)}
     weights: Any = np.ones(int(found.complete.sum()))
     if selection.sample_weight is not None:
         weights = found.raw[selection.sample_weight][found.complete].astype(float)
     return _added(pd.DataFrame(values).assign(rows=1, weights=weights))
+
+
+def kept_and_lost(selection: ColumnsRead, column: Name, frame: Any) -> pd.DataFrame:
+    """For each value of a column, its `rows`, and how many of them are `lost` to missing values."""
+    found = UsableRows(frame, selection)
+    rows = pd.DataFrame(
+        {"rows": 1 * found.followed[0], "lost": found.followed[0] & ~found.complete}
+    )
+    return rows.groupby(found.raw[column].astype(object), sort=False).sum()
+
+
+def only_yes(columns: Sequence[Name], frame: Any) -> list[int]:
+    """For each column, 1 if all its known values say yes, 0 if it has none, and otherwise -1."""
+    known = (read_column(frame, name).dropna().unique()[:9] for name in columns)
+    return [min(len(values), 1) if all(map(is_yes, values)) else -1 for values in known]
 
 
 def _added(frame: pd.DataFrame) -> pd.DataFrame:

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array
+from kernel_rdr.tables.precision import nearest, noise
 
 CENSORED, EVENT, COMPETING = range(3)
 FEW_AT_RISK = 10
@@ -95,24 +96,45 @@ class Reward(NamedTuple):
 
 
 class LifeTable(NamedTuple):
-    """Of a whole frame. Times are rounded up to `grid`, and periods end at `ends`."""
+    """Of a whole frame. Times are rounded up to `grid`, and periods end at `ends`.
+
+    `limits` has the greatest time that counts as each point of the grid. `extent` has the least and
+    the greatest time in the data.
+    """
 
     horizons: list[float]
     grid: Array
+    limits: Array
+    extent: tuple[float, float]
     strata: dict[tuple, Counts]
     ends: list[float]
 
     @classmethod
     def of(
-        cls, horizons: list[float], keys: Sequence[Array], times: Array, *columns: Array
+        cls,
+        horizons: list[float],
+        same: Array,
+        keys: Sequence[Array],
+        times: Array,
+        *columns: Array,
     ) -> "LifeTable":
-        """`keys` has the arm, and then any group. `columns` are the causes, weights and rows."""
+        """`same` has the time in the data that stands for each horizon, or else the horizon.
+
+        `keys` has the arm, and then any group. `columns` are the causes, weights and rows.
+        """
         grid = np.unique(times[times <= horizons[-1]])
-        grid = np.unique(np.r_[grid[:: 1 + len(grid) // _MOST_TIMES], horizons, np.inf])
-        times = grid[grid.searchsorted(times)]
+        grid = grid[:: 1 + len(grid) // _MOST_TIMES]
+        grid = grid[np.abs(grid - same[nearest(grid, same)]) > noise(grid)]
+        grid = np.union1d(grid, [*horizons, np.inf])
+        limits = grid.copy()
+        limits[grid.searchsorted(horizons)] = np.maximum(horizons, same) + noise(same)
+        extent, times = (times.min(), times.max()), grid[limits.searchsorted(times)]
         arms = list(counts_by(keys[:1], times, *columns).values())
         strata = counts_by(keys, times, *columns)
-        return cls(horizons, grid, strata, _period_ends(arms, horizons[-1]))
+        return cls(horizons, grid, limits, extent, strata, _period_ends(arms, horizons[-1]))
+
+    def on_grid(self, times: Array) -> Array:
+        return self.grid[self.limits.searchsorted(times)]
 
     @property
     def periods(self) -> list[tuple[float, float]]:

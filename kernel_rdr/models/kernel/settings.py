@@ -1,5 +1,6 @@
 """The settings of kernel ridge regression."""
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -76,7 +77,7 @@ class KernelSettings(Settings):
             return self
         stage, scaling = context.stage, self._scaling(context)
         trial, where = scaling(stage.inputs[:3]), f"stage {context.position}"
-        kernel = private_copy(self.kernel, trial, stage.labels, where)
+        kernel = private_copy(_on_given_columns(self.kernel, stage), trial, stage.labels, where)
         for j in sorted(coded_columns(kernel, list(range(len(stage.labels))))):
             if any(((at[:][:, j] % 1 != 0) | (at[:][:, j] < 0)).any() for at in _everywhere(stage)):
                 raise InputError(
@@ -266,6 +267,17 @@ class KernelRidge(Model):
                 "or Nystrom()."
             )
         return value
+
+
+def _on_given_columns(kernel: Module, stage: Stage) -> Module:
+    """A kernel that is sized for the caller's columns is not shown one that the design added."""
+    given = sum(column.width for column in stage.columns if column.positive is None)
+    sizes = {getattr(part, "ard_num_dims", None) for part in kernel.modules()}
+    if given == len(stage.labels) or given not in sizes or kernel.active_dims is not None:
+        return kernel
+    kernel = deepcopy(kernel)
+    kernel.active_dims = torch.arange(given, device="cpu")
+    return kernel
 
 
 def _everywhere(stage: Stage) -> list[Points]:

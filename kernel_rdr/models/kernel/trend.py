@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points, blocks
-from kernel_rdr.design.stage import Groups, Stage
+from kernel_rdr.design.stage import Stage, StageGroups
 from kernel_rdr.devices import to_device
 from kernel_rdr.kernels.scaling import Scaling
 from kernel_rdr.models.context import Context
@@ -27,7 +27,7 @@ class Trend:
     constant: bool
     columns: list[int]
     standard: Scaling
-    groups: Groups | None = None
+    groups: StageGroups | None = None
 
     @classmethod
     def of(cls, kind: str | None, stage: Stage, standard: Scaling) -> "Trend":

@@ -1,7 +1,7 @@
 """Checking, seeding and calling the caller's scikit-learn estimator, always on a clone."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -56,11 +56,13 @@ def weight_argument(estimator: Estimator) -> str:
 class Predictions:
     """A fitted clone, or a constant, for each chain. Chains with one response share theirs.
 
-    `columns` are given if the estimator picks its inputs by name.
+    `columns` are given if the estimator picks its inputs by name. `dose` has a column, knots
+    through which the predictions are made linear in it, and the value above which they are.
     """
 
     fits: Sequence[Estimator | float]
     columns: Sequence[Column] | None
+    dose: tuple[int, Array, float] | None = None
 
     @classmethod
     def fitted(
@@ -75,13 +77,37 @@ class Predictions:
                 clone = _sklearn("base").clone(estimator).set_params(**seeds)
                 known[y.tobytes()] = _fit(clone, stage.inputs, y, stage.rows.weights, columns)
             advance(1)
-        return cls([known[y.tobytes()] for y in response.T], columns)
+        found = cls([known[y.tobytes()] for y in response.T], columns)
+        for column, span in zip(stage.columns, spans(stage.columns).values(), strict=True):
+            if column.knots and cls._is_flat(found, stage.inputs, span.start, np.ptp(column.knots)):
+                jumps = any(other.positive == column.name for other in stage.columns)
+                dose = span.start, np.array(column.knots), 0 if jumps else -np.inf
+                return replace(found, dose=dose)
+        return found
+
+    def _is_flat(self, inputs: Array, column: int, extent: float) -> bool:
+        """Trees are flat between their splits, so they have no derivative of their own."""
+        some = inputs[:: 1 + len(inputs) // 200]
+        nudged = some + 1e-4 * extent * (np.arange(some.shape[1]) == column)
+        return bool(np.mean(self.at(some, [0]) == self.at(nudged, [0])) > 0.5)
 
     def __call__(self, points: Points) -> Array:
         return self.at(points[:], range(len(self.fits)))
 
-    def at(self, points: Array, chains: Iterable[int]) -> Array:
+    def at(self, points: Array, chains: Sequence[int]) -> Array:
         """(len(points), len(chains))."""
+        if self.dose is None:
+            return self._predicted(points, chains)
+        (column, knots, least), sides = self.dose, [points.copy(), points.copy()]
+        doses = points[:, column]
+        piece = knots[1:-1].searchsorted(doses)
+        inside = doses > least
+        for side, ends in zip(sides, (knots[piece], knots[piece + 1]), strict=True):
+            side[inside, column] = ends[inside]
+        below, above = (self._predicted(side, chains) for side in sides)
+        return below + ((doses - knots[piece]) / np.diff(knots)[piece])[:, None] * (above - below)
+
+    def _predicted(self, points: Array, chains: Sequence[int]) -> Array:
         fits = [self.fits[chain] for chain in chains]
         values = {id(fit): fit for fit in fits}
         values = {key: _predict(fit, points, self.columns) for key, fit in values.items()}

@@ -59,6 +59,10 @@ def numbers(result):
     return result.summary()[list(NUMBERS)].to_numpy()
 
 
+def freedoms(result):
+    return pd.DataFrame(result.to_dict()["estimates"]).loc["degrees_of_freedom"].astype(float)
+
+
 def frame(rows=90, periods=2, seed=0):
     """Columns x1, d1, c1, x2, ..., y, with survey weights w and clusters g of unequal size."""
     rng = np.random.default_rng(seed)

@@ -92,6 +92,7 @@ def test_the_dict_has_the_promised_keys_and_no_nan():
         **{n: getattr(control, n) for n in ("estimate", "plug_in", "balancing", "std_error")},
         "conf_int": list(control.conf_int()),
         "p_value": control.p_value,
+        "degrees_of_freedom": pytest.approx(len(DATA), rel=0.3),
     }
 
 

@@ -67,7 +67,7 @@ def test_a_unit_has_one_fold_and_rare_levels_reach_every_training_set(seed):
     assert len(set(labels[0][data.d2 == 2])) == 2
 
 
-@pytest.mark.filterwarnings("ignore:There is no standard error")
+@pytest.mark.filterwarnings("ignore:Most of the weight")
 def test_a_level_in_one_fold_only_warns():
     data = frame()
     data.loc[0, "d1"] = 2
@@ -75,6 +75,7 @@ def test_a_level_in_one_fold_only_warns():
         rdr.fit(effect(data), fixed(), folds=3)
 
 
+@pytest.mark.filterwarnings("ignore:Most of the weight")
 def test_a_formula_keeps_its_encoding_in_every_training_set():
     data = frame().assign(grade=[7] + [1] * 44 + [2] * 45)
     result = rdr.fit(effect(data, covariates=["x1", "grade"]), rdr.Linear("d1 + C(grade)"), folds=3)

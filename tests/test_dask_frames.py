@@ -195,6 +195,7 @@ def test_poor_overlap_warns_as_in_memory():
     assert "'treated' rests on extrapolation" in found.warnings[0]
 
 
+@pytest.mark.filterwarnings("ignore:Most of the weight")
 def test_folds_give_held_out_values():
     """Leaving one out is the one split that does not depend on the partitions."""
     data, model = frame(12), rdr.Linear(penalty=0.1)

@@ -73,6 +73,7 @@ def every_method(model, device):
 
 @pytest.mark.usefixtures("deterministic")
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.filterwarnings("ignore:The weights of")
 def test_a_pretend_gpu_agrees_with_the_cpu(name):
     with PretendCuda() as gpu:
         found = every_method(MODELS[name], None)

@@ -8,7 +8,7 @@ from scipy import stats
 import kernel_rdr as rdr
 
 import simulations
-from helpers import MODELS, NHEFS, effect, fixed, frame, public_data, two_periods
+from helpers import MODELS, NHEFS, effect, fixed, frame, freedoms, public_data, two_periods
 
 pytestmark = pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
 
@@ -55,7 +55,9 @@ def test_a_contrast_starts_from_the_difference_in_means():
     means = data.groupby("d1")[["x1", "v"]].mean()
     found = table[table.estimand == "effect"]
     np.testing.assert_allclose(
-        found.before, means.diff().loc[1] / data[["x1", "v"]].std(ddof=0), 1e-5
+        found.before,
+        means.diff().loc[1] / data.groupby("d1")[["x1", "v"]].var().mean() ** 0.5,
+        1e-5,
     )
     np.testing.assert_allclose(found.after, 0, atol=1e-6)
     assert rdr.fit(effect(covariates=[]), rdr.Linear()).balance().empty
@@ -184,11 +186,10 @@ def test_the_joint_band_is_that_of_a_multiplier_bootstrap(cluster):
         influence.groupby(data[cluster] if cluster else data.index).sum() / summary.std_error
     )
     largest = np.abs(rng.normal(size=(40_000, len(influence))) @ influence.to_numpy()).max(axis=1)
-    if cluster:
-        largest /= np.sqrt(stats.chi2(34).rvs(40_000, rng) / 34)
     band = result.conf_int(0.9, joint=True)
     reach = (band.upper - summary.estimate) / summary.std_error
-    np.testing.assert_allclose(reach, np.quantile(largest, 0.9), rtol=0.015)
+    wanted = stats.t.ppf(stats.norm.cdf(np.quantile(largest, 0.9)), freedoms(result))
+    np.testing.assert_allclose(reach, wanted, rtol=0.015)
     assert (band.lower < result.conf_int(0.9).lower).all()
     pd.testing.assert_frame_equal(band, result.conf_int(0.9, joint=True))
 

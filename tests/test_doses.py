@@ -3,11 +3,12 @@
 import dask
 import numpy as np
 import pytest
+from scipy import stats
 
 import kernel_rdr as rdr
 
 import questions
-from helpers import MODELS, effect, fixed, frame, numbers, parted, public_data
+from helpers import MODELS, effect, fixed, frame, freedoms, numbers, parted, public_data
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
 
@@ -42,7 +43,8 @@ def test_the_default_doses_and_the_band():
     )
     rng = np.random.default_rng(0)
     draws = rng.normal(size=(50_000, 35)) @ (units / np.linalg.norm(units, axis=0))
-    reach = np.quantile(np.abs(draws).max(axis=1) / np.sqrt(rng.chisquare(34, 50_000) / 34), 0.95)
+    tail = stats.norm.cdf(np.quantile(np.abs(draws).max(axis=1), 0.95))
+    reach = stats.t.ppf(tail, freedoms(result)[table.estimand])
     np.testing.assert_allclose((table.joint_upper - table.estimate) / table.std_error, reach, 0.02)
     with dask.config.set(scheduler="synchronous"):
         np.testing.assert_allclose(

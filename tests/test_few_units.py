@@ -12,7 +12,7 @@ import kernel_rdr as rdr
 
 import few_units
 from few_units import INTERVALS, NOISES, SATURATED, TESTS, did, effect, long_panel, rows
-from helpers import parted, public_data
+from helpers import freedoms, parted, public_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
 
@@ -21,10 +21,6 @@ OLS, NORMAL = rdr.Linear(), NOISES["normal"]
 
 def drawn(layout, *arguments, seed=0):
     return layout(*arguments, np.random.default_rng(seed), NORMAL)
-
-
-def freedom(result, name="effect"):
-    return result.to_dict()["estimates"][name]["degrees_of_freedom"]
 
 
 def marked(result, name):
@@ -63,7 +59,7 @@ def test_a_cohort_against_very_many_gets_students_interval(adopters):
     result = rdr.fit(did(data), OLS)
     found = result["effect"]
     assert found.conf_int() == pytest.approx(tuple(wanted.confidence_interval()), abs=0.02)
-    reference = stats.t(freedom(result), found.estimate, found.std_error)
+    reference = stats.t(freedoms(result).effect, found.estimate, found.std_error)
     assert found.conf_int(0.8) == pytest.approx(reference.interval(0.8))
 
 
@@ -73,7 +69,7 @@ def test_the_degrees_of_freedom_are_satterthwaites(size):
     result = rdr.fit(effect(rows(rng, NORMAL, rng.random(size) < 0.2)), OLS)
     squares = result["effect"].weights() ** 2
     wanted = squares.sum() ** 2 / (squares**2).sum() - 1
-    assert 1 / freedom(result) == pytest.approx(1 / wanted, rel=0.1, abs=0.001)
+    assert 1 / freedoms(result).effect == pytest.approx(1 / wanted, rel=0.1, abs=0.001)
 
 
 def test_a_group_of_one_treated_and_one_control_cluster():

@@ -115,7 +115,7 @@ def test_an_average_counts_the_noise_of_the_cohorts_sizes():
     wanted += (early.estimate - late.estimate) * of_share
     pd.testing.assert_series_equal(result["after 0"].influence, wanted, check_names=False)
     assert result.curve().time_since_adoption.tolist() == [-2, -1, 0, 1, 2]
-    assert result.tests().degrees_of_freedom.tolist() == [3]
+    assert result.tests().degrees_of_freedom.tolist() == [2]
     assert "Time since adoption" in result.plot().get_xlabel()
     assert "for effect," in result.plot_balance().get_title("left")
 

@@ -162,6 +162,7 @@ def test_an_identifier_as_a_category():
         effect(data.astype({"unit": str}).assign(unit=lambda d: "u" + d.unit), covariates=["unit"])
 
 
+@pytest.mark.filterwarnings("ignore:Most of the weight")
 def test_a_table_of_counts():
     cells = [(0, 0, 100, 1000), (0, 1, 40, 200), (1, 0, 100, 200), (1, 1, 600, 1000)]
     rows = [(g, d, y, events if y else n - events) for g, d, events, n in cells for y in (0, 1)]

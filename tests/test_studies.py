@@ -26,6 +26,7 @@ def assert_cells_are_fits(design, study, model, seed=0):
 @pytest.mark.parametrize("survey", [False, True])
 @pytest.mark.parametrize("solver", ["auto", rdr.Nystrom(25)], ids=["exact", "low rank"])
 @pytest.mark.parametrize("name", ["on the treated", "dropout", "mediation", "surrogate"])
+@pytest.mark.filterwarnings("ignore:The weights of")
 def test_each_cell_is_a_separate_fit(name, solver, survey):
     design = STUDIES[name](survey=survey).design
     study = rdr.bandwidth_study(design, [0.7, 3], [1e-5, 0.1], solver=solver, seed=3)

@@ -80,7 +80,9 @@ def test_every_model_and_method(case, model):
     assert size == pytest.approx(weights.sum() ** 2 / np.square(weights).sum())
     x, balance = case.frames[0].x1, result.balance().set_index(["estimand", "stage", "covariate"])
     stayed = x[case.frames[0].get("stays1", x * 0 + 1) == 1]
-    wanted = (weights @ x - x.mean() - (weights.sum() - 1) * stayed.mean()) / stayed.std(ddof=0)
+    arms = case.frames[0].get("d")
+    spread = stayed.std(ddof=0) if arms is None else x.groupby(arms).var().mean() ** 0.5
+    wanted = (weights @ x - x.mean() - (weights.sum() - 1) * stayed.mean()) / spread
     assert balance.after[last.name, 0, "x1"] == pytest.approx(wanted, abs=1e-9)
     sensitivity = found.sensitivity()
     ends = sensitivity.bounds(*[sensitivity.robustness_value] * 2)[:2]

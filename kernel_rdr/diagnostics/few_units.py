@@ -37,9 +37,10 @@ def _no_error(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator
             f"weight falls on {count(rows, 'row')} with leverage 1, whose noise the fit cannot "
             "see. Use a positive penalty, or merge levels that have a single row or cluster"
         )
-    yield Doubt(
-        f"There is no standard error for {listing(unknown)}: {cause}.", tuple(unknown), False
-    )
+    message = f"There is no standard error for {listing(unknown)}: {cause}."
+    if any(q.reference.borrowers for q in unknown.values()):
+        message += " An interval that is shown assumes that such a row is as noisy as the others."
+    yield Doubt(message, tuple(unknown), inherited=False)
 
 
 def _few_clusters(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
@@ -60,7 +61,7 @@ def _borrowed(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator
     few = f"one {noun}" if most == 1 else f"{count(most, noun)} or fewer"
     yield Doubt(
         f"Most of the weight for {listing(found)} falls in {few}, too few to show their own "
-        f"noise. The standard error borrows it from the other {noun}s, so the interval holds only "
+        f"noise. The interval borrows it from the other {noun}s, so it holds only "
         "if these are just as noisy, and the noise is roughly normal. To do without that "
         f"assumption, each side of a comparison needs three {noun}s or more.",
         tuple(found),

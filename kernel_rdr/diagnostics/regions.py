@@ -120,6 +120,10 @@ class RegionSearch:
                 len(np.unique((self.units + 1j * self.values[:, j])[self.is_row]))
                 for j, _, _ in region.bounds
             )
+        # A few points may also lie side by side by chance, with no row among them.
+        m = int((~self.is_row).sum())
+        if region.excess * m * math.log1p(n / m) < min(math.log(m) + freedom + 5, 0.5 * n):
+            return False
         return region.excess > min((math.log(n) + freedom + 5) / n, 0.95)
 
 

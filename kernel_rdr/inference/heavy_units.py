@@ -138,9 +138,10 @@ class HeavyUnits:
         for noise, (rows, owners, gram, fourths) in zip(self.noise, self.weights, strict=True):
             form, own = noise.covariance[pairs] * np.outer(g, g), rows[:, used]
             heavy = np.bincount(owners, ((own @ form) * own).sum(axis=1), len(self.alone))
-            rest, squares = max(float((form * gram[pairs]).sum()), 0.0), gram.diagonal()[used]
-            spread = np.sqrt(fourths[used][squares > 0]) / squares[squares > 0]
-            found.append(Variances(heavy.clip(min=0), rest, rest * spread.max(initial=0)))
+            rest, sizes = max(float((form * gram[pairs]).sum()), 0.0), form.diagonal()
+            # The other units are taken to be as uneven in this combination as in its chains.
+            uneven = sizes @ np.sqrt(fourths[used]) / (sizes @ gram.diagonal()[used] or 1.0)
+            found.append(Variances(heavy.clip(min=0), rest, rest * uneven))
         return reduce(Variances.plus, found), found[0]
 
     def contributions(self, gradient: Array) -> Array:
@@ -182,12 +183,13 @@ def _sums(origin: Array, part: DesignPart, *repeats: RowResults) -> list[tuple[A
         # Each cluster counts once, so that one very large cluster does not set the noise of all.
         sizes = units.sums(1.0 * known)
         shares = known / sizes.clip(min=1)[units.places]
-        mean = shares @ e * (t == 0)  # Residuals are not centred, since a shared error counts.
         squares, pairs = e.T @ (e * shares[:, None]), sizes * (sizes - 1)
-        within = np.zeros(1)
-        if (several := pairs > 0).any():
+        several, within = pairs > 0, np.zeros(e.shape[1])
+        if several.any():
             crossed = units.sums(e) ** 2 - units.sums(e * e)
             within = (crossed[several] / pairs[several, None]).sum(axis=0)
+        # Residuals are not centred, since an error that all rows share counts too.
+        mean = np.stack([shares, shares * several[units.places]]) @ e * (t == 0)
         counts = np.array([np.count_nonzero(sizes), several.sum()])
         found.append((units.masses(eta).sum(axis=0), counts, mean, squares, within))
     return found
@@ -201,13 +203,17 @@ def _added(parts: Sequence[list[tuple[Array, ...]]]) -> list[tuple[Array, ...]]:
 
 
 def _noise(counts: Array, sums: Array, squares: Array, within: Array) -> Noise:
-    """From sums over the units of their mean residual, product and product of different rows."""
-    units, clusters = counts.clip(min=1)
-    mean = sums / units
+    """From sums over the units of their mean value, product, and product of different rows.
+
+    `counts` and `sums` are for all units, and then for those with several rows.
+    """
+    (units, clusters), (mean, in_clusters) = counts.clip(min=1), sums / counts.clip(min=1)[:, None]
     covariance = squares / units - np.outer(mean, mean)
     # The chains may be in very different units, so each gives its own correlation.
     varies = covariance.diagonal() > 1e-12 * mean**2
-    each = (within / clusters - mean**2)[varies] / covariance.diagonal()[varies]
+    each = (within / clusters - 2 * mean * in_clusters + mean**2)[varies] / covariance.diagonal()[
+        varies
+    ]
     correlation = float(each.clip(0, 1).mean()) if counts[1] and len(each) else 0.0
     return Noise(covariance, correlation, int(counts[0]))
 

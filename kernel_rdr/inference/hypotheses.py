@@ -20,7 +20,7 @@ from kernel_rdr.solvers.least_squares import symmetric_root
 _FLIPS = 4999
 _MOST_FLIPPED = 600  # The other units' contributions are small enough to add up to a normal.
 _SHRINKAGE = 0.1  # Added to the correlations' diagonal, so that their inverse is stable.
-_PLAIN = 8  # A test has no power if it cannot see estimands so many standard errors off.
+_PLAIN = 4  # A test has no power if it cannot see estimands so many standard errors off.
 _AMPLE = 100  # Wald's test needs so many degrees of freedom, and ten for each estimand.
 
 
@@ -40,22 +40,24 @@ def tested(quantities: Sequence[Quantity], equal: bool, seed: int) -> Verdict:
     first, *others = quantities
     inference = first.inference
     contrasts = [operate(one, "-", first) for one in others] if equal else quantities
-    if any(math.isnan(one.std_error) for one in contrasts):
+    if any(math.isnan(one.reference.scale) for one in contrasts):
         return Verdict(math.nan, len(contrasts), math.nan)
     # A difference that the model fixes at zero is rounding, in both its value and its error.
     scales = inference.chains.errors
-    contrasts = [one for one in contrasts if one.std_error > 1e-7 * np.abs(one.gradient) @ scales]
+    contrasts = [
+        one for one in contrasts if one.reference.scale > 1e-7 * np.abs(one.gradient) @ scales
+    ]
     if len(contrasts) < 2:
         p_value = contrasts[0].p_value if contrasts else math.nan
         return _verdict(
-            p_value, len(contrasts), sum((q.estimate / q.std_error) ** 2 for q in contrasts)
+            p_value, len(contrasts), sum((q.estimate / q.reference.scale) ** 2 for q in contrasts)
         )
     freedom = min(one.reference.freedom for one in quantities)
     if freedom >= max(_AMPLE, 10 * len(contrasts)) and not any(
         q.reference.borrowers for q in quantities
     ):
         return _wald(inference, contrasts, freedom)
-    real = [one for one in quantities if one.std_error > 0] if equal else contrasts
+    real = [one for one in quantities if one.reference.scale > 0] if equal else contrasts
     flips, values = _Flips(real, equal, seed), np.array([one.estimate for one in real])
     p_value = flips.p_value(values)
     plain = _PLAIN * flips.errors * (np.arange(len(real)) % 2 - 0.5 if equal else 1)
@@ -71,7 +73,7 @@ def _verdict(p_value: float, rank: int, wald: float) -> Verdict:
 
 def _wald(inference: Inference, contrasts: Sequence[Quantity], freedom: float) -> Verdict:
     """With Hotelling's reference."""
-    errors = np.array([one.std_error for one in contrasts])
+    errors = np.array([one.reference.scale for one in contrasts])
     factor = inference.factor(np.array([one.gradient for one in contrasts])) / errors
     _, sizes, right = np.linalg.svd(factor, full_matrices=False)
     rank, scores = int((sizes > 1e-6 * sizes[0]).sum()), [q.estimate for q in contrasts] / errors

@@ -14,7 +14,7 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.inference.heavy_units import HeavyUnits
 from kernel_rdr.inference.influence import Influence
-from kernel_rdr.inference.reference import Reference, quantile
+from kernel_rdr.inference.reference import UNKNOWN, Reference, quantile
 from kernel_rdr.inference.risks import ChainEstimates, projected
 from kernel_rdr.recursion import RowResults
 from kernel_rdr.rows.parts import PerPart
@@ -92,8 +92,8 @@ class Inference:
         found = Reference.of(self.heavy, gradient, self.observed_error(gradient), pooled)
         # A borrower's rows may have leverage 1. Any other such row's noise is still unknown.
         most = found.borrowers if self.clusters is None or not found.borrowers else math.inf
-        if self.unit_leverage_rows(gradient) > most:
-            return Reference(math.nan, math.nan)
+        if rows := self.unit_leverage_rows(gradient):
+            found = UNKNOWN if rows > most else found._replace(error=math.nan)
         return found._replace(freedom=min(found.freedom, (self.clusters or math.inf) - 1))
 
     def factor(self, gradients: Array) -> Array:

@@ -16,6 +16,7 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.inference.inference import Inference
 from kernel_rdr.inference.reference import Reference
 
+_NORMAL = 120  # From so many degrees of freedom, t is within 1% of the normal.
 _FURTHEST = 8.0  # Beyond this many standard errors, exact tails lose their digits.
 
 
@@ -58,11 +59,12 @@ class Normal(Interval):
 
     @property
     def error(self) -> float:
-        return self.reference.error
+        return self.reference.scale
 
     @property
     def freedom(self) -> float:
-        return self.reference.freedom
+        plenty = self.inference.clusters is None and self.reference.freedom >= _NORMAL
+        return math.inf if plenty else self.reference.freedom
 
     def bounds(self, z: float) -> tuple[float, float]:
         return self.centre - z * self.error, self.centre + z * self.error
@@ -81,9 +83,7 @@ class Affine(Normal):
 
     @property
     def freedom(self) -> float:
-        """An exact interval already allows for few rows, though not for few clusters."""
-        exact = self.inference.clusters is None and self.inference.chains.few_events(self.gradient)
-        return math.inf if exact else self.reference.freedom
+        return math.inf if _by_counts(self) else super().freedom
 
     def bounds(self, z: float) -> tuple[float, float]:
         chains, g = self.inference.chains, self.gradient
@@ -162,7 +162,7 @@ class LogNormal(Interval):
 
     @property
     def freedom(self) -> float:
-        return self.logarithm.freedom
+        return math.inf if _by_counts(self.logarithm) else self.logarithm.freedom
 
     def bounds(self, z: float) -> tuple[float, float]:
         lower, upper = map(exp, self.logarithm.bounds(z))
@@ -216,6 +216,11 @@ class Fieller(Interval):
         top, bottom = self.top, self.bottom
         centre = top.centre - ratio * bottom.centre
         return Normal(top.inference, centre, top.gradient - ratio * bottom.gradient)
+
+
+def _by_counts(normal: Normal) -> bool:
+    """An interval for few events already allows for few rows, though not for few clusters."""
+    return normal.inference.clusters is None and normal.inference.chains.few_events(normal.gradient)
 
 
 def exp(x: float) -> float:

@@ -92,7 +92,9 @@ def joint_bands(
     quantities: Sequence[Quantity], level: float, seed: int
 ) -> list[tuple[float, float]]:
     """Intervals that cover all of these at once. Each keeps its own degrees of freedom."""
-    gradients, errors = zip(*((one.gradient, one.std_error) for one in quantities), strict=True)
+    gradients, errors = zip(
+        *((one.gradient, one.reference.scale) for one in quantities), strict=True
+    )
     each = quantities[0].inference.joint_level(level, np.array(gradients), np.array(errors), seed)
     return [one.conf_int(each) for one in quantities]
 

@@ -46,7 +46,7 @@ class FitRecord:
     doubts: Sequence[Doubt] = ()
     crossed: CrossFit | None = None
     #: Repeats this fit on other rows or inputs, with the choices that it made. `fit` sets it.
-    refit: "Callable[[DesignRows], Record] | None" = None
+    refit: "Callable[[DesignRows], FitRecord] | None" = None
 
     @property
     def design(self) -> Design:

@@ -17,9 +17,14 @@ _LEAST_LENDERS = 5
 
 
 class Reference(NamedTuple):
-    """`borrowers` counts the units whose variance was taken from the others'."""
+    """An interval reaches a quantile of t, with this `freedom`, times `scale`.
+
+    That is the standard `error`, unless the variance of some units, the `borrowers`, was taken from
+    the others'. The standard error counts a borrowed variance only in place of a false zero.
+    """
 
     error: float
+    scale: float
     freedom: float
     borrowers: int = 0
 
@@ -32,7 +37,7 @@ class Reference(NamedTuple):
         """
         variances, population = units.variances(gradient)
         if math.isinf(variances.units):
-            return cls(observed, math.inf)
+            return cls(observed, observed, math.inf)
         shares = variances.heavy / variances.total
         large = (shares > _LARGE_SHARE) & (variances.units < _TOO_FEW)
         alone = units.alone[:, 1] | units.alone[:, 0] & (not pooled)
@@ -44,11 +49,15 @@ class Reference(NamedTuple):
             lent = float(variances.heavy[borrowing].sum())
             others = variances._replace(heavy=variances.heavy[~borrowing])
             doubt = lent**2 / (lenders - 1) + others.total**2 / max(others.units - 1, 1)
-            error = math.sqrt(observed**2 + max(lent - seen, 0))
-            return cls(error, variances.total**2 / doubt, int(borrowing.sum()))
+            scale = math.sqrt(observed**2 + max(lent - seen, 0))
+            error = scale if units.alone[borrowing].any() else observed
+            return cls(error, scale, variances.total**2 / doubt, int(borrowing.sum()))
         if (large & units.alone.any(axis=1)).any():
-            return cls(math.nan, math.nan, int(large.sum()))
-        return cls(observed, _freedom(variances, population))
+            return UNKNOWN
+        return cls(observed, observed, _freedom(variances, population))
+
+
+UNKNOWN = Reference(math.nan, math.nan, math.nan)
 
 
 def _freedom(variances: Variances, population: Variances) -> float:

@@ -161,14 +161,13 @@ class Result(Displayed, Mapping[str, Estimate]):
         The keys are `version`, `title`, `treatment`, `estimates`, `tests`, `settings`, `stages` and
         `warnings`. `treatment` has the `name` and the `levels` of a treatment that is given once,
         the control first. Each estimand has its `estimate`, `plug_in`, `balancing`, `std_error`,
-        `conf_int` at this level, `p_value`, and the `degrees_of_freedom` of these two, which are
-        None for an exact interval.
+        `conf_int` at this level, `p_value`, and `degrees_of_freedom`.
         """
         record, numbers = self._record, ("estimate", "plug_in", "balancing", "std_error")
         estimates = {
             name: {number: getattr(found, number) for number in numbers}
             | {"conf_int": found.conf_int(level), "p_value": found.p_value}
-            | {"degrees_of_freedom": self._quantities[name].interval.freedom}
+            | {"degrees_of_freedom": self._quantities[name].reference.freedom}
             for name, found in self.items()
         }
         settings = {

@@ -75,8 +75,15 @@ def _repeated(design: Design, cells: int) -> DesignRows:
     """The design's chains once for each cell, which is a group with everyone in it."""
     labels, chains = list(map(str, range(cells))), range(len(design.chains))
     names = [in_group(chain, label) for label in labels for chain in design.chains]
-    own = [one for one in design.question.estimands if one.definition is None]
-    question = Question(design.title, [one for label in labels for one in copies(own, label)])
+    own = [
+        e if e.risk else replace(e, curve=None)
+        for e in design.question.estimands
+        if e.definition is None
+    ]
+    estimands = [one for label in labels for one in copies(own, label)]
+    question = Question(
+        design.title, estimands, axis=design.question.axis if design.risk_curves else None
+    )
     return DesignRows.of(Design.of_part(design.with_chains([*chains] * cells, names), question))
 
 

@@ -88,8 +88,9 @@ class Predictions:
     def _is_flat(self, inputs: Array, column: int, extent: float) -> bool:
         """Trees are flat between their splits, so they have no derivative of their own."""
         some = inputs[:: 1 + len(inputs) // 200]
-        nudged = some + 1e-4 * extent * (np.arange(some.shape[1]) == column)
-        return bool(np.mean(self.at(some, [0]) == self.at(nudged, [0])) > 0.5)
+        nudge = 1e-4 * extent * (np.arange(some.shape[1]) == column)
+        # A split may lie exactly at an observed dose, so both points are moved off it.
+        return bool(np.mean(self.at(some + nudge, [0]) == self.at(some + 2 * nudge, [0])) > 0.8)
 
     def __call__(self, points: Points) -> Array:
         return self.at(points[:], range(len(self.fits)))

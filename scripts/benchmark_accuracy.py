@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import os
 import time
 import warnings
@@ -19,14 +20,18 @@ import kernel_rdr as rdr
 import hard_cases
 import peers
 import questions
+import random_studies
 import simulations
 from measure import machine, markdown
+from public_benchmarks import BENCHMARKS
 
 SUITES = {
     "smooth": {case.__name__: 500 for case in simulations.CASES},
     "complications": {case.__name__: 500 for case in simulations.COMPLICATIONS},
     "hard": hard_cases.ROWS,
     "questions": questions.ROWS,
+    "random": dict.fromkeys([*random_studies.SURFACES, *random_studies.REAL], 2000),
+    "public": dict.fromkeys(BENCHMARKS, 0),
 }
 ROWS = {name: rows for suite in SUITES.values() for name, rows in suite.items()}
 
@@ -40,7 +45,7 @@ def ours(model, case, seed):
         if case.design != "treatment_effect":
             band.update(result.curve().set_index("estimand"))
         found |= {f"band: {n}": (result[n].estimate, tuple(band.loc[n])) for n in case.truth}
-    return found
+    return found | {"warned": any("interval may be too narrow" in w for w in result.warnings)}
 
 
 def learner(case, seed):
@@ -63,47 +68,79 @@ METHODS = {
 }
 
 
+def drawn(name, rows, seed):
+    """A random study's name may end as in `index:20:binary`, with its columns and its outcome."""
+    if name in BENCHMARKS:
+        return BENCHMARKS[name](seed)
+    for module in (hard_cases, questions, simulations):
+        if hasattr(module, name):
+            return getattr(module, name)(rows, seed)
+    family, *more = name.split(":")
+    return random_studies.draw(":".join([family, str(rows), *more]), seed)
+
+
 def replicate(job):
-    """For each estimand whose truth is known: the error, whether it is covered, and the width."""
+    """For each estimand whose truth is known: the error, whether it is covered, and the width.
+
+    The fourth figure is the distance from the oracle in standard errors, if there is an oracle.
+    """
     name, rows, seed, method = job
     warnings.simplefilter("ignore")
-    module = next(one for one in (hard_cases, questions, simulations) if hasattr(one, name))
-    case = getattr(module, name)(rows, seed)
-    start, figures = time.perf_counter(), {}
-    for estimand, (estimate, (low, high)) in METHODS[method](case, seed).items():
+    case, figures = drawn(name, rows, seed), {}
+    start, found = time.perf_counter(), METHODS[method](case, seed)
+    warned, oracle = found.pop("warned", False), math.nan if case.oracle is None else case.oracle
+    for estimand, (estimate, (low, high)) in found.items():
         truth = case.truth[estimand.removeprefix("band: ")]
-        figures[estimand] = (estimate - truth, bool(low <= truth <= high), high - low)
+        error, width = (estimate - truth) / case.unit, (high - low) / case.unit
+        off = (estimate - oracle) / (high - low) * 3.92
+        figures[estimand] = (error, bool(low <= truth <= high), width, off)
     if band := [figures.pop(name) for name in list(figures) if name.startswith("band: ")]:
-        errors, covered, widths = zip(*band, strict=True)
-        figures["joint band"] = (fmean(errors), all(covered), fmean(widths))
-    return {"job": job, "figures": figures, "seconds": time.perf_counter() - start}
+        errors, covered, widths, _ = zip(*band, strict=True)
+        figures["joint band"] = (fmean(errors), all(covered), fmean(widths), math.nan)
+    return {
+        "job": job,
+        "figures": figures,
+        "warned": warned,
+        "seconds": time.perf_counter() - start,
+    }
 
 
 def table(records):
     keys = ["case", "rows", "estimand", "method"]
     lines = [
-        (one["job"][0], one["job"][1], estimand, one["job"][3], *figures, one["seconds"])
+        (*one["job"][:2], estimand, one["job"][3], *figures, one["warned"], one["seconds"])
         for one in records
         for estimand, figures in one["figures"].items()
     ]
-    frame, rows = pd.DataFrame(lines, columns=[*keys, "error", "covered", "width", "seconds"]), []
+    columns = ["error", "covered", "width", "off", "warned", "seconds"]
+    frame, rows = pd.DataFrame(lines, columns=[*keys, *columns]), []
     for (case, size, estimand), methods in frame.groupby(keys[:3], sort=False):
         name = estimand.replace("|", r"\|")
-        for position, (method, group) in enumerate(methods.groupby("method", sort=False)):
-            labels = [""] * 3 if position else [f"`{case}`", f"{size:,}", name]
-            figures = (group.error.pow(2).mean() ** 0.5, group.covered.mean(), group.width.mean())
-            shown = [f"{group.error.mean():+.3f}", *(f"{figure:.3f}" for figure in figures)]
-            rows.append([*labels, method, *shown, f"{group.seconds.median():.2f}"])
-    header = [*map(str.capitalize, keys), "Bias", "RMSE", "Coverage", "Width", "Seconds"]
-    return markdown(header, rows)
+        for position, (method, own) in enumerate(methods.groupby("method", sort=False)):
+            labels = [""] * 3 if position else [f"`{case}`", f"{size:,}" * bool(size), name]
+            figures = {
+                "Bias": f"{own.error.mean():+.4f}",
+                "Bias in standard errors": f"{own.off.mean():+.2f}".replace("+nan", ""),
+                "RMSE": f"{own.error.pow(2).mean() ** 0.5:.4f}",
+                "Mean absolute error": f"{own.error.abs().mean():.4f}",
+                "Coverage": f"{own.covered.mean():.2f}",
+                "Warns": f"{own.warned.mean():.2f}",
+                "Covers or warns": f"{(own.covered | own.warned).mean():.2f}",
+                "Width": f"{own.width.mean():.3f}",
+                "Seconds": f"{own.seconds.median():.2f}",
+            }
+            rows.append([*labels, method, *figures.values()])
+    return markdown([*map(str.capitalize, keys), *figures], rows)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, help="the default is each case's usual size")
     parser.add_argument("--replications", type=int, default=200)
-    parser.add_argument("--cases", nargs="+", choices=ROWS, default=list(SUITES["smooth"]))
-    for suite in ("complications", "hard", "questions"):
+    parser.add_argument("--first-seed", type=int, default=1)
+    parser.add_argument("--seed-step", type=int, default=1)
+    parser.add_argument("--cases", nargs="+", default=list(SUITES["smooth"]))
+    for suite in ("complications", "hard", "questions", "random", "public"):
         parser.add_argument(f"--{suite}", dest="cases", action="store_const", const=SUITES[suite])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS)[:3])
     parser.add_argument("--workers", type=int, default=os.cpu_count())
@@ -111,10 +148,11 @@ def main():
     parser.add_argument("--log", type=Path, default=Path(os.devnull), help=what)
     args = parser.parse_args()
 
+    seeds = range(args.first_seed, 10**6, args.seed_step)[: args.replications]
     jobs = [
-        (name, args.rows or ROWS[name], seed, method)
+        (name, args.rows or ROWS.get(name, 2000), seed, method)
         for name in args.cases
-        for seed in range(1, args.replications + 1)
+        for seed in seeds
         for method in args.methods
     ]
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # For the workers.
@@ -128,7 +166,7 @@ def main():
         for record in tqdm(pool.map(replicate, left), total=len(left), disable=None):
             done[record["job"]] = record
             print(json.dumps(record), file=log, flush=True)
-    print(f"Seeds 1 to {args.replications}, one core a fit. {machine()}\n")
+    print(f"Seeds {seeds[0]} to {seeds[-1]}, one core a fit. {machine()}\n")
     print(table(done[job] for job in jobs))
 
 

@@ -26,6 +26,9 @@ class Case:
     roles: dict
     truth: dict[str, float]
     folds: int | None = None
+    #: The estimate from the true surfaces, if they are known, and the unit of the errors.
+    oracle: float | None = None
+    unit: float = 1.0
 
     def build(self, **changes):
         """The design, with any of its arguments changed."""

@@ -153,7 +153,7 @@ def test_the_bar_names_each_task_and_follows_its_work(monkeypatch):
         two_periods(frame(2500)), rdr.KernelRidge(solver=rdr.Nystrom(40)), folds=2, progress=True
     )
     assert furthest["Fitting, stage 1: tuning on 2,500 rows"] > 0.2
-    assert "Fitting, stage 0: looking for steps" in furthest
+    assert "Fitting, stage 0: looking for rules and directions" in furthest
     for task in ("1: regression", "0: regression and weights", "1: weights"):
         for heading in ("Fitting", "Fold 2 of 2"):
             assert 0.85 < furthest[f"{heading}, stage {task} on 40 features"] < 1

@@ -15,7 +15,7 @@ import kernel_rdr as rdr
 from kernel_rdr.kernels.learned import Sharing
 from kernel_rdr.kernels.modules import evaluate
 from kernel_rdr.kernels.terms import Curve, Step
-from kernel_rdr.models.kernel.default import learning
+from kernel_rdr.models.kernel.default import search
 from kernel_rdr.models.kernel.default.process import Process, Training
 from kernel_rdr.solvers import choice
 
@@ -178,8 +178,7 @@ def test_the_default_goes_low_rank_and_back_to_exact_if_that_does_not_settle(mon
 
 
 def test_a_search_that_reaches_its_limit_warns(monkeypatch):
-    monkeypatch.setattr(learning, "_ROUNDS", 1)
-    monkeypatch.setattr(learning, "_STEPS_A_ROUND", 1)
+    monkeypatch.setattr(search, "_ROUNDS", 1)
     with pytest.warns(rdr.EstimationWarning, match="still unexplained.*too narrow"):
         rdr.fit(hard_cases.thresholds(800, seed=1).build())
 

@@ -1,7 +1,7 @@
 """The default kernel: a Matern and a linear kernel, on the features of a list of terms."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from torch import Tensor
 from kernel_rdr.arrays import Array, changed
 from kernel_rdr.devices import side_by_side, to_device
 from kernel_rdr.kernels.scaling import TrimmedScaling
-from kernel_rdr.kernels.terms import Block, Term
+from kernel_rdr.kernels.terms import Block, Plain, Term, Warp
 
 
 class Sharing(NamedTuple):
@@ -31,15 +31,19 @@ class Sharing(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """Maps a stage's d columns, in their own units, to the features of all the terms in turn."""
+    """Maps a stage's d columns, in their own units, to the features of all the terms in turn.
+
+    `strengths` has a figure for each term, if it is known how much they matter.
+    """
 
     scaling: TrimmedScaling
     terms: tuple[Term, ...]
+    strengths: Sequence[float] = ()
 
     def to(self, device: torch.device) -> "Inputs":
         held = {name: one for name, one in vars(self.scaling).items() if isinstance(one, Tensor)}
         scaling = changed(self.scaling, **{name: one.to(device) for name, one in held.items()})
-        return Inputs(scaling, tuple(term.to(device) for term in self.terms))
+        return replace(self, scaling=scaling, terms=tuple(term.to(device) for term in self.terms))
 
     def block(self, points: Array | Tensor) -> Block:
         return Block(to_device(points, self.scaling.device), self.scaling)
@@ -66,6 +70,11 @@ class Inputs:
         """For each column that the Matern sees, its place among the smooth features."""
         pairs = (zip(term.shown, at[0], strict=False) for term, at in self.places.items())
         return dict(sorted(pair for own in pairs for pair in own))
+
+    def alone(self, column: int) -> Term:
+        """A term whose one smooth feature is this column, as the Matern sees it."""
+        warps = (one for one in self.terms if isinstance(one, Warp) and one.column == column)
+        return next(warps, Plain((), [column]))
 
     @cached_property
     def sharing(self) -> Sharing:
@@ -116,7 +125,10 @@ class LearnedKernel(Kernel):
         return first(*smooth, diag=diag).to_dense() + second(*linear, diag=diag).to_dense()
 
     def described(self, labels: Sequence[str]) -> tuple[str, ...]:
-        """What was learned, in the columns' own names and units."""
-        terms = sorted(self.inputs.terms, key=lambda term: bool(term.shown))  # Warps come last.
-        found = (term.described(labels) for term in terms)
+        """What was learned, in the columns' own names and units, the strongest first."""
+        terms, strengths = self.inputs.terms, self.inputs.strengths
+        order = (
+            np.argsort(np.negative(strengths), kind="stable") if strengths else range(len(terms))
+        )
+        found = (terms[j].described(labels) for j in order)
         return tuple(dict.fromkeys(filter(None, found)))

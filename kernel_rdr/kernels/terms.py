@@ -13,6 +13,8 @@ from kernel_rdr.arrays import changed
 from kernel_rdr.kernels.scaling import TrimmedScaling
 
 COSINES = 10
+CAP = 3.0
+_NAMED = 4  # So many of a direction's columns are named.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,11 @@ class Block:
     def standard(self) -> Tensor:
         """Standardised, with zero in place of a far value."""
         return self.scaling(self.raw)
+
+    @cached_property
+    def columns(self) -> Tensor:
+        """The transpose of `raw`, from which one column is quick to read."""
+        return self.raw.T.contiguous()
 
 
 class Prior(NamedTuple):
@@ -104,6 +111,7 @@ class Warp(Term):
     column: int
     knots: Tensor
     values: Tensor
+    skewed: bool
     prior = Prior("warps")
 
     def smooth(self, block: Block) -> Tensor:
@@ -112,8 +120,8 @@ class Warp(Term):
         slopes = self.values.diff() / self.knots.diff()
         return torch.addcmul(self.values[piece], slopes[piece], x - self.knots[piece])
 
-    def described(self, labels: Sequence[str]) -> str:
-        return f"{labels[self.column]} on a log scale"
+    def described(self, labels: Sequence[str]) -> str | None:
+        return f"{labels[self.column]} on a log scale" if self.skewed else None
 
     @property
     def shown(self) -> Sequence[int]:
@@ -133,13 +141,105 @@ class Curve(Term):
     high: float
 
     def linear(self, block: Block) -> Tensor:
-        return self.cosines(self.along.smooth(block))
+        return cosines(self.along.smooth(block), self.low, self.high)
 
-    def cosines(self, x: Tensor) -> Tensor:
-        """From (n, 1) to (n, COSINES). Those of higher frequency have smaller amplitude."""
-        orders = torch.arange(1, COSINES + 1, dtype=x.dtype, device=x.device)
-        angle = (x - self.low) * (math.pi / (self.high - self.low))
-        return (angle.clamp(0, math.pi) * orders).cos() * orders**-1.5
+
+@dataclass(frozen=True, eq=False)
+class Direction(Term):
+    """A weighted sum of some standardised or warped columns, with mean 0 and variance 1.
+
+    The Matern sees the sum, and the linear kernel a curve along it from `low` to `high`. `spreads`
+    has each column's standard deviation in its own units, or None if it is warped.
+    """
+
+    columns: Sequence[int]
+    warps: Sequence[Warp]
+    weights: Tensor
+    centre: float
+    spreads: Sequence[float | None]
+    low: float
+    high: float
+
+    def smooth(self, block: Block) -> Tensor:
+        values = block.standard[:, list(self.columns)]
+        for warp in self.warps:
+            values[:, self.columns.index(warp.column)] = warp.smooth(block)[:, 0]
+        return values @ self.weights[:, None] - self.centre
+
+    def linear(self, block: Block) -> Tensor:
+        return cosines(self.smooth(block), self.low, self.high, 16)
+
+    def described(self, labels: Sequence[str]) -> str:
+        """With the weights that matter most first, relative to the first."""
+        weights, order = self.weights.tolist(), self.weights.abs().argsort(descending=True).tolist()
+        own = [weights[j] / (self.spreads[j] or 1) for j in order]
+        names = [
+            labels[self.columns[j]] if self.spreads[j] else f"rescaled {labels[self.columns[j]]}"
+            for j in order
+        ]
+        named = _NAMED + (len(order) == _NAMED + 1)
+        rest = f" and {len(order) - named} more columns" * (len(order) > named)
+        return f"a curve along {_sum(names[:named], [x / own[0] for x in own[:named]])}{rest}"
+
+    def to(self, device: torch.device) -> Self:
+        return changed(super().to(device), warps=[warp.to(device) for warp in self.warps])
+
+
+class Cut(NamedTuple):
+    """That a column lies `above` a threshold in its own units, or else at or below it.
+
+    `level` marks a 0/1 column, which reads better without a threshold.
+    """
+
+    column: int
+    threshold: float
+    above: bool = True
+    level: bool = False
+
+    def described(self, labels: Sequence[str]) -> str:
+        label = labels[self.column]
+        if not self.level:
+            return f"{label} {'>' if self.above else '<='} {self.threshold:z.12g}"
+        return label if self.above else f"not {label}"
+
+
+@dataclass(frozen=True, eq=False)
+class Rule(Term):
+    """A product of up to three factors: `cuts`, and columns that are standardised or warped.
+
+    With cuts alone it is a step. Each of `slopes` is a term with one smooth feature. If the rule is
+    `in_matern`, it can interact with all the other columns.
+    """
+
+    cuts: tuple[Cut, ...]
+    slopes: tuple[Term, ...] = ()
+    in_matern: bool = False
+    prior = Prior("steps")
+
+    def product(self, block: Block) -> Tensor:
+        """Of shape (n,). A slope is capped, so that a far row cannot make a product explode."""
+        values = block.raw.new_ones(len(block.raw))
+        for column, threshold, above, _ in self.cuts:
+            values *= (block.columns[column] > threshold) == above
+        for slope in self.slopes:
+            values *= slope.smooth(block)[:, 0].clamp(-CAP, CAP) / 2
+        return values
+
+    def smooth(self, block: Block) -> Tensor:
+        return self.linear(block) if self.in_matern else block.raw[:, :0]
+
+    def linear(self, block: Block) -> Tensor:
+        return self.product(block).mul_(2).sub_(1)[:, None]
+
+    def described(self, labels: Sequence[str]) -> str:
+        where = " and ".join(cut.described(labels) for cut in self.cuts)
+        if not self.slopes:
+            return f"a step {'at' if len(self.cuts) == 1 else 'where'} {where}"
+        product = " * ".join(labels[slope.shown[0]] for slope in self.slopes)
+        return f"a slope in {product}" + f" where {where}" * bool(where)
+
+    def to(self, device: torch.device) -> Self:
+        return changed(self, slopes=tuple(slope.to(device) for slope in self.slopes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,12 +289,23 @@ class Step(Term):
         return 2 * self.rise(block)[:, None] - 1  # This has the spread of a standardised column.
 
     def described(self, labels: Sequence[str]) -> str:
-        where = labels[self.columns[0]]
-        for j, weight in zip(self.columns[1:], self.weights[1:], strict=True):
-            where += f" {'-' if weight < 0 else '+'} {abs(weight):.3g} * {labels[j]}"
+        where = _sum([labels[j] for j in self.columns], self.weights)
         # A gradual step's threshold is rounded to about a tenth of its width.
         digits = -math.floor(math.log10(self.width)) + 1 if self.width else 20
         return f"a step at {where} > {round(self.threshold, digits):z.12g}"
+
+
+def cosines(x: Tensor, low: float, high: float, number: int = COSINES) -> Tensor:
+    """From (n, 1) to (n, number). Those of higher frequency have smaller amplitude."""
+    orders = torch.arange(1, number + 1, dtype=x.dtype, device=x.device)
+    angle = (x - low) * (math.pi / (high - low))
+    return (angle.clamp(0, math.pi) * orders).cos() * orders**-1.5
+
+
+def _sum(names: Sequence[str], weights: Sequence[float]) -> str:
+    """The first weight is 1."""
+    pairs = zip(names[1:], weights[1:], strict=True)
+    return names[0] + "".join(f" {'-' if w < 0 else '+'} {abs(w):.3g} * {n}" for n, w in pairs)
 
 
 def _chosen(values: Tensor, columns: Sequence[int]) -> Tensor:

@@ -53,13 +53,18 @@ class Context:
         return Scaling.standardizing(parts, expand(self.stage.inputs[:1])[0], self.device)
 
     def tune(self, tuning: Callable[..., T], response: PerPart[Array], *settings: Hashable) -> T:
-        """`tuning(context, response, *settings)`. A design with a guide is tuned once, on that."""
+        """`tuning(context, response, *settings)`. A `tuning_response` serves all stages."""
         if self.dataset.design.tuning_response is None:
-            return tuning(self, response, *settings)
-        if (key := (tuning, *settings)) not in self._tunings:
-            guide = self.dataset.rows.lazily(lambda part: part.tuning_response)
-            self._tunings[key] = tuning(replace(self, position=0), guide, *settings)
+            self._tunings[tuning, self.position] = tuning(self, response, *settings)
+            return self._tunings[tuning, self.position]
+        if (key := (tuning, settings)) not in self._tunings:
+            shared = self.dataset.rows.lazily(lambda part: part.tuning_response)
+            self._tunings[key] = tuning(replace(self, position=0), shared, *settings)
         return self._tunings[key]
+
+    def later(self, tuning: Callable[..., T]) -> T | None:
+        """What the same tuning gave at the next stage, if it was used there."""
+        return self._tunings.get((tuning, self.position + 1))
 
     def start(self, task: str, work: float) -> None:
         """Show a task of this stage on the progress bar."""

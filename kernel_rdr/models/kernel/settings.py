@@ -28,7 +28,7 @@ from kernel_rdr.models.checks import TRENDS, non_negative, one_of
 from kernel_rdr.models.context import Context
 from kernel_rdr.models.kernel.basis import KernelBasis
 from kernel_rdr.models.kernel.candidates import candidates
-from kernel_rdr.models.kernel.default.learning import learned
+from kernel_rdr.models.kernel.default.learning import Learned, learned
 from kernel_rdr.models.kernel.orthonormal_trend import OrthonormalTrend
 from kernel_rdr.models.kernel.stage import KernelStage
 from kernel_rdr.models.kernel.trend import Trend
@@ -88,9 +88,10 @@ class KernelSettings(Settings):
         return replace(self, kernel=kernel)
 
     def tuned(self, context: Context, response: PerPart[Array]) -> Self:
-        chosen = self
+        chosen, least = self, 0.0
         if self.kernel is None:
-            chosen = self._with_default_kernel(context, response)
+            found = context.tune(learned, response, self.trend, self.terms)
+            chosen, least = self._with_learned(found, context.size.rows), found.least_ridge
         elif self.tune_kernel or self.penalty is None:
             chosen = self._with_tuned_kernel(context, response)
         if self.riesz_penalty is not None:
@@ -100,12 +101,10 @@ class KernelSettings(Settings):
         assert chosen.penalty is not None
         # At a new row, a representer with so small a penalty is mostly noise.
         held_out = bool(self.cross_fit_weights)
-        return replace(
-            chosen, riesz_penalty=RIESZ_SHARE * chosen.penalty, cross_fit_weights=held_out
-        )
+        penalty = RIESZ_SHARE * max(chosen.penalty, least / context.size.rows)
+        return replace(chosen, riesz_penalty=penalty, cross_fit_weights=held_out)
 
-    def _with_default_kernel(self, context: Context, response: PerPart[Array]) -> Self:
-        found, n = context.tune(learned, response, self.trend, self.terms), context.size.rows
+    def _with_learned(self, found: Learned, n: int) -> Self:
         return replace(
             self,
             kernel=found.kernel,

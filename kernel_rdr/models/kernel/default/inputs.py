@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy.special import ndtri
+from scipy.special import expit, ndtri
 from torch import Tensor
 
 from kernel_rdr.arrays import Array
@@ -13,11 +13,12 @@ from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.kernels.learned import Inputs
 from kernel_rdr.kernels.scaling import Scaling, TrimmedScaling
-from kernel_rdr.kernels.terms import COSINES, Category, Curve, FarValues, Plain, Term, Warp
+from kernel_rdr.kernels.terms import COSINES, Category, Curve, FarValues, Plain, Term, Warp, cosines
 from kernel_rdr.rows.parts import InMemory
 from kernel_rdr.tables.columns import spans
 
 _MOST_CROSSED = 100  # Above this many levels, a category gets intercepts but no interactions.
+_FLAT = 2.2  # A uniform column has the kurtosis 1.8, and a normal one 3.
 _KNOTS = 65
 _MOST_CURVES = 20
 _CURVED = 16.0  # Chance gives so high a score to about one straight column in a hundred.
@@ -68,9 +69,8 @@ def curves(inputs: Inputs, points: Tensor, response: Tensor) -> tuple[Curve, ...
     margin = (high - low) / 10  # Cosines are flat at their ends, and an effect need not be.
     lows, highs = (low - margin).tolist(), (high + margin).tolist()
     distinct = ((ordered.diff() > 0).sum(dim=1) + 1).tolist()
-    warps = {term.column: term for term in inputs.terms if isinstance(term, Warp)}
     found = {
-        j: Curve(warps.get(column) or Plain((), [column]), lows[j], highs[j])
+        j: Curve(inputs.alone(column), lows[j], highs[j])
         for j, column in enumerate(inputs.shown)
         if distinct[j] > 5 and lows[j] < highs[j]
     }
@@ -79,7 +79,9 @@ def curves(inputs: Inputs, points: Tensor, response: Tensor) -> tuple[Curve, ...
 
     def score(j: int) -> Tensor:
         line = smooth[:, j, None]
-        q = torch.linalg.qr(torch.column_stack([line**0, line, found[j].cosines(line)[:, :6]])).Q
+        q = torch.linalg.qr(
+            torch.column_stack([line**0, line, cosines(line, lows[j], highs[j], 6)])
+        ).Q
         # A few large residuals must not pass for a bend.
         noise = residuals.square().sum(dim=1)
         variances = (noise @ q[:, 2:].square()).clamp(min=noise.mean())
@@ -92,16 +94,18 @@ def curves(inputs: Inputs, points: Tensor, response: Tensor) -> tuple[Curve, ...
 
 
 def _warp(column: int, values: Array, device: torch.device) -> Warp | None:
-    """The map that makes a standardised column most normal, if it is skewed or has heavy tails.
+    """The map that makes a standardised column most normal, if it is skewed, long-tailed or flat.
 
-    That is a shifted logarithm from either end, or an inverse sinh for two long tails. The normal
-    scores themselves would be rough, and would make a smooth function of the column look rough too.
+    That is a shifted logarithm from either end, an inverse sinh for two long tails, or a logit for
+    two short ones. The normal scores themselves would be rough, and would make a smooth function of
+    the column look rough too.
     """
     squares = values * values
-    if abs(np.mean(squares * values)) <= 1 and np.mean(squares * squares) <= 7:
+    skewed = abs(np.mean(squares * values)) > 1 or np.mean(squares * squares) > 7
+    if not skewed and np.mean(squares * squares) > _FLAT:
         return None
     ordered = np.sort(values)
-    if np.count_nonzero(np.diff(ordered)) < 10:
+    if np.count_nonzero(np.diff(ordered)) < (10 if skewed else 20):
         return None
     low, middle, high = ordered[[0, len(ordered) // 2, -1]]
     x = np.r_[low, ordered[np.linspace(0, len(ordered) - 1, 400).round().astype(int)], high]
@@ -109,16 +113,20 @@ def _warp(column: int, values: Array, device: torch.device) -> Warp | None:
         (ordered.searchsorted(x, "left") + ordered.searchsorted(x, "right")) / (2 * len(values))
     )
     shifts = (high - low) * np.logspace(-7, 0, 57)[:, None]
-    maps = np.stack(
-        [np.log(x - low + shifts), -np.log(high - x + shifts), np.arcsinh((x - middle) / shifts)]
-    )
+    below, above = np.log(x - low + shifts), -np.log(high - x + shifts)
+    maps = np.stack([below, above, np.arcsinh((x - middle) / shifts), below + above])
     centred = maps - maps.mean(axis=2, keepdims=True)
     fits = (centred * scores).sum(axis=2) / centred.std(axis=2)
     kind, best = np.unravel_index(fits.argmax(), fits.shape)
 
     own, shift = maps[kind, best], shifts[best, 0]
     t = np.linspace(own[0], own[-1], _KNOTS)
-    inverses = (low - shift + np.exp(t), high + shift - np.exp(-t), middle + shift * np.sinh(t))
+    inverses = (
+        low - shift + np.exp(t),
+        high + shift - np.exp(-t),
+        middle + shift * np.sinh(t),
+        low - shift + (high - low + 2 * shift) * expit(t),
+    )
     knots, t = inverses[kind], (t - own.mean()) / own.std()
     # Beyond the data, the map goes on no more steeply than the standardised column does.
     slopes = (np.diff(t) / np.diff(knots)).clip(max=1)
@@ -126,4 +134,4 @@ def _warp(column: int, values: Array, device: torch.device) -> Warp | None:
         np.r_[knots[0] - 1, knots, knots[-1] + 1],
         np.r_[t[0] - slopes[0], t, t[-1] + slopes[-1]],
     )
-    return Warp(column, to_device(knots, device), to_device(t, device))
+    return Warp(column, to_device(knots, device), to_device(t, device), skewed)

@@ -10,8 +10,10 @@ would let the search bend the kernel to mimic uneven noise.
 """
 
 import math
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -28,6 +30,7 @@ from kernel_rdr.solvers.half_products import gram_of, times_upper_
 # `theta` holds logarithms: of these three, of each linear variance, and then of each lengthscale.
 NOISE, CLUSTER, SCALE = range(3)
 _JITTER = 1e-8
+_NOISY = 3e-3
 _MOST_STEPS = 25
 _REACH = 0.8  # The furthest that one step moves a logarithm.
 
@@ -125,6 +128,32 @@ class Training:
         return np.exp(theta[self.variances :])[self.sharing.smooth]
 
 
+class Projection(NamedTuple):
+    """The Matern of unit scale at some lengthscales, and its whitened `features` A with `A'A`.
+
+    `u` and `v` are the rows and the landmarks times `stretch`.
+    """
+
+    stretch: Tensor
+    u: Tensor
+    v: Tensor
+    between: Matern
+    among: Matern
+    whitener: Tensor
+    features: Tensor
+    gram: Tensor
+    failed: Tensor
+
+    @classmethod
+    def of(cls, data: Training, theta: Array) -> "Projection":
+        stretch = to_device(math.sqrt(5) / data.lengthscales(theta), data.smooth.device)
+        u, v = data.smooth * stretch, data.landmarks * stretch
+        between, among = Matern.of(u, v), Matern.of(v, v)
+        whitener, _, failed = _inverse_root(among.values, _JITTER)
+        a = torch.mm(between.values, whitener, out=empty(between.values.shape, u.device))
+        return cls(stretch, u, v, between, among, whitener, a, gram_of(a), failed)
+
+
 class Process:
     """The process at one `theta`. Its precision is `H = C^-1 = D^-1 - V V'`.
 
@@ -138,60 +167,69 @@ class Process:
         `H response`.
     """
 
-    def __init__(self, data: Training, theta: Array) -> None:
+    def __init__(self, data: Training, theta: Array, like: "Process | None" = None) -> None:
+        """`like` has the same smooth features and lengthscales, so its Matern is reused."""
         self.data, self.theta, device = data, theta, data.smooth.device
         self.noise, self.intercepts, self.scale = np.exp(theta[:3]).tolist()
-        self.stretch = to_device(math.sqrt(5) / data.lengthscales(theta), device)
-        self.u, self.v = data.smooth * self.stretch, data.landmarks * self.stretch
-        self.between, self.among = Matern.of(self.u, self.v), Matern.of(self.v, self.v)
-        self.whitener, _, failed = _inverse_root(self.among.values, _JITTER)
-
+        matern = like.matern if like else Projection.of(data, theta)
+        self.matern: Projection = matern
+        self.stretch, self.u, self.v = matern.stretch, matern.u, matern.v
+        self.between, self.among, self.whitener = matern.between, matern.among, matern.whitener
         n, m = self.between.values.shape
         variances = np.r_[data.linear_variances(theta), [TREND_VARIANCE] * data.trend.shape[1]]
-        # Phi is `[a, fixed * spreads]`, and is never put together.
+        # Phi is `[sqrt(scale) a, fixed * spreads]`, and is never put together.
         self.spreads = spreads = to_device(np.sqrt(variances), device)
-        whitener = math.sqrt(self.scale) * self.whitener
-        self.a = torch.mm(self.between.values, whitener, out=empty((n, m), device))
-        crossed = self.a.T @ data.fixed * spreads
+        self.a, self.height = matern.features, math.sqrt(self.scale)
+        crossed = self.a.T @ data.fixed * (self.height * spreads)
         lower = torch.cat([crossed.T, spreads[:, None] * data.fixed_gram * spreads], dim=1)
-        self.gram = gram = torch.cat([torch.cat([gram_of(self.a), crossed], dim=1), lower])
+        self.gram = gram = torch.cat([torch.cat([self.scale * matern.gram, crossed], dim=1), lower])
         self.missed = max(self.scale - float(gram[:m, :m].trace()) / n, 0)
         self.diagonal_variance = total = self.noise + NOISE_FLOOR + self.missed
 
         # `total D^-1` takes from each row a part of its cluster's sum.
         self.pooling = self.intercepts / (total + self.intercepts * data.cluster_sizes)
-        self.sums = torch.cat([data.by_cluster(self.a), data.fixed_sums * spreads], dim=1)
+        self.sums = torch.cat(
+            [self.height * data.by_cluster(self.a), data.fixed_sums * spreads], dim=1
+        )
         gram = gram - self.sums.T @ (self.pooling[:, None] * self.sums)
         self.inner, half_log_det, singular = _inverse_root(gram / total, 1.0)
         half_log_det += torch.log1p(self.intercepts / total * data.cluster_sizes).sum() / 2
         self.alpha = self.precision(data.response)
         value = ((self.alpha * data.response).sum() + n * math.log(total)) / 2 + half_log_det
         z = (theta - data.prior[0]) / data.prior[1]
-        value = value.masked_fill(failed | singular | value.isnan(), math.inf)
+        value = value.masked_fill(matern.failed | singular | value.isnan(), math.inf)
         self.value = float(value) + z @ z / 2
 
     def features_times(self, x: Tensor) -> Tensor:
         """`Phi x`, for x of shape (m + p + q, j)."""
         (n, m), rest = self.a.shape, self.spreads[:, None] * x[len(self.v) :]
+        own = self.height * x[:m]
         if x.shape[1] < 32:  # With a thin factor on the left, BLAS is twice as fast.
-            return (x[:m].T @ self.a.T).addmm_(rest.T, self.data.fixed.T).T
-        product = torch.mm(self.a, x[:m], out=empty((n, x.shape[1]), x.device))
+            return (own.T @ self.a.T).addmm_(rest.T, self.data.fixed.T).T
+        product = torch.mm(self.a, own, out=empty((n, x.shape[1]), x.device))
         return product.addmm_(self.data.fixed, rest)
 
     def moments(self, x: Tensor) -> Tensor:
         """`Phi' x`, for x of shape (n, j)."""
-        return torch.cat([x.T @ self.a, x.T @ self.data.fixed * self.spreads], dim=1).T
+        return torch.cat(
+            [self.height * (x.T @ self.a), x.T @ self.data.fixed * self.spreads], dim=1
+        ).T
 
     def precision(self, x: Tensor) -> Tensor:
         """`H x`, for x of shape (n, j)."""
-        coefficients = self.inner @ (self.inner.T @ self.moments(self._over_noise(x)))
-        return self._over_noise(x - self.features_times(coefficients))
+        coefficients = self.inner @ (self.inner.T @ self.moments(self.over_noise(x)))
+        return self.over_noise(x - self.features_times(coefficients))
 
     def quadratic(self, x: Tensor) -> Tensor:
         """`x'H x`, which takes one pass over the features where `H x` takes two."""
-        scaled = self._over_noise(x)
+        scaled = self.over_noise(x)
         explained = self.inner.T @ self.moments(scaled)
         return x.T @ scaled - explained.T @ explained
+
+    def weakened(self, factor: float, others: Sequence[Hashable] = ()) -> "Process":
+        """With the Matern's scale, and the variances of these names, divided by a factor."""
+        chosen = [False] * SCALE + [True] + [name in others for name in self.data.sharing.names]
+        return Process(self.data, self.theta - math.log(factor) * np.array(chosen), self)
 
     @property
     def amplitude(self) -> float:
@@ -201,17 +239,33 @@ class Process:
 
     @cached_property
     def root(self) -> Tensor:
-        """V, of shape (n, m + p + q)."""
-        x = side_by_side([self.a, self.data.fixed])
-        spreads = torch.cat([torch.ones_like(self.v[:, 0]), self.spreads])
-        x = times_upper_(x, spreads[:, None] * self.inner / self.diagonal_variance)
-        return self._pooled(x)
+        """V, of shape (n, m + p + q). It serves only searches, so float32 often will do."""
+        dtype = torch.float32 if self.diagonal_variance > _NOISY else torch.float64
+        (n, m), spreads = (
+            self.a.shape,
+            torch.cat([torch.full_like(self.v[:, 0], self.height), self.spreads]),
+        )
+        x = torch.empty(n, len(spreads), dtype=dtype, device=spreads.device)
+        x[:, :m], x[:, m:] = self.a, self.data.fixed
+        return self._pooled(
+            times_upper_(x, (spreads[:, None] * self.inner / self.diagonal_variance).to(dtype))
+        )
 
     @cached_property
     def diagonal(self) -> Tensor:
         """The diagonal of H. `alpha` divided by it is each row's held-out residual."""
         own = 1 if self.data.clusters is None else 1 - self.pooling[self.data.clusters]
-        return own / self.diagonal_variance - torch.linalg.vector_norm(self.root, dim=1).square()
+        explained = torch.linalg.vector_norm(self.root, dim=1).double().square()
+        return (own / self.diagonal_variance - explained).clamp(min=1e-6 / self.diagonal_variance)
+
+    @property
+    def unexplained(self) -> float:
+        """About the variance of the fit's error, as a share of the noise.
+
+        It is what the landmarks miss, and the mean leverage.
+        """
+        freedom = len(self.inner) - float(self.inner.square().sum())
+        return self.missed / self.diagonal_variance + freedom / len(self.u)
 
     @cached_property
     def coefficients(self) -> Tensor:
@@ -276,7 +330,7 @@ class Process:
                 moves[:, CLUSTER] += self.intercepts * data.by_cluster(alpha)[data.clusters]
             inward = self.scale * _moved(self.v, self.u, self.between.slopes.T, alpha)
             inward -= _moved(self.v, self.v, self.among.slopes, beta)
-            inward = self.whitener.T @ inward @ data.tied / math.sqrt(self.scale)
+            inward = self.whitener.T @ inward @ data.tied
             outward = _moved(self.u, self.v, self.between.slopes, beta) @ data.tied
             moves = torch.cat([moves, outward.addmm_(self.a, inward) / 3], dim=1)
             parts.append(self.quadratic(moves) / 2)
@@ -287,31 +341,34 @@ class Process:
         beta, slopes = self.beta[:, component, None], self.between.slopes
         return (slopes @ (beta * self.v) - self.u * (slopes @ beta)) * self.stretch / 3
 
-    def jump(self, smooth: int, linear: int, component: int) -> Tensor:
+    def jump(self, smooth: range, linear: int, component: int) -> Tensor:
         """(n,): how much the fit rises as the feature at these two places goes from -1 to 1."""
+        own = 2 * self.linear_coefficients[linear, component]
+        if not smooth:
+            return own.expand(len(self.u))
         sides = []
         for side in (-1, 1):
             u = self.u.clone()
-            u[:, smooth] = side * self.stretch[smooth]
+            u[:, smooth.start] = side * self.stretch[smooth.start]
             sides.append(Matern.of(u, self.v).values @ self.beta[:, component])
-        return sides[1] - sides[0] + 2 * self.linear_coefficients[linear, component]
+        return sides[1] - sides[0] + own
 
-    def _over_noise(self, x: Tensor) -> Tensor:
+    def over_noise(self, x: Tensor) -> Tensor:
         """`D^-1 x`."""
         return self._pooled(x) / self.diagonal_variance
 
     def _pooled(self, x: Tensor) -> Tensor:
         if self.data.clusters is None:
             return x
-        return x - (self.pooling[:, None] * self.data.by_cluster(x))[self.data.clusters]
+        return x - (self.pooling[:, None].to(x) * self.data.by_cluster(x))[self.data.clusters]
 
 
-def fitted(data: Training, theta: Array, tolerance: float) -> tuple[Process, int]:
+def fitted(process: Process, tolerance: float) -> tuple[Process, int]:
     """The process at the mode of the posterior, by Newton's method, and the evaluations it took.
 
     The search ends when a step promises to gain less than `tolerance`.
     """
-    process, evaluations, reach = Process(data, theta), 1, _REACH
+    data, evaluations, reach = process.data, 1, _REACH
     newton = process.gradient(), process.information()
     while evaluations < _MOST_STEPS and math.isfinite(process.value):
         step, promised = _step(*newton, reach)

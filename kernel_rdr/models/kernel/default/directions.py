@@ -1,0 +1,203 @@
+"""The search for directions: weighted sums of the columns along which the response bends.
+
+We fit `g(z'w)` by Gauss-Newton in the process's metric, where g is a sum of Gaussian bumps.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from kernel_rdr.kernels.learned import Inputs
+from kernel_rdr.kernels.terms import Direction, Step, Warp
+from kernel_rdr.models.kernel.default.metric import Metric, Proposal
+from kernel_rdr.models.kernel.default.steps import fitted_step
+
+_BUMPS = 9
+_REACH = 2.6  # The bumps' centres lie within so many standard deviations.
+_PRECISION = 4.0  # Of each bump's height, a priori.
+_PRICE, _STEP_PRICE, _PER_WEIGHT = 10.0, 18.0, 5.0
+_SURE = 1.5  # A weight is kept if it is over so many standard errors.
+_ROUGH_ROWS = 2000
+_WIDEST = 0.3  # In standard deviations. A slower rise than this is no step.
+
+
+class _Fit(NamedTuple):
+    """`gain` is twice the rise in the log likelihood. `slopes`, (n,), is the derivative of g."""
+
+    gain: float
+    weights: Tensor
+    bumps: Tensor
+    heights: Tensor
+    slopes: Tensor
+
+
+class _Rough(NamedTuple):
+    """A stand-in for the metric on its first few rows, which only allows for a linear fit."""
+
+    r: Tensor
+    basis: Tensor
+    variance: float
+
+    @classmethod
+    def of(cls, metric: Metric, z: Tensor) -> "_Rough":
+        basis = torch.linalg.qr(torch.column_stack([z[:, 0] ** 0, z])).Q
+        r = metric.r[: len(z)]
+        return cls(r - basis @ (r @ basis), basis, metric.process.diagonal_variance + metric.floor)
+
+    def quadratic(self, c: Tensor) -> Tensor:
+        along = c.T @ self.basis
+        return (c.T @ c - along @ along.T) / self.variance
+
+
+class DirectionSearch:
+    """Among these `columns` of some points, each standardised or warped as the Matern sees it."""
+
+    def __init__(
+        self, inputs: Inputs, points: Tensor, columns: Sequence[int], covariates: Sequence[int]
+    ) -> None:
+        self.inputs, self.block, self.columns = inputs, inputs.block(points), list(columns)
+        self.covariates, self.places = covariates, [inputs.shown[j] for j in columns]
+        z = inputs.smooth(points)[:, self.places]
+        self.centre = z.mean(dim=0)
+        self.z = z - self.centre
+        self.covariance = self.z.T @ self.z / len(z)
+        self._per_weight = _PER_WEIGHT + 2 * math.log(max(len(columns), 20) / 20)
+
+    def proposal(self, metric: Metric, slopes: Tensor) -> Proposal | None:
+        """The best direction, or step along one, if it pays its price.
+
+        `slopes`, (n, s), is the gradient of the fitted function in the Matern's features.
+        """
+        if len(self.columns) < 2 or len(self.z) < 10 * _BUMPS:
+            return None
+        starts, rough = self._starts(metric, slopes), _Rough.of(metric, self.z[:_ROUGH_ROWS])
+        fits = [self._improved(rough, self._fit(rough, w), 4) for w in starts]
+        leaders = sorted(fits, key=lambda fit: -fit.gain)[:2]
+        best = max((self._fit(metric, fit.weights) for fit in leaders), key=lambda fit: fit.gain)
+        if best.gain < _PRICE:
+            return None
+        best = self._sparse(metric, self._improved(metric, best, 5))
+        used = best.weights.nonzero()[:, 0].tolist()
+        curve = best.bumps @ best.heights
+        plain = float(
+            (metric.r @ curve).square() / metric.quadratic(curve[:, None]).clamp(min=1e-12)
+        )
+        # Uneven noise makes any gain look larger than it is.
+        gain = best.gain * float(metric.scores(curve[:, None])) / max(plain, 1e-12)
+        price = _PRICE + self._per_weight * len(used)
+        found = [Proposal(self._term(best.weights), best.bumps, gain, price)] * (len(used) > 1)
+        if gain > price - _PRICE and (step := self._step(metric, best)):
+            found.append(step)
+        return max((one for one in found if one.gain > 0), key=lambda one: one.gain, default=None)
+
+    def refitted(self, metric: Metric, direction: Direction) -> Direction:
+        """With its weights fitted again, in a metric that lacks it."""
+        w = torch.zeros_like(self.centre)
+        w[list(map(self.columns.index, direction.columns))] = direction.weights
+        return self._term(
+            self._sparse(metric, self._improved(metric, self._fit(metric, w), 3)).weights
+        )
+
+    def _term(self, weights: Tensor) -> Direction:
+        used = weights.nonzero()[:, 0].tolist()
+        columns, spread = [self.columns[j] for j in used], self.inputs.scaling.spread.tolist()
+        warps = [
+            one for one in self.inputs.terms if isinstance(one, Warp) and one.column in columns
+        ]
+        warped = {warp.column for warp in warps}
+        spreads = [None if j in warped else spread[j] for j in columns]
+        ordered = (self.z @ weights).sort().values
+        low, high = ordered[[len(ordered) // 1000, -1 - len(ordered) // 1000]].tolist()
+        ends = low - (high - low) / 10, high + (high - low) / 10
+        return Direction(
+            columns, warps, weights[used], float(self.centre @ weights), spreads, *ends
+        )
+
+    def _starts(self, metric: Metric, slopes: Tensor) -> list[Tensor]:
+        """Where the fit's gradient varies most, where the residuals bend most, and a linear fit."""
+        slopes, z = slopes[:, self.places], self.z
+        varying = torch.linalg.eigh(slopes.T.cov()).eigenvectors.T[-2:]
+        values, vectors = torch.linalg.eigh(self.covariance)
+        whitener = vectors * (values + 0.05).rsqrt()
+        curving = torch.linalg.eigh(whitener.T @ (z.T @ (z * metric.r[:, None])) @ whitener)[1]
+        linear = whitener @ whitener.T @ (z.T @ metric.process.data.response[:, metric.component])
+        return [*varying, *(whitener @ curving[:, [0, -1]]).T, linear]
+
+    def _fit(self, metric: Metric | _Rough, w: Tensor) -> _Fit:
+        w = w * (w @ self.covariance @ w).clamp(min=1e-30).rsqrt()
+        centres = torch.linspace(-_REACH, _REACH, _BUMPS, dtype=w.dtype, device=w.device)
+        width = 2 * _REACH / (_BUMPS - 1)
+        distances = ((self.z[: len(metric.r)] @ w)[:, None] - centres) / width
+        bumps = distances.square().mul_(-0.5).clamp_(min=-30).exp_()
+        gram, along = metric.quadratic(bumps), metric.r @ bumps
+        gram.diagonal().add_(_PRECISION)
+        heights = torch.linalg.solve(gram, along)
+        gain = along @ heights - torch.linalg.slogdet(gram / _PRECISION)[1]
+        return _Fit(float(gain), w, bumps, heights, (bumps * distances) @ heights / -width)
+
+    def _newton(self, metric: Metric | _Rough, fit: _Fit, free: Tensor) -> tuple[Tensor, Tensor]:
+        """The step of the `free` weights, and their covariance."""
+        columns = torch.cat([self.z[: len(metric.r), free] * fit.slopes[:, None], fit.bumps], dim=1)
+        gram, m = metric.quadratic(columns), len(free)
+        gram.diagonal()[m:] += _PRECISION
+        gradient = metric.r @ columns - gram[:, m:] @ fit.heights
+        # The length of w is fixed, so a move along it counts for nothing.
+        along = (self.covariance @ fit.weights)[free]
+        gram[:m, :m] += gram.trace() * along[:, None] * along
+        gram.diagonal()[:m] += 2.0
+        inverse = torch.linalg.inv(gram)
+        return (inverse @ gradient)[:m], inverse.diagonal()[:m]
+
+    def _improved(
+        self, metric: Metric | _Rough, fit: _Fit, steps: int, free: Tensor | None = None
+    ) -> _Fit:
+        free = torch.arange(len(self.columns), device=fit.weights.device) if free is None else free
+        for _ in range(steps):
+            move = torch.zeros_like(fit.weights)
+            move[free] = self._newton(metric, fit, free)[0]
+            move *= min(1.0, 0.7 / max(float(move @ self.covariance @ move), 1e-30) ** 0.5)
+            trial = self._fit(metric, fit.weights + move)
+            trial = trial if trial.gain > fit.gain else self._fit(metric, fit.weights + move / 3)
+            gained, fit = trial.gain - fit.gain, max(fit, trial, key=lambda one: one.gain)
+            if gained < 1:
+                break
+        return fit
+
+    def _sparse(self, metric: Metric, fit: _Fit) -> _Fit:
+        everyone = torch.arange(len(self.columns), device=fit.weights.device)
+        scores = fit.weights.square() / self._newton(metric, fit, everyone)[1]
+        # If few columns stand out, chance alone would keep as many again.
+        sure = scores > (_SURE**2 if (scores > 4).double().mean() > 0.4 else self._per_weight)
+        sure[scores.argmax()] = True
+        if sure.all():
+            return fit
+        return self._improved(metric, self._fit(metric, fit.weights * sure), 2, everyone[sure])
+
+    def _step(self, metric: Metric, fit: _Fit) -> Proposal | None:
+        """A logistic step, started where the curve rises most, if it turns out to be sharp."""
+        used = [
+            j
+            for j in fit.weights.abs().argsort(descending=True).tolist()
+            if fit.weights[j] and self.columns[j] in self.covariates
+        ]
+        if not 0 < len(used) <= 12:
+            return None
+        columns = [self.columns[j] for j in used]
+        weights = fit.weights[used] / self.inputs.scaling.spread[columns]
+        u, start = self.z @ fit.weights, Step(tuple(columns), tuple(weights.tolist()), 0.0, 0.15)
+        steepest = ((fit.slopes - fit.slopes.mean()).abs() * (-u.square() / 2).exp()).argmax()
+        start = Step(
+            start.columns, start.weights, float(start.position(self.block)[steepest]), 0.15
+        )
+        step = fitted_step(metric, self.block, start)
+        if (
+            not step.width <= _WIDEST * float(step.position(self.block).std())
+            or len(step.columns) < 2
+        ):
+            return None
+        features = step.rise(self.block)[:, None]
+        price = _STEP_PRICE + (self._per_weight + 1) * len(step.columns)
+        return Proposal(step, features, float(metric.scores(features)), price)

@@ -1,0 +1,295 @@
+"""The search for rules: products of up to three factors, such as `age > 64.5 and income <= 20000`.
+
+A 0/1 table has a few cuts of each column. One matrix product then screens all their pairs, and
+others extend any short rule by a cut or by a column. The leaders are scored exactly, and each cut
+is moved to where it fits best.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.devices import running_sums, to_host
+from kernel_rdr.kernels.learned import Inputs
+from kernel_rdr.kernels.terms import CAP, Cut, Rule, Term
+from kernel_rdr.models.kernel.default.metric import Metric, Proposal
+
+_ENTRY, _PER_CUT, _PER_SLOPE = 8.0, 6.0, 5.0  # A rule's price, which its score has to exceed.
+_CUTS, _FINE = 12, 48
+_MOST_CUTS, _MOST_SLOPES = 480, 30
+_LEADERS = 16  # Of each kind of rule.
+_STRONG = 40.0  # A single cut with this score enters the Matern too.
+
+Factors = tuple[Cut | Term, ...]
+
+
+class RuleSearch:
+    """Among the `covariates` of some points. A rule may also name one of the 0/1 `treatments`."""
+
+    def __init__(
+        self, inputs: Inputs, points: Tensor, covariates: Sequence[int], treatments: Sequence[int]
+    ) -> None:
+        self.block, self.treatments = inputs.block(points), set(treatments)
+        self.least = max(10, len(points) // 200)  # The fewest rows on each side of a rule.
+        columns = [*covariates, *treatments]
+        ordered, order = self.block.columns[columns].sort(dim=1)
+        self._sorted = dict(zip(columns, zip(to_host(ordered), order, strict=True), strict=True))
+        each = int(np.clip(_MOST_CUTS // max(len(columns), 1), 3, _CUTS))
+        own = {j: _cuts(j, self._sorted[j][0], each, self.least) for j in columns}
+        self.cuts = [cut for cuts in own.values() for cut in cuts]
+        self._columns = np.array([cut.column for cut in self.cuts], dtype=int)
+        thresholds = points.new_tensor([cut.threshold for cut in self.cuts])
+        self.table = (points[:, self._columns.tolist()] > thresholds).float()
+        self._pairs = self.table.T @ self.table
+        # Each column's sorted rows in turn, in bands that start at its first row and at each cut.
+        fine = [_cuts(j, self._sorted[j][0], _FINE, self.least) for j in covariates]
+        fine = [[cut for cut in cuts if not cut.level] for cuts in fine]
+        self._fine, self._order = (
+            [cut for cuts in fine for cut in cuts],
+            order[: len(fine)].flatten(),
+        )
+        starts = [
+            k * len(points)
+            + np.r_[0, self._sorted[j][0].searchsorted([cut.threshold for cut in cuts], "right")]
+            for k, (j, cuts) in enumerate(zip(covariates, fine, strict=True))
+        ]
+        bands, flat = list(map(len, starts)), np.concatenate([np.empty(0, dtype=int), *starts])
+        self._starts, self._ends, self._is_cut = (
+            torch.as_tensor(own, device=points.device)
+            for own in (
+                flat,
+                np.cumsum(bands, dtype=int).repeat(bands),
+                np.flatnonzero(flat % len(points)),
+            )
+        )
+        varied = [j for j in covariates if len(own[j]) > 1]
+        self.slopes = [inputs.alone(j) for j in varied]
+        self._z = (
+            inputs.smooth(points)[:, [inputs.shown[j] for j in varied]].clamp(-CAP, CAP).float()
+        )
+        # The more columns there are to choose from, the higher the best score that chance gives.
+        self._choice = 2 * math.log(max(len(columns), 20) / 20)
+
+    def price(self, rule: Rule) -> float:
+        cuts = len(rule.cuts) * (_PER_CUT + self._choice)
+        return _ENTRY + cuts + len(rule.slopes) * (_PER_SLOPE + self._choice)
+
+    def proposals(self, metric: Metric, known: Sequence[Rule]) -> Iterator[Proposal]:
+        """The best rules in turn, while they pay their price. The caller takes each in."""
+        if not self.cuts or not (rules := self._leaders(metric, known)):
+            return
+        c = torch.stack([rule.product(self.block) for rule in rules])
+        sizes, seen = metric.quadratic(c.T).diagonal().clone(), metric.roots[-1].shape[1]
+        prices, failures = np.array(list(map(self.price, rules))), 0
+        while failures < 2:
+            sizes -= (c @ metric.roots[-1][:, seen:].double()).square().sum(dim=1)
+            scores = to_host((c @ metric.r).square() / sizes.clamp(min=1e-6))
+            best, seen = int((scores - prices).argmax()), metric.roots[-1].shape[1]
+            if scores[best] < 0.7 * prices[best]:  # A cut gains a little once it is placed.
+                return
+            price, prices[best], rule = prices[best], math.inf, self.placed(metric, rules[best])
+            features = rule.product(self.block)[:, None]
+            score, rows = float(metric.scores(features)), int(features.count_nonzero())
+            if score > price and self.least <= rows <= len(features) - self.least * bool(rule.cuts):
+                strong = len(rule.cuts) == 1 and not rule.slopes and score > _STRONG
+                yield Proposal(replace(rule, in_matern=strong), features, score, price)
+            else:
+                failures += 1
+
+    def placed(self, metric: Metric, rule: Rule, size: Tensor | None = None) -> Rule:
+        """With each cut at its best threshold nearby. `size`, (n,), is any known effect."""
+        cuts = list(rule.cuts)
+        for j, cut in enumerate(cuts):
+            if not cut.level:
+                gate = replace(rule, cuts=(*cuts[:j], *cuts[j + 1 :])).product(self.block)
+                gate = gate if size is None else gate * size
+                cuts[j] = cut._replace(
+                    threshold=self._threshold(metric, cut, gate, size is not None)
+                )
+        return replace(rule, cuts=tuple(cuts))
+
+    def _leaders(self, metric: Metric, known: Sequence[Rule]) -> list[Rule]:
+        """The rules that line up best with the residuals, a few for each set of columns."""
+        r, table = (metric.r - metric.r.mean()).float(), self.table
+        sums, rows, n = r @ table, self._pairs.diagonal(), len(r)
+        singles = self._singles(metric) if self._fine else []
+        both = table.T @ (table * r[:, None])
+        # The first cut may face either way, and then so may the second.
+        counts = torch.stack([self._pairs, rows - self._pairs])
+        sizes = torch.stack([rows, n - rows])[..., None]
+        scores = self._sides(
+            torch.stack([both, sums - both]), counts, torch.stack([sums, -sums])[..., None], sizes
+        )
+        pairs: list[Factors] = [
+            (self._cut(i, first), self._cut(j, second))
+            for second, first, i, j in self._best(scores)
+        ]
+        sloped = self._extended(r, [(slope,) for slope in self.slopes], self._z.T)
+        parts = (
+            one
+            for rule in known
+            for m in (1, 2)
+            for one in combinations((*rule.cuts, *rule.slopes), m)
+        )
+        parents: list[Any] = list(
+            dict.fromkeys([*pairs[:10], *sloped[:6], *reversed(list(parts))])
+        )[:60]
+        values = [_rule(factors).product(self.block) for factors in parents]
+        longer = self._extended(r, parents, torch.stack(values).float()) if parents else []
+        rules = {
+            (one.cuts, one.slopes): one
+            for one in map(_rule, (*singles, *pairs, *sloped, *longer, *self._triples(r)))
+        }
+        return [
+            one
+            for one in rules.values()
+            if one.slopes or {c.column for c in one.cuts} - self.treatments
+        ]
+
+    def _singles(self, metric: Metric) -> list[Factors]:
+        """Single cuts are scored exactly and on a finer grid, since a curve may hide one."""
+        thin = torch.stack(
+            [metric.r, torch.ones_like(metric.r) / metric.process.diagonal_variance], 1
+        )
+
+        def above(values: Tensor) -> Tensor:
+            """For each fine cut, the sum of the rows of `values` that lie above it."""
+            bands = embedding_bag(self._order, values, self._starts, mode="sum").double()
+            sums = running_sums(bands.flip(0), 0).flip(0)
+            return (sums - torch.cat([sums, 0 * sums[:1]])[self._ends])[self._is_cut]
+
+        along, sizes = above(thin).T
+        for root in metric.roots:
+            sizes = sizes - above(root).square().sum(dim=1) if root.shape[1] else sizes
+        scores = to_host(along.square() / sizes.clamp(min=1e-3 / metric.process.diagonal_variance))
+        peaks = np.flatnonzero((scores >= np.r_[0, scores[:-1]]) & (scores >= np.r_[scores[1:], 0]))
+        return [(self._fine[j],) for j in peaks[np.argsort(-scores[peaks])[:_LEADERS]]]
+
+    def _extended(self, r: Tensor, parents: Sequence[Factors], values: Tensor) -> list[Factors]:
+        """The leaders among these parents times a cut or a column. `values` is (parents, n)."""
+        if not parents:
+            return []
+        # With a mean square of 1 where it is not zero, a parent's squares count its rows.
+        squares = values.square().sum(dim=1) / values.count_nonzero(dim=1).clamp(min=1)
+        values = values * squares.clamp(min=1e-12).rsqrt()[:, None]
+        both = torch.stack([values * r, values.square()])
+        by_cut = self._sides(*(both @ self.table), *both.sum(dim=2, keepdim=True))
+        by_slope = (both[0] @ self._z).square() / (both[1] @ self._z.square() + self.least)
+        scale, found = float(r.square().mean()), []
+        best, at = (by_cut / scale).permute(1, 0, 2).flatten(1).max(dim=1)
+        for k, (score, place) in enumerate(zip(best.tolist(), at.tolist(), strict=True)):
+            side, j = divmod(place, len(self.cuts))
+            found.append((score - _PER_CUT, (*parents[k], self._cut(j, side))))
+        if self.slopes:
+            best, at = (by_slope / scale).max(dim=1)
+            for k, (score, j) in enumerate(zip(best.tolist(), at.tolist(), strict=True)):
+                found.append((score - _PER_SLOPE, (*parents[k], self.slopes[j])))
+        return [factors for _, factors in sorted(found, key=lambda pair: -pair[0])[: _LEADERS + 4]]
+
+    def _triples(self, r: Tensor) -> list[Factors]:
+        """A product of three columns leaves no trace in any two of them, so all are screened."""
+        z, found = self._z[:, :_MOST_SLOPES], []
+        if z.shape[1] < 3:
+            return []
+        for i in range(z.shape[1] - 2):
+            later = z[:, i + 1 :]
+            sums = (later.T * (r * z[:, i])) @ later
+            sizes = (later.T * z[:, i]).square() @ later.square()
+            found.append(
+                torch.nn.functional.pad(
+                    (sums.square() / (sizes + self.least)).triu(1), (i + 1, 0, i + 1, 0)
+                )
+            )
+        scores = torch.stack(found)
+        top = to_host(scores.flatten().topk(3).indices)
+        places = np.column_stack(np.unravel_index(top, scores.shape)).tolist()
+        return [tuple(self.slopes[j] for j in own) for own in places]
+
+    def _threshold(self, metric: Metric, cut: Cut, gate: Tensor, fixed: bool) -> float:
+        """Moving the threshold adds one row at a time to those for which the cut holds."""
+        ordered, order = self._sorted[cut.column]
+        middle, reach = int(ordered.searchsorted(cut.threshold, "right")), max(len(order) // 14, 10)
+        start, stop = max(middle - reach, 1), min(middle + reach, len(order) - 1)
+        below, above = ordered[start - 1 : stop], ordered[start : stop + 1]
+        if np.count_nonzero(below < above) < 2:
+            return cut.threshold
+        beyond, outer = torch.zeros_like(gate), order[stop:] if cut.above else order[:start]
+        beyond[outer] = gate[outer]
+        rows = order[start:stop].flip(0) if cut.above else order[start:stop]
+
+        def running(values: Tensor) -> Tensor:
+            added = torch.cat(
+                [(beyond.to(values) @ values)[None], values[rows] * gate[rows, None].to(values)]
+            )
+            return running_sums(added, 0)
+
+        along, size = running(torch.stack([metric.r, gate / metric.process.diagonal_variance], 1)).T
+        for root in metric.roots:
+            size = size - running(root).square().sum(dim=1)
+        found = 2 * along - size if fixed else along.square() / size.clamp(min=1e-9)
+        gains = np.where(below < above, to_host(found.flip(0) if cut.above else found), -np.inf)
+        # Where the other factors are zero, neighbouring thresholds fit alike.
+        first = int(gains.argmax())
+        last = first + int(np.argmin(np.r_[gains[first:] >= gains[first] - 1e-9, False])) - 1
+        return between(below[first], above[last])
+
+    def _cut(self, j: int, side: int) -> Cut:
+        return self.cuts[j]._replace(above=not side)
+
+    def _screened(self, sums: Tensor, rows: Tensor, others: Tensor) -> Tensor:
+        """About the score of a rule with so many rows, times the residuals' variance."""
+        enough = (rows >= self.least) & (others >= self.least)
+        return (sums.square() / (rows * (1 - rows / len(self.table))).clamp(min=1)).where(
+            enough, 0.0
+        )
+
+    def _sides(self, sums: Tensor, rows: Tensor, parent: Tensor, size: Tensor) -> Tensor:
+        """(2, ...): for some parents' rows above each cut, and for those below it."""
+        rest = size - rows
+        return torch.stack(
+            [self._screened(sums, rows, rest), self._screened(parent - sums, rest, rows)]
+        )
+
+    def _best(self, scores: Tensor) -> list[tuple[int, ...]]:
+        """The places of the highest scores, with one for each set of columns."""
+        top = scores.flatten().topk(min(scores.numel(), 3000))
+        places = np.column_stack(
+            np.unravel_index(to_host(top.indices[top.values > 0]), scores.shape)
+        )
+        columns = np.sort(self._columns[places[:, -2:]], axis=1) @ np.array([1, 2**20])
+        first = np.sort(np.unique(columns, return_index=True)[1])[:_LEADERS]
+        return list(map(tuple, places[first].tolist()))
+
+
+def _cuts(column: int, ordered: Array, most: int, least: int) -> list[Cut]:
+    """Up to `most` cuts of a sorted column, at evenly spaced ranks and between distinct values."""
+    n, rises = len(ordered), np.flatnonzero(np.diff(ordered) > 0) + 1
+    level = len(rises) == 1 and (ordered[0], ordered[-1]) == (0, 1)
+    rises = rises[(least <= rises) & (rises <= n - least)]
+    if len(rises) > most:
+        wanted = n * (np.arange(most) + 0.5) / most
+        rises = np.unique(rises[np.abs(rises - wanted[:, None]).argmin(axis=1)])
+    return [Cut(column, between(ordered[j - 1], ordered[j]), level=level) for j in rises]
+
+
+def _rule(factors: Factors) -> Rule:
+    """With its factors in order, and without a cut that another of the same side implies."""
+    slopes = sorted((f for f in factors if isinstance(f, Term)), key=lambda one: one.shown[0])
+    cuts = (f for f in factors if isinstance(f, Cut))
+    tightest = sorted(cuts, key=lambda cut: cut.threshold if cut.above else -cut.threshold)
+    return Rule(tuple(sorted({(c.column, c.above): c for c in tightest}.values())), tuple(slopes))
+
+
+def between(low: float, high: float) -> float:
+    """The middle of an interval, in few digits, so that a threshold reads well."""
+    middle = float(low + high) / 2
+    rounded = (float(f"{middle:.{digits}g}") for digits in range(1, 18))
+    return next((x for x in rounded if abs(x - middle) <= (high - low) / 4), middle)

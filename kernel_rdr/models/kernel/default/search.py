@@ -1,0 +1,184 @@
+"""The one search for the default kernel's terms: propose, price by the likelihood, and repeat."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+from torch import Tensor
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.devices import to_host
+from kernel_rdr.kernels.terms import Curve, Direction, Rule, Step, Term
+from kernel_rdr.models.kernel.default.directions import DirectionSearch
+from kernel_rdr.models.kernel.default.metric import Metric, Proposal
+from kernel_rdr.models.kernel.default.pool import Fit, Learning
+from kernel_rdr.models.kernel.default.process import Process
+from kernel_rdr.models.kernel.default.rules import RuleSearch
+from kernel_rdr.models.kernel.default.steps import fitted_step
+
+_ROUNDS = 6
+_SCREENS = 5
+_WEAKER = 20.0
+_MOST_DIRECTIONS = 4
+_EARNED = 6.0  # The least log likelihood that a round, or a term of the Matern, must add.
+_OCCAM = 6.0  # So much of a term's price is charged by the likelihood itself.
+
+
+class Search:
+    """Adds rules, directions and steps to a fit, for as long as the rows support more."""
+
+    def __init__(self, learning: Learning) -> None:
+        context, first, points = learning.context, learning.first, learning.points
+        covariates = [j for j in first.shown if j not in context.stage.treatments]
+        arms = [j for j in context.stage.discrete if j in first.shown]
+        self.learning, self.block = learning, first.block(points)
+        self.rules = RuleSearch(first, points, covariates, arms)
+        self.directions = DirectionSearch(first, points, list(first.shown), covariates)
+        # An earlier stage's response may have almost no noise, though the estimate has.
+        self._floor = 1e-4 if context.position == len(context.dataset.design.stages) - 1 else 1e-2
+
+    def grown(self, fit: Fit) -> tuple[Fit, bool]:
+        """Each round adds terms, tunes again, and then drops or moves those that fit poorly.
+
+        Return the fit, and whether the last round that is allowed still found much.
+        """
+        for _ in range(_ROUNDS):
+            if not (prices := {one.term: one.price for one in self._proposals(fit)}):
+                return fit, False
+            trial = self.learning.with_terms(fit, [*fit.inputs.terms, *prices])
+            # New terms take over from the Matern, so a weaker one is often the better start.
+            start = min(trial.process, trial.process.weakened(5), key=lambda one: one.value)
+            trial = self._pruned(self.learning.tuned(trial._replace(process=start), tolerance=1))
+            cost = sum(prices.get(term, _OCCAM) - _OCCAM for term in trial.inputs.terms) / 2
+            gain = fit.process.value - trial.process.value
+            if not cost or not gain > max(cost, _EARNED):
+                return fit, False
+            fit = self._placed(trial)
+            if gain < 2 * cost:
+                return fit, False
+        return fit, True
+
+    def scores(self, fit: Fit) -> dict[Term, float]:
+        """For each term that the search found, its squared coefficients over their variance."""
+        posterior = _Posterior.of(fit.process)
+        return {term: posterior.score(at) for term, at in self._found(fit).items()}
+
+    def _found(self, fit: Fit) -> dict[Term, list[int]]:
+        """With the places of their linear features."""
+        terms = fit.inputs.terms[len(self.learning.first.terms) :]
+        return {term: list(fit.inputs.places[term][1]) for term in terms}
+
+    def _proposals(self, fit: Fit) -> list[Proposal]:
+        """The Matern and the curves half explain any term, and so hide it. They are weakened first.
+
+        That is needless if the process has rows enough to learn all that is smooth.
+        """
+        self.learning.context.start("looking for rules and directions", 1)
+        process, found = fit.process, list[Proposal]()
+        if process.unexplained * len(process.u) ** 0.5 > 1:
+            process = process.weakened(
+                _WEAKER, [t for t in fit.inputs.terms if isinstance(t, Curve)]
+            )
+        for component in range(process.alpha.shape[1]):
+            metric = Metric(process, component, self._floor)
+            for earlier in found:
+                metric.take(earlier.features)
+            terms = [*fit.inputs.terms, *(one.term for one in found)]
+            found += self._forwards(metric, terms, fit.process.slopes(component))
+        # Terms with these scores in all can bias an estimate by about a tenth of a standard error.
+        least = 0.6 * len(process.u) / self.learning.context.size.rows**0.5
+        return found if sum(one.score for one in found) > least else []
+
+    def _forwards(self, metric: Metric, terms: list[Term], slopes: Tensor) -> Iterator[Proposal]:
+        """The best term in turn, whichever its kind. Each is taken into the metric and `terms`."""
+
+        def best_direction() -> Proposal | None:
+            room = sum(isinstance(term, Direction) for term in terms) < _MOST_DIRECTIONS
+            return self.directions.proposal(metric, slopes) if room else None
+
+        def taken(proposal: Proposal) -> Proposal:
+            terms.append(proposal.term)
+            metric.take(proposal.features)
+            return proposal
+
+        direction = best_direction()
+        for _ in range(_SCREENS):
+            before = len(terms)
+            for rule in self.rules.proposals(metric, [t for t in terms if isinstance(t, Rule)]):
+                if direction and direction.gain > rule.gain:
+                    break
+                yield taken(rule)
+            if len(terms) == before:
+                if not direction:
+                    return
+                yield taken(direction)
+            direction = direction and best_direction()
+
+    def _pruned(self, fit: Fit) -> Fit:
+        """Drop, weakest first, the terms whose coefficients the process finds too small."""
+        posterior, places, kept = _Posterior.of(fit.process), self._found(fit), [*fit.inputs.terms]
+
+        def margin(term: Term) -> float:
+            if isinstance(term, Rule):
+                return posterior.score(places[term]) - self.rules.price(term)
+            return posterior.evidence(places[term]) - 2 * _EARNED
+
+        while places and margin(term := min(places, key=margin)) < 0:
+            at = places.pop(term)
+            if fit.inputs.places[term][0]:  # The Matern may be using it.
+                without = self.learning.with_terms(
+                    fit, [t for t in fit.inputs.terms if t is not term]
+                )
+                if without.process.value > fit.process.value + _EARNED * (1 + 2 * (len(at) > 1)):
+                    continue
+            kept.remove(term)
+            posterior = posterior.given_zero(at)
+        return fit if len(kept) == len(fit.inputs.terms) else self.learning.with_terms(fit, kept)
+
+    def _placed(self, fit: Fit) -> Fit:
+        """Fit each term's thresholds or weights again, now that the others are known."""
+        metric, moved = Metric(fit.process, 0, self._floor), dict[Term, Term]()
+        for term, (linear, *_) in self._found(fit).items():
+            if isinstance(term, Direction):
+                others = self.learning.with_terms(
+                    fit, [t for t in fit.inputs.terms if t is not term]
+                )
+                moved[term] = self.directions.refitted(Metric(others.process, 0, self._floor), term)
+                continue
+            size = fit.process.jump(fit.inputs.places[term][0], linear, 0)
+            metric.subtract(-size * term.linear(self.block)[:, 0] / 2)
+            if isinstance(term, Rule):
+                moved[term] = self.rules.placed(metric, term, size)
+            else:
+                moved[term] = fitted_step(metric, self.block, cast(Step, term), size)
+            metric.subtract(size * moved[term].linear(self.block)[:, 0] / 2)
+        inputs = replace(fit.inputs, terms=tuple(moved.get(t, t) for t in fit.inputs.terms))
+        trial = self.learning.tuned(self.learning.at(inputs, fit.process.theta), tolerance=1)
+        return trial if trial.process.value < fit.process.value else fit
+
+
+class _Posterior(NamedTuple):
+    """Of the linear features' coefficients, each in units of its prior's standard deviation."""
+
+    means: Array
+    covariance: Array
+
+    @classmethod
+    def of(cls, process: Process) -> "_Posterior":
+        inner = process.inner[len(process.v) :]
+        return cls(to_host(process.coefficients[len(process.v) :]), to_host(inner @ inner.T))
+
+    def score(self, at: Sequence[int]) -> float:
+        own = self.means[at]
+        return float((own * np.linalg.solve(self.covariance[np.ix_(at, at)], own)).sum())
+
+    def evidence(self, at: Sequence[int]) -> float:
+        """Twice the log likelihood that these features add (Savage and Dickey)."""
+        return self.score(at) + float(np.linalg.slogdet(self.covariance[np.ix_(at, at)])[1])
+
+    def given_zero(self, at: Sequence[int]) -> "_Posterior":
+        gain = np.linalg.solve(self.covariance[np.ix_(at, at)], self.covariance[at]).T
+        return _Posterior(
+            self.means - gain @ self.means[at], self.covariance - gain @ self.covariance[at]
+        )

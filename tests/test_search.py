@@ -1,0 +1,115 @@
+"""Rules and directions: what is found, how it reads, and the scores against dense algebra."""
+
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from test_learning import training
+
+import kernel_rdr as rdr
+from kernel_rdr.kernels.modules import evaluate
+from kernel_rdr.models.kernel.default.metric import Metric
+from kernel_rdr.models.kernel.default.process import Process
+
+import random_studies
+from helpers import numbers, parted, public_data
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
+
+SHAPES = {
+    "rule": (
+        lambda x: 4 * ((x.age > 50) & (x.visits <= 2) & (x.urban == 1)),
+        "a step where age > 50.5 and visits <= 2.5 and urban",
+    ),
+    "slope": (lambda x: 3 * (x.a - 1) * (x.age > 50), "a slope in a where age "),
+    "product": (lambda x: 2 * x.a * x.b * x.c, "a slope in a * b * c"),
+    "direction": (
+        lambda x: 3 * np.abs(x.a + 0.5 * x.b - 0.5 * x.c + 0.25 * x.e),
+        "a curve along a ",
+    ),
+}
+
+
+def study(shape, rows=900, seed=0):
+    rng = np.random.default_rng(seed)
+    x = pd.DataFrame({"age": rng.integers(30, 71, rows), "visits": rng.poisson(2.5, rows)})
+    x["urban"] = rng.integers(2, size=rows)
+    x[list("abcef")] = rng.normal(size=(rows, 5))
+    level = SHAPES[shape][0](x)
+    d = 1 * (0.7 * (level - level.mean()) / level.std() + rng.logistic(size=rows) > 0)
+    extras = {"w": rng.uniform(1, 2, rows), "g": np.arange(rows) // 3}
+    return x.assign(d=d, y=level + d + rng.normal(size=rows), **extras)
+
+
+def effect(data, **more):
+    return rdr.treatment_effect(
+        data, outcome="y", treatment="d", covariates=data.columns[:8], **more
+    )
+
+
+@pytest.mark.parametrize(
+    "more", [{}, {"sample_weight": "w", "cluster": "g"}], ids=["plain", "survey"]
+)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_each_kind_of_term_is_found_and_named_first(shape, more):
+    result = rdr.fit(effect(study(shape), **more))
+    assert result.stages[0].learned[0].startswith(SHAPES[shape][1])
+    assert abs(result["effect"].estimate - 1) < 3 * result["effect"].std_error < 0.3
+
+
+def test_a_direction_has_its_weights_in_the_columns_own_units():
+    data = study("direction", 1500).eval("b = 100 * b")
+    words = rdr.fit(effect(data)).stages[0].learned[0].removeprefix("a curve along a ").split()
+    found = {name: float(sign + size) for sign, size, _, name in np.reshape(words[:12], (3, 4))}
+    assert found == pytest.approx({"b": 0.005, "c": -0.5, "e": 0.25}, rel=0.15)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_kernel_repeats_the_fit_in_gpytorch_and_on_dask(shape):
+    data, model = study(shape, 500), rdr.KernelRidge(solver=rdr.Nystrom(80))
+    result = rdr.fit(effect(data), model)
+    [kernel], z = result.model.kernel, torch.tensor(result.design.stages[0].inputs)
+    torch.testing.assert_close(evaluate(kernel, z, z), result["treated"].matrices().K_p[0])
+    assert rdr.check_identities(result).passed
+    with dask.config.set(scheduler="synchronous"):
+        for other in (rdr.fit(effect(data), result.model), rdr.fit(effect(parted(data)), model)):
+            np.testing.assert_allclose(numbers(other), numbers(result), atol=1e-7)
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_the_metric_is_the_precision_of_a_process_with_the_features_taken(clustered):
+    data, theta = training(clustered)
+    process, c = Process(data, theta), torch.tensor(np.random.default_rng(1).normal(size=(40, 5)))
+    covariance = torch.linalg.inv(process.precision(torch.eye(40, dtype=torch.float64)))
+    wanted, metric = torch.linalg.inv(covariance + c[:, :2] @ c[:, :2].T), Metric(process, 0, 0)
+    metric.take(c[:, :2])
+    close = {"atol": 1e-3, "rtol": 1e-3}
+    torch.testing.assert_close(metric.r, wanted @ data.response[:, 0], **close)
+    torch.testing.assert_close(metric.precision(c), wanted @ c, **close)
+    torch.testing.assert_close(metric.quadratic(c), c.T @ wanted @ c, **close)
+
+
+def test_a_bent_sum_of_twenty_columns():
+    case = random_studies.draw("index", seed=2)
+    found = rdr.fit(case.build())["effect"]
+    assert abs(found.estimate - case.oracle) < found.std_error
+
+
+def test_a_surface_that_the_rows_cannot_teach_warns_unless_the_treatment_is_random():
+    case = random_studies.draw("waves", seed=1)
+    with pytest.warns(rdr.EstimationWarning, match="interval may be too narrow. Add any"):
+        rdr.fit(case.build())
+    [data] = case.frames
+    data["d"] = np.random.default_rng(0).integers(2, size=len(data))
+    assert not rdr.fit(case.build()).warnings
+
+
+def test_weights_do_not_collapse_where_a_response_has_no_noise():
+    long = public_data("blackwell.csv").query("demName != 'Brady'")
+    covariates = long.columns.drop(["demName", "time", "d.gone.neg", "demprcnt"]).tolist()
+    weeks = long.pivot(index="demName", columns="time", values="d.gone.neg").add_prefix("d")
+    wide = long[long.time == 1].set_index("demName").join(weeks)
+    roles = {"treatments": list(weeks), "covariates": [covariates, [], [], [], []]}
+    result = rdr.fit(rdr.time_varying(wide, outcome="demprcnt", **roles))
+    assert result.diagnostics().effective_sample_size.min() > 3

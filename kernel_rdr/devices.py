@@ -37,17 +37,22 @@ def to_device(values: Any, device: torch.device) -> Tensor:
     return torch.as_tensor(values, dtype=torch.float64, device=device)
 
 
-def empty(shape: tuple[int, ...], device: torch.device) -> Tensor:
-    """A large float64 tensor. NumPy asks for huge pages, which are much faster to first touch."""
+def empty(
+    shape: tuple[int, ...], device: torch.device, dtype: torch.dtype = torch.float64
+) -> Tensor:
+    """A large tensor. NumPy asks for huge pages, which are much faster to first touch."""
     if device.type == "cpu":
-        return torch.from_numpy(np.empty(shape))
-    return torch.empty(shape, dtype=torch.float64, device=device)
+        return torch.from_numpy(np.empty(shape, f"f{dtype.itemsize}"))
+    return torch.empty(shape, dtype=dtype, device=device)
 
 
 def side_by_side(parts: Sequence[Tensor]) -> Tensor:
-    """`torch.cat(parts, dim=1)`, in the memory of `empty`."""
-    shape = len(parts[0]), sum(part.shape[1] for part in parts)
-    return torch.cat(list(parts), dim=1, out=empty(shape, parts[0].device))
+    """`torch.cat(parts, dim=1)`, in the memory of `empty` and with each column contiguous."""
+    widths = [part.shape[1] for part in parts]
+    whole = empty((sum(widths), len(parts[0])), parts[0].device)
+    for place, part in zip(whole.split(widths), parts, strict=True):
+        place.copy_(part.T)
+    return whole.T
 
 
 def running_sums(values: Tensor, dim: int) -> Tensor:

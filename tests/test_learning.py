@@ -16,7 +16,8 @@ from kernel_rdr.kernels.learned import Sharing
 from kernel_rdr.kernels.modules import evaluate
 from kernel_rdr.kernels.terms import Curve, Step
 from kernel_rdr.models.kernel.default import search
-from kernel_rdr.models.kernel.default.process import Process, Training
+from kernel_rdr.models.kernel.default.process import Process
+from kernel_rdr.models.kernel.default.training import Training
 from kernel_rdr.solvers import choice
 
 import hard_cases

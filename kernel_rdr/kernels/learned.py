@@ -50,11 +50,11 @@ class Inputs:
 
     def smooth(self, points: Array | Tensor) -> Tensor:
         block = self.block(points)
-        return _joined([term.smooth(block) for term in self.terms])
+        return joined([term.smooth(block) for term in self.terms])
 
     def linear(self, points: Array | Tensor) -> Tensor:
         block = self.block(points)
-        return _joined([term.linear(block) for term in self.terms])
+        return joined([term.linear(block) for term in self.terms])
 
     @cached_property
     def places(self) -> dict[Term, tuple[range, range]]:
@@ -93,7 +93,7 @@ class Inputs:
         return Sharing(np.array(smooth), np.array(linear), list(priors.values()), names)
 
 
-def _joined(parts: Sequence[Tensor]) -> Tensor:
+def joined(parts: Sequence[Tensor]) -> Tensor:
     used = [part for part in parts if part.shape[1]]
     return used[0] if len(used) == 1 else side_by_side(used)
 

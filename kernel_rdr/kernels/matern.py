@@ -48,7 +48,7 @@ class Matern(NamedTuple):
 
     @classmethod
     def of(cls, u: Tensor, v: Tensor) -> "Matern":
-        values, slopes = (empty((len(u), len(v)), u.device) for _ in range(2))
+        values, slopes = (empty((len(u), len(v)), u.device, u.dtype) for _ in range(2))
         left, right = left_factor(u), right_factor(v).T
         # On a CPU, each block stays in the cache through all its operations.
         height = 1 + _CACHED // len(v) if u.device.type == "cpu" else len(u)

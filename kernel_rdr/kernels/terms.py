@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
 from typing import ClassVar, NamedTuple, Self
 
 import torch
@@ -23,16 +23,23 @@ class Block:
 
     raw: Tensor
     scaling: TrimmedScaling
+    _smooth: dict["Term", Tensor] = field(default_factory=dict, repr=False)
 
     @cached_property
     def standard(self) -> Tensor:
-        """Standardised, with zero in place of a far value."""
-        return self.scaling(self.raw)
+        """Standardised, with zero in place of a far value. Each column is contiguous."""
+        return self.scaling(self.raw).T.contiguous().T
 
     @cached_property
     def columns(self) -> Tensor:
         """The transpose of `raw`, from which one column is quick to read."""
         return self.raw.T.contiguous()
+
+    def smooth(self, term: "Term") -> Tensor:
+        """`term.smooth`, computed once for all the terms that build on it. Do not write to it."""
+        if term not in self._smooth:
+            self._smooth[term] = term.smooth(self)
+        return self._smooth[term]
 
 
 class Prior(NamedTuple):
@@ -63,7 +70,7 @@ class Term:
 
     def linear(self, block: Block) -> Tensor:
         """Of shape (n, p)."""
-        return self.smooth(block)
+        return block.smooth(self)
 
     def described(self, labels: Sequence[str]) -> str | None:
         """For the printed result, in the columns' own names and units, if it is worth a mention."""
@@ -115,10 +122,14 @@ class Warp(Term):
     prior = Prior("warps")
 
     def smooth(self, block: Block) -> Tensor:
-        x = block.standard[:, self.column, None].contiguous()
+        x, (intercepts, slopes) = block.standard[:, self.column], self._pieces
         piece = torch.searchsorted(self.knots[1:-1], x)
+        return torch.addcmul(intercepts.take(piece), slopes.take(piece), x)[:, None]
+
+    @property
+    def _pieces(self) -> tuple[Tensor, Tensor]:
         slopes = self.values.diff() / self.knots.diff()
-        return torch.addcmul(self.values[piece], slopes[piece], x - self.knots[piece])
+        return self.values[:-1] - slopes * self.knots[:-1], slopes
 
     def described(self, labels: Sequence[str]) -> str | None:
         return f"{labels[self.column]} on a log scale" if self.skewed else None
@@ -141,7 +152,7 @@ class Curve(Term):
     high: float
 
     def linear(self, block: Block) -> Tensor:
-        return cosines(self.along.smooth(block), self.low, self.high)
+        return cosines(block.smooth(self.along), self.low, self.high)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,10 +172,10 @@ class Direction(Term):
     high: float
 
     def smooth(self, block: Block) -> Tensor:
-        values = block.standard[:, list(self.columns)]
+        values = block.standard.T[list(self.columns)]
         for warp in self.warps:
-            values[:, self.columns.index(warp.column)] = warp.smooth(block)[:, 0]
-        return values @ self.weights[:, None] - self.centre
+            values[self.columns.index(warp.column)] = block.smooth(warp)[:, 0]
+        return (self.weights @ values - self.centre)[:, None]
 
     def linear(self, block: Block) -> Tensor:
         return cosines(self.smooth(block), self.low, self.high, 16)
@@ -218,12 +229,12 @@ class Rule(Term):
 
     def product(self, block: Block) -> Tensor:
         """Of shape (n,). A slope is capped, so that a far row cannot make a product explode."""
-        values = block.raw.new_ones(len(block.raw))
+        factors = [block.smooth(one)[:, 0].clamp(-CAP, CAP).div_(2) for one in self.slopes]
         for column, threshold, above, _ in self.cuts:
-            values *= (block.columns[column] > threshold) == above
-        for slope in self.slopes:
-            values *= slope.smooth(block)[:, 0].clamp(-CAP, CAP) / 2
-        return values
+            compare = torch.gt if above else torch.le
+            own = block.columns[column]
+            factors.append(compare(own, threshold, out=torch.empty_like(own)))
+        return reduce(Tensor.mul_, factors) if factors else torch.ones_like(block.columns[0])
 
     def smooth(self, block: Block) -> Tensor:
         return self.linear(block) if self.in_matern else block.raw[:, :0]
@@ -297,9 +308,9 @@ class Step(Term):
 
 def cosines(x: Tensor, low: float, high: float, number: int = COSINES) -> Tensor:
     """From (n, 1) to (n, number). Those of higher frequency have smaller amplitude."""
-    orders = torch.arange(1, number + 1, dtype=x.dtype, device=x.device)
+    orders = torch.arange(1, number + 1, dtype=x.dtype, device=x.device)[:, None]
     angle = (x - low) * (math.pi / (high - low))
-    return (angle.clamp(0, math.pi) * orders).cos() * orders**-1.5
+    return (orders * angle.clamp_(0, math.pi).T).cos_().mul_(orders**-1.5).T
 
 
 def _sum(names: Sequence[str], weights: Sequence[float]) -> str:
@@ -311,4 +322,4 @@ def _sum(names: Sequence[str], weights: Sequence[float]) -> str:
 def _chosen(values: Tensor, columns: Sequence[int]) -> Tensor:
     """These columns, which are in order, without a copy if they lie side by side."""
     together = len(columns) and columns[-1] - columns[0] == len(columns) - 1
-    return values[:, columns[0] : columns[-1] + 1] if together else values[:, list(columns)]
+    return values[:, columns[0] : columns[-1] + 1] if together else values.T[list(columns)].T

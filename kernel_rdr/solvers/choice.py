@@ -8,12 +8,13 @@ import torch
 from kernel_rdr.memory import free_memory
 from kernel_rdr.solvers.exact.cholesky import Cholesky
 from kernel_rdr.solvers.exact.conjugate_gradient import ConjugateGradient
-from kernel_rdr.solvers.low_rank.nystrom import Nystrom
+from kernel_rdr.solvers.low_rank.nystrom import LowRankSystem, Nystrom
 from kernel_rdr.solvers.problem import Problem, Solver, System
 
 # The default kernel is exact up to this many rows, and beyond them starts from this rank.
 DEFAULT_EXACT_ROWS = 2000
 _FIRST_RANK, _TOLERANCE = 125, 0.25
+_NEGLIGIBLE = 5.0  # So few degrees of freedom, spread over many directions, move no estimate.
 DIRECT_ROWS = 3000
 EXACT_ROWS = {"cpu": 40_000, "accelerator": 100_000}
 _ITERATIONS_PER_ROW = 1 / 100  # A Cholesky solve costs about n / 100 iterations.
@@ -64,16 +65,23 @@ def choose(problem: Problem, request: Request) -> tuple[System, OpenRank | None]
         automatic = n > DEFAULT_EXACT_ROWS or not request.in_memory
         rank = n if n <= DEFAULT_EXACT_ROWS else request.linear_rank + _FIRST_RANK
         solver = Nystrom(rank, tolerance=_TOLERANCE) if automatic else None
-    system = _quickest(problem, request.waiting) if solver is None else solver.prepare(problem)
+    # The rest of the kernel adds at most `its trace / ridge` degrees of freedom, and the default
+    # kernel's mean variance is one.
+    enough = automatic * _NEGLIGIBLE * problem.ridges[0] / n
+    system: System
+    if automatic and isinstance(solver, Nystrom):
+        system = LowRankSystem(
+            problem, solver.filled(problem.seed), enough * (n > solver.starting_rank)
+        )
+    else:
+        system = _quickest(problem, request.waiting) if solver is None else solver.prepare(problem)
     given = getattr(solver, "rank", None) and not automatic and request.open_rank is None
     if given or not isinstance(system.solver, Nystrom):
         return system, None
     # If the pivots ran out, a higher rank would find no more.
     features = len(system.features)
     exact = features < system.solver.starting_rank or features == n
-    # The rest of the kernel adds at most `its trace / ridge` degrees of freedom. The default
-    # kernel's mean variance is one, so this test means that it adds less than one.
-    exact |= automatic and n * cast(float, system.report()["kernel_missed"]) < problem.ridges[0]
+    exact |= cast(float, system.report()["kernel_missed"]) < enough
     return system, OpenRank(features, exact, system.solver.tolerance, automatic)
 
 

@@ -32,3 +32,10 @@ def times_upper_(values: Tensor, upper: Tensor) -> Tensor:
     for panel in reversed(list(_panels(len(upper)))):
         values[:, panel] = values[:, : panel.stop] @ upper[: panel.stop, panel]
     return values
+
+
+def times_upper(values: Tensor, upper: Tensor, out: Tensor) -> Tensor:
+    """The same product, written to `out`."""
+    for panel in _panels(len(upper)):
+        out[:, panel].addmm_(values[:, : panel.stop], upper[: panel.stop, panel], beta=0)
+    return out

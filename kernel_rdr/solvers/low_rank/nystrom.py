@@ -84,13 +84,16 @@ class Nystrom(Solver):
 class LowRankSystem:
     """The features and their Gram matrix. Each pass over the rows is done part by part."""
 
-    def __init__(self, problem: Problem, solver: Nystrom) -> None:
+    def __init__(self, problem: Problem, solver: Nystrom, enough: float = 0.0) -> None:
+        """`enough` lets the rank move to where the landmarks miss just this share of the kernel."""
         assert problem.candidates is not None
         assert solver.seed is not None
         self.problem, self.rows, self.solver = problem, problem.rows, solver
         self.features = Whitened(
-            problem.kernel, problem.candidates, solver.starting_rank, solver.seed
+            problem.kernel, problem.candidates, solver.starting_rank, solver.seed, enough
         )
+        if self.features.missed < enough:
+            self.solver = replace(solver, rank=len(self.features))
         self._gram: Gram | None = None
 
     @property

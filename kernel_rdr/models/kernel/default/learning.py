@@ -9,9 +9,11 @@ from kernel_rdr.errors import Doubt
 from kernel_rdr.kernels.learned import LearnedKernel
 from kernel_rdr.kernels.terms import FarValues, Rule, Term
 from kernel_rdr.models.context import Context
+from kernel_rdr.models.kernel.default.periods import Tuned
 from kernel_rdr.models.kernel.default.pool import Fit, Learning
 from kernel_rdr.models.kernel.default.ridge import held_out_ridge
 from kernel_rdr.models.kernel.default.search import Search
+from kernel_rdr.models.kernel.default.training import Training
 from kernel_rdr.models.kernel.tuning_rows import Pool
 from kernel_rdr.rows.parts import PerPart
 
@@ -27,6 +29,7 @@ class Learned(NamedTuple):
     least_ridge: float
     notes: dict[str, object]
     doubts: tuple[Doubt, ...]
+    tuned: Tuned | None = None
 
 
 def learned(
@@ -40,8 +43,15 @@ def learned(
         kernel = learning.at(learning.first, None).kernel()
         return Learned(kernel, 1.0, later.least_ridge if later else 0.0, notes, ())
 
-    search = Search(learning)
-    fit, unfinished = search.grown(learning.first_fit())
+    def starts(data: Training) -> list[Array]:
+        if not later or not later.tuned:
+            return [data.prior[0]]
+        stages = context.dataset.design.stages[: context.position + 2]
+        return [data.prior[0], later.tuned.shifted(learning.first, data, stages)]
+
+    search, first = Search(learning), learning.tuned(learning.first, starts)
+    tuned = Tuned.of(first.inputs, first.process.theta, context.stage)
+    fit, unfinished = search.grown(first)
     ridge, scores = held_out_ridge(fit.process, learning.rows) * copies, search.scores(fit)
     bias = _possible_bias(learning, fit, scores)
     notes |= {"tuning_steps": learning.evaluations, "possible_bias": bias}
@@ -58,7 +68,7 @@ def learned(
     kernel = fit._replace(inputs=replace(fit.inputs, strengths=strengths)).kernel()
     # An earlier stage's response may have no noise, but its weights meet the last stage's.
     least = later.least_ridge if later else ridge / 10
-    return Learned(kernel, ridge, least, notes, (doubt,) * (unfinished or bias > _TOLERATED))
+    return Learned(kernel, ridge, least, notes, (doubt,) * (unfinished or bias > _TOLERATED), tuned)
 
 
 def _possible_bias(learning: Learning, fit: Fit, scores: Mapping[Term, float]) -> float:
@@ -73,7 +83,7 @@ def _possible_bias(learning: Learning, fit: Fit, scores: Mapping[Term, float]) -
         return 0.0
     coefficients = process.coefficients[:, :1].clone()
     coefficients[len(coefficients) - process.data.trend.shape[1] :] = 0
-    fitted = process.features_times(coefficients)[:, 0]
+    fitted = process.features_times(coefficients)[:, 0].double()
     fitted = (fitted - fitted.mean()) / process.diagonal_variance**0.5
     treatments = treatments / treatments.std(dim=0).clamp(min=1e-300)
     # A fit that is faint beside the noise says little of what the treatment follows.

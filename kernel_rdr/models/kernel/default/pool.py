@@ -1,18 +1,23 @@
 """The rows that the default kernel is learned on, and the fits of a process to them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.devices import to_device
-from kernel_rdr.kernels.learned import Inputs, LearnedKernel
+from kernel_rdr.kernels.learned import Inputs, LearnedKernel, joined
 from kernel_rdr.kernels.terms import Term
 from kernel_rdr.models.context import Context
 from kernel_rdr.models.kernel.default.inputs import curves, first_inputs
-from kernel_rdr.models.kernel.default.process import Process, Training, fitted
+from kernel_rdr.models.kernel.default.newton import fitted
+from kernel_rdr.models.kernel.default.process import Process
+from kernel_rdr.models.kernel.default.training import Training
 from kernel_rdr.models.kernel.trend import Trend
 from kernel_rdr.models.kernel.tuning_rows import Pool, TuningRows, shuffled
 
@@ -51,7 +56,9 @@ class Learning:
         # In a small sample every row is a landmark. With more rows there are fewer landmarks, which
         # keeps the cost constant, down to a floor of `_LANDMARKS`.
         m = max(_LANDMARKS, int((_EXACT_ROWS**3 / len(self.points)) ** 0.5))
-        self.landmarks = self.points[generator.permutation(len(self.points))[:m].tolist()]
+        self._landmarks = generator.permutation(len(self.points))[:m].tolist()
+        self.block = inputs.block(self.points)
+        self._features = WeakKeyDictionary[Term, tuple[Tensor, Tensor]]()
         # Chains often share a response, so only the leading principal components are kept.
         response = self.rows.response / max(self.rows.response.shape[1], 1) ** 0.5
         left, values, _ = torch.linalg.svd(response, full_matrices=False)
@@ -61,28 +68,27 @@ class Learning:
         #: The terms that need no search.
         self.first = replace(inputs, terms=(*inputs.terms, *bends))
 
-    def training(self, inputs: Inputs, rows: int | None = None) -> Training:
-        points, clusters = self.points[:rows], self.rows.clusters
+    def training(self, inputs: Inputs) -> Training:
+        for term in inputs.terms:
+            if term not in self._features:
+                self._features[term] = term.smooth(self.block), term.linear(self.block)
+        smooth, linear = map(
+            joined, zip(*map(self._features.__getitem__, inputs.terms), strict=True)
+        )
+        trend = self.rows.q / self.rows.scale * len(self.points) ** 0.5
         return Training(
-            inputs.smooth(points),
-            inputs.smooth(self.landmarks),
-            inputs.linear(points),
-            (self.rows.q / self.rows.scale)[:rows] * len(self.points) ** 0.5,
-            self.response[:rows],
-            None if clusters is None else clusters[:rows],
+            smooth,
+            smooth[self._landmarks],
+            linear,
+            trend,
+            self.response,
+            self.rows.clusters,
             inputs.sharing,
         )
 
-    def first_fit(self) -> Fit:
-        """Tune the first inputs. A large pool takes the early, long moves on a subset of rows."""
-        theta = None
-        if len(self.points) > 2 * _FIRST_ROWS:
-            theta = self.tuned(self.at(self.first, None, _FIRST_ROWS)).process.theta
-        return self.tuned(self.at(self.first, theta))
-
-    def at(self, inputs: Inputs, theta: Array | None, rows: int | None = None) -> Fit:
+    def at(self, inputs: Inputs, theta: Array | None) -> Fit:
         """The fit at these parameters, or at their prior means."""
-        data = self.training(inputs, rows)
+        data = self.training(inputs)
         return Fit(inputs, Process(data, data.prior[0] if theta is None else theta))
 
     def with_terms(self, fit: Fit, terms: Sequence[Term]) -> Fit:
@@ -91,12 +97,29 @@ class Learning:
         data = self.training(inputs)
         smooth = ([t for t, at in one.places.items() if at[0]] for one in (inputs, fit.inputs))
         like = fit.process if next(smooth) == next(smooth) else None
-        return Fit(inputs, Process(data, data.started_from(fit.process), like))
+        return Fit(
+            inputs,
+            Process(data, data.started_from(fit.process.theta, fit.inputs.sharing.names), like),
+        )
 
-    def tuned(self, fit: Fit, tolerance: float = 0.2) -> Fit:
-        """At the mode of the posterior, to within this much of the log likelihood."""
+    def tuned(self, inputs: Inputs, starts: Callable[[Training], Sequence[Array]]) -> Fit:
+        """From the best of some `starts`. A large pool takes the long moves on its first rows."""
+        data = self.training(inputs)
+        early = data.head(_FIRST_ROWS) if len(self.points) > 1.5 * _FIRST_ROWS else data
+        first, *others = starts(data)
+        tried = [Process(early, first)]
+        for theta in others:
+            same = np.array_equal(theta[data.variances :], first[data.variances :])
+            tried.append(Process(early, theta, tried[0] if same else None))
+        fit = self.polished(Fit(inputs, min(tried, key=lambda one: one.value)))
+        return (
+            fit if early is data else self.polished(Fit(inputs, Process(data, fit.process.theta)))
+        )
+
+    def polished(self, fit: Fit) -> Fit:
+        """So near the mode of the posterior that the rest could not move an estimate."""
         rows = len(fit.process.u)
         self.context.start(f"tuning on {rows:,} rows", 10)
-        process, evaluations = fitted(fit.process, max(tolerance, rows / 4000))
+        process, evaluations = fitted(fit.process, max(0.2, rows / 1000))
         self.evaluations += evaluations
         return fit._replace(process=process)

@@ -29,10 +29,10 @@ def held_out_ridge(process: Process, rows: TuningRows) -> float:
     own = torch.eye(len(process.gram), width, dtype=y.dtype, device=y.device)
     weighted, gram = bool((rows.scale != 1).any()), process.gram[:width, :width]
     if weighted:
-        gram = gram_of(process.features_times(own).mul_(rows.scale))
+        gram = gram_of(process.features_times(own).double().mul_(rows.scale))
     system = Gram(gram, process.moments(rows.scale * rows.q)[:width].T)
     clusters = None if rows.clusters is None else Clusters(to_host(rows.clusters), y.device)
-    x = process.features_times(own @ system.spectrum[1]).mul_(rows.scale)
+    x = process.features_times(own @ system.spectrum[1]).double().mul_(rows.scale)
 
     def held_out(ridges: Array, response: Tensor) -> Tensor:
         # What the landmarks miss acts on each row as more noise.

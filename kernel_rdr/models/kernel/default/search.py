@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -16,6 +17,7 @@ from kernel_rdr.models.kernel.default.pool import Fit, Learning
 from kernel_rdr.models.kernel.default.process import Process
 from kernel_rdr.models.kernel.default.rules import RuleSearch
 from kernel_rdr.models.kernel.default.steps import fitted_step
+from kernel_rdr.models.kernel.default.training import SCALE, Training
 
 _ROUNDS = 6
 _SCREENS = 5
@@ -32,7 +34,7 @@ class Search:
         context, first, points = learning.context, learning.first, learning.points
         covariates = [j for j in first.shown if j not in context.stage.treatments]
         arms = [j for j in context.stage.discrete if j in first.shown]
-        self.learning, self.block = learning, first.block(points)
+        self.learning, self.block = learning, learning.block
         self.rules = RuleSearch(first, points, covariates, arms)
         self.directions = DirectionSearch(first, points, list(first.shown), covariates)
         # An earlier stage's response may have almost no noise, though the estimate has.
@@ -46,10 +48,8 @@ class Search:
         for _ in range(_ROUNDS):
             if not (prices := {one.term: one.price for one in self._proposals(fit)}):
                 return fit, False
-            trial = self.learning.with_terms(fit, [*fit.inputs.terms, *prices])
-            # New terms take over from the Matern, so a weaker one is often the better start.
-            start = min(trial.process, trial.process.weakened(5), key=lambda one: one.value)
-            trial = self._pruned(self.learning.tuned(trial._replace(process=start), tolerance=1))
+            inputs = replace(fit.inputs, terms=(*fit.inputs.terms, *prices))
+            trial = self._pruned(self.learning.tuned(inputs, partial(_starts, fit)))
             cost = sum(prices.get(term, _OCCAM) - _OCCAM for term in trial.inputs.terms) / 2
             gain = fit.process.value - trial.process.value
             if not cost or not gain > max(cost, _EARNED):
@@ -154,8 +154,14 @@ class Search:
                 moved[term] = fitted_step(metric, self.block, cast(Step, term), size)
             metric.subtract(size * moved[term].linear(self.block)[:, 0] / 2)
         inputs = replace(fit.inputs, terms=tuple(moved.get(t, t) for t in fit.inputs.terms))
-        trial = self.learning.tuned(self.learning.at(inputs, fit.process.theta), tolerance=1)
+        trial = self.learning.polished(self.learning.at(inputs, fit.process.theta))
         return trial if trial.process.value < fit.process.value else fit
+
+
+def _starts(fit: Fit, data: Training) -> list[Array]:
+    """New terms take over from the Matern, so a weaker one is often the better start."""
+    theta = data.started_from(fit.process.theta, fit.inputs.sharing.names)
+    return [theta, theta - np.log(5) * (np.arange(len(theta)) == SCALE)]
 
 
 class _Posterior(NamedTuple):

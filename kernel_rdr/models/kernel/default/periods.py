@@ -1,0 +1,63 @@
+"""Carries a stage's tuned parameters to the stage before it, where they are a good start.
+
+Each column takes the values of its counterpart one period later.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.design.stage import Stage
+from kernel_rdr.kernels.learned import Inputs
+from kernel_rdr.kernels.terms import Curve, Term
+from kernel_rdr.models.kernel.default.training import SCALE, Training
+
+
+class Tuned(NamedTuple):
+    """A `theta`, with a name for each linear variance and lengthscale that holds across stages."""
+
+    theta: Array
+    names: Sequence[Hashable]
+
+    @classmethod
+    def of(cls, inputs: Inputs, theta: Array, stage: Stage) -> "Tuned":
+        return cls(theta, _names(inputs, stage.labels))
+
+    def shifted(self, inputs: Inputs, data: Training, stages: Sequence[Stage]) -> Array:
+        """A `theta` for the last but one of `stages`, where this one is for the last."""
+        after, known = (
+            _successors(stages),
+            dict(zip(self.names, self.theta[SCALE + 1 :], strict=True)),
+        )
+        names = _names(inputs, [after.get(label, label) for label in stages[-2].labels])
+        return np.r_[
+            self.theta[: SCALE + 1], list(map(known.get, names, data.prior[0][SCALE + 1 :]))
+        ]
+
+
+def _names(inputs: Inputs, labels: Sequence[str]) -> list[Hashable]:
+    """Those of `inputs.sharing`, with a column's label in place of a term that shows it."""
+
+    def lasting(name: Hashable) -> Hashable:
+        term, place = name if isinstance(name, tuple) else (name, None)
+        term = term.along if isinstance(term, Curve) else term
+        if not isinstance(term, Term) or not term.shown:
+            return name
+        return labels[term.shown[place or 0]], place is None
+
+    return list(map(lasting, inputs.sharing.names))
+
+
+def _successors(stages: Sequence[Stage]) -> Mapping[str, str]:
+    """For a column that is new at one stage, the one in its place among the next stage's."""
+    after, seen, before = dict[str, str](), set[str](), (list[str](), list[str]())
+    for stage in stages:
+        fresh = [j for j, label in enumerate(stage.labels) if label not in seen]
+        treatments = [stage.labels[j] for j in fresh if j in stage.treatments]
+        covariates = [stage.labels[j] for j in fresh if j not in stage.treatments]
+        for old, new in zip(before, (treatments, covariates), strict=True):
+            after |= zip(reversed(old), reversed(new), strict=False)
+        seen, before = seen | set(stage.labels), (treatments, covariates)
+    return after

@@ -46,13 +46,20 @@ def empty(
     return torch.empty(shape, dtype=dtype, device=device)
 
 
+def laid_out_as(like: Tensor, width: int) -> Tensor:
+    """An `empty` matrix that is stored by rows or by columns as `like` is, so copies are quick."""
+    if like.stride(0) == 1:
+        return empty((width, len(like)), like.device).T
+    return empty((len(like), width), like.device)
+
+
 def side_by_side(parts: Sequence[Tensor]) -> Tensor:
-    """`torch.cat(parts, dim=1)`, in the memory of `empty` and with each column contiguous."""
+    """`torch.cat(parts, dim=1)`, in the memory of `empty`."""
     widths = [part.shape[1] for part in parts]
-    whole = empty((sum(widths), len(parts[0])), parts[0].device)
-    for place, part in zip(whole.split(widths), parts, strict=True):
-        place.copy_(part.T)
-    return whole.T
+    whole = laid_out_as(parts[widths.index(max(widths))], sum(widths))
+    for place, part in zip(whole.split(widths, dim=1), parts, strict=True):
+        place.copy_(part)
+    return whole
 
 
 def running_sums(values: Tensor, dim: int) -> Tensor:

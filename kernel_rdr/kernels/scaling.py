@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, blocks
-from kernel_rdr.devices import EPS, empty, to_device
+from kernel_rdr.devices import EPS, laid_out_as, to_device
 from kernel_rdr.rows.parts import Rows
 
 _ROWS = 65_536
@@ -62,7 +62,7 @@ class TrimmedScaling(Scaling):
 
     def __call__(self, points: Array | Tensor) -> Tensor:
         values = to_device(points, self.device)
-        standard = torch.sub(values, self.centre, out=empty(values.shape, self.device))
+        standard = torch.sub(values, self.centre, out=laid_out_as(values, values.shape[1]))
         standard.div_(self.spread)
         if self.trims:
             standard.masked_fill_((values < self.low) | (values > self.high), 0)

@@ -27,8 +27,9 @@ class Block:
 
     @cached_property
     def standard(self) -> Tensor:
-        """Standardised, with zero in place of a far value. Each column is contiguous."""
-        return self.scaling(self.raw).T.contiguous().T
+        """Standardised, with zero in place of a far value."""
+        # Terms read single columns, but so many columns are mostly one category's indicators.
+        return self.scaling(self.columns.T if self.raw.shape[1] < 100 else self.raw)
 
     @cached_property
     def columns(self) -> Tensor:

@@ -23,11 +23,16 @@ _SURE = 1.5  # A weight is kept if it is over so many standard errors.
 _ROUGH_ROWS = 2000
 _WIDEST = 0.3  # In standard deviations. A slower rise than this is no step.
 
+Free = Tensor | slice
+
 
 class _Fit(NamedTuple):
-    """`gain` is twice the rise in the log likelihood. `slopes`, (n,), is the derivative of g."""
+    """`gain` is twice the rise in the log likelihood. `slopes`, (n,), is the derivative of g.
 
-    gain: float
+    Under a `_Rough` metric, every field has a first axis for the several starts.
+    """
+
+    gain: Tensor
     weights: Tensor
     bumps: Tensor
     heights: Tensor
@@ -48,8 +53,8 @@ class _Rough(NamedTuple):
         return cls(r - basis @ (r @ basis), basis, metric.process.diagonal_variance + metric.floor)
 
     def quadratic(self, c: Tensor) -> Tensor:
-        along = c.T @ self.basis
-        return (c.T @ c - along @ along.T) / self.variance
+        along = c.mT @ self.basis
+        return (c.mT @ c - along @ along.mT) / self.variance
 
 
 class DirectionSearch:
@@ -62,7 +67,7 @@ class DirectionSearch:
         self.covariates, self.places = covariates, [inputs.shown[j] for j in columns]
         z = inputs.smooth(points)[:, self.places]
         self.centre = z.mean(dim=0)
-        self.z = z - self.centre
+        self.z = (z - self.centre).T.contiguous().T
         self.covariance = self.z.T @ self.z / len(z)
         self._per_weight = _PER_WEIGHT + 2 * math.log(max(len(columns), 20) / 20)
 
@@ -73,10 +78,10 @@ class DirectionSearch:
         """
         if len(self.columns) < 2 or len(self.z) < 10 * _BUMPS:
             return None
-        starts, rough = self._starts(metric, slopes), _Rough.of(metric, self.z[:_ROUGH_ROWS])
-        fits = [self._improved(rough, self._fit(rough, w), 4) for w in starts]
-        leaders = sorted(fits, key=lambda fit: -fit.gain)[:2]
-        best = max((self._fit(metric, fit.weights) for fit in leaders), key=lambda fit: fit.gain)
+        leaders = self._leaders(
+            _Rough.of(metric, self.z[:_ROUGH_ROWS]), self._starts(metric, slopes)
+        )
+        best = max((self._fit(metric, w) for w in leaders), key=lambda fit: float(fit.gain))
         if best.gain < _PRICE:
             return None
         best = self._sparse(metric, self._improved(metric, best, 5))
@@ -86,7 +91,7 @@ class DirectionSearch:
             (metric.r @ curve).square() / metric.quadratic(curve[:, None]).clamp(min=1e-12)
         )
         # Uneven noise makes any gain look larger than it is.
-        gain = best.gain * float(metric.scores(curve[:, None])) / max(plain, 1e-12)
+        gain = float(best.gain) * float(metric.scores(curve[:, None])) / max(plain, 1e-12)
         price = _PRICE + self._per_weight * len(used)
         found = [Proposal(self._term(best.weights), best.bumps, gain, price)] * (len(used) > 1)
         if gain > price - _PRICE and (step := self._step(metric, best)):
@@ -116,7 +121,7 @@ class DirectionSearch:
             columns, warps, weights[used], float(self.centre @ weights), spreads, *ends
         )
 
-    def _starts(self, metric: Metric, slopes: Tensor) -> list[Tensor]:
+    def _starts(self, metric: Metric, slopes: Tensor) -> Tensor:
         """Where the fit's gradient varies most, where the residuals bend most, and a linear fit."""
         slopes, z = slopes[:, self.places], self.z
         varying = torch.linalg.eigh(slopes.T.cov()).eigenvectors.T[-2:]
@@ -124,57 +129,77 @@ class DirectionSearch:
         whitener = vectors * (values + 0.05).rsqrt()
         curving = torch.linalg.eigh(whitener.T @ (z.T @ (z * metric.r[:, None])) @ whitener)[1]
         linear = whitener @ whitener.T @ (z.T @ metric.process.data.response[:, metric.component])
-        return [*varying, *(whitener @ curving[:, [0, -1]]).T, linear]
+        return torch.vstack([varying, (whitener @ curving[:, [0, -1]]).T, linear])
+
+    def _leaders(self, rough: _Rough, starts: Tensor) -> Tensor:
+        """The two best weights that a few steps lead to, taken from all the starts at once."""
+        fit = self._fit(rough, starts)
+        gains, weights = fit.gain, fit.weights
+        for _ in range(4):
+            fit = self._fit(rough, fit.weights + self._move(rough, fit, slice(None)))
+            weights = fit.weights.where((fit.gain > gains)[:, None], weights)
+            gains = gains.maximum(fit.gain)
+        return weights[gains.topk(2).indices]
 
     def _fit(self, metric: Metric | _Rough, w: Tensor) -> _Fit:
-        w = w * (w @ self.covariance @ w).clamp(min=1e-30).rsqrt()
+        w = w * self._variance(w).rsqrt()
         centres = torch.linspace(-_REACH, _REACH, _BUMPS, dtype=w.dtype, device=w.device)
         width = 2 * _REACH / (_BUMPS - 1)
-        distances = ((self.z[: len(metric.r)] @ w)[:, None] - centres) / width
+        distances = ((w @ self.z[: len(metric.r)].T)[..., None, :] - centres[:, None]).div_(width)
         bumps = distances.square().mul_(-0.5).clamp_(min=-30).exp_()
-        gram, along = metric.quadratic(bumps), metric.r @ bumps
-        gram.diagonal().add_(_PRECISION)
-        heights = torch.linalg.solve(gram, along)
-        gain = along @ heights - torch.linalg.slogdet(gram / _PRECISION)[1]
-        return _Fit(float(gain), w, bumps, heights, (bumps * distances) @ heights / -width)
+        gram, along = metric.quadratic(bumps.mT), bumps @ metric.r
+        gram.diagonal(dim1=-2, dim2=-1).add_(_PRECISION)
+        heights = torch.linalg.solve_ex(gram, along).result
+        gain = (along * heights).sum(dim=-1) - torch.linalg.slogdet(gram / _PRECISION)[1]
+        slopes = (heights[..., None, :] @ distances.mul_(bumps))[..., 0, :] / -width
+        return _Fit(gain, w, bumps.mT, heights, slopes)
 
-    def _newton(self, metric: Metric | _Rough, fit: _Fit, free: Tensor) -> tuple[Tensor, Tensor]:
-        """The step of the `free` weights, and their covariance."""
-        columns = torch.cat([self.z[: len(metric.r), free] * fit.slopes[:, None], fit.bumps], dim=1)
-        gram, m = metric.quadratic(columns), len(free)
-        gram.diagonal()[m:] += _PRECISION
-        gradient = metric.r @ columns - gram[:, m:] @ fit.heights
+    def _variance(self, w: Tensor) -> Tensor:
+        """Of `z'w`."""
+        return (w @ self.covariance * w).sum(dim=-1, keepdim=True).clamp(min=1e-30)
+
+    def _newton(self, metric: Metric | _Rough, fit: _Fit, free: Free) -> tuple[Tensor, Tensor]:
+        """The step of the `free` weights, and their variances."""
+        z = self.z.T[free, : len(metric.r)]
+        columns, m = torch.cat([z * fit.slopes[..., None, :], fit.bumps.mT], dim=-2), len(z)
+        gram = metric.quadratic(columns.mT)
+        diagonal = gram.diagonal(dim1=-2, dim2=-1)
+        diagonal[..., m:] += _PRECISION
+        gradient = (columns @ metric.r)[..., None] - gram[..., m:] @ fit.heights[..., None]
         # The length of w is fixed, so a move along it counts for nothing.
-        along = (self.covariance @ fit.weights)[free]
-        gram[:m, :m] += gram.trace() * along[:, None] * along
-        gram.diagonal()[:m] += 2.0
-        inverse = torch.linalg.inv(gram)
-        return (inverse @ gradient)[:m], inverse.diagonal()[:m]
+        along = (fit.weights @ self.covariance)[..., free, None]
+        gram[..., :m, :m] += diagonal.sum(dim=-1)[..., None, None] * along * along.mT
+        diagonal[..., :m] += 2.0
+        inverse = torch.linalg.inv_ex(gram).inverse
+        return (inverse @ gradient)[..., :m, 0], inverse.diagonal(dim1=-2, dim2=-1)[..., :m]
 
-    def _improved(
-        self, metric: Metric | _Rough, fit: _Fit, steps: int, free: Tensor | None = None
-    ) -> _Fit:
-        free = torch.arange(len(self.columns), device=fit.weights.device) if free is None else free
+    def _move(self, metric: Metric | _Rough, fit: _Fit, free: Free) -> Tensor:
+        """Newton's step, shortened if it would turn the direction too far."""
+        move = torch.zeros_like(fit.weights)
+        move[..., free] = self._newton(metric, fit, free)[0]
+        return move * (0.7 * self._variance(move).rsqrt()).clamp(max=1)
+
+    def _improved(self, metric: Metric, fit: _Fit, steps: int, free: Free = slice(None)) -> _Fit:
         for _ in range(steps):
-            move = torch.zeros_like(fit.weights)
-            move[free] = self._newton(metric, fit, free)[0]
-            move *= min(1.0, 0.7 / max(float(move @ self.covariance @ move), 1e-30) ** 0.5)
+            move = self._move(metric, fit, free)
             trial = self._fit(metric, fit.weights + move)
             trial = trial if trial.gain > fit.gain else self._fit(metric, fit.weights + move / 3)
-            gained, fit = trial.gain - fit.gain, max(fit, trial, key=lambda one: one.gain)
-            if gained < 1:
+            gained = float(trial.gain - fit.gain)
+            fit = trial if gained > 0 else fit
+            if not gained > max(1, len(self.z) / 2000):
                 break
         return fit
 
     def _sparse(self, metric: Metric, fit: _Fit) -> _Fit:
-        everyone = torch.arange(len(self.columns), device=fit.weights.device)
-        scores = fit.weights.square() / self._newton(metric, fit, everyone)[1]
+        scores = fit.weights.square() / self._newton(metric, fit, slice(None))[1]
         # If few columns stand out, chance alone would keep as many again.
         sure = scores > (_SURE**2 if (scores > 4).double().mean() > 0.4 else self._per_weight)
         sure[scores.argmax()] = True
         if sure.all():
             return fit
-        return self._improved(metric, self._fit(metric, fit.weights * sure), 2, everyone[sure])
+        return self._improved(
+            metric, self._fit(metric, fit.weights * sure), 2, sure.nonzero()[:, 0]
+        )
 
     def _step(self, metric: Metric, fit: _Fit) -> Proposal | None:
         """A logistic step, started where the curve rises most, if it turns out to be sharp."""

@@ -37,6 +37,8 @@ class Search:
         self.learning, self.block = learning, learning.block
         self.rules = RuleSearch(first, points, covariates, arms)
         self.directions = DirectionSearch(first, points, list(first.shown), covariates)
+        # Terms with these scores in all can bias an estimate by about a tenth of a standard error.
+        self._slight = 0.6 * len(points) / context.size.rows**0.5
         # An earlier stage's response may have almost no noise, though the estimate has.
         self._floor = 1e-4 if context.position == len(context.dataset.design.stages) - 1 else 1e-2
 
@@ -54,6 +56,8 @@ class Search:
             gain = fit.process.value - trial.process.value
             if not cost or not gain > max(cost, _EARNED):
                 return fit, False
+            if gain < 1.5 * self._slight:  # Neither finer work nor another round would matter.
+                return trial, False
             fit = self._placed(trial)
             if gain < 2 * cost:
                 return fit, False
@@ -86,9 +90,7 @@ class Search:
                 metric.take(earlier.features)
             terms = [*fit.inputs.terms, *(one.term for one in found)]
             found += self._forwards(metric, terms, fit.process.slopes(component))
-        # Terms with these scores in all can bias an estimate by about a tenth of a standard error.
-        least = 0.6 * len(process.u) / self.learning.context.size.rows**0.5
-        return found if sum(one.score for one in found) > least else []
+        return found if sum(one.score for one in found) > self._slight else []
 
     def _forwards(self, metric: Metric, terms: list[Term], slopes: Tensor) -> Iterator[Proposal]:
         """The best term in turn, whichever its kind. Each is taken into the metric and `terms`."""

@@ -132,9 +132,6 @@ class Inference:
             if len(eta)
         )
 
-    def by_unit(self) -> PerPart[Array]:
-        return self.dataset.rows.keep(lambda part, own: own.by_unit(), self.by_row)
-
     def influence(self, gradient: Array) -> pd.Series:
         gradient = gradient * math.nan if self.unit_leverage_rows(gradient) else gradient
         parts = self.dataset.rows.lazily(lambda part, own: own.series(gradient), self.by_row)

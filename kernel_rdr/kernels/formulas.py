@@ -14,7 +14,7 @@ from gpytorch.kernels import AdditiveKernel, LinearKernel, MaternKernel, RBFKern
 from torch import Tensor
 
 from kernel_rdr.kernels.learned import LearnedKernel
-from kernel_rdr.kernels.matern import FURTHEST, left_factor, matern_, right_factor
+from kernel_rdr.kernels.matern import FURTHEST, LOG2_E, left_factor, matern_, right_factor
 from kernel_rdr.kernels.modules import Module, evaluate
 
 
@@ -63,8 +63,9 @@ class Fused:
 
     def right(self, points: Tensor) -> Tensor:
         factor = right_factor((points - self.origin) * self.stretch)
-        if self.nu == math.inf:  # The product is then the exponent itself.
+        if self.nu == math.inf:  # The product is then the exponent itself, to the base 2.
             factor.neg_()[:, -1] += self.log_scale
+            factor *= LOG2_E
         return factor
 
     def tile(self, left: Tensor, right: Tensor, scratch: Tensor) -> Tensor:
@@ -73,8 +74,8 @@ class Fused:
         if self.nu == math.inf:
             torch.mm(left, right.T, out=out)
             if self._far or out.dtype == torch.float32:
-                out.clamp_(min=self.log_scale - FURTHEST)
-            return out.exp_()
+                out.clamp_(min=(self.log_scale - FURTHEST) * LOG2_E)
+            return out.exp2_()
         if self.nu == 0.5:
             # This shape has a corner at zero, where the product's rounding would show as 1e-8.
             exact = "donot_use_mm_for_euclid_dist"

@@ -1,5 +1,6 @@
 """The Matern kernel, from one matrix product and a few operations in place."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -10,12 +11,15 @@ from kernel_rdr.devices import empty
 
 # exp(-70) is far below rounding, and much smaller values breed subnormal numbers, which are slow.
 FURTHEST = 70.0
+LOG2_E = math.log2(math.e)  # Powers of two are quicker than `exp`.
 _CACHED = 2**17
 
 
 def left_factor(u: Tensor) -> Tensor:
     """`[u, |u|^2, 1]`. Times the transposed `right_factor(v)`, it gives the squared distances."""
-    norms = torch.linalg.vector_norm(u, dim=1, keepdim=True).square()
+    norms = (u * u).sum(dim=1, keepdim=True)
+    if u.stride(0) == 1:  # What is stored by columns stays so, since a transposing copy is slow.
+        return torch.cat([u.T, norms.T, torch.ones_like(norms.T)]).T
     return torch.cat([u, norms, torch.ones_like(norms)], dim=1)
 
 
@@ -32,7 +36,7 @@ def matern_(squared: Tensor, rough: Tensor, scratch: Tensor, log_scale: float = 
     """
     squared.clamp_(1e-30, FURTHEST**2)
     r = torch.rsqrt(squared, out=rough).mul_(squared)  # Twice as fast as PyTorch's square root.
-    decay = torch.sub(log_scale, r, out=scratch).exp_()
+    decay = torch.sub(log_scale * LOG2_E, r, alpha=LOG2_E, out=scratch).exp2_()
     torch.addcmul(decay, decay, r, out=rough)
     torch.addcmul(rough, decay, squared, value=1 / 3, out=squared)
 

@@ -39,7 +39,9 @@ class Kernel:
         """The shape of a tile. `point`, (1, d), is any input that the module accepts."""
         on_cpu = point.device.type == "cpu"
         if fused and on_cpu:
-            return 256, 512  # The scratch space stays in the level 2 cache.
+            # The scratch space stays in the cache. A tall tile is shared among the threads by rows
+            # in the matrix product too, so no thread has to fetch what another wrote.
+            return 1024, 256
         if fused not in self._tiles:
             # A call to GPyTorch, or a launch on a GPU, has a high fixed cost to hide.
             rows, columns = (512, 1024) if on_cpu else (4096, 4096)
@@ -89,7 +91,8 @@ class Sections:
 
         The linear term is left out. Each tile is overwritten by the next.
         """
-        spans = list(blocks(len(self) if stop is None else stop, self._tile[1]))
+        width = math.ceil(len(self) / max(math.ceil(len(self) / self._tile[1]), 1))
+        spans = list(blocks(len(self), width or 1) if stop is None else blocks(stop, self._tile[1]))
         if not spans:
             return
         columns = [(span, self._right[span]) for span in spans]

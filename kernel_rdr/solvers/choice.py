@@ -8,13 +8,16 @@ import torch
 from kernel_rdr.memory import free_memory
 from kernel_rdr.solvers.exact.cholesky import Cholesky
 from kernel_rdr.solvers.exact.conjugate_gradient import ConjugateGradient
+from kernel_rdr.solvers.low_rank.halving import Halving
+from kernel_rdr.solvers.low_rank.landmarks import Aim
 from kernel_rdr.solvers.low_rank.nystrom import LowRankSystem, Nystrom
 from kernel_rdr.solvers.problem import Problem, Solver, System
 
 # The default kernel is exact up to this many rows, and beyond them starts from this rank.
 DEFAULT_EXACT_ROWS = 2000
-_FIRST_RANK, _TOLERANCE = 125, 0.25
+_FIRST_RANK, _LAST_RANK, _TOLERANCE = 125, 1000, 0.25
 _NEGLIGIBLE = 5.0  # So few degrees of freedom, spread over many directions, move no estimate.
+_SMALL = 0.5
 DIRECT_ROWS = 3000
 EXACT_ROWS = {"cpu": 40_000, "accelerator": 100_000}
 _ITERATIONS_PER_ROW = 1 / 100  # A Cholesky solve costs about n / 100 iterations.
@@ -29,13 +32,15 @@ class OpenRank(NamedTuple):
     """A rank that the caller left open: how many features it gave, and whether no more exist.
 
     The estimates have settled when a higher rank moves none by over `tolerance` standard errors.
-    If `noise_aside`, the part of a move that the change of weights explains does not count.
+    The default kernel's rank is judged beside its own first `half` features, and `halving` then
+    holds that comparison. Any other is judged beside the run before.
     """
 
     features: int
     exact: bool
     tolerance: float
-    noise_aside: bool = False
+    half: int | None = None
+    halving: Halving | None = None
 
 
 class Request(NamedTuple):
@@ -60,29 +65,39 @@ class Request(NamedTuple):
 
 def choose(problem: Problem, request: Request) -> tuple[System, OpenRank | None]:
     """The prepared system, and its rank if that may still have to rise."""
-    solver, n, automatic = request.solver, request.rows, request.linear_rank is not None
-    if solver is None and request.linear_rank is not None:
-        automatic = n > DEFAULT_EXACT_ROWS or not request.in_memory
-        rank = n if n <= DEFAULT_EXACT_ROWS else request.linear_rank + _FIRST_RANK
-        solver = Nystrom(rank, tolerance=_TOLERANCE) if automatic else None
-    # The rest of the kernel adds at most `its trace / ridge` degrees of freedom, and the default
-    # kernel's mean variance is one.
-    enough = automatic * _NEGLIGIBLE * problem.ridges[0] / n
-    system: System
-    if automatic and isinstance(solver, Nystrom):
-        system = LowRankSystem(
-            problem, solver.filled(problem.seed), enough * (n > solver.starting_rank)
-        )
-    else:
-        system = _quickest(problem, request.waiting) if solver is None else solver.prepare(problem)
-    given = getattr(solver, "rank", None) and not automatic and request.open_rank is None
+    solver, n, fixed = request.solver, request.rows, request.linear_rank
+    if fixed is not None and (solver or n > DEFAULT_EXACT_ROWS or not request.in_memory):
+        return _for_default(problem, cast(Nystrom | None, solver), n, fixed)
+    system = _quickest(problem, request.waiting) if solver is None else solver.prepare(problem)
+    given = getattr(solver, "rank", None) and request.open_rank is None
     if given or not isinstance(system.solver, Nystrom):
         return system, None
     # If the pivots ran out, a higher rank would find no more.
     features = len(system.features)
     exact = features < system.solver.starting_rank or features == n
-    exact |= cast(float, system.report()["kernel_missed"]) < enough
-    return system, OpenRank(features, exact, system.solver.tolerance, automatic)
+    return system, OpenRank(features, exact, system.solver.tolerance)
+
+
+def _for_default(
+    problem: Problem, solver: Nystrom | None, n: int, fixed: int
+) -> tuple[System, OpenRank]:
+    """The default kernel's mean variance is one, so what its landmarks miss can be judged.
+
+    The rest of the kernel adds at most `its trace / ridge` degrees of freedom, and may bias an
+    estimate by about `sqrt(n) * its mean variance / ridge` standard errors.
+    """
+    aim, ridge = Aim(), problem.ridges[0]
+    if n > DEFAULT_EXACT_ROWS:
+        aim = Aim(_NEGLIGIBLE * ridge / n)
+        if solver is None:
+            aim = aim._replace(small=_SMALL * ridge / n**0.5, most=fixed + 2 * _FIRST_RANK)
+    rank = fixed + _FIRST_RANK if n > DEFAULT_EXACT_ROWS else n
+    solver = solver or Nystrom(rank, tolerance=_TOLERANCE)
+    system = LowRankSystem(problem, solver.filled(problem.seed), aim)
+    features = len(system.features)
+    exact = features < solver.starting_rank or features == n
+    exact |= system.features.missed < aim.negligible
+    return system, OpenRank(features, exact, solver.tolerance, (features + fixed) // 2)
 
 
 def finer(request: Request, held: int, stages: int, device: torch.device) -> Request | None:
@@ -90,7 +105,9 @@ def finer(request: Request, held: int, stages: int, device: torch.device) -> Req
     solver, n, fixed = request.solver, request.rows, request.linear_rank or 0
     if request.open_rank is None or request.open_rank.exact or not isinstance(solver, Nystrom):
         return None
-    rank = fixed + min(2 * (solver.starting_rank - fixed), solver.rank_limit(n))
+    # The default gives up early, since a surface that needs more is seldom helped by a little more.
+    limit = solver.rank_limit(n) if request.linear_rank is None else _LAST_RANK
+    rank = fixed + min(2 * (solver.starting_rank - fixed), limit)
     can_be_exact = request.in_memory and not beyond_exact(n, device)
     if request.linear_rank is not None and can_be_exact and rank > n / 4:  # Exact is then as quick.
         return request._replace(solver=None, linear_rank=None, open_rank=None)

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import blocks
+from kernel_rdr.devices import empty
 
 
 def _panels(width: int) -> Iterator[slice]:
@@ -27,15 +29,12 @@ def gram_of(values: Tensor) -> Tensor:
     return symmetric(add_lower_gram_(values.new_zeros([values.shape[1]] * 2), values))
 
 
-def times_upper_(values: Tensor, upper: Tensor) -> Tensor:
-    """Overwrite `values`, (n, r), by `values @ upper` for an upper-triangular (r, r)."""
-    for panel in reversed(list(_panels(len(upper)))):
-        values[:, panel] = values[:, : panel.stop] @ upper[: panel.stop, panel]
-    return values
+def times_upper(values: Tensor, upper: Tensor) -> Tensor:
+    """`values @ upper`, for (n, r) and an upper-triangular (r, r).
 
-
-def times_upper(values: Tensor, upper: Tensor, out: Tensor) -> Tensor:
-    """The same product, written to `out`."""
+    The product is stored by columns. By rows, its panels would take twice as long.
+    """
+    product = empty(values.shape[::-1], values.device, values.dtype)
     for panel in _panels(len(upper)):
-        out[:, panel].addmm_(values[:, : panel.stop], upper[: panel.stop, panel], beta=0)
-    return out
+        torch.mm(upper[: panel.stop, panel].T, values[:, : panel.stop].T, out=product[panel])
+    return product.T

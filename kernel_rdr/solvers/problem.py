@@ -135,7 +135,8 @@ class SolveReport(NamedTuple):
     """How one regression, or one set of weights, was solved.
 
     `notes` are figures for the report, and `chosen` holds any settings that the solve filled in.
-    A `dual` solve has an unknown for each row, as an exact kernel has.
+    A `dual` solve has an unknown for each row, as an exact kernel has. A solve on a few features
+    gives their `gram` matrix.
     """
 
     solver: str
@@ -143,6 +144,7 @@ class SolveReport(NamedTuple):
     notes: Mapping[str, object] = {}
     chosen: Mapping[str, object] = {}
     dual: bool = False
+    gram: Tensor | None = None
 
 
 class Smoother(Protocol):

@@ -3,10 +3,11 @@
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.stage import Stage
@@ -23,7 +24,7 @@ from kernel_rdr.kernels.modules import (
 )
 from kernel_rdr.kernels.scaling import Scaling
 from kernel_rdr.kernels.terms import Term
-from kernel_rdr.models.basis import BasisFit
+from kernel_rdr.models.basis import BasisFit, Combination
 from kernel_rdr.models.checks import TRENDS, non_negative, one_of
 from kernel_rdr.models.context import Context
 from kernel_rdr.models.kernel.basis import KernelBasis
@@ -38,6 +39,7 @@ from kernel_rdr.models.penalties import Ridge, strength_of
 from kernel_rdr.recursion import Regression, Weighting
 from kernel_rdr.rows.parts import PerPart, in_memory
 from kernel_rdr.solvers.choice import Request, beyond_exact, choose, finer, least_memory
+from kernel_rdr.solvers.low_rank.halving import Halving
 from kernel_rdr.solvers.low_rank.nystrom import Nystrom
 from kernel_rdr.solvers.problem import Solver, require_memory
 
@@ -152,7 +154,24 @@ class KernelSettings(Settings):
             riesz_penalty=self.riesz_penalty,
             learned=self._learned.described(context.stage.labels) if self._learned else (),
         )
-        return replace(fit, report=report)
+        rank = fit.settings.open_rank
+        if rank and rank.half and not rank.exact:
+            rank = rank._replace(halving=self._halving(context, rank.half, regression, weighting))
+        return replace(fit, report=report, settings=replace(fit.settings, open_rank=rank))
+
+    def _halving(
+        self, context: Context, half: int, regression: Regression, weighting: Weighting
+    ) -> Halving:
+        gram, size = cast(Tensor, weighting.solve.gram), context.size
+        c, b = (
+            cast(Combination, one).coefficients[: len(gram)]
+            for one in (regression.function, weighting.representer)
+        )
+        noise = context.rows.total(
+            lambda part, own: (own.T * size.shares(part.rows) ** 2) @ own, regression.residuals
+        )
+        first, second = (size.rows * strength_of(side) for side in self.penalties)
+        return Halving.of(gram, half, c, b / size.rows, (first, second), size.rows * noise)
 
     def finer(self, context: Context) -> Self | None:
         held, stages = len(context.stage.inputs), len(context.dataset.design.stages)

@@ -16,6 +16,7 @@ from kernel_rdr.models.kernel.orthonormal_trend import OrthonormalTrend
 from kernel_rdr.recursion import Function, Weighting
 from kernel_rdr.rows.parts import PerPart, in_memory
 from kernel_rdr.solvers.choice import OpenRank
+from kernel_rdr.solvers.low_rank.nystrom import LowRankSystem
 from kernel_rdr.solvers.problem import Smoother, SolveReport, System
 
 
@@ -88,7 +89,8 @@ class KernelStage(BasisStage):
             notes["shards"] = len(rows)
         name = str(notes.pop("solver"))
         chosen = {"solver": self.system.solver, "open_rank": self.open_rank}
-        return SolveReport(name, smoother.precision, notes, chosen)
+        gram = self.system.gram.matrix if isinstance(self.system, LowRankSystem) else None
+        return SolveReport(name, smoother.precision, notes, chosen, gram=gram)
 
 
 def _unscaled(part: Stage, scale: Tensor, own: Tensor, held_out: Tensor) -> tuple[Array, Array]:

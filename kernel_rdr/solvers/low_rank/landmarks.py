@@ -1,6 +1,7 @@
 """Low-rank features: the kernel at some landmarks, whitened."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,12 +11,21 @@ from kernel_rdr.arrays import Array, Points
 from kernel_rdr.devices import to_host
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Kernel, Sections
-from kernel_rdr.solvers.half_products import times_upper_
+from kernel_rdr.solvers.half_products import times_upper
 from kernel_rdr.solvers.pivoted import PivotedCholesky
 from kernel_rdr.solvers.problem import Candidates
 
-# With so many more landmarks, the share that is missed may fall by this factor.
-_BEYOND, _NEAR = 300, 30.0
+
+class Aim(NamedTuple):
+    """Lets the rank follow the share of the kernel that the landmarks miss.
+
+    The rank falls to the least that misses a `negligible` share. It rises to `most` if the rank
+    that was asked for misses more than a `small` one.
+    """
+
+    negligible: float = 0.0
+    small: float = np.inf
+    most: int = 0
 
 
 def candidate_count(rank: int) -> int:
@@ -41,31 +51,27 @@ class Whitened:
         draw: Callable[[int, int], Candidates],
         rank: int,
         seed: int,
-        enough: float = 0.0,
+        aim: Aim,
     ) -> None:
-        """If some rank near this one misses less than `enough`, take the least such rank."""
         inputs, strata, importance = draw(candidate_count(rank), seed)
         generator, device = np.random.default_rng(seed), kernel.scaling.device
         ones = kernel.scaling.centre.new_ones(len(inputs), 1)
-        pivoted = PivotedCholesky(kernel, inputs, ones, rank + _BEYOND * (enough > 0), generator)
+        pivoted = PivotedCholesky(kernel, inputs, ones, max(rank, aim.most), generator)
         shuffled = generator.permutation(len(inputs))
         pivoted.grow(first=shuffled[np.unique(strata[shuffled], return_index=True)[1]])
         least = len(pivoted.pivots)
-
-        def goes_on() -> bool:
-            missed = float(pivoted.residual.sum()) / pivoted.trace
-            return enough <= missed and (len(pivoted.pivots) < rank or missed < _NEAR * enough)
-
-        while goes_on() and pivoted.grow(importance):
-            pass
+        while True:
+            missed = _missed(pivoted)
+            if len(missed) > rank and missed[rank] > aim.small:
+                rank = aim.most
+            if missed[-1] < aim.negligible:
+                rank = min(rank, max(int(np.argmax(missed < aim.negligible)), least))
+            if len(missed) > rank or not pivoted.grow(importance):
+                break
         if not len(pivoted.pivots):
             raise InputError(
                 "The kernel is zero on all inputs. Check it, or pass solver=Cholesky()."
             )
-        # What each rank misses, summed from the highest so that no digits cancel.
-        gains = to_host(torch.linalg.vector_norm(pivoted.factor, dim=1).square())
-        missed = np.r_[float(pivoted.residual.sum()), gains[::-1]].cumsum()[::-1] / pivoted.trace
-        rank = max(int((missed < enough).argmax()), least) if missed[-1] < enough else rank
         pivots = pivoted.pivots[:rank]
         upper = pivoted.factor[:rank, torch.as_tensor(pivots, device=device)].triu()
         identity = torch.eye(len(upper), dtype=upper.dtype, device=device)
@@ -78,7 +84,7 @@ class Whitened:
         return len(self.whitener)
 
     def dense(self, points: Points | Array) -> Tensor:
-        return times_upper_(self.sections.dense(points), self.whitener)
+        return times_upper(self.sections.dense(points), self.whitener)
 
     def products(
         self, points: Points, coefficients: Tensor | None, weights: Tensor | None
@@ -89,3 +95,10 @@ class Whitened:
 
     def report(self) -> dict[str, object]:
         return {"solver": "Nystrom", "rank": len(self), "kernel_missed": self.missed}
+
+
+def _missed(pivoted: PivotedCholesky) -> Array:
+    """The share of the trace that each rank from 0 misses, summed so that no digits cancel."""
+    gains = torch.linalg.vector_norm(pivoted.factor, dim=1).square().flip(0)
+    left = to_host(torch.cat([pivoted.residual.sum()[None], gains])).cumsum()[::-1]
+    return left / (pivoted.trace or 1)

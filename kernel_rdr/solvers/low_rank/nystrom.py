@@ -5,17 +5,19 @@ from functools import cached_property, partial
 from numbers import Real
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from kernel_rdr.arrays import Array, Points
-from kernel_rdr.devices import to_host
+from kernel_rdr.arrays import Array, Points, blocks
+from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.errors import InputError
+from kernel_rdr.kernels.learned import LearnedKernel
 from kernel_rdr.kernels.matrix import Sections
 from kernel_rdr.rows.parts import PerPart
-from kernel_rdr.solvers.half_products import symmetric, times_upper_
+from kernel_rdr.solvers.half_products import symmetric, times_upper
 from kernel_rdr.solvers.low_rank.gram import Gram, Hat, Root, sums
-from kernel_rdr.solvers.low_rank.landmarks import Whitened, candidate_count
+from kernel_rdr.solvers.low_rank.landmarks import Aim, Whitened, candidate_count
 from kernel_rdr.solvers.problem import (
     Precision,
     Problem,
@@ -26,6 +28,7 @@ from kernel_rdr.solvers.problem import (
 )
 
 FIRST_RANK = 250
+_SKETCH_ROWS, _SKETCH_WIDTH = 50_000, 14
 
 
 @dataclass(frozen=True)
@@ -84,17 +87,26 @@ class Nystrom(Solver):
 class LowRankSystem:
     """The features and their Gram matrix. Each pass over the rows is done part by part."""
 
-    def __init__(self, problem: Problem, solver: Nystrom, enough: float = 0.0) -> None:
-        """`enough` lets the rank move to where the landmarks miss just this share of the kernel."""
+    def __init__(self, problem: Problem, solver: Nystrom, aim: Aim | None = None) -> None:
         assert problem.candidates is not None
         assert solver.seed is not None
         self.problem, self.rows, self.solver = problem, problem.rows, solver
         self.features = Whitened(
-            problem.kernel, problem.candidates, solver.starting_rank, solver.seed, enough
+            problem.kernel, problem.candidates, solver.starting_rank, solver.seed, aim or Aim()
         )
-        if self.features.missed < enough:
+        if aim and (
+            len(self.features) > solver.starting_rank or self.features.missed < aim.negligible
+        ):
             self.solver = replace(solver, rank=len(self.features))
         self._gram: Gram | None = None
+
+    @property
+    def sketches(self) -> bool:
+        """Whether the leverages are so small that a sketch will do. A given kernel's are exact."""
+        if not isinstance(self.problem.kernel.module, LearnedKernel):
+            return False
+        rows = self.rows.total(lambda part: len(part.inputs))
+        return rows > max(_SKETCH_ROWS, 300 * len(self.features))
 
     @property
     def gram(self) -> Gram:
@@ -173,7 +185,10 @@ class LowRankSmoother:
         root, features = self.root, self.system.features
         hat = root.hat(moments)
         smooth = root.rotation @ hat.coefficients
-        work = partial(_residuals, features.sections, features.whitener @ root.rotation, hat)
+        rotation = features.whitener @ root.rotation
+        work = partial(_residuals, features.sections, rotation, hat)
+        if self.system.sketches and root.gains is None:
+            work = partial(_sketched, features.sections, rotation, hat)
         residuals = rows.unzip(rows.lazily(work, projected))
         return Solution(smooth, along - root.on_trend @ smooth, *residuals)
 
@@ -187,7 +202,36 @@ def _residuals(
 ) -> tuple[Tensor, Tensor]:
     def features(rows: slice | Tensor) -> Tensor:
         x = sections.dense(part.inputs[rows if isinstance(rows, slice) else to_host(rows)])
-        x = times_upper_(x, rotation) if hat.gains is None else x @ rotation
+        x = times_upper(x, rotation) if hat.gains is None else x @ rotation
         return x.mul_(part.scale[rows]) if part.weighted else x
 
     return hat.residuals(features, part.trend, part.clusters, projected)
+
+
+def _sketched(
+    sections: Sections, rotation: Tensor, hat: Hat, part: Problem, projected: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`_residuals`, with each leverage `|x|^2` estimated from a few random projections of x.
+
+    A row whose leverage stands out is done exactly, as all rows of clusters are.
+    """
+    if part.clusters is not None:
+        return _residuals(sections, rotation, hat, part, projected)
+    signs = np.random.default_rng(0).choice([-1, 1], (len(rotation), _SKETCH_WIDTH))
+    probes = torch.cat(
+        [hat.coefficients, to_device(signs / _SKETCH_WIDTH**0.5, part.device)], dim=1
+    )
+    residuals, held_out = torch.empty_like(projected), torch.empty_like(projected)
+    unwhitened, on_trend = rotation @ probes, hat.on_trend @ probes
+    for span in blocks(len(projected), 2**16):
+        trend = part.trend[span]
+        x = sections.products(part.inputs[span], unwhitened, None)[0].mul_(part.scale[span])
+        fitted, sketch = x.addmm_(trend, on_trend, alpha=-1).tensor_split([-_SKETCH_WIDTH], dim=1)
+        leverages = sketch.square().sum(dim=1) + trend.square().sum(dim=1)
+        residuals[span] = projected[span] - fitted
+        held_out[span] = residuals[span] / (1 - leverages[:, None])
+        if len(rows := span.start + (leverages > 0.005).nonzero()[:, 0]):
+            inputs, scale, trend = part.inputs[to_host(rows)], part.scale[rows], part.trend[rows]
+            few = replace(part, inputs=inputs, scale=scale, trend=trend)
+            held_out[rows] = _residuals(sections, rotation, hat, few, projected[rows])[1]
+    return residuals, held_out

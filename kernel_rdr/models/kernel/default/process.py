@@ -27,7 +27,7 @@ from kernel_rdr.devices import empty, to_device, to_host
 from kernel_rdr.kernels.matern import Matern
 from kernel_rdr.models.kernel.default.training import CLUSTER, NOISE, SCALE, Training
 from kernel_rdr.models.kernel.likelihood import NOISE_FLOOR, TREND_VARIANCE
-from kernel_rdr.solvers.half_products import gram_of, times_upper, times_upper_
+from kernel_rdr.solvers.half_products import gram_of, times_upper
 
 _JITTER = {False: 1e-8, True: 1e-6}  # By whether the response is noisy.
 _NOISY = 3e-3
@@ -63,8 +63,7 @@ class Projection(NamedTuple):
             error = (_ROUNDING * (1 + v.square().sum(dim=1).mean() / 3) * whitener.norm()).square()
             dtype = torch.float32 if error < 1e-3 * math.exp(theta[NOISE] - theta[SCALE]) else dtype
         between = Matern.of(u.to(dtype), v.to(dtype))
-        a = empty(between.values.shape, u.device, dtype)
-        times_upper(between.values, whitener.to(dtype), out=a)
+        a = times_upper(between.values, whitener.to(dtype))
         return cls(stretch, u, v, between, among, whitener, a, gram_of(a).double(), failed)
 
 
@@ -164,13 +163,10 @@ class Process:
     def root(self) -> Tensor:
         """V, of shape (n, m + p + q). It serves only searches, so float32 often will do."""
         dtype = torch.float32 if self.diagonal_variance > _NOISY else torch.float64
-        n, m = self.a.shape
         spreads = torch.cat([torch.full_like(self.v[:, 0], self.height), self.spreads])
-        x = torch.empty(n, len(spreads), dtype=dtype, device=spreads.device)
-        x[:, :m], x[:, m:] = self.a, self.fixed
-        return self._pooled(
-            times_upper_(x, (spreads[:, None] * self.inner / self.diagonal_variance).to(dtype))
-        )
+        x = torch.cat([self.a.T.to(dtype), self.fixed.T.to(dtype)]).T
+        upper = spreads[:, None] * self.inner / self.diagonal_variance
+        return self._pooled(times_upper(x, upper.to(dtype)))
 
     @cached_property
     def diagonal(self) -> Tensor:

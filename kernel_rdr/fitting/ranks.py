@@ -19,8 +19,7 @@ def settled(job: FitRunner, settings: list[Settings]) -> FitRecord:
     record, before = job.run(settings), None
     if not _open_ranks(record):
         return record
-    tolerance = min(rank.tolerance for rank in _open_ranks(record))
-    while (change := _change(record, before)) > tolerance:
+    while (change := _change(record, before)) > _tolerance(record):
         settings = [fit.settings for fit in record.fits]
         finer = [one.finer(context) for one, context in zip(settings, job.contexts, strict=True)]
         if not any(finer):
@@ -30,7 +29,7 @@ def settled(job: FitRunner, settings: list[Settings]) -> FitRecord:
         record = job.run([new or old for new, old in zip(finer, settings, strict=True)])
 
     doubts = []
-    if change > tolerance:
+    if change > _tolerance(record):
         rank = max(rank.features for rank in _open_ranks(record))
         doubts.append(
             Doubt(
@@ -44,6 +43,10 @@ def settled(job: FitRunner, settings: list[Settings]) -> FitRecord:
 
 def _open_ranks(record: FitRecord) -> list[OpenRank]:
     return [fit.settings.open_rank for fit in record.fits if fit.settings.open_rank]
+
+
+def _tolerance(record: FitRecord) -> float:
+    return min((rank.tolerance for rank in _open_ranks(record) if not rank.exact), default=0.0)
 
 
 def _noted(fit: StageFit, change: float) -> StageFit:

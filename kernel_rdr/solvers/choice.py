@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple, cast
 
+import numpy as np
 import torch
 
 from kernel_rdr.memory import free_memory
@@ -94,10 +95,13 @@ def _for_default(
     rank = fixed + _FIRST_RANK if n > DEFAULT_EXACT_ROWS else n
     solver = solver or Nystrom(rank, tolerance=_TOLERANCE)
     system = LowRankSystem(problem, solver.filled(problem.seed), aim)
-    features = len(system.features)
-    exact = features < solver.starting_rank or features == n
-    exact |= system.features.missed < aim.negligible
-    return system, OpenRank(features, exact, solver.tolerance, (features + fixed) // 2)
+    features, missed = len(system.features), system.features.missed
+    if features < solver.starting_rank or features == n or missed[-1] < aim.negligible:
+        return system, OpenRank(features, True, solver.tolerance)
+    # The bias falls as the missed share does. If that is fast, less is left than was just removed.
+    half = (features + fixed) // 2
+    removed = np.clip(missed[half] / max(missed[-1], 1e-300) - 1, 1, 2.5)
+    return system, OpenRank(features, False, solver.tolerance * float(removed), half)
 
 
 def finer(request: Request, held: int, stages: int, device: torch.device) -> Request | None:

@@ -155,7 +155,7 @@ class KernelSettings(Settings):
             learned=self._learned.described(context.stage.labels) if self._learned else (),
         )
         rank = fit.settings.open_rank
-        if rank and rank.half and not rank.exact:
+        if rank and rank.half:
             rank = rank._replace(halving=self._halving(context, rank.half, regression, weighting))
         return replace(fit, report=report, settings=replace(fit.settings, open_rank=rank))
 

@@ -39,8 +39,8 @@ class Whitened:
 
     Attributes
     ----------
-    missed : float
-        The share of the kernel's trace that the landmarks miss, on the rows they were chosen from.
+    missed : array of shape (r + 1,)
+        The share of the kernel's trace that the first 0 to r landmarks miss, on the candidates.
     amplification : float
         By how much W can magnify rounding.
     """
@@ -77,7 +77,7 @@ class Whitened:
         identity = torch.eye(len(upper), dtype=upper.dtype, device=device)
         self.sections = Sections(kernel, inputs[pivots])
         self.whitener = torch.linalg.solve_triangular(upper, identity, upper=True).contiguous()
-        self.missed = float(missed[len(pivots)])
+        self.missed = missed[: len(pivots) + 1]
         self.amplification = float(upper.norm() * self.whitener.norm())
 
     def __len__(self) -> int:
@@ -94,7 +94,7 @@ class Whitened:
         return values, self.whitener.T @ moments
 
     def report(self) -> dict[str, object]:
-        return {"solver": "Nystrom", "rank": len(self), "kernel_missed": self.missed}
+        return {"solver": "Nystrom", "rank": len(self), "kernel_missed": float(self.missed[-1])}
 
 
 def _missed(pivoted: PivotedCholesky) -> Array:

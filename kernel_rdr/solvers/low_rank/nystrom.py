@@ -95,7 +95,7 @@ class LowRankSystem:
             problem.kernel, problem.candidates, solver.starting_rank, solver.seed, aim or Aim()
         )
         if aim and (
-            len(self.features) > solver.starting_rank or self.features.missed < aim.negligible
+            len(self.features) > solver.starting_rank or self.features.missed[-1] < aim.negligible
         ):
             self.solver = replace(solver, rank=len(self.features))
         self._gram: Gram | None = None

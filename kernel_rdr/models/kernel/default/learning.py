@@ -57,9 +57,10 @@ def learned(
     notes |= {"tuning_steps": learning.evaluations, "possible_bias": bias}
     doubt = Doubt(
         f"At stage {context.position}, some of the outcome's dependence on the covariates is still "
-        "unexplained, and these rows are too few to learn it. If the treatment follows it too, the "
-        "interval may be too narrow. Add any thresholds, scores or interactions that you know of "
-        "as covariates, or leave out covariates that cannot matter."
+        f"unexplained, and the {len(pool.inputs):,} rows that tune the kernel are too few to learn "
+        "it. If the treatment follows it too, the interval may be too narrow. Add any thresholds, "
+        "scores or interactions that you know of as covariates, or leave out covariates that "
+        "cannot matter."
     )
     # Far values are mentioned first, since they may be slips.
     strengths = [
@@ -95,4 +96,8 @@ def _possible_bias(learning: Learning, fit: Fit, scores: Mapping[Term, float]) -
     faint = sum(
         score for term, score in scores.items() if isinstance(term, Rule) and score < _FAINT
     )
-    return 0.6 * slope * (rough + 1.5 * faint / len(fitted) * rows**0.5)
+    # Chance finds a faint rule or two, which must not count for more as the rows outgrow the pool.
+    faint = faint * len(fitted) ** 0.5 + max(faint - 2 * _FAINT, 0) * (
+        rows**0.5 - len(fitted) ** 0.5
+    )
+    return 0.6 * slope * (rough + 1.5 * faint / len(fitted))

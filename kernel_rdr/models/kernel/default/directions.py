@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,9 +16,9 @@ from kernel_rdr.kernels.terms import Direction, Step, Warp
 from kernel_rdr.models.kernel.default.metric import Metric, Proposal
 from kernel_rdr.models.kernel.default.steps import fitted_step
 
-_BUMPS = 9
+_WIDE, _NARROW = 7, 15  # So many bumps of each width. The narrow ones catch a quick wave.
 _REACH = 2.6  # The bumps' centres lie within so many standard deviations.
-_PRECISION = 4.0  # Of each bump's height, a priori.
+_PRECISION = 4.0  # Of each wide bump's height, a priori. A narrow one is half as high.
 _PRICE, _STEP_PRICE, _PER_WEIGHT = 10.0, 18.0, 5.0
 _SURE = 1.5  # A weight is kept if it is over so many standard errors.
 _ROUGH_ROWS = 2000
@@ -69,6 +70,12 @@ class DirectionSearch:
         self.centre = z.mean(dim=0)
         self.z = (z - self.centre).T.contiguous().T
         self.covariance = self.z.T @ self.z / len(z)
+        bumps = [
+            (centre, 2 * _REACH / (number - 1), math.log(height))
+            for number, height in ((_WIDE, 1), (_NARROW, 0.5))
+            for centre in np.linspace(-_REACH, _REACH, number)
+        ]
+        self._bumps = z.new_tensor(bumps).T[..., None]
         self._per_weight = _PER_WEIGHT + 2 * math.log(max(len(columns), 20) / 20)
 
     def proposal(self, metric: Metric, slopes: Tensor) -> Proposal | None:
@@ -76,7 +83,7 @@ class DirectionSearch:
 
         `slopes`, (n, s), is the gradient of the fitted function in the Matern's features.
         """
-        if len(self.columns) < 2 or len(self.z) < 10 * _BUMPS:
+        if len(self.columns) < 2 or len(self.z) < 10 * _WIDE + 20:
             return None
         leaders = self._leaders(
             _Rough.of(metric, self.z[:_ROUGH_ROWS]), self._starts(metric, slopes)
@@ -143,15 +150,14 @@ class DirectionSearch:
 
     def _fit(self, metric: Metric | _Rough, w: Tensor) -> _Fit:
         w = w * self._variance(w).rsqrt()
-        centres = torch.linspace(-_REACH, _REACH, _BUMPS, dtype=w.dtype, device=w.device)
-        width = 2 * _REACH / (_BUMPS - 1)
-        distances = ((w @ self.z[: len(metric.r)].T)[..., None, :] - centres[:, None]).div_(width)
-        bumps = distances.square().mul_(-0.5).clamp_(min=-30).exp_()
+        centres, widths, log_heights = self._bumps
+        distances = ((w @ self.z[: len(metric.r)].T)[..., None, :] - centres).div_(widths)
+        bumps = torch.addcmul(log_heights, distances, distances, value=-0.5).clamp_(min=-30).exp_()
         gram, along = metric.quadratic(bumps.mT), bumps @ metric.r
         gram.diagonal(dim1=-2, dim2=-1).add_(_PRECISION)
         heights = torch.linalg.solve_ex(gram, along).result
         gain = (along * heights).sum(dim=-1) - torch.linalg.slogdet(gram / _PRECISION)[1]
-        slopes = (heights[..., None, :] @ distances.mul_(bumps))[..., 0, :] / -width
+        slopes = (heights[..., None, :] / -widths.T @ distances.mul_(bumps))[..., 0, :]
         return _Fit(gain, w, bumps.mT, heights, slopes)
 
     def _variance(self, w: Tensor) -> Tensor:

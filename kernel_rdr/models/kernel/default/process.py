@@ -6,7 +6,8 @@ With `A = K_nm L^-T` the whitened Matern at the landmarks, the response has the 
 
 where D holds the noise, the mean variance that the landmarks miss, and a random intercept for each
 cluster. A step of the search costs O(n m^2). Giving each row its own missed variance, as FITC does,
-would let the search bend the kernel to mimic uneven noise.
+would let the search bend the kernel to mimic uneven noise. The missed variance could still stand in
+for the noise, and so hide a term. It therefore pays a share of the charge in Titsias's bound.
 
 Matrices with n rows are in float32 where the noise is large enough to hide its rounding. The
 algebra on m x m matrices is always in float64.
@@ -31,6 +32,7 @@ from kernel_rdr.solvers.half_products import gram_of, times_upper
 
 _JITTER = {False: 1e-8, True: 1e-6}  # By whether the response is noisy.
 _NOISY = 3e-3
+_CHARGE = 0.2
 _FLOAT32_ROWS = 800
 _FEW_ROWS = 256
 _ROUNDING = torch.finfo(torch.float32).eps / 2
@@ -124,7 +126,7 @@ class Process:
         self.alpha = self.over_noise(residuals)
         # This is `y'H y`, in a form that an error in the coefficients hardly changes.
         misfit = (self.alpha * residuals).sum() + self.coefficients.square().sum()
-        value = (misfit + n * math.log(total)) / 2 + half_log_det
+        value = (misfit + n * (math.log(total) + _CHARGE * self.missed / total)) / 2 + half_log_det
         z = (theta - data.prior[0]) / data.prior[1]
         value = value.masked_fill(matern.failed | singular | value.isnan(), math.inf)
         self.value = float(value) + z @ z / 2
@@ -209,12 +211,13 @@ class Process:
         by_clusters = data.cluster_sizes @ kept / total
         by_clusters -= (self.sums * kept[:, None] @ self.inner / total).square().sum()
         trace = (n - len(inverse) + inverse.trace() - self.intercepts * by_clusters) / total
-        s = (trace - alpha.square().sum()) / 2
+        by_noise = (trace - alpha.square().sum() - n * _CHARGE * self.missed / total**2) / 2
+        s = by_noise + n * _CHARGE / (2 * total)  # The derivative in `missed`.
         by_features = torch.ones_like(inverse[0]).diag() - inverse
         by_features = by_features.addmm_(self.coefficients, self.coefficients.T, alpha=-1) / 2
 
         variances = by_features.diagonal() @ data.members
-        variances[NOISE] += self.noise * s
+        variances[NOISE] += self.noise * by_noise
         variances[SCALE] += self.missed * s
         variances[CLUSTER] += (
             self.intercepts * (by_clusters - data.by_cluster(alpha).square().sum()) / 2

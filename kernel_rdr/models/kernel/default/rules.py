@@ -22,7 +22,7 @@ from kernel_rdr.kernels.learned import Inputs
 from kernel_rdr.kernels.terms import CAP, Cut, Rule, Term
 from kernel_rdr.models.kernel.default.metric import Metric, Proposal
 
-_ENTRY, _PER_CUT, _PER_SLOPE = 8.0, 6.0, 5.0  # A rule's price, which its score has to exceed.
+_ENTRY, _PER_CUT, _PER_SLOPE = 8.0, 6.0, 4.0  # A rule's price, which its score has to exceed.
 _CUTS, _FINE = 12, 48
 _MOST_CUTS, _MOST_SLOPES = 480, 30
 _LEADERS = 16  # Of each kind of rule.

@@ -55,6 +55,7 @@ def test_with_every_row_a_landmark_the_likelihood_is_exact(clustered):
         covariance += intercepts * np.equal.outer(*[data.clusters.numpy()] * 2)
     process, prior = Process(data, theta), np.square((theta - data.prior[0]) / data.prior[1]).sum()
     wanted = -multivariate_normal(cov=covariance).logpdf(data.response[:, 0]) + prior / 2
+    assert process.missed < 1e-6
     assert process.value + 20 * np.log(2 * np.pi) == pytest.approx(wanted, abs=1e-4)
     np.testing.assert_allclose(process.diagonal, np.linalg.inv(covariance).diagonal(), atol=1e-5)
 

@@ -18,7 +18,7 @@ from kernel_rdr.models.kernel.tuning_rows import Pool
 from kernel_rdr.rows.parts import PerPart
 
 _FAINT = 60.0  # A rule with a lower score was only just found.
-_TOLERATED = 1.4  # In standard errors.
+_TOLERATED = 1.25  # In standard errors.
 
 
 class Learned(NamedTuple):
@@ -76,7 +76,8 @@ def _possible_bias(learning: Learning, fit: Fit, scores: Mapping[Term, float]) -
     """Roughly, in standard errors, if the treatment follows what was missed as it does the fit.
 
     Two things show a variance that was missed. The Matern may be too rough for its landmarks. And
-    where many rules were only just found, somewhat more again lies in rules that were not.
+    where many rules were only just found, somewhat more again lies in rules that were not. The
+    constants match the bias that was seen on random studies.
     """
     process, context = fit.process, learning.context
     treatments = learning.points[:, list(context.stage.treatments)]
@@ -100,4 +101,4 @@ def _possible_bias(learning: Learning, fit: Fit, scores: Mapping[Term, float]) -
     faint = faint * len(fitted) ** 0.5 + max(faint - 2 * _FAINT, 0) * (
         rows**0.5 - len(fitted) ** 0.5
     )
-    return 0.6 * slope * (rough + 1.5 * faint / len(fitted))
+    return 0.6 * slope * (3 * rough + 1.5 * faint / len(fitted))

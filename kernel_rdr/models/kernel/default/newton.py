@@ -14,10 +14,11 @@ _MOST_STEPS = 25
 _REACH = 0.8  # The furthest that one step moves the logarithm of a lengthscale.
 
 
-def fitted(process: Process, tolerance: float) -> tuple[Process, int]:
+def fitted(process: Process, least: float, floor: float) -> tuple[Process, int]:
     """The process at the mode of the posterior, and the evaluations that it took.
 
-    The search ends when a step promises to gain less than `tolerance`.
+    The search ends when a step promises to gain less than `least`. Gains count for less once the
+    residual variance nears the `floor`.
     """
     data, evaluations, reach = process.data, 1, _REACH
     # A variance may move faster, since it can come back from any size and a lengthscale cannot.
@@ -25,6 +26,7 @@ def fitted(process: Process, tolerance: float) -> tuple[Process, int]:
     newton = process.gradient(), process.information()
     while evaluations < _MOST_STEPS and math.isfinite(process.value):
         step, promised = _step(*newton, reach * strides)
+        tolerance = least * (1 + floor / process.diagonal_variance)
         if promised < tolerance:
             break
         advance(1)

@@ -57,6 +57,8 @@ class Learning:
         # keeps the cost constant, down to a floor of `_LANDMARKS`.
         m = max(_LANDMARKS, int((_EXACT_ROWS**3 / len(self.points)) ** 0.5))
         self._landmarks = generator.permutation(len(self.points))[:m].tolist()
+        #: A variance too small to matter. An earlier stage may have no noise, but the estimate has.
+        self.floor = 1e-4 if context.position == len(context.dataset.design.stages) - 1 else 1e-2
         self.block = inputs.block(self.points)
         self._features = WeakKeyDictionary[Term, tuple[Tensor, Tensor]]()
         # Chains often share a response, so only the leading principal components are kept.
@@ -120,6 +122,6 @@ class Learning:
         """So near the mode of the posterior that the rest could not move an estimate."""
         rows = len(fit.process.u)
         self.context.start(f"tuning on {rows:,} rows", 10)
-        process, evaluations = fitted(fit.process, max(0.2, rows / 1000))
+        process, evaluations = fitted(fit.process, max(0.2, rows / 1000), self.floor / 10)
         self.evaluations += evaluations
         return fit._replace(process=process)

@@ -23,6 +23,7 @@ _ROUNDS = 6
 _SCREENS = 5
 _WEAKER = 20.0
 _MOST_DIRECTIONS = 4
+_LEAST = 25.0  # If all the residuals would score less, no term is looked for.
 _EARNED = 6.0  # The least log likelihood that a round, or a term of the Matern, must add.
 _OCCAM = 6.0  # So much of a term's price is charged by the likelihood itself.
 
@@ -39,8 +40,6 @@ class Search:
         self.directions = DirectionSearch(first, points, list(first.shown), covariates)
         # Terms with these scores in all can bias an estimate by about a tenth of a standard error.
         self._slight = 0.6 * len(points) / context.size.rows**0.5
-        # An earlier stage's response may have almost no noise, though the estimate has.
-        self._floor = 1e-4 if context.position == len(context.dataset.design.stages) - 1 else 1e-2
 
     def grown(self, fit: Fit) -> tuple[Fit, bool]:
         """Each round adds terms, tunes again, and then drops or moves those that fit poorly.
@@ -85,7 +84,10 @@ class Search:
                 _WEAKER, [t for t in fit.inputs.terms if isinstance(t, Curve)]
             )
         for component in range(process.alpha.shape[1]):
-            metric = Metric(process, component, self._floor)
+            residuals = process.alpha[:, component] * process.diagonal_variance
+            if residuals @ residuals < _LEAST * (process.diagonal_variance + self.learning.floor):
+                continue
+            metric = Metric(process, component, self.learning.floor)
             for earlier in found:
                 metric.take(earlier.features)
             terms = [*fit.inputs.terms, *(one.term for one in found)]
@@ -140,13 +142,15 @@ class Search:
 
     def _placed(self, fit: Fit) -> Fit:
         """Fit each term's thresholds or weights again, now that the others are known."""
-        metric, moved = Metric(fit.process, 0, self._floor), dict[Term, Term]()
+        metric, moved = Metric(fit.process, 0, self.learning.floor), dict[Term, Term]()
         for term, (linear, *_) in self._found(fit).items():
             if isinstance(term, Direction):
                 others = self.learning.with_terms(
                     fit, [t for t in fit.inputs.terms if t is not term]
                 )
-                moved[term] = self.directions.refitted(Metric(others.process, 0, self._floor), term)
+                moved[term] = self.directions.refitted(
+                    Metric(others.process, 0, self.learning.floor), term
+                )
                 continue
             size = fit.process.jump(fit.inputs.places[term][0], linear, 0)
             metric.subtract(-size * term.linear(self.block)[:, 0] / 2)

@@ -30,9 +30,12 @@ def write(folder, rows):
 
 
 def fit(case, frame, rank, client=None):
-    model, start = rdr.KernelRidge(solver=rdr.Nystrom(rank)), time.perf_counter()
+    model, start = (
+        rdr.KernelRidge(solver=rdr.Nystrom(rank) if rank else "auto"),
+        time.perf_counter(),
+    )
     result = rdr.fit(replace(case, frames=(frame,)).build(), model, client=client, progress=False)
-    return result.summary(), time.perf_counter() - start
+    return result, time.perf_counter() - start
 
 
 @contextmanager
@@ -69,7 +72,7 @@ def on_cluster(case, folder, args):
     ):
         before = loopback_bytes()
         with get_task_stream(client) as stream:
-            summary, seconds = fit(case, dd.read_parquet(folder), args.rank, client)
+            result, seconds = fit(case, dd.read_parquet(folder), args.rank, client)
             traffic = loopback_bytes() - before
         between = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
     spans = [span for task in stream.data for span in task["startstops"]]
@@ -84,13 +87,14 @@ def on_cluster(case, folder, args):
         ["Bytes over all connections", f"{traffic / 1e6:,.0f} MB"],
         ["Of those, results that workers send", f"{sum(between.values()) / 1e6:,.0f} MB"],
     ]
-    return summary, seconds, rows
+    return result, seconds, rows
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=10_000_000)
-    parser.add_argument("--rank", type=int, default=500)
+    parser.add_argument("--rank", type=int, help="the default lets the fit choose")
+    parser.add_argument("--compare", action="store_true", help="fit in one process too")
     parser.add_argument("--workers", type=int, default=2)
     args = parser.parse_args()
 
@@ -99,20 +103,26 @@ def main():
         case = write(folder, args.rows)
         size = sum(file.stat().st_size for file in folder.iterdir())
         shared, seconds, rows = on_cluster(case, folder, args)
-        with peaks() as resident:
-            alone, own_seconds = fit(case, pd.read_parquet(folder), args.rank)
-    gap = (shared - alone)[["estimate", "std_error", "plug_in", "balancing"]].abs().max(axis=None)
-    errors = {k: (shared.estimate[k] - truth) for k, truth in case.truth.items()}
-    rows += [
-        ["One process, in memory", f"{own_seconds:.0f} s, {max(resident.values()) / 1e9:.2f} GB"],
-        [
-            "The cluster against it",
-            f"{seconds / own_seconds:.2f} of the time; differs by {gap:.0e}",
-        ],
-        *([f"Error of `{k}`", f"{error:+.4f}"] for k, error in errors.items()),
-    ]
+        if args.compare:
+            with peaks() as resident:
+                alone, own = fit(case, pd.read_parquet(folder), args.rank)
+            gap = (shared.summary() - alone.summary()).estimate.abs().max()
+            rows += [
+                ["One process, in memory", f"{own:.0f} s, {max(resident.values()) / 1e9:.2f} GB"],
+                [
+                    "The cluster against it",
+                    f"{seconds / own:.2f} of the time; differs by {gap:.0e}",
+                ],
+            ]
+    ranks = " and ".join(str(stage.convergence["rank"]) for stage in shared.stages)
+    rows.append(["Ranks, and warnings", f"{ranks}; {len(shared.warnings)} warnings"])
+    for name, truth in case.truth.items():
+        error, spread = shared[name].estimate - truth, shared[name].std_error
+        rows.append(
+            [f"Error of `{name}`", f"{error:+.4f}, or {error / spread:+.1f} standard errors"]
+        )
     print(
-        f"{args.rows:,} rows in {size / 1e6:,.0f} MB of Parquet, rank {args.rank}, "
+        f"{args.rows:,} rows in {size / 1e6:,.0f} MB of Parquet, "
         f"{args.workers} workers of one thread. {machine()}\n"
     )
     print(markdown(["Figure", "Measured"], rows))

@@ -23,6 +23,7 @@ import kernel_rdr as rdr
 
 import hard_cases
 import peers
+import random_studies
 import simulations
 from measure import best_times, machine, markdown, peak_memory
 
@@ -119,7 +120,7 @@ def beside_the_peer(label, case, args):
         return found.estimate, found.conf_int()
 
     contenders = {"ours": default, "peer": partial(peers.double_ml, case.frames[0], **case.roles)}
-    repeats = args.repeats if len(case.frames[0]) <= 100_000 else 1
+    repeats = args.repeats if len(case.frames[0]) < 100_000 else 1
     (mine, own), (theirs, peer) = best_times(contenders, repeats).values()
     errors = " and ".join(f"{estimate - truth:+.4f}" for estimate, _ in (own, peer))
     measured = f"{mine:.1f} s against {theirs:.1f} s; errors {errors}"
@@ -134,9 +135,24 @@ def default(args):
     for rows in (1000, 10_000, 30_000, 100_000, 1_000_000):
         case = simulations.heterogeneous(rows, seed=1)
         yield beside_the_peer(f"`heterogeneous`, {rows:,} rows", case, args)
-    yield beside_the_peer("`thresholds`, 10,000 rows", hard_cases.thresholds(10_000, 1), args)
-    case = hard_cases.sites(20_000, 1, levels=500)
-    yield beside_the_peer("`sites` with 500 levels, 20,000 rows", case, args)
+
+
+def rough(args):
+    for rows in (10_000, 100_000):
+        cases = {
+            "`thresholds`": hard_cases.thresholds(rows, 1),
+            "`sites` with 500 levels": hard_cases.sites(rows, 1, levels=500),
+            **{f"`{name}`": random_studies.study(name, rows, 101) for name in ("forest", "index")},
+        }
+        for label, case in cases.items():
+            yield beside_the_peer(f"{label}, {rows:,} rows", case, args)
+
+
+def families(args):
+    for rows in (10_000, 100_000):
+        for name in sorted(set(random_studies.SURFACES) - {"forest", "index"}):
+            case = random_studies.study(name, rows, 101)
+            yield beside_the_peer(f"`{name}`, {rows:,} rows", case, args)
 
 
 def columns(args, rows=5000):
@@ -340,7 +356,20 @@ def files(args):
 
 BENCHMARKS = {
     b.__name__: b
-    for b in (default, columns, cholesky, exact, streaming, depth, search, float32, scaling, files)
+    for b in (
+        default,
+        rough,
+        families,
+        columns,
+        cholesky,
+        exact,
+        streaming,
+        depth,
+        search,
+        float32,
+        scaling,
+        files,
+    )
 }
 
 

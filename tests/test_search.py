@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from test_learning import training
+from test_learning import dense_covariance, training
 
 import kernel_rdr as rdr
 from kernel_rdr.kernels.modules import evaluate
@@ -81,7 +81,7 @@ def test_the_kernel_repeats_the_fit_in_gpytorch_and_on_dask(shape):
 def test_the_metric_is_the_precision_of_a_process_with_the_features_taken(clustered):
     data, theta = training(clustered)
     process, c = Process(data, theta), torch.tensor(np.random.default_rng(1).normal(size=(40, 5)))
-    covariance = torch.linalg.inv(process.precision(torch.eye(40, dtype=torch.float64)))
+    covariance = torch.tensor(dense_covariance(process))
     wanted, metric = torch.linalg.inv(covariance + c[:, :2] @ c[:, :2].T), Metric(process, 0, 0)
     metric.take(c[:, :2])
     close = {"atol": 1e-3, "rtol": 1e-3}

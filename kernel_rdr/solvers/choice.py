@@ -67,7 +67,8 @@ class Request(NamedTuple):
 def choose(problem: Problem, request: Request) -> tuple[System, OpenRank | None]:
     """The prepared system, and its rank if that may still have to rise."""
     solver, n, fixed = request.solver, request.rows, request.linear_rank
-    if fixed is not None and (solver or n > DEFAULT_EXACT_ROWS or not request.in_memory):
+    large = n > DEFAULT_EXACT_ROWS or not request.in_memory
+    if fixed is not None and (isinstance(solver, Nystrom) or (large and not solver)):
         return _for_default(problem, cast(Nystrom | None, solver), n, fixed)
     system = _quickest(problem, request.waiting) if solver is None else solver.prepare(problem)
     given = getattr(solver, "rank", None) and request.open_rank is None

@@ -230,7 +230,7 @@ class KernelRidge(Model):
     kernel : GPyTorch kernel, optional
         Used as given, on a copy. The default is learned from the data: a Matern-5/2 with a
         lengthscale for each column, plus a linear kernel, on columns that may be warped and on any
-        steps that it finds. Its mean variance is one.
+        rules and directions that it finds. Its mean variance is one.
     penalty : float, optional
         The default is chosen by held-out error. Zero gives the minimum-norm solution.
     riesz_penalty : float, optional
@@ -248,7 +248,7 @@ class KernelRidge(Model):
         "auto" chooses for each stage, from its rows, the free memory and the kernel's spectrum.
         With the default kernel it is low-rank above 2,000 rows, as long as the estimates settle.
     precision : {"float64", "float32"}
-        The precision of the kernel's values. Sums, solves and tuning are always in float64.
+        The precision of the kernel's values. Sums and solves are always in float64.
     cross_fit_weights : bool, optional
         Under `folds=`, whether a row's weight comes from the other folds, as its residual does.
         By default it does if you give either penalty. Otherwise the weights are solved on all rows,

@@ -94,9 +94,8 @@ def _possible_bias(learning: Learning, fit: Fit, scores: Mapping[Term, float]) -
     rows = context.size.rows
     # Beyond 2,000 rows, the final fit's higher rank takes in more of the Matern.
     rough = process.missed / process.diagonal_variance * min(rows, 2000) ** 0.5
-    faint = sum(
-        score for term, score in scores.items() if isinstance(term, Rule) and score < _FAINT
-    )
+    cuts = (score for term, score in scores.items() if isinstance(term, Rule) and term.cuts)
+    faint = sum(score for score in cuts if score < _FAINT)
     # Chance finds a faint rule or two, which must not count for more as the rows outgrow the pool.
     faint = faint * len(fitted) ** 0.5 + max(faint - 2 * _FAINT, 0) * (
         rows**0.5 - len(fitted) ** 0.5

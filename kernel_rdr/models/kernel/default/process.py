@@ -287,7 +287,7 @@ class Process:
         if not smooth:
             return own.expand(len(self.u))
         # The fit is known on each row's own side, so only the other side is computed.
-        u, beta = self.u.to(self.a, copy=True), self.beta[:, component].to(self.a)
+        u, beta = self.u.to(self.a).clone(), self.beta[:, component].to(self.a)
         side = (u[:, smooth.start] > 0) * 2 - 1
         u[:, smooth.start] = -side * self.stretch[smooth.start]
         change = (self.between.values - Matern.of(u, self.v.to(u)).values) @ beta

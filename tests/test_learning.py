@@ -121,14 +121,19 @@ def test_an_earlier_stage_starts_from_the_stage_after_it():
     after = periods._successors(design.stages)
     assert (after["x0"], after["d3"], after["x4"]) == ("x1", "d4", "x5")
 
-    def steps_taken():
-        return sum(one.convergence["tuning_steps"] for one in quiet_fit(design, None).stages)
+    # Newton's step counts turn on rounding, so the start is judged by its likelihood.
+    gains, shifted = [], periods.Tuned.shifted
 
-    warm = steps_taken()
-    with mock.patch.object(
-        periods.Tuned, "shifted", lambda self, inputs, data, stages: data.prior[0]
-    ):
-        assert warm < 0.8 * steps_taken()
+    def judged(tuned, inputs, training, stages):
+        theta = shifted(tuned, inputs, training, stages)
+        gains.append(Process(training, training.prior[0]).value - Process(training, theta).value)
+        return theta
+
+    with mock.patch.object(periods.Tuned, "shifted", judged):
+        quiet_fit(design, None)
+    # The last stages see the noisy outcome. The earliest resemble one another, and gain most.
+    assert len(gains) >= 5
+    assert min(gains[-2:]) > 5
 
 
 def pensioners(rows=800, seed=0):

@@ -148,7 +148,7 @@ def _dated_counts(dates: pd.DatetimeIndex) -> Array:
         # Every fourth week, or a survey's waves, drift through the months.
         regular = dates.day.nunique() == 1 or (dates.day >= 26).all() or (dates.day <= 4).all()
         return _in_steps(months) if regular else np.arange(len(dates))
-    if (dates.dayofweek < 5).all() and (dates == dates.normalize()).all():
+    if (dates.day_of_week < 5).all() and (dates == dates.normalize()).all():
         days = dates.to_numpy().astype("datetime64[D]")
         return _in_steps(np.busday_count(days[0], days))
     return _in_steps(dates.asi8)

@@ -20,6 +20,7 @@ from .questions.survival import survival
 from .questions.time_varying import time_varying
 from .questions.treatment_effect import treatment_effect
 from .results.estimate import Estimate
+from .results.pooling import pool
 from .results.result import Result
 from .solvers.exact.cholesky import Cholesky
 from .solvers.exact.conjugate_gradient import ConjugateGradient
@@ -58,6 +59,7 @@ __all__ = [
     "fit",
     "instrument",
     "mediation",
+    "pool",
     "read_table",
     "surrogate",
     "survival",

@@ -21,6 +21,7 @@ import hard_cases
 import peers
 import questions
 import random_studies
+import real_data_cases
 import simulations
 from measure import machine, markdown
 from public_benchmarks import BENCHMARKS
@@ -30,6 +31,7 @@ SUITES = {
     "complications": {case.__name__: 500 for case in simulations.COMPLICATIONS},
     "hard": hard_cases.ROWS,
     "questions": questions.ROWS,
+    "gaps": real_data_cases.ROWS,
     "random": dict.fromkeys([*random_studies.SURFACES, *random_studies.REAL], 2000),
     "public": dict.fromkeys(BENCHMARKS, 0),
 }
@@ -72,7 +74,7 @@ def drawn(name, rows, seed):
     """A random study's name may end as in `index:20:binary`, with its columns and its outcome."""
     if name in BENCHMARKS:
         return BENCHMARKS[name](seed)
-    for module in (hard_cases, questions, simulations):
+    for module in (hard_cases, questions, real_data_cases, simulations):
         if hasattr(module, name):
             return getattr(module, name)(rows, seed)
     family, *more = name.split(":")
@@ -140,7 +142,7 @@ def main():
     parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--seed-step", type=int, default=1)
     parser.add_argument("--cases", nargs="+", default=list(SUITES["smooth"]))
-    for suite in ("complications", "hard", "questions", "random", "public"):
+    for suite in ("complications", "hard", "questions", "gaps", "random", "public"):
         parser.add_argument(f"--{suite}", dest="cases", action="store_const", const=SUITES[suite])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS)[:3])
     parser.add_argument("--workers", type=int, default=os.cpu_count())

@@ -111,7 +111,7 @@ def test_a_flag_is_not_taken_for_a_time_in_silence():
     with pytest.warns(rdr.EstimationWarning, match="seems to be a flag"):
         rdr.fit(did(data), OLS)
     assert not rdr.fit(did(data[data.time < 2]), OLS).warnings
-    with pytest.raises(rdr.InputError, match="not a 0/1 flag"):
+    with pytest.raises(rdr.InputError, match="Pass a 0/1 flag as treatment="):
         did(data.assign(first=data["first"] * (data.time > 3)))
 
 

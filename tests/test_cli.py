@@ -15,6 +15,7 @@ import kernel_rdr as rdr
 from kernel_rdr.cli.main import main
 
 import questions
+import real_data_cases
 from helpers import effect, frame, two_periods
 
 DATA, OTHER = frame(200), frame(150, seed=1)
@@ -153,7 +154,7 @@ def test_a_control_may_be_named_by_its_value_label(run):
         (EFFECT.replace("a.csv", "a.cvs"), "Did you mean 'a.csv'?"),
         (f"{EFFECT},x11", "no column 'x11'. Did you mean 'x1'?"),
         (f"{EFFECT},y", "two roles"),
-        (EFFECT.replace("a.csv", "gaps.csv"), "pass --missing drop to leave"),
+        (EFFECT.replace("a.csv", "gaps.csv"), "or --missing drop to leave"),
         (f"{EFFECT} --control 7", "--control 7 never occurs"),
         (f"{EFFECT} --folds many", "invalid int value"),
         (f"{EFFECT} --folds 1", "--folds 1 is out of range"),
@@ -207,9 +208,9 @@ def estimates(run, line):
     return json.loads(out)["estimates"]
 
 
-@pytest.mark.parametrize("case", questions.ROWS)
+@pytest.mark.parametrize("case", [*questions.ROWS, *real_data_cases.ROWS])
 def test_every_new_design_gives_the_librarys_answer(run, case):
-    made = getattr(questions, case)(300, 1)
+    made = getattr(questions if case in questions.ROWS else real_data_cases, case)(300, 1)
     made.frames[0].to_csv("c.csv", index=False)
     words = [
         {"treatment_effect": "effect"}.get(made.design, made.design.replace("_", "-")),
@@ -223,6 +224,28 @@ def test_every_new_design_gives_the_librarys_answer(run, case):
     with warnings.catch_warnings(action="ignore"):
         wanted = rdr.fit(made.build(), rdr.Linear()).to_dict()["estimates"]
     assert estimates(run, " ".join([*words, "--model linear --plot p.png"])) == wanted
+
+
+def test_a_panel_with_a_flag_and_anticipation(run):
+    case = questions.staggered(200, 1)
+    [data] = case.frames
+    data.assign(on=(data["first"] > 0) & (data.time >= data["first"])).to_csv("c.csv", index=False)
+    line = "did c.csv --outcome y --unit id --time time --treatment on --model linear"
+    wanted = rdr.fit(case.build(covariates=[], comparison="not_yet", anticipation=1), rdr.Linear())
+    found = estimates(run, f"{line} --comparison not-yet --anticipation 1")
+    assert found == wanted.to_dict()["estimates"]
+
+
+def test_pooling_saved_fits(run, tmp_path):
+    for name in "ab":
+        line = f"{EFFECT.replace('a.csv', f'{name}.csv')} --model linear --json"
+        (tmp_path / f"{name}.json").write_text(run(line)[1])
+    wanted = rdr.pool(rdr.fit(effect(data), rdr.Linear()) for data in (DATA, OTHER))
+    assert run("pool a.json b.json") == (0, f"{wanted}\n", "")
+    assert json.loads(run("pool a.json b.json --json --level 90")[1]) == wanted.to_dict(0.9)
+    for line, cause in [("a.json", "two or more"), ("a.json b.csv", "not JSON"), ("a b", "'a'")]:
+        status, _, err = run(f"pool {line}")
+        assert (status, cause in err) == (2, True)
 
 
 @pytest.mark.parametrize("names", ["x1 x2 v", "'x1 x2 v'", "'x*',v", "'x?' v"])

@@ -201,7 +201,9 @@ def test_every_call_still_binds_as_it_did(name, released):
     now = parameters(callables()[name])
     positional = [one for one in released if one[1] != "KEYWORD_ONLY"]
     assert now[: len(positional)] == positional
-    assert [one for one in released if one not in now] == []
+    # An argument that was required may gain a default.
+    kept = now + [[argument, kind, None] for argument, kind, _ in now]
+    assert [one for one in released if one not in kept] == []
     assert [one for one in now if one not in released and one[2] is None] == []
 
 

@@ -69,7 +69,7 @@ REFUSALS = [
     (lambda: effect(target="treatd"), "Did you mean 'treated'"),
     (lambda: effect(target=frame()[["x1"]]), "target has no column 'v'"),
     (lambda: effect(target=frame().assign(v="a")), "numbers in one frame"),
-    (lambda: effect(missing="ignore"), "'error' or 'drop'"),
+    (lambda: effect(missing="ignore"), "'error', 'keep' or 'drop'"),
     (lambda: effect(spoilt("w", -1), sample_weight="w"), "negative in 2 rows"),
     (lambda: effect(frame().assign(w=0), sample_weight="w"), "zero in every row"),
     (lambda: effect(frame().assign(g=1), cluster="g"), "several clusters"),

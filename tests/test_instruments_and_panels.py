@@ -11,6 +11,7 @@ import pytest
 import kernel_rdr as rdr
 
 import questions
+import real_data_cases
 from helpers import MODELS, fixed, numbers, parted, public_data
 
 OLS, PANEL = rdr.Linear(), questions.staggered(300, 1)
@@ -60,8 +61,38 @@ def test_the_interval_is_anderson_and_rubins():
         design = rdr.instrument(data.assign(y=data.y - end * data.d), **case.roles)
         assert rdr.fit(design, OLS)["reduced_form"].p_value == pytest.approx(0.1)
     assert result["effect"].p_value == pytest.approx(result["reduced_form"].p_value)
-    with pytest.raises(rdr.InputError, match="needs two levels"):
-        case.build(instrument="x1", covariates=[])
+
+
+@pytest.mark.parametrize("name", ["distance", "steps"])
+def test_an_instrument_with_many_values_is_two_stage_least_squares(name):
+    """Card's instrument has two levels, so others are made from it."""
+    data, covariates = public_data("card.csv"), ["exper", "black", "south"]
+    data["steps"] = 2 * data.nearc4 + data.smsa
+    data["distance"] = data.steps + np.random.default_rng(0).normal(size=len(data))
+    roles = {"outcome": "lwage", "treatment": "educ", "instrument": name}
+    result = rdr.fit(rdr.instrument(data, **roles, covariates=covariates), OLS)
+    z, x = (data.assign(one=1)[[first, "one", *covariates]].to_numpy() for first in (name, "educ"))
+
+    def two_stages(x, y):
+        weights = np.linalg.solve(z.T @ x, z.T)
+        return weights[0] @ y, np.linalg.norm(weights[0] * (y - x @ (weights @ y)))
+
+    estimate, error = two_stages(x, data.lwage.to_numpy())
+    assert result["effect"].estimate == pytest.approx(estimate, abs=1e-9)
+    assert result["effect"].std_error == pytest.approx(error, rel=0.01)
+    f = np.divide(*two_stages(z, data.educ.to_numpy())) ** 2
+    assert result.tests().chi_squared.item() == pytest.approx(f, rel=0.01)
+    assert "first stage is zero: F = " in str(result)
+
+
+def test_a_continuous_instrument():
+    case = real_data_cases.continuous_instrument(1000, 1)
+    [data], found = case.frames, rdr.fit(case.build())["effect"]
+    assert found.estimate == pytest.approx(1.5, abs=3 * found.std_error)
+    on_dask = rdr.fit(rdr.instrument(parted(data), **case.roles), OLS)
+    np.testing.assert_allclose(numbers(on_dask), numbers(rdr.fit(case.build(), OLS)), atol=1e-8)
+    with pytest.raises(rdr.InputError, match="Pass two levels, or a number"):
+        rdr.instrument(data.assign(z=np.resize(["a", "b", "c"], 1000)), **case.roles)
 
 
 def test_mpdta():
@@ -142,7 +173,7 @@ def test_the_same_panel_written_otherwise(change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d[1:], "lack a time or a value.*missing='drop'"),
+        (lambda d: d[1:], "lack a time or a value.*missing='keep'"),
         (lambda d: pd.concat([d, d[:1]]), "1 duplicate row, the first for id 0 at time 1"),
         (lambda d: d[d["first"] > 0], "no comparison group"),
         (lambda d: d.assign(first=d["first"] > 0), "not a 0/1 flag"),

@@ -8,6 +8,7 @@ import pytest
 import kernel_rdr as rdr
 
 import questions
+import real_data_cases
 from helpers import MODELS, NHEFS, fixed, numbers, parted, public_data
 
 OLS, PLAIN = rdr.Linear(), {"covariates": []}
@@ -202,3 +203,73 @@ def test_survivors_without_a_time_are_not_dropped_in_silence(place):
         rdr.survival(place(data), **roles)
     with pytest.warns(rdr.EstimationWarning, match="100 rows without 'time'"):
         rdr.fit(rdr.survival(place(data), **roles, missing="drop"), OLS)
+
+
+def kaplan_meier(rows, origin, horizon):
+    """The risk and the time lived, with each row at risk after its entry."""
+    surviving, lived, last = 1, 0, origin
+    for time in np.unique(rows.time[rows.event & (rows.time <= horizon)]):
+        at_risk = rows.w[(rows.entry < time) & (rows.time >= time)].sum()
+        lived, last = lived + surviving * (time - last), time
+        surviving *= 1 - rows.w[rows.event & (rows.time == time)].sum() / at_risk
+    return 1 - surviving, lived + surviving * (horizon - last)
+
+
+@pytest.mark.filterwarnings("ignore:The event is at the very time of entry")
+@pytest.mark.parametrize("model", [OLS, rdr.KernelRidge()])
+@pytest.mark.parametrize("digits", [1, 9])
+@pytest.mark.parametrize("held", [pd.DataFrame, parted])
+def test_delayed_entry_without_covariates_is_kaplan_meier(held, digits, model):
+    case = real_data_cases.late_entry(600, 1)
+    data = case.frames[0].assign(w=1 + np.arange(600) % 3)
+    data[["time", "entry"]] = (data[["time", "entry"]] + 50).round(digits)
+    roles = case.roles | PLAIN | {"horizons": [51, 53], "sample_weight": "w"}
+    result, ever = rdr.fit(rdr.survival(held(data), **roles), model), data[data.time > data.entry]
+    for d, arm in enumerate(["control", "treated"]):
+        for horizon in (51, 53):
+            risk, lived = kaplan_meier(ever[ever.d == d], 50, horizon)
+            assert result[f"{arm} at {horizon}"].estimate == pytest.approx(risk, abs=1e-7)
+        assert result[f"rmst {arm}"].estimate == pytest.approx(lived, abs=1e-7)
+    assert "given survival to the first entry, at 50" in " ".join(str(result).split())
+
+
+def test_entry_at_zero_changes_nothing():
+    case = questions.competing(400, 1)
+    late = rdr.survival(case.frames[0].assign(start=0), **case.roles, entry="start")
+    np.testing.assert_allclose(*(numbers(rdr.fit(d, OLS)) for d in (late, case.build())), atol=1e-9)
+
+
+def test_entry_that_depends_on_the_covariates():
+    case = real_data_cases.late_entry(20_000, 1)
+    result = rdr.fit(case.build(), rdr.Linear("d * (x1 + I(x1**2) + I(x2**2) + x1:I(x2**2))"))
+    for name, truth in case.truth.items():
+        assert result[name].estimate == pytest.approx(truth, abs=3 * result[name].std_error)
+
+
+RESIDENTS = {"time": "exit", "event": "cens", "entry": "entry", "treatment": "sex"}
+
+
+@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
+def test_channing_house():
+    data = public_data("more/channing.csv").query("exit > entry and exit > 816")
+    roles = RESIDENTS | {"control": "Female", "horizons": [900, 960, 1020, 1080]}
+    result = rdr.fit(rdr.survival(data.assign(entry=data.entry.clip(816)), **roles), OLS)
+    wanted = {
+        "control": [0.864439, 0.745113, 0.503328, 0.295703],
+        "treated": [0.804531, 0.637761, 0.454373, 0.222707],
+    }
+    for arm, surviving in wanted.items():
+        risks = [result[f"{arm} at {horizon}"].estimate for horizon in roles["horizons"]]
+        np.testing.assert_allclose(1 - np.array(risks), surviving, atol=1e-6)
+    assert result["control at 1020"].std_error == pytest.approx(0.041105, rel=0.1)
+    assert result["treated at 1020"].std_error == pytest.approx(0.071066, rel=0.1)
+
+
+def test_a_tiny_early_risk_set_is_warned_of():
+    data = public_data("more/channing.csv")
+    with pytest.raises(rdr.InputError, match="enters after it leaves: 'entry' is 959"):
+        rdr.survival(data, **RESIDENTS, control="Female")
+    design = rdr.survival(data.query("exit > entry"), **RESIDENTS, control="Female")
+    with pytest.warns(rdr.EstimationWarning) as caught:
+        rdr.fit(design, OLS)
+    assert any("under 10 rows at risk" in str(one.message) for one in caught)

@@ -21,6 +21,7 @@ from kernel_rdr.models.model import Model
 from kernel_rdr.models.penalties import Lasso, Ridge
 from kernel_rdr.results.display import table_report
 from kernel_rdr.results.plain import plain
+from kernel_rdr.results.pooling import pool, pooled_report
 from kernel_rdr.results.result import Result, report_of
 from kernel_rdr.solvers.exact.cholesky import Cholesky
 from kernel_rdr.solvers.exact.conjugate_gradient import ConjugateGradient
@@ -78,6 +79,21 @@ def answer(design: Design, flags: Namespace) -> tuple[Any, ...]:
         stored = result.to_dict(flags.level) | plain(more)
         return json.dumps(stored, indent=2, allow_nan=False), status, *failures
     return "\n\n".join(map(str, shown)), status, *failures
+
+
+def pooled(flags: Namespace) -> str:
+    stored = []
+    for path in flags.results:
+        try:
+            stored.append(json.loads(Path(path).expanduser().read_bytes()))
+        except ValueError:
+            raise InputError(
+                f"{path!r} is not JSON. Save each fit's output under --json."
+            ) from None
+    found = pool(stored)
+    if flags.json:
+        return json.dumps(found.to_dict(flags.level), indent=2, allow_nan=False)
+    return pooled_report(found, flags.level).text()
 
 
 def _extras(result: Result, flags: Namespace, shown: list[Any], more: dict[str, Any]) -> list[str]:

@@ -27,9 +27,12 @@ _ROLES = {
     "mediation": (("outcome", "treatment", "observed"), ()),
     "surrogate": (("outcome", "treatment", "observed"), ()),
     "dose-response": (("outcome", "treatment", "observed"), ("doses",)),
-    "survival": (("time", "event", "competing", "treatment"), ("horizons",)),
+    "survival": (("time", "event", "competing", "entry", "treatment"), ("horizons",)),
     "instrument": (("outcome", "treatment", "instrument"), ()),
-    "difference-in-differences": (("outcome", "unit", "time", "first_treated"), ()),
+    "difference-in-differences": (
+        ("outcome", "unit", "time", "first_treated", "treatment"),
+        ("comparison", "anticipation"),
+    ),
 }
 
 
@@ -170,7 +173,7 @@ def _widened(
             warnings.warn(
                 f"{earlier!r} is missing for some units, so it is not in the history. If it drives "
                 f"the next treatment, impute it, or list {outcome} in --covariates and pass "
-                "--missing drop.",
+                "--missing keep.",
                 EstimationWarning,
                 stacklevel=2,
             )

@@ -54,6 +54,10 @@ def _answer(flags: Namespace) -> tuple[Any, ...]:
         frame = Files(flags).read(flags.data, None)
         table = columns_as_read(frame).map(lambda cell: printable(str(cell)))
         return f"{count(len(frame), 'row')}\n\n{table.to_string(index=False)}", 0
+    if flags.command == "pool":
+        from kernel_rdr.cli.commands import pooled
+
+        return pooled(flags), 0
     from kernel_rdr.cli.designs import design_from
 
     design = design_from(flags)

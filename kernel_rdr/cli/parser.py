@@ -63,7 +63,7 @@ def build_parser(spaced: bool = False) -> argparse.ArgumentParser:
         "time-varying": "the mean outcome, or the risks, under regimes over several periods",
         "mediation": "natural direct and indirect effects",
         "surrogate": "an experiment's effect on an outcome that another sample measured",
-        "instrument": "the effect of a treatment that a binary instrument moves",
+        "instrument": "the effect of a treatment that an instrument moves",
         "difference-in-differences": "the effects of staggered adoption in a panel",
         "study": "how an estimate depends on the bandwidth and the penalty",
     }.items():
@@ -78,6 +78,10 @@ def build_parser(spaced: bool = False) -> argparse.ArgumentParser:
     command = commands.add_parser("columns", help="how each column of a file is read")
     command.add_argument("data", help=_FILE)
     _add_reading(command)
+    command = commands.add_parser("pool", help="combine the fits to several imputed files")
+    command.add_argument("results", nargs="+", help="a file of each fit's --json")
+    _flag(command, "json", "print JSON in place of the table", action="store_true")
+    _flag(command, "level", "of the intervals, as 0.9 or 90", type=_level, default=0.95)
     return parser
 
 
@@ -111,13 +115,19 @@ def _add_design(command: Any, name: str, spaced: bool) -> None:
         column("time", "until the event, the competing event or censoring")
         column("event", "1 if the event happened then")
         column("competing", "1 if an event happened that rules it out", required=False)
+        column("entry", "the time after which a row is at risk", required=False)
         _list(group, "horizons", "the times to give risks at", "NUMBERS", type=numbers)
     else:
         column("outcome", "numbers, or yes and no" + "; or an event for each period" * periods)
     if name == "difference-in-differences":
-        column("unit", "whose row it is")
-        column("time", "the row's period, as a number")
-        column("first_treated", "the time of adoption; 0 or empty for never")
+        column("unit", "whose row it is; leave it out for repeated cross-sections", required=False)
+        column("time", "the row's period")
+        column("first_treated", "the time of adoption; 0 or empty for never", required=False)
+        column("treatment", "in place of --first-treated: 1 from adoption on", required=False)
+        what = "never (the default), or not_yet to compare with later adopters too"
+        _flag(group, "comparison", what, type=_word, choices=["never", "not_yet"], default="never")
+        what = "so many periods before adoption may show an effect"
+        _flag(group, "anticipation", what, type=int, default=0, metavar="N")
     elif name in ("dose-response", "instrument"):
         column("treatment", "a numeric column")
     elif name != "time-varying":
@@ -125,7 +135,7 @@ def _add_design(command: Any, name: str, spaced: bool) -> None:
     if name == "dose-response":
         _list(group, "doses", "the default spans the central 90%%", "NUMBERS", type=numbers)
     if name == "instrument":
-        column("instrument", "a column with two levels")
+        column("instrument", "a column with two levels, or a number")
     if name not in ("time-varying", "dose-response", "difference-in-differences"):
         _flag(
             group,
@@ -172,8 +182,8 @@ def _add_design(command: Any, name: str, spaced: bool) -> None:
     two = each * (name in ("effect", "surrogate", "study"))
     _list(group, "sample_weight", f"survey weights{two}", "NAME")
     _list(group, "cluster", f"groups of dependent rows{two}", "NAME")
-    what = "what to do with incomplete rows (default: error)"
-    _flag(group, "missing", what, choices=["error", "drop"], default="error")
+    what = "keep fills a covariate's gaps, and drop leaves such rows out (default: error)"
+    _flag(group, "missing", what, choices=["error", "keep", "drop"], default="error")
 
 
 def _add_model(command: Any, name: str) -> None:
@@ -258,6 +268,10 @@ def _level(text: str) -> float:
     if not (0 < value < 1 or 10 <= value < 100):
         raise argparse.ArgumentTypeError("for 95%, pass 0.95 or 95")
     return value if value < 1 else value / 100
+
+
+def _word(text: str) -> str:
+    return text.lower().replace("-", "_")
 
 
 def _model(text: str) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.far_values import Far, far_values
 from kernel_rdr.design.part import DesignPart
-from kernel_rdr.design.stage import Stage
+from kernel_rdr.design.stage import Stage, StageSubsets
 from kernel_rdr.rows.graphs import Client
 from kernel_rdr.rows.parts import InMemory, PerPart, Rows, in_memory
 from kernel_rdr.rows.sharded import Sharded
@@ -53,6 +54,14 @@ class DesignRows:
         """For each stage, the columns that have far values."""
         stages = enumerate(self.design.stages)
         return [far_values(one, self.stage_rows(t), self.sizes[t + 1]) for t, one in stages]
+
+    @cached_property
+    def subset_shares(self) -> Array:
+        """(k,): for a stage with `subsets`, the share of its rows' weight that each chain has."""
+        size = self.sizes[1]
+        return self.stage_rows(0).total(
+            lambda stage: size.shares(stage.rows) @ cast(StageSubsets, stage.subsets).by_chain
+        )
 
     def stage_rows(self, t: int) -> Rows[Stage]:
         return self.rows.map(lambda part: part.stages[t])

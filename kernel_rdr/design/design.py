@@ -148,7 +148,8 @@ def designed(
         *optional_name(by),
     ]
     doubts = [doubt for table in tables for doubt in (*table.doubts, *_vanished(table, levels))]
-    question = replace(question, doubts=[*doubts, *question.doubts])
+    notes = [*question.notes, *(note for table in tables for note in table.notes)]
+    question = replace(question, notes=notes, doubts=[*doubts, *question.doubts])
     plan = Plan.of(build, tables, part)
     if by is not None:
         grouping = GroupExpansion.of(part, by, plan.rows() if plan else None)

@@ -117,16 +117,22 @@ def copies(
     estimands: Sequence[Estimand], group: str, absent: Collection[str] = ()
 ) -> Iterator[Estimand]:
     """The estimands that a group has, if it lacks the `absent` chains."""
+    lacking = set(absent)
     for one in estimands:
         definition = one.definition
         if isinstance(definition, Average):
-            sets = {size: own for size, own in definition.sets.items() if own[0] not in absent}
-            definition, defined = Average(sets), bool(sets)
+            kept = {
+                size: [n for n in own if n not in lacking] for size, own in definition.sets.items()
+            }
+            sets = {size: own for size, own in kept.items() if own}
+            definition, defined = replace(definition, sets=sets), bool(sets)
         else:
             defined = not any(sign and c in absent for c, sign in (one.signs or {}).items())
             defined &= one.signs is not None or not absent
         if defined:
             yield replace(one, definition=definition, group=group)
+        else:
+            lacking.add(one.label)
 
 
 def _members(by: Name, values: Array, part: DesignPart) -> tuple[Array, Array]:

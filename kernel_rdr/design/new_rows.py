@@ -35,8 +35,14 @@ def encoded(stage: Stage, data: Any, unread: Sequence[int] = ()) -> tuple[Array,
 
 
 def _encode(column: Column, values: pd.Series) -> Array:
-    if gaps := int(gaps_in(values).sum()):
+    gaps = gaps_in(values)
+    if not gaps.any():
+        return column.encode(values)
+    if column.fill is None and column.missing is None:
         raise InputError(
-            f"Column {column.name!r} is missing in {count(gaps, 'row')}. Drop or impute them."
+            f"Column {column.name!r} is missing in {count(int(gaps.sum()), 'row')}. Drop or impute "
+            "them. A design with missing='keep' takes gaps in its covariates."
         )
-    return column.encode(values)
+    found = column.in_a_gap.repeat(len(values), axis=0)
+    found[~gaps] = column.encode(values[~gaps])
+    return found

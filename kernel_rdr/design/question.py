@@ -18,10 +18,11 @@ class Average:
     """A mean of chains within each of some sets, and then over the sets by their sizes.
 
     `sets` maps the chain that estimates a set's size to the set's chains. The sizes' noise then
-    counts in the standard error.
+    counts in the standard error. If `by_member`, a set counts once for each of its members.
     """
 
     sets: Mapping[str, Sequence[str]]
+    by_member: bool = False
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Estimand:
     risk : whether it is the risk of an event by that position, so that its curve has to rise
     limits : the least and the greatest outcome, if rare events are all that move it from either
     shown : false for a mere step towards other estimands
+    detail : whether the printed result leaves it to `summary()`, if there are many like it
     group : the group of `by=`, such as "sex=1". Its definition then reads that group's estimands.
     """
 
@@ -65,6 +67,7 @@ class Estimand:
     risk: bool = False
     limits: tuple[float, float] | None = None
     shown: bool = True
+    detail: bool = False
     group: str | None = None
 
     @property
@@ -95,12 +98,16 @@ class Axis(NamedTuple):
 
 
 class Hypothesis(NamedTuple):
-    """That these estimands are all equal, or all zero. The printed result has it if `shown`."""
+    """That these estimands are all equal, or all zero. The printed result has it if `shown`.
+
+    `as_f` asks for the F statistic of a single estimand, which is the square of its t.
+    """
 
     text: str
     estimands: Sequence[str]
     equal: bool = False
     shown: bool = True
+    as_f: bool = False
 
 
 class Treatment(NamedTuple):

@@ -31,6 +31,21 @@ class StageGroups(NamedTuple):
         return np.column_stack([(own == values).all(axis=1) for values in self.values])
 
 
+class StageSubsets(NamedTuple):
+    """For a lone stage whose chains are each fitted to some of its rows.
+
+    `masks`, (n, s), marks each subset's rows, and `of_chain` has each chain's subset.
+    """
+
+    masks: Array
+    of_chain: Sequence[int]
+
+    @property
+    def by_chain(self) -> Array:
+        """(n, k): the rows that each chain is fitted to."""
+        return self.masks[:, list(self.of_chain)]
+
+
 class UnboundArguments(NamedTuple):
     """What a stage was given that only its design can settle. A chain of None is every chain."""
 
@@ -79,6 +94,7 @@ class Stage:
     #: (n_before, chains) once the stage is in a design, or None for zero.
     offset: Array | None = None
     groups: StageGroups | None = None
+    subsets: StageSubsets | None = None
     #: Columns that a benchmark has made constant, whose terms a formula leaves out.
     withheld: tuple[str, ...] = ()
 
@@ -152,11 +168,20 @@ class Stage:
         """The group of `by=` that a chain averages over, or None if that is everyone."""
         return self.groups.of_chain[chain] if self.groups else None
 
-    def peers(self, chain: int) -> Array:
-        """A mask of the rows in a chain's group, or of all rows if it has none."""
-        if not self.groups or (group := self.group_of(chain)) is None:
+    def subset_of(self, chain: int) -> int | None:
+        return self.subsets.of_chain[chain] if self.subsets else None
+
+    def fitted_rows(self, chain: int) -> Array:
+        """A mask of the rows that a chain's regression is fitted to."""
+        if self.subsets is None:
             return np.ones(len(self.inputs), dtype=bool)
-        return self.groups.members(self.inputs)[:, group]
+        return self.subsets.masks[:, self.subsets.of_chain[chain]]
+
+    def peers(self, chain: int) -> Array:
+        """Of those, the rows in the chain's group, if it has one."""
+        if not self.groups or (group := self.group_of(chain)) is None:
+            return self.fitted_rows(chain)
+        return self.groups.members(self.inputs)[:, group] & self.fitted_rows(chain)
 
     def varies_by_row(self, chain: int) -> bool:
         """Whether a chain's functional has an offset, or a coefficient with a value a row."""
@@ -185,12 +210,13 @@ class Stage:
 
     def with_chains(self, chains: Sequence[int]) -> "Stage":
         """The chains at these positions, which may repeat."""
-        groups = self.groups
+        groups, subsets = self.groups, self.subsets
         return changed(
             self,
             signs=self.signs[:, chains],
             offset=None if self.offset is None else self.offset[:, chains],
             groups=groups and groups._replace(of_chain=[groups.of_chain[c] for c in chains]),
+            subsets=subsets and subsets._replace(of_chain=[subsets.of_chain[c] for c in chains]),
         )
 
     def subset(self, before: Array, rows: Array) -> "Stage":
@@ -203,6 +229,7 @@ class Stage:
             discrete=self.discrete,
             inputs=inputs,
             rows=self.rows[rows],
+            subsets=self.subsets and self.subsets._replace(masks=self.subsets.masks[rows]),
             points=tuple(at.subset(before, bases[id(at.base)]) for at in self.points),
             by_row=tuple(None if c is None else c[before] for c in self.by_row),
             offset=None if self.offset is None else self.offset[before],

@@ -151,7 +151,7 @@ def _stand_ins(design: Design) -> list[int]:
     paths = [
         (
             None if whom is None else (whom[:, chain] > 0).tobytes(),
-            design.stages[0].group_of(chain),
+            (design.stages[0].group_of(chain), design.stages[0].subset_of(chain)),
             *(own.tobytes() for s in design.stages if (own := s.signs[:, chain] != 0).any()),
         )
         for chain in range(len(design.chains))

@@ -91,7 +91,8 @@ def balance_sums(
     for t, (stage, origin) in enumerate(zip(part.stages, origins, strict=True)):
         add, raw = partial(_sums, origin, far[t]), stage.rows.raw_weights
         target = sum(add(points, weights[t] * c) for points, c in stage.terms)
-        plain = np.column_stack([raw if own is None else raw * own for own in following[t]])
+        masks = (stage.fitted_rows(c) if own is None else own for c, own in enumerate(following[t]))
+        plain = np.column_stack([raw * mask for mask in masks])
         own = add(Points(stage.inputs), np.column_stack([weights[t + 1], plain, raw]))
         population = own[-1:] if t else add(Points(first.points[0].base), whom[:, None])
         sums.append(np.vstack([target, own, population]))

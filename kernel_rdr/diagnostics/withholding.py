@@ -32,6 +32,7 @@ def withheld(dataset: DesignRows, names: Sequence[Name]) -> DesignRows:
                 "and the column of by= are not. "
                 f"{suggestion(name, sorted(covariates, key=str))}"
             )
+    names = [*names, *{c.name for s in stages for c in s.columns if c.missing in names}]
     # A row near the middle of the first of the columns gives the constants.
     rows = []
     for stage in stages:

@@ -79,6 +79,8 @@ def _held_out(
                 shares = sizes[t + 1].shares(stage.rows)[:, None]
                 weights[t + 1][masks[t + 1]] = shares * fit.representer(Points(stage.inputs))
     residuals = list(map(np.subtract, [*generated[1:], in_sample.outcome], fitted))
+    if subsets := part.stages[0].subsets:
+        residuals[0], weights[1] = residuals[0] * subsets.by_chain, weights[1] * subsets.by_chain
     return in_sample._replace(
         generated=generated, residuals=residuals, held_out=residuals, weights=weights
     )

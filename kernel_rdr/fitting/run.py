@@ -9,6 +9,7 @@ import torch
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.part import DesignPart
+from kernel_rdr.fitting.subsets import by_subset
 from kernel_rdr.fitting.worker_copy import WorkerCopy
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.models.context import Context
@@ -40,6 +41,8 @@ class FitRunner:
     @torch.no_grad()
     def run(self, settings: Sequence[Settings]) -> FitRecord:
         """Check every stage's settings, then tune and solve each in its turn."""
+        if self.dataset.design.stages[0].subsets:
+            return by_subset(self.contexts[0], settings[0], self._run_on)
         places = list(map(self._place, settings, self.contexts))
         chosen = [one.checked(place) for one, place in zip(settings, places, strict=True)]
 
@@ -54,6 +57,9 @@ class FitRunner:
         fits = [one.summary(context, back, forth) for one, context, back, forth in stages]
         passes = collected(dataset, regressions, weightings)
         return FitRecord(dataset, fits, passes, self.device, self.seed)
+
+    def _run_on(self, dataset: DesignRows, settings: Settings) -> FitRecord:
+        return FitRunner(dataset, self.device, self.seed).run([settings])
 
     def _place(self, settings: Settings, context: Context) -> Context:
         """Where a stage is solved: with the rows, or on a copy that is dealt to the workers."""

@@ -17,7 +17,7 @@ from kernel_rdr.identities.comparison import (
     Outcomes,
     Skipped,
 )
-from kernel_rdr.inference.record import LINEAR_SMOOTHERS
+from kernel_rdr.inference.record import LINEAR_SMOOTHERS, SHARED_ROWS
 from kernel_rdr.progress import progress_bar
 from kernel_rdr.results.display import Displayed, Report
 from kernel_rdr.results.result import Result, record_of
@@ -120,7 +120,8 @@ def check_identities(
         As in `fit`.
     """
     if isinstance(result, Result) and not record_of(result).has_bases:
-        note = f"The paper's results need {LINEAR_SMOOTHERS}."
+        needs = SHARED_ROWS if result.design.stages[0].subsets else LINEAR_SMOOTHERS
+        note = f"The paper's results need {needs}."
         return IdentityReport([Row(name, NotApplicable.verdict, note=note) for name in CHECKS])
     crossed = isinstance(result, Result) and record_of(result).crossed is not None
     audit = (

@@ -114,6 +114,9 @@ class HeavyUnits:
         origin = np.vstack(rows.each(lambda _, own: own.generated[0][:1], repeats[0]))[0]
         totals = rows.total(partial(_sums, origin), *repeats, combine=_added)
         noise = [_noise(*own[1:]) for own in totals]
+        if dataset.design.stages[0].subsets:  # A chain has residuals in its own rows only.
+            roots = dataset.subset_shares**0.5
+            noise[1] = noise[1]._replace(covariance=noise[1].covariance / np.outer(roots, roots))
         if dataset.design.stages[0].offset is not None:
             noise[0] = noise[1]  # The population's rows hold outcomes, as a panel's cohorts do.
         masses, correlations = [own[0] for own in totals], [own.correlation for own in noise]

@@ -104,12 +104,13 @@ def average(formula: Average, known: Mapping[str, Quantity]) -> Quantity:
     sizes = [known[name] for name in formula.sets]
     members = [[known[name] for name in own] for own in formula.sets.values()]
     means = np.array([np.mean([one.values for one in own], axis=0) for own in members])
-    totals = np.sum([size.values for size in sizes], axis=0)
-    shares = np.array([size.values for size in sizes]) / totals
+    times = [len(own) if formula.by_member else 1 for own in members]
+    masses = np.array([n * size.values for n, size in zip(times, sizes, strict=True)])
+    shares = masses / (totals := masses.sum(axis=0))
     values, gradient = (shares * means).sum(axis=0), np.zeros_like(sizes[0].gradient)
-    for size, own, share, mean in zip(sizes, members, shares[:, 0], means[:, 0], strict=True):
-        gradient += share / len(own) * sum(one.gradient for one in own)
-        gradient += (mean - values[0]) / totals[0] * size.gradient
+    for j, (size, own) in enumerate(zip(sizes, members, strict=True)):
+        gradient += shares[j, 0] / len(own) * sum(one.gradient for one in own)
+        gradient += (means[j, 0] - values[0]) * times[j] / totals[0] * size.gradient
     interval = Normal(sizes[0].inference, float(values[0]), gradient)
     return Quantity(interval.inference, "average", values, gradient, True, interval)
 

@@ -24,6 +24,10 @@ from kernel_rdr.rows.parts import PerPart, Rows, in_memory
 
 T = TypeVar("T")
 LINEAR_SMOOTHERS = "a kernel or a dictionary, whose regressions are linear in the outcomes"
+SHARED_ROWS = (
+    "all chains to be fitted to the same rows. In a panel, that takes never-treated comparisons "
+    "and no gaps in the outcome"
+)
 
 
 class CrossFit(NamedTuple):
@@ -95,6 +99,8 @@ class FitRecord:
 
     def basis_fits(self, purpose: str) -> list[BasisFit]:
         """For work that needs each regression to be a combination of a basis."""
+        if self.design.stages[0].subsets:
+            raise InputError(f"{purpose} needs {SHARED_ROWS}.")
         if not self.has_bases:
             raise InputError(f"{purpose} needs {LINEAR_SMOOTHERS}. Use KernelRidge or Linear.")
         return cast(list[BasisFit], list(self.fits))

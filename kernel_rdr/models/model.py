@@ -88,6 +88,10 @@ class Settings(ABC):
         """With a higher rank, if the rank is open and a higher one exists and fits in memory."""
         return None
 
+    def repeated(self) -> Self:
+        """For a further run that keeps every choice of this one, as a result's model does."""
+        return replace(self, open_rank=None)
+
     def gains_from_workers(self, context: Context) -> bool:
         """Whether rows in memory should be dealt out to a cluster for this stage."""
         return False

@@ -19,7 +19,7 @@ from kernel_rdr.design.question import (
 )
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.errors import Doubt, InputError, count
-from kernel_rdr.tables.columns import Column, as_numbers
+from kernel_rdr.tables.columns import Column, as_numbers, knots
 from kernel_rdr.tables.frames import Name, Names, optional_name
 from kernel_rdr.tables.table import Table, sampling_of
 from kernel_rdr.tables.table_part import TablePart
@@ -53,7 +53,7 @@ def dose_response(
     """
     covariates = with_group(covariates, by)
     roles = {"outcome": [outcome], "treatment": [treatment], "covariates": covariates}
-    [sampling] = sampling_of([data], sample_weight, cluster, missing)
+    [sampling] = sampling_of([data], sample_weight, cluster, missing, by)
     table = Table(data, "data", roles, observed=optional_name(observed), **sampling)
     found = _Doses.of(table, treatment, doses)
     dose_columns = [Column(treatment, knots=found.knots)]
@@ -62,7 +62,7 @@ def dose_response(
     columns = [*table.described(covariates), *dose_columns]
 
     def build(part: TablePart) -> DesignPart:
-        inputs, seen = part.matrix(columns), part.followed[-1]
+        inputs, seen = part.matrix(columns), part.known(outcome)
         at = list(range(inputs.shape[1] - len(dose_columns), inputs.shape[1]))
 
         def with_dose(values: Any) -> Points:
@@ -141,12 +141,9 @@ class _Doses(NamedTuple):
         histogram = np.histogram(values, 40, tuple(shown), weights=rows)
         doubts = list(_unsupported(names, values, rows, (high - low) / 10))
         none = bool(values[0] == 0 and rows[0] >= max(rows.sum() / 20, 2 * rows[1:].max()))
-        dosed, counts = values[int(none) :], rows[int(none) :].cumsum()
-        # Trees are flat near the ends of the doses, so the outer knots lie short of those.
-        knots = np.unique(dosed[counts.searchsorted(counts[-1] * np.linspace(0.05, 0.95, 10))])
-        knots = dosed if len(dosed) <= _DOSES else knots if len(knots) > 1 else dosed[[0, -1]]
+        dosed = values[int(none) :]
         limits, step = (dosed[0], dosed[-1]), (high - low) / 1000
-        return cls(names, limits, step, tuple(knots.tolist()), none, histogram, doubts)
+        return cls(names, limits, step, knots(dosed, rows[int(none) :]), none, histogram, doubts)
 
 
 def _unsupported(

@@ -1,22 +1,24 @@
-"""The design of a binary instrument."""
+"""The design of an instrument."""
 
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kernel_rdr.arrays import Points
+from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.design import Design, designed
 from kernel_rdr.design.groups import with_group
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import (
     Estimand,
+    Hypothesis,
     Question,
     Ratio,
 )
 from kernel_rdr.design.roles.arms import Arms
 from kernel_rdr.design.stage import Stage
-from kernel_rdr.errors import InputError
-from kernel_rdr.tables.columns import levels_of, spans
+from kernel_rdr.errors import InputError, listing
+from kernel_rdr.tables.columns import MOST_CODES, Column, as_numbers, knots, levels_of, spans
 from kernel_rdr.tables.frames import Name, Names
 from kernel_rdr.tables.table import Table, sampling_of
 from kernel_rdr.tables.table_part import TablePart
@@ -52,52 +54,105 @@ def instrument(
     and p-value, which hold however weak the instrument is. If that interval is unbounded, the fit
     warns.
 
-    `instrument` has two levels, of which `control` names the first unless it is 0 or False.
-    `treatment` is any numeric column. The other parameters are those of `treatment_effect`.
+    `instrument` has two levels, of which `control` names the first unless it is 0 or False. Or it
+    is a number with more values, and its two effects are then average derivatives. `treatment` is
+    any numeric column. The other parameters are those of `treatment_effect`.
     """
     covariates = with_group(covariates, by)
     roles = {"outcome": [outcome], "treatment": [treatment], "instrument": [instrument]}
-    [sampling] = sampling_of([data], sample_weight, cluster, missing)
-    advice = "This design needs complete rows."
+    [sampling] = sampling_of([data], sample_weight, cluster, missing, by)
+    advice = "This design takes no observed= column."
     table = Table(data, "data", {**roles, "covariates": covariates}, **sampling, advice=advice)
-    if (levels := len(levels_of(table.values(instrument)))) != 2:
-        raise InputError(
-            f"Instrument {instrument!r} needs two levels, and has {levels:,}. Recode it as 0 and "
-            "1, for example as whether it lies above a threshold."
-        )
     if np.ptp(table.numbers(treatment)) == 0:
         raise InputError(f"Treatment {treatment!r} is the same in every row. Check the column.")
-
-    arms = Arms.read(table, instrument, control, table.followed[0], "instrument")
-    columns = [*table.described(covariates), arms.column]
+    two = len(levels_of(table.values(instrument))) <= 2
+    move = (
+        _two_levels(table, instrument, control, outcome)
+        if two
+        else _slope(table, instrument, control)
+    )
+    columns = [*table.described(covariates), move.column]
     at, responses = spans(columns)[instrument], {"outcome": outcome, "treatment": treatment}
-    off, on = (f"{instrument}={arms.column.shown(level)}" for level in arms.levels.values())
-    chains = {f"{role} at {level}": (role, level) for role in responses for level in (off, on)}
+    chains = {f"{role} {end}": (role, end) for role in responses for end in move.signs}
 
     def build(part: TablePart) -> DesignPart:
-        inputs = part.matrix(columns)
-        points = dict(zip((off, on), arms.assigned(inputs, at).values(), strict=True))
+        inputs, seen = part.matrix(columns), part.known(outcome)
+        points = dict(zip(move.signs, move.functionals(inputs, at), strict=True))
         stage = Stage(
-            Points(inputs),
-            {name: points[level] for name, (_, level) in chains.items()},
+            Points.among(inputs, seen),
+            {name: points[end] for name, (_, end) in chains.items()},
             treatments=at,
             columns=columns,
+            rows=part.sample[seen],
         )
-        outcomes = {name: part.numbers(responses[role]) for name, (role, _) in chains.items()}
-        return DesignPart.of([stage], outcomes, part.sample)
+        values = {"outcome": part.numbers(outcome), "treatment": part.numbers(treatment)[seen]}
+        return DesignPart.of(
+            [stage], {n: values[role] for n, (role, _) in chains.items()}, part.sample
+        )
 
+    effects = (
+        Estimand(name, {f"{role} {end}": sign for end, sign in move.signs.items()})
+        for name, role in zip(("reduced_form", "first_stage"), responses, strict=True)
+    )
     question = Question(
         f"Effect of {treatment} on {outcome}, with the instrument {instrument}",
         [
             *(Estimand(name, shown=False) for name in chains),
-            Estimand("reduced_form", {f"outcome at {on}": 1, f"outcome at {off}": -1}),
-            Estimand("first_stage", {f"treatment at {on}": 1, f"treatment at {off}": -1}),
+            *effects,
             Estimand("effect", _EFFECT),
         ],
         headline="effect",
+        hypotheses=[Hypothesis("the first stage is zero", ["first_stage"], as_f=True)],
         notes=[
-            f"The reduced form and the first stage compare {on} with {off}.",
+            f"The reduced form and the first stage {move.meaning}.",
             "The effect has Anderson and Rubin's interval, which allows for a weak instrument.",
         ],
     )
     return designed(question, build, table, by=by)
+
+
+class _Move(NamedTuple):
+    """How the instrument is moved: some functionals, from the inputs and its place among them."""
+
+    column: Column
+    signs: dict[str, float]
+    functionals: Callable[[Array, range], Iterable[Any]]
+    meaning: str
+
+
+def _two_levels(table: Table, name: Name, control: Any, outcome: Name) -> _Move:
+    if len(levels_of(table.values(name))) < 2:
+        raise InputError(f"Instrument {name!r} is the same in every row. Check the column.")
+    arms = Arms.read(table, name, control, table.known(outcome), "instrument")
+    off, on = (f"{name}={arms.column.shown(level)}" for level in arms.levels.values())
+    return _Move(
+        arms.column,
+        {f"at {off}": -1, f"at {on}": 1},
+        lambda inputs, at: arms.assigned(inputs, at).values(),
+        f"compare {on} with {off}",
+    )
+
+
+def _slope(table: Table, name: Name, control: Any) -> _Move:
+    if (levels := table.described([name])[0].levels) or control is not None:
+        cause = f"has the levels {listing(levels)}" if levels else "has many values, and no control"
+        raise InputError(
+            f"Instrument {name!r} {cause}. Pass two levels, or a number without control=."
+        )
+    tally = table.tally([name])
+    order = (values := as_numbers(name, tally.values[name])).argsort()
+    values, (low, high) = values[order], tally.quantiles(name, [0.05, 0.95])
+    step = (high - low or np.ptp(values)) / 1000
+
+    def derivative(inputs: Array, at: range) -> list[Any]:
+        z = inputs[:, at.start]
+        below, above = ((z + side * step).clip(values[0], values[-1]) for side in (-1, 1))
+        if len(values) <= MOST_CODES:  # Nothing is known between such values.
+            below, above = (
+                values[(values.searchsorted(z) + j).clip(0, len(values) - 1)] for j in (-1, 1)
+            )
+        ends = ((side / (above - below), end) for side, end in ((1, above), (-1, below)))
+        return [[(c, Points(inputs, list(at), end[:, None])) for c, end in ends]]
+
+    column = Column(name, knots=knots(values, tally.rows[order]))
+    return _Move(column, {"slope": 1}, derivative, f"are mean changes for one more unit of {name}")

@@ -55,17 +55,17 @@ def mediation(
     """
     covariates, mediators = with_group(covariates, by), at_least_one("mediators", mediators)
     roles = {"outcome": [outcome], "treatment": [treatment], "mediators": mediators}
-    [sampling] = sampling_of([data], sample_weight, cluster, missing)
+    [sampling] = sampling_of([data], sample_weight, cluster, missing, by)
     roles["covariates"] = covariates
     table = Table(data, "data", roles, observed=optional_name(observed), **sampling)
-    arms = Arms.read(table, treatment, control, table.followed[-1])
+    arms = Arms.read(table, treatment, control, table.known(outcome))
     arms.require_two("mediation")
     before = [*table.described(covariates), arms.column]
     columns = [*before, *table.described(mediators)]
     at = spans(columns)[treatment]
 
     def build(part: TablePart) -> DesignPart:
-        inputs, seen = part.matrix(columns), part.followed[-1]
+        inputs, seen = part.matrix(columns), part.known(outcome)
         early = inputs[:, : at.stop]
         draws_mediator = list(arms.assigned(early, at).values())
         sets_treatment = list(arms.assigned(inputs, at).values())

@@ -42,7 +42,7 @@ def surrogate(
         raise InputError(f"Column {outcome!r} has two roles, outcome and treatment. Change one.")
     shared = {"surrogates": surrogates, "covariates": covariates}
     treated, measured = {"treatment": [treatment], **shared}, {"outcome": [outcome], **shared}
-    sampling = sampling_of([experimental, observational], sample_weight, cluster, missing)
+    sampling = sampling_of([experimental, observational], sample_weight, cluster, missing, by)
     flags = optional_name(observed)
     if experimental is observational and sampling[0] == sampling[1]:
         roles = treated | measured
@@ -60,7 +60,7 @@ def surrogate(
 
     def build(*parts: TablePart) -> DesignPart:
         trial, study = parts[0], parts[-1]
-        inputs, seen = trial.matrix(first), study.followed[-1]
+        inputs, seen = trial.matrix(first), study.known(outcome)
         stages = [
             Stage(Points(inputs), arms.assigned(inputs, at), treatments=at, columns=first),
             Stage(

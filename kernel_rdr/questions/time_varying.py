@@ -107,21 +107,26 @@ def time_varying(
         observed=[name for names in gates for name in names],
         events=[*rivals, *events],
         periods=[names for after in following for names in [*[after[:0]] * (each - 1), after]],
-        **sampling_of([data], sample_weight, cluster, missing)[0],
+        **sampling_of([data], sample_weight, cluster, missing, by)[0],
     )
 
     def followed(part: TablePart, t: int) -> tuple[Array, Array]:
         """The rows that reach period t, and those that are still followed after its treatment."""
-        return part.followed[each * t], part.followed[each * t + bool(flags)]
+        staying = part.followed[each * t + bool(flags)]
+        outcomes = [*events[t : t + 1], *rivals[t : t + 1]] or [outcome] * (t == depth - 1)
+        for name in outcomes:
+            staying = staying & ~part.lacks(name)
+        return part.followed[each * t], staying
 
-    columns = table.described([name for names in measured for name in names])
-    at, ends = spans(columns), np.cumsum([len(names) for names in measured])
+    by_period = list(map(table.described, measured))
+    columns = [column for own in by_period for column in own]
+    at, ends = spans(columns), np.cumsum(list(map(len, by_period)))
     periods = [
         Period.of(table, columns[: ends[t]], at[name], *followed(table, t))
         for t, name in enumerate(treatments)
     ]
     plans = read_regimes(regimes, periods)
-    any_row = np.hstack([column.encode(table.values(column.name)[:1]) for column in columns])
+    any_row = np.hstack([column.encode(table.values(column.source)[:1]) for column in columns])
 
     def build(part: TablePart) -> DesignPart:
         history, stages, happened = part.matrix(columns), [], np.empty(0)
@@ -177,7 +182,7 @@ def time_varying(
         left = (gates_passed % each == 0) & (gates_passed < each * depth)
         return 0 * gates_passed, gates_passed // each + ~left, left
 
-    baseline, doubts = columns[: len(new[0])], []
+    baseline, doubts = by_period[0][:-1], []
     ends_of_periods = np.arange(1, depth + 1)
     if len(flags) > 1 and (loss := first_loss(table, baseline, follow_up, 1, ends_of_periods)):
         late = (e.name for e in question.estimands if not several or e.position >= loss.time)

@@ -62,8 +62,9 @@ def treatment_effect(
         each.
     cluster : column name, optional
         Groups of dependent rows. With two frames, as for `sample_weight`.
-    missing : {"error", "drop"}
-        What to do with a row that lacks a value.
+    missing : {"error", "keep", "drop"}
+        What to do with a row that lacks a value. "keep" fills a covariate's gap and adds an
+        indicator of it, counts a row without its outcome as not observed, and drops any other.
     """
     covariates = with_group(covariates, by)
     if isinstance(target, str) and target not in ("all", "treated", "control"):
@@ -71,12 +72,12 @@ def treatment_effect(
         raise InputError(f"target={target!r} is neither a frame nor an option. {known}")
     target = "all" if target is data else target
     frames = [data] if isinstance(target, str) else [data, target]
-    sampling = sampling_of(frames, sample_weight, cluster, missing)
+    sampling = sampling_of(frames, sample_weight, cluster, missing, by)
     roles = {"outcome": [outcome], "treatment": [treatment], "covariates": covariates}
     tables = [Table(data, "data", roles, observed=optional_name(observed), **sampling[0])]
     if not isinstance(target, str):
         tables.append(Table(target, "target", {"covariates": covariates}, **sampling[1]))
-    arms = Arms.read(tables[0], treatment, control, tables[0].followed[-1])
+    arms = Arms.read(tables[0], treatment, control, tables[0].known(outcome))
     columns = [*tables[0].described(covariates, *tables[1:]), arms.column]
     at, whom = spans(columns)[treatment], ", in the target population" * (len(tables) - 1)
     arm = target if isinstance(target, str) and target != "all" else None
@@ -85,7 +86,7 @@ def treatment_effect(
         whom = f", in the {arm} group"
 
     def build(part: TablePart, other: TablePart | None = None) -> DesignPart:
-        inputs, seen = part.matrix(columns), part.followed[-1]
+        inputs, seen = part.matrix(columns), part.known(outcome)
         population, base = part.sample, inputs
         if other is not None:
             population = other.sample

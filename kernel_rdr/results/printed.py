@@ -10,6 +10,7 @@ from kernel_rdr.inference.quantity import Quantity
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.results.display import Report, number_format, p_phrase
 
+_MOST_DETAILS = 12
 _POWERLESS = "it has no power, since too few units carry it"
 
 
@@ -24,8 +25,12 @@ def printed(
     """`verdicts` has that of each of the design's hypotheses."""
     errors = np.sort([one.std_error for one in quantities.values() if one.std_error > 0])
     concerned = [None if doubt.estimands is None else set(doubt.estimands) for doubt in doubts]
+    details = {one.name for one in record.design.question.estimands if one.detail}
+    details = details if len(details) > _MOST_DETAILS else set()
     rows = []
     for name, one in quantities.items():
+        if name in details:
+            continue
         # Rows in very different units, as a mean and a slope are, each have their own digits.
         spec = number_format(errors[errors.searchsorted(np.nan_to_num(one.std_error) / 100) :][:1])
         chains = () if name in record.design.estimands else record.involved(one.gradient)
@@ -45,11 +50,14 @@ def printed(
         )
     ends = [f"{50 + side * 50 * level:g}%" for side in (-1, 1)]
     warned = [f"[{number}] Warning: {one.message}" for number, one in enumerate(doubts, start=1)]
+    left_out = [
+        f"summary() has these rows, and the {len(details):,} cells that they average."
+    ] * bool(details)
     return Report(
         [record.design.title, _method(record, model)],
         ["", "Estimate", "Std. error", *ends, "p-value", "Plug-in", "Balancing"],
         rows,
-        [*_notes(record, verdicts), *warned],
+        [*left_out, *_notes(record, verdicts), *warned],
     )
 
 
@@ -72,7 +80,8 @@ def _notes(record: FitRecord, verdicts: Mapping[str, Verdict]) -> Iterator[str]:
         if hypothesis.shown:
             verdict = verdicts[hypothesis.text]
             found = _POWERLESS if verdict.powerless else p_phrase(verdict.p_value)
-            yield f"Test that {hypothesis.text}: {found}."
+            f = f"F = {verdict.chi_squared:,.1f}, " * (hypothesis.as_f and verdict.chi_squared >= 0)
+            yield f"Test that {hypothesis.text}: {f}{found}."
     if question.treatment:
         yield str(question.treatment)
     noun = design.population.source.noun

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from kernel_rdr.diagnostics.weights import (
     weight_sums,
     weight_table,
 )
-from kernel_rdr.errors import InputError, suggestion
+from kernel_rdr.errors import InputError
 from kernel_rdr.inference.hypotheses import Verdict, tested
 from kernel_rdr.inference.quantity import Quantity, average, joint_bands, ratio
 from kernel_rdr.inference.record import FitRecord
@@ -31,27 +31,17 @@ from kernel_rdr.results import plots
 from kernel_rdr.results.curves import curve_plot, curve_table
 from kernel_rdr.results.display import Displayed, Report
 from kernel_rdr.results.estimate import Estimate, quantity_of
+from kernel_rdr.results.known import Known
 from kernel_rdr.results.plain import plain
 from kernel_rdr.results.prediction import importance_table
 from kernel_rdr.results.printed import printed
-
-T = TypeVar("T")
-
-
-class _UnknownEstimand(InputError, KeyError):
-    __str__ = InputError.__str__  # KeyError would wrap the message in quotes.
-
-
-class _Known(dict[str, T]):
-    def __missing__(self, name: str) -> T:
-        raise _UnknownEstimand(f"There is no estimand {name!r}. {suggestion(name, self)}")
 
 
 def _quantities(record: FitRecord) -> dict[str, Quantity]:
     """Of every estimand, the hidden ones too."""
     design, inference, found = record.design, record.inference, {}
     chains = np.vstack([inference.chains.values, record.values[1:]])
-    groups: dict[str | None, _Known[Quantity]] = defaultdict(_Known)
+    groups: dict[str | None, Known[Quantity]] = defaultdict(Known)
     for one in design.question.estimands:
         known, formula = groups[one.group], one.definition
         if isinstance(formula, Average):
@@ -59,7 +49,7 @@ def _quantities(record: FitRecord) -> dict[str, Quantity]:
         elif isinstance(formula, Ratio):
             quantity = ratio(formula, known)
         elif callable(formula):
-            given = formula(_Known({name: Estimate(record, q) for name, q in known.items()}))
+            given = formula(Known({name: Estimate(record, q) for name, q in known.items()}))
             if not isinstance(given, Estimate):
                 raise InputError(
                     f"Contrast {one.name!r} gives a {type(given).__name__}. Combine the estimates "
@@ -96,8 +86,8 @@ class Result(Displayed, Mapping[str, Estimate]):
         self.model = model.joined([fit.settings for fit in record.fits])
         self.stages: tuple[StageReport, ...] = tuple(fit.report for fit in record.fits)
         self.warnings = tuple(doubt.message for doubt in self._doubts)
-        self._quantities = _Known({name: known[name] for name in self.design.question.shown})
-        self._estimates = _Known({n: Estimate(record, q) for n, q in self._quantities.items()})
+        self._quantities = Known({name: known[name] for name in self.design.question.shown})
+        self._estimates = Known({n: Estimate(record, q) for n, q in self._quantities.items()})
 
     def __getitem__(self, name: str) -> Estimate:
         return self._estimates[name]
@@ -140,6 +130,8 @@ class Result(Displayed, Mapping[str, Estimate]):
     def tests(self) -> pd.DataFrame:
         """Tests that the groups of `by=` are equal, and that nothing precedes an adoption.
 
+        For an instrument, `chi_squared` is the first stage's F, with robust standard errors.
+
         There is a row for each `hypothesis`, with `chi_squared, degrees_of_freedom, p_value`. They
         hold however few units there are. If there are too few for a test to have power, its p-value
         is NaN, and the printed result says so.
@@ -150,10 +142,14 @@ class Result(Displayed, Mapping[str, Estimate]):
 
     @cached_property
     def _verdicts(self) -> dict[str, Verdict]:
-        return {
-            text: tested([self._quantities[name] for name in names], equal, self._record.seed)
-            for text, names, equal, _ in self.design.question.hypotheses
-        }
+        verdicts = {}
+        for one in self.design.question.hypotheses:
+            own = [self._quantities[name] for name in one.estimands]
+            verdicts[one.text] = verdict = tested(own, one.equal, self._record.seed)
+            if one.as_f and own[0].std_error:
+                f = (own[0].estimate / own[0].std_error) ** 2
+                verdicts[one.text] = verdict._replace(chi_squared=f)
+        return verdicts
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
         """What the command line's `--json` prints. A number that is not finite becomes None.

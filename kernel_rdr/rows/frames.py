@@ -24,11 +24,14 @@ def distinct_values(frame: Any, column: Hashable) -> pd.Series:
 
 
 def by_value(frame: Any, column: Hashable, work: Callable[[pd.DataFrame], pd.DataFrame]) -> Any:
-    """A Dask frame of `work(partition)`, once the rows with each value of a column lie together."""
+    """A Dask frame of `work(partition)`, once the rows with each value of a column lie together.
+
+    If the column is None, the rows stay where they are.
+    """
     import dask
     import dask.dataframe as dd
 
-    grouped = Partitions.of(frame).grouped(column)
+    grouped = Partitions.of(frame) if column is None else Partitions.of(frame).grouped(column)
     with dask.config.set({"dataframe.convert-string": False}):
         return dd.from_delayed(
             tasks(work, grouped.delayed), meta=work(grouped.empty), verify_meta=False

@@ -17,6 +17,7 @@ from kernel_rdr.devices import resolve_device
 from kernel_rdr.errors import EstimationWarning, InputError
 from kernel_rdr.fitting.fit import check_call
 from kernel_rdr.fitting.run import FitRunner
+from kernel_rdr.inference.record import SHARED_ROWS
 from kernel_rdr.kernels.modules import Module
 from kernel_rdr.models.kernel.settings import KernelRidge, KernelSettings
 from kernel_rdr.models.model import PerStage
@@ -76,6 +77,8 @@ def bandwidth_study(
         Each bandwidth runs as one Dask task on the client's workers.
     """
     check_call(design, seed, client)
+    if design.stages[0].subsets:
+        raise InputError(f"A study needs {SHARED_ROWS}.")
     if design.plan is not None:
         raise InputError(
             "A study needs its rows in memory, and these are in a Dask frame. Study a sample of "

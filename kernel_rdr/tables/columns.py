@@ -29,6 +29,7 @@ class Column:
 
     A dose has `knots`, between which a step function of it is interpolated. If `positive` names
     another column, this one is not read from a frame, and is 1 where that one is above zero.
+    If `missing` does, it is 1 where that one has a gap. `fill` is the value that a gap takes.
     """
 
     name: Hashable
@@ -37,11 +38,18 @@ class Column:
     texts: Mapping[Any, str] = field(default_factory=dict, compare=False)
     knots: tuple[float, ...] = ()
     positive: Hashable | None = None
+    missing: Hashable | None = None
+    fill: Any = None
 
     @property
     def source(self) -> Hashable:
         """The frame's column that this one is made from."""
-        return self.name if self.positive is None else self.positive
+        return next((one for one in (self.positive, self.missing) if one is not None), self.name)
+
+    @property
+    def in_a_gap(self) -> Array:
+        """The encoding, (1, width), of a row that lacks its value."""
+        return np.ones((1, 1)) if self.missing is not None else self.encode([self.fill])
 
     def shown(self, level: Any) -> str:
         return f"{level!r} ({self.texts[level]})" if level in self.texts else repr(level)
@@ -70,6 +78,8 @@ class Column:
 
     def encode(self, values: Any, remedy: str = "") -> Array:
         """Values of shape (n,) to floats of shape (n, width). `remedy` is for an unknown level."""
+        if self.missing is not None:
+            return np.zeros((len(values), 1))
         values = self.read(values)
         if self.levels is None:
             return values[:, None] if self.positive is None else 1.0 * (values[:, None] > 0)
@@ -98,6 +108,15 @@ class Column:
 def is_discrete(values: int, rows: int) -> bool:
     """Whether so many distinct numbers in so many rows are levels, as against measurements."""
     return values <= max(2, min(MOST_CODES, rows / 2))
+
+
+def knots(values: Array, rows: Array) -> tuple[float, ...]:
+    """About ten of a dose's sorted values, which so many `rows` have each."""
+    counts = rows.cumsum()
+    # Trees are flat near the ends of the doses, so the outer knots lie short of those.
+    inner = np.unique(values[counts.searchsorted(counts[-1] * np.linspace(0.05, 0.95, 10))])
+    found = values if len(values) <= 11 else inner if len(inner) > 1 else values[[0, -1]]
+    return tuple(found.tolist())
 
 
 def spans(columns: Sequence[Column]) -> dict[Hashable, range]:

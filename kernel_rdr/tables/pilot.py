@@ -95,10 +95,16 @@ def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
 def _pilot_rows(found: UsableRows, selection: ColumnsRead, keys: Array) -> Array:
     usable, periods = np.flatnonzero(found.complete), np.sum(found.followed, axis=0) - 1
     chosen = [usable[np.argsort(keys[usable])[:_RANDOM_ROWS]]]
-    for period in np.unique(periods[usable]):
-        rows = usable[periods[usable] == period]
+    # Rows without an outcome are not fitted, so they cannot stand for those that have one.
+    lacked = [gap for name, gap in found.lacking.items() if name in selection.outcomes]
+    kinds = 2 * periods + np.any(lacked, axis=0)
+    for kind in np.unique(kinds[usable]):
+        alike = usable[kinds[usable] == kind]
         for column, raw in found.raw.items():
-            if selection.read_after.get(column, 0) > period:
+            rows = alike[~found.lacking[column][alike]] if column in found.lacking else alike
+            if column in found.lacking:
+                chosen.append(alike[found.lacking[column][alike]][:1])
+            if selection.read_after.get(column, 0) > kind // 2 or not len(rows):
                 continue
             values, numeric = raw.iloc[rows], pd.api.types.is_numeric_dtype(raw)
             # So many distinct numbers show that they are not codes.

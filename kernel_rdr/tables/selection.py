@@ -18,7 +18,8 @@ class ColumnsRead:
     """What a design reads of the frame that was passed as `name`.
 
     `read_after[column]` is k for a column that is read only where the first k of `observed`
-    are all 1. Those of them that are `events` have to be 0 instead.
+    are all 1. Those of them that are `events` have to be 0 instead. A row is kept although it
+    lacks a column that is `filled`, or one of the `outcomes`.
     """
 
     name: str
@@ -30,6 +31,8 @@ class ColumnsRead:
     events: Sequence[Name] = ()
     advice: str = ""
     noun: str = "row"
+    filled: Sequence[Name] = ()
+    outcomes: Sequence[Name] = ()
 
 
 class UsableRows:
@@ -42,11 +45,13 @@ class UsableRows:
     followed : list of masks
         `followed[k]` marks the rows of positive weight that are followed through k.
     complete : mask
-        The rows of positive weight that lack nothing that is read.
+        The rows of positive weight that lack nothing that they need.
+    incomplete : int
+        How many rows of positive weight do lack something.
     gaps : dict
         How many values each column lacks where it is read, if it lacks any.
-    incomplete : int
-        How many rows of positive weight have such a gap.
+    lacking : dict
+        For a column whose gaps are kept, if it has any, a mask of those in the complete rows.
     """
 
     def __init__(self, frame: Any, selection: ColumnsRead) -> None:
@@ -56,12 +61,15 @@ class UsableRows:
             is_event = column in selection.events
             self.followed.append(self._still_followed(column, self.followed[-1], is_event))
         self.complete: Array = self.followed[0].copy()
-        self.gaps: dict[Name, int] = {}
+        found, kept = {}, {*selection.filled, *selection.outcomes}
         for column, values in self.raw.items():
             gap = gaps_in(values) & self.followed[selection.read_after.get(column, 0)]
             if gap.any():
-                self.complete &= ~gap
-                self.gaps[column] = int(gap.sum())
+                found[column] = gap
+                self.complete &= ~gap | (column in kept)
+        self.lacking = {name: gap & self.complete for name, gap in found.items() if name in kept}
+        counts = {name: int(gap.sum()) for name, gap in (found | self.lacking).items()}
+        self.gaps: dict[Name, int] = {name: rows for name, rows in counts.items() if rows}
         self.incomplete = int((self.followed[0] & ~self.complete).sum())
 
     def _weighted_rows(self, column: Name | None, size: int) -> Array:
@@ -106,7 +114,10 @@ def require_rows(
     )
     found = f"{name} has missing values: {each}."
     if gaps and missing == "error":
-        remedy = f"Impute them, or pass missing='drop' to leave those {selection.noun}s out."
+        remedy = (
+            f"Pass missing='keep' to use what those {selection.noun}s have, or missing='drop' to "
+            "leave them out, or impute."
+        )
         flags = [column for column in selection.observed if column not in selection.events]
         if selection.advice:
             remedy = f"{selection.advice} {remedy}"

@@ -21,6 +21,7 @@ from kernel_rdr.tables.table_part import TablePart
 from kernel_rdr.tables.tally import Tally, counted, kept_and_lost, only_yes
 
 T = TypeVar("T")
+_OUTCOMES = ("outcome", "time", "event", "competing")
 
 
 class Table(TablePart):
@@ -44,8 +45,9 @@ class Table(TablePart):
         Those of `observed` that a row is followed past if they are 0, and not 1.
     periods : lists of column names, optional
         In place of that rule, `periods[k]` is read only in the rows followed past `observed[k]`.
-    sample_weight, cluster, missing
-        As in `treatment_effect`.
+    sample_weight, cluster, missing, by
+        As in `treatment_effect`. Under "keep", the roles "covariates" and "outcome" may have gaps,
+        as may `events`, and the roles of a time to an event.
     advice : str
         What a missing value means, if it cannot be that a row left the study.
     noun : str
@@ -66,12 +68,15 @@ class Table(TablePart):
         sample_weight: Name | None = None,
         cluster: Name | None = None,
         missing: str = "error",
+        by: Name | None = None,
         advice: str = "",
         noun: str = "row",
         in_parts: bool = False,
     ) -> None:
-        if missing not in ("error", "drop"):
-            raise InputError(f"missing={missing!r} is not an option. Pass 'error' or 'drop'.")
+        if missing not in ("error", "drop", "keep"):
+            raise InputError(
+                f"missing={missing!r} is not an option. Pass 'error', 'keep' or 'drop'."
+            )
         frame = frame if is_dask(frame) else open_frame(frame, name)
         self.columns, self.texts = list(frame.columns), value_labels(frame)
         sampling = {"sample_weight": [sample_weight], "cluster": [cluster]}
@@ -87,6 +92,11 @@ class Table(TablePart):
             name, used, observed, read_after, sample_weight, cluster, events, advice, noun
         )
 
+        if missing == "keep":  # A row of no known group is dropped, as is one of no known arm.
+            filled = [column for column in roles.get("covariates", ()) if column != by]
+            outcomes = [column for role in _OUTCOMES for column in roles.get(role, ())]
+            selection = replace(selection, filled=filled, outcomes=outcomes)
+
         #: None for a frame in memory.
         self.scan = ScannedFrame.of(frame, selection) if in_parts or is_dask(frame) else None
         self._typed: dict[Name, pd.Series] = {}
@@ -96,7 +106,7 @@ class Table(TablePart):
             self.sample.source = replace(self.sample.source, incomplete=self.scan.incomplete)
         usable = self.scan.usable if self.scan else len(self.sample)
         #: What any design on this table should warn of.
-        self.doubts = list(self._blanks_for_no(missing == "drop" and usable > 1))
+        self.doubts = list(self._blanks_for_no(missing != "error" and usable > 1))
         require_rows(selection, usable, self.gaps, missing)
         self._require_followers(periods)
         if cluster is not None:
@@ -108,13 +118,46 @@ class Table(TablePart):
     def values(self, column: Name) -> pd.Series:
         """Checked floats or categories, in the rows where `column` is read."""
         if column not in self._typed:
+            if column in self.gaps and not self.known(column).any():
+                raise InputError(f"Column {column!r} is missing in every usable row. Leave it out.")
             self._typed[column] = typed(column, self._stored(column))
         return self._typed[column]
 
     def described(self, names: Sequence[Name], *others: "Table") -> list[Column]:
-        """How to encode each of these columns, here and in any other tables that have them."""
-        found = (describe(n, *(table.values(n) for table in (self, *others))) for n in names)
-        return [replace(column, texts=self.texts.get(column.name, {})) for column in found]
+        """How to encode each of these columns, here and in any other tables that have them.
+
+        A covariate whose gaps are kept is followed by their indicator.
+        """
+        tables, columns = (self, *others), []
+        for name in names:
+            column = describe(name, *(table.values(name) for table in tables))
+            column = replace(column, texts=self.texts.get(name, {}))
+            if name not in self.selection.filled:
+                columns.append(column)
+                continue
+            gaps = any(name in table.gaps for table in tables)
+            columns.append(replace(column, fill=self._middling(column, gaps)))
+            if gaps:
+                columns.append(Column(self.unused_name(f"{name} missing"), missing=name))
+        return columns
+
+    def unused_name(self, name: str) -> str:
+        """For a column that a design adds."""
+        return self.unused_name(f"{name}_") if name in self.columns else name
+
+    @property
+    def notes(self) -> Iterator[str]:
+        """What the printed result says of the gaps that are kept."""
+        selection = self.selection
+        for names, text in (
+            (selection.filled, f"Filled in {selection.name}, each with an indicator"),
+            (selection.outcomes, "Counted as not observed"),
+        ):
+            gaps = [
+                f"{c!r} in {count(n, selection.noun)}" for c in names if (n := self.gaps.get(c))
+            ]
+            if gaps:
+                yield f"{text}: {', '.join(gaps)}."
 
     def tally(self, columns: Sequence[Name]) -> Tally:
         """The distinct values of these columns in the whole frame, with their rows and weights."""
@@ -135,13 +178,31 @@ class Table(TablePart):
         shares = counts.groupby(level=0, sort=False).sum().eval("lost / rows")
         return dict(shares[shares > 0])
 
+    def _middling(self, column: Column, exactly: bool) -> Any:
+        """A column's median or commonest level. Without gaps to fill, a Dask pilot's will do."""
+        if not exactly:
+            values = self.values(column.name)
+            return (
+                values.mode()[0]
+                if column.levels
+                else float(values[:: 1 + len(values) // 9999].median())
+            )
+        tally = self.tally([column.name])
+        if column.levels:
+            totals = (
+                pd.Series(tally.weights).groupby(tally.values[column.name], observed=True).sum()
+            )
+            return min(totals.index[totals == totals.max()], key=str)
+        return float(tally.quantiles(column.name, [0.5])[0])
+
     def _each(self, work: Callable[[Any], T]) -> list[T]:
         return (self.scan.partitions.rows if self.scan else InMemory(self._frame)).each(work)
 
     def _blanks_for_no(self, dropping: bool) -> Iterator[Doubt]:
         """In a column of ones and blanks, a blank means no. Dropping would keep only the ones."""
-        parts = self._each(partial(only_yes, list(self.gaps))) if self.gaps else []
-        for column, found in zip(self.gaps, np.array(parts).T, strict=True):
+        names = [column for column in self.gaps if column not in self.selection.filled]
+        parts = self._each(partial(only_yes, names)) if names else []
+        for column, found in zip(names, np.array(parts).T, strict=True):
             if found.min() < 0 or not found.any():
                 continue
             message = (
@@ -169,11 +230,11 @@ class Table(TablePart):
 
 
 def sampling_of(
-    frames: Sequence[Any], sample_weight: Any, cluster: Any, missing: str
+    frames: Sequence[Any], sample_weight: Any, cluster: Any, missing: str, by: Name | None = None
 ) -> list[dict[str, Any]]:
     """For each of a design's frames, the arguments of `Table` that all design functions share."""
     weights = per_frame("sample_weight", sample_weight, frames)
     clusters = per_frame("cluster", cluster, frames)
-    shared = {"missing": missing, "in_parts": any(map(is_dask, frames))}
+    shared = {"missing": missing, "by": by, "in_parts": any(map(is_dask, frames))}
     pairs = zip(weights, clusters, strict=True)
     return [{"sample_weight": weight, "cluster": group, **shared} for weight, group in pairs]

@@ -45,6 +45,7 @@ class TablePart:
         self.selection, self.pilot, self.gaps = selection, pilot, found.gaps
         self._frame, self._raw, self._kept = frame, found.raw, np.flatnonzero(found.complete)
         self.followed = [rows[self._kept] for rows in found.followed]
+        self._lacking = {name: gap[self._kept] for name, gap in found.lacking.items()}
         weight, clusters = selection.sample_weight, self._clusters()
         self.sample = changed(
             Sample(0),
@@ -58,8 +59,22 @@ class TablePart:
         )
 
     def values(self, column: Name) -> pd.Series:
-        """A column in the rows where it is read, indexed by row of `sample`."""
+        """A column in the rows where it is `known`, indexed by row of `sample`."""
         return self._stored(column)
+
+    def lacks(self, column: Name) -> Array:
+        """A mask of the rows of `sample` that are kept without a value that would be read."""
+        return self._lacking.get(column, np.zeros(len(self._kept), dtype=bool))
+
+    def known(self, column: Name) -> Array:
+        """A mask of the rows of `sample` in which a column is read and has a value."""
+        return self.followed[self.selection.read_after.get(column, 0)] & ~self.lacks(column)
+
+    def numbers_or_nan(self, column: Name) -> Array:
+        """`numbers` for every row of `sample`."""
+        values = np.full(len(self._kept), np.nan)
+        values[self.known(column)] = self.numbers(column)
+        return values
 
     def numbers(self, column: Name) -> Array:
         """As `values`, for a column that has to be numeric."""
@@ -78,6 +93,8 @@ class TablePart:
             values = self.values(column.source)
             rows = slice(None) if len(values) == len(encoded) else values.index.to_numpy()
             encoded[rows, start : start + column.width] = column.encode(values, _UNSEEN)
+            if column.source in self._lacking:
+                encoded[self.lacks(column.source), start : start + column.width] = column.in_a_gap
             start += column.width
         return encoded
 
@@ -93,7 +110,7 @@ class TablePart:
         return found.astype(categorical).set_axis(-1 - np.arange(len(found)))
 
     def _stored(self, column: Name) -> pd.Series:
-        rows = np.flatnonzero(self.followed[self.selection.read_after.get(column, 0)])
+        rows = np.flatnonzero(self.known(column))
         labels = rows if len(rows) < len(self._kept) else pd.RangeIndex(len(rows))
         return self._raw[column].iloc[self._kept[rows]].set_axis(labels)
 

@@ -35,11 +35,15 @@ class Tally(NamedTuple):
 
 
 def counted(selection: ColumnsRead, columns: Sequence[Name], frame: Any) -> pd.DataFrame:
+    """Of the rows that have all these columns."""
     found = UsableRows(frame, selection)
-    values = {j: found.raw[name][found.complete] for j, name in enumerate(columns)}
-    weights: Any = np.ones(int(found.complete.sum()))
+    rows = found.complete & found.followed[max(selection.read_after.get(c, 0) for c in columns)]
+    for name in found.lacking.keys() & set(columns):
+        rows &= ~found.lacking[name]
+    values = {j: found.raw[name][rows] for j, name in enumerate(columns)}
+    weights: Any = np.ones(int(rows.sum()))
     if selection.sample_weight is not None:
-        weights = found.raw[selection.sample_weight][found.complete].astype(float)
+        weights = found.raw[selection.sample_weight][rows].astype(float)
     return _added(pd.DataFrame(values).assign(rows=1, weights=weights))
 
 

@@ -40,7 +40,9 @@ class _Bins(NamedTuple):
     @classmethod
     def of(cls, table: Table, column: Column) -> "_Bins":
         name, values = column.name, np.empty(0)
-        if column.levels is None:
+        if column.missing is not None:
+            values = np.arange(2.0)
+        elif column.levels is None:
             values = table.numbers(name)
             values = values[:: 1 + len(values) // 20_000]
         if column.levels or len(np.unique(values)) <= MOST_CODES:

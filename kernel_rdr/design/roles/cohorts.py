@@ -18,7 +18,8 @@ NEVER = 1e300  # A table refuses infinite values, so a time beyond any panel's s
 class Cell(NamedTuple):
     """One cohort at one time. Its change is from the time at position `base` to that at `time`.
 
-    `size` names the chain of the cohort's share of all units.
+    `size` names the chain of the cohort's share of all units. `compared` has the positions of the
+    first treated times of the units that it may be compared with, where never is infinity.
     """
 
     name: str
@@ -27,24 +28,38 @@ class Cell(NamedTuple):
     lag: float
     base: int
     time: int
+    compared: tuple[float, ...]
+
+    @property
+    def after(self) -> bool:
+        return self.lag >= 0
 
 
 class Cohorts(NamedTuple):
-    """`sizes` has the units of each cohort by its start, and `never` the values that mean never."""
+    """`units` counts those with each time of adoption, and `never` has the times that mean never.
+
+    `sizes` has the units of each cohort by its start. Units are taken to respond up to
+    `anticipation` periods before they adopt.
+    """
 
     clock: Clock
-    sizes: dict[float, int]
+    units: dict[float, int]
     never: list[float]
-    compared: int
+    not_yet: bool
+    anticipation: int
+    sizes: dict[float, int]
     doubts: list[Doubt]
 
     @classmethod
-    def of(cls, table: Table, column: Name, clock: Clock) -> "Cohorts":
+    def of(
+        cls, table: Table, column: Name, clock: Clock, not_yet: bool, anticipation: int, zero: bool
+    ) -> "Cohorts":
+        """`zero` says whether the time 0 may have been written for never."""
         tally, first, last = table.tally([column]), clock.times[0], clock.times[-1]
         units = dict(sorted(zip(tally.values[column].tolist(), tally.rows.tolist(), strict=True)))
         never = [start for start in units if start > last]
         # Where 0 is also one of the times, it means never only if nothing else does.
-        if 0 in units and not clock.dated and not (first <= 0 <= last and NEVER in units):
+        if zero and 0 in units and not clock.dated and not (first <= 0 <= last and NEVER in units):
             if first < 0 <= last:
                 raise InputError(
                     f"It is unclear whether 0 in {column!r} is a time or means never, since the "
@@ -54,21 +69,23 @@ class Cohorts(NamedTuple):
         compared = sum(n for start, n in units.items() if start in never)
         dropped = table.dropped(column)
         cause = " Units that lack a time or a value were left out." * bool(dropped)
-        if compared < 2:
+        if compared < 2 and not not_yet:
             raise InputError(
-                f"The panel has no comparison group: {count(compared, 'unit')} never treated. In "
-                f"{column!r}, write never as 0 or a missing value. If all units adopt, keep only "
-                f"the times before the last cohort does, and it will serve as the "
-                f"comparison.{cause}"
+                f"The panel has no comparison group: {count(compared, table.selection.noun)} never "
+                f"treated. In {column!r}, write never as 0 or a missing value. If all units adopt, "
+                f"pass comparison='not_yet'.{cause}"
             )
+        earliest = min(anticipation, len(clock.times) - 1)
+        first = clock.times[earliest]
         adopters = {start: n for start, n in units.items() if start > first and start not in never}
         if not adopters:
+            start = "the first time" + " and the anticipation" * bool(anticipation)
             raise InputError(
-                f"No unit adopts after the first time, {as_labels(clock.labels)[0]}, and by the "
+                f"No unit adopts after {start}, {as_labels(clock.labels)[earliest]}, and by the "
                 f"last. Check that {column!r} holds the time of adoption, and not a 0/1 "
                 f"flag.{cause}"
             )
-        found = cls(clock, {}, never, compared, [])
+        found = cls(clock, units, never, not_yet, anticipation, {}, [])
         for start, n in zip(
             found.starts(np.array([*adopters])).tolist(), adopters.values(), strict=True
         ):
@@ -78,43 +95,55 @@ class Cohorts(NamedTuple):
             for t, share in dropped.items()
             if share > 0.5 and first < t <= last and t not in never
         ]
-        return found._replace(doubts=list(_doubts(column, clock, units, [*adopters], lost, never)))
+        return found._replace(doubts=list(_doubts(column, found, [*adopters], lost, zero)))
 
     def starts(self, adopts: Array) -> Array:
         """Each unit's cohort. By the calendar, all who adopt within one period are one cohort."""
         times = self.clock.times
         return np.r_[times, NEVER][times.searchsorted(adopts)] if self.clock.dated else adopts
 
+    def places(self, adopts: Array) -> Array:
+        """The position of each unit's first treated time, or infinity if it is never affected."""
+        times = self.clock.times
+        steps = np.ceil((adopts - times[-1]) / (times[-1] - times[-2]) - 1e-9).clip(1)
+        places = np.where(adopts > times[-1], len(times) - 1 + steps, times.searchsorted(adopts))
+        zero = (adopts == 0) & (0 in self.never)
+        return np.where(zero | (places >= len(times) + self.anticipation), np.inf, places)
+
     def cells(self) -> Iterator[Cell]:
-        clock = self.clock
+        """All that the times allow, whether or not they have units on both sides."""
+        clock, early = self.clock, self.anticipation
         times, labels = as_labels(clock.labels), as_labels(list(map(clock.label, self.sizes)))
+        places = np.unique(self.places(np.array([*self.units]))).tolist()
+        others = [place for place in places if self.not_yet or place >= len(times)]
         for start, label in zip(self.sizes, labels, strict=True):
-            before = int(clock.times.searchsorted(start)) - 1
+            own = int(clock.times.searchsorted(start))
             for j, text in enumerate(times[1:], start=1):
-                names = f"cohort {label} at {text}", f"size of cohort {label}"
-                yield Cell(*names, start, clock.lag(start, j), min(j - 1, before), j)
+                names, base = (f"cohort {label} at {text}", f"size of cohort {label}"), j - 1
+                compared = tuple(place for place in others if place > j + early and place != own)
+                base = base if j < own else own - 1 - early
+                yield Cell(*names, start, clock.lag(start, j), base, j, compared)
 
 
 def _doubts(
-    column: Name,
-    clock: Clock,
-    units: dict[float, int],
-    starts: list[float],
-    lost: list[float],
-    never: list[float],
+    column: Name, cohorts: Cohorts, starts: list[float], lost: list[float], zero: bool
 ) -> Iterator[Doubt]:
-    if early := sum(n for start, n in units.items() if start not in {*starts, *never}):
+    clock, units = cohorts.clock, cohorts.units
+    if early := sum(n for start, n in units.items() if start not in {*starts, *cohorts.never}):
+        cause = "treated from the first time, with no period before adoption"
+        if cohorts.anticipation:
+            cause = "treated so early that no period comes before their anticipation"
         yield Doubt(
-            f"{count(early, 'unit')} treated from the first time, with no period before adoption, "
-            "are left out. The estimates are for the other cohorts."
+            f"{count(early, 'unit')} {cause}, are left out. The estimates are for the other "
+            "cohorts."
         )
     if lost:
         yield Doubt(
             f"Dropping the units that lack a time or a value removed most or all of the cohort "
             f"{', '.join(as_labels(list(map(clock.label, lost)))[:8])}, so the averages are for "
-            "the units that remain. To keep them, leave out the times that they lack, or impute."
+            "the units that remain. To keep them, pass missing='keep'."
         )
-    if set(units) == {0, 1} and len(clock.times) > 2:
+    if zero and set(units) == {0, 1} and len(clock.times) > 2:
         yield Doubt(
             f"Column {column!r} holds only 0 and 1, so it seems to be a flag of ever being "
             "treated. It was read as adoption at time 1. Give each unit its own time of adoption. "

@@ -4,6 +4,9 @@ The recursion allows for censoring between periods, given the covariates. Censor
 is allowed for by arm, through pseudo-values: each row's influence on the period's Aalen-Johansen
 estimate, plus that estimate. Their mean is the estimate itself, and without censoring they are the
 row's own 0/1 outcomes. Periods are short enough that little censoring falls within any.
+
+A row that enters late is at risk at the times after its entry, and belongs to each period that
+it spends any time in. Without delayed entry, every row enters at minus infinity.
 """
 
 import math
@@ -23,40 +26,72 @@ _MOST_PERIODS = 25
 _DISCRETE = 12  # With so few times, each one with any censoring ends a period.
 
 
+class FollowUp(NamedTuple):
+    """Each row's `entries`, its last `times`, and the `causes` of its ending then."""
+
+    entries: Array
+    times: Array
+    causes: Array
+
+    def at_risk_in(self, period: tuple[float, float]) -> Array:
+        return (self.times > np.maximum(period[0], self.entries)) & (self.entries < period[1])
+
+    def of_rows(self, rows: Array) -> "FollowUp":
+        return FollowUp(*(values[rows] for values in self))
+
+
 class Counts(NamedTuple):
     """One stratum's distinct `times`, (m,), and the `weights` and `rows`, (3, m), that end at each.
 
-    The first axis is the cause: `CENSORED`, `EVENT` or `COMPETING`.
+    The first axis is the cause: `CENSORED`, `EVENT` or `COMPETING`. `entering`, (2, e), has the
+    weight and the rows that come in at each of the distinct `entries`.
     """
 
     times: Array
     weights: Array
     rows: Array
+    entries: Array
+    entering: Array
 
     @classmethod
-    def of(cls, times: Array, causes: Array, weights: Array, rows: Array) -> "Counts":
-        distinct, at = np.unique(times, return_inverse=True)
-        cells, size = causes * len(distinct) + at, 3 * len(distinct)
-        return cls(distinct, *(np.bincount(cells, x, size).reshape(3, -1) for x in (weights, rows)))
+    def of(cls, follow_up: FollowUp, weights: Array, rows: Array) -> "Counts":
+        distinct, at = np.unique(follow_up.times, return_inverse=True)
+        cells, size = follow_up.causes * len(distinct) + at, 3 * len(distinct)
+        by_cause = [np.bincount(cells, x, size).reshape(3, -1) for x in (weights, rows)]
+        entries, at = np.unique(follow_up.entries, return_inverse=True)
+        entering = np.stack([np.bincount(at, x) for x in (weights, rows)])
+        return cls(distinct, by_cause[0], by_cause[1], entries, entering)
 
     def followed(self, beyond: Any) -> Array:
-        """How many rows are still at risk after each of these times."""
-        return _from_the_end(np.r_[self.rows.sum(axis=0), 0])[
+        """How many rows are at risk just after each of these times."""
+        left = _from_the_end(np.r_[self.rows.sum(axis=0), 0])[
             self.times.searchsorted(beyond, "right")
         ]
+        return (
+            left
+            - _from_the_end(np.r_[self.entering[1], 0])[self.entries.searchsorted(beyond, "right")]
+        )
+
+    def to_come(self, times: Any) -> Array:
+        """The weight of the rows that enter at or after each of these times."""
+        return _from_the_end(np.r_[self.entering[0], 0])[self.entries.searchsorted(times)]
+
+    @property
+    def at_risk(self) -> Array:
+        """The weight at risk at each of `times`."""
+        return _from_the_end(self.weights.sum(axis=0)) - self.to_come(self.times)
 
     @property
     def known_until(self) -> float:
         """The last time at which a risk can be estimated. It is infinite if nobody is left."""
         return self.times[-1] if self.rows[CENSORED, -1] else math.inf
 
-    def pseudo_values(
-        self, period: tuple[float, float], times: Array, causes: Array, reward: "Reward"
-    ) -> Array:
-        """For rows at risk at the start of the period `(start, end]`, of shape (len(times),)."""
-        start, end = period
+    def pseudo_values(self, period: tuple[float, float], rows: FollowUp, reward: "Reward") -> Array:
+        """For rows that are at risk within the period `(start, end]`."""
+        (start, end), (entries, times, causes) = period, rows
         later = self.times > start
-        at_risk = _from_the_end(self.weights.sum(axis=0))[later & (self.times <= end)]
+        at_risk = self.at_risk[later & (self.times <= end)]
+        everyone = self.weights[:, later].sum() - self.to_come(end)
         own = self.times[later][: len(at_risk)]
         hazards = self.weights[:, later][:, : len(at_risk)] / at_risk
         surviving = np.r_[1, np.cumprod((1 - hazards[EVENT] - hazards[COMPETING]).clip(min=0))]
@@ -64,10 +99,11 @@ class Counts(NamedTuple):
         gained = surviving * np.r_[(hazards * rewards).sum(axis=0), reward.survivor]
         # The expected reward of a row that is at risk at each time, and at the end.
         expected = _from_the_end(gained) / np.where(surviving > 0, surviving, np.inf)
-        # Each row that is still followed stands for this many that would be, but for censoring.
-        inflation = np.r_[surviving[:-1] * at_risk[:1] / at_risk, 0]
+        # Each row that is at risk stands for this many that would be, but for censoring or entry.
+        inflation = np.r_[surviving[:-1] * everyone / at_risk, 0]
         passed = own.searchsorted(times, "right")
-        values = expected[0] + np.r_[0, np.cumsum(np.diff(expected) * inflation[:-1])][passed]
+        earned = np.r_[0, np.cumsum(np.diff(expected) * inflation[:-1])]
+        values = expected[0] + earned[passed] - earned[own.searchsorted(entries, "right")]
         ends = (causes != CENSORED) & (times <= end)
         last = passed[ends] - 1
         values[ends] += (rewards[causes[ends], last] - expected[last + 1]) * inflation[last]
@@ -91,50 +127,49 @@ class Reward(NamedTuple):
 
     @classmethod
     def time_lived(cls, start: float, end: float) -> "Reward":
-        start = max(start, 0)
         return cls(lambda times: times - start, lambda times: times - start, end - start)
 
 
-class LifeTable(NamedTuple):
-    """Of a whole frame. Times are rounded up to `grid`, and periods end at `ends`.
+class Grid(NamedTuple):
+    """The `points` that times are rounded to, and the least and greatest time that is each."""
 
-    `limits` has the greatest time that counts as each point of the grid. `extent` has the least and
-    the greatest time in the data.
-    """
-
-    horizons: list[float]
-    grid: Array
+    points: Array
+    floors: Array
     limits: Array
-    extent: tuple[float, float]
-    strata: dict[tuple, Counts]
-    ends: list[float]
 
     @classmethod
-    def of(
-        cls,
-        horizons: list[float],
-        same: Array,
-        keys: Sequence[Array],
-        times: Array,
-        *columns: Array,
-    ) -> "LifeTable":
-        """`same` has the time in the data that stands for each horizon, or else the horizon.
-
-        `keys` has the arm, and then any group. `columns` are the causes, weights and rows.
-        """
+    def of(cls, horizons: list[float], same: Array, times: Array) -> "Grid":
+        """`same` has the time in the data that stands for each horizon, or else the horizon."""
         grid = np.unique(times[times <= horizons[-1]])
         grid = grid[:: 1 + len(grid) // _MOST_TIMES]
         grid = grid[np.abs(grid - same[nearest(grid, same)]) > noise(grid)]
-        grid = np.union1d(grid, [*horizons, np.inf])
-        limits = grid.copy()
+        grid = np.union1d(grid, [-np.inf, *horizons, np.inf])
+        floors, limits = grid.copy(), grid.copy()
+        floors[grid.searchsorted(horizons)] = np.minimum(horizons, same) - noise(same)
         limits[grid.searchsorted(horizons)] = np.maximum(horizons, same) + noise(same)
-        extent, times = (times.min(), times.max()), grid[limits.searchsorted(times)]
-        arms = list(counts_by(keys[:1], times, *columns).values())
-        strata = counts_by(keys, times, *columns)
-        return cls(horizons, grid, limits, extent, strata, _period_ends(arms, horizons[-1]))
+        return cls(grid, floors, limits)
 
-    def on_grid(self, times: Array) -> Array:
-        return self.grid[self.limits.searchsorted(times)]
+    def __call__(self, rows: FollowUp) -> FollowUp:
+        """Times are rounded up and entries down. A row that is never at risk ends at the start."""
+        entries = self.points[self.floors.searchsorted(rows.entries, "right") - 1]
+        times = self.points[self.limits.searchsorted(rows.times)]
+        ever = (rows.times > rows.entries) & (times > entries)
+        return FollowUp(entries, np.where(ever, times, -np.inf), rows.causes * ever)
+
+
+class LifeTable(NamedTuple):
+    """Of a whole frame. Periods end at `ends`, and risks are counted from the `origin`.
+
+    `extent` has the least and the greatest time in the data. `arms` have the times as given.
+    """
+
+    horizons: list[float]
+    grid: Grid
+    origin: float
+    extent: tuple[float, float]
+    arms: dict[Any, Counts]
+    strata: dict[tuple, Counts]
+    ends: list[float]
 
     @property
     def periods(self) -> list[tuple[float, float]]:
@@ -143,17 +178,16 @@ class LifeTable(NamedTuple):
     def pseudo_values(
         self,
         strata: Sequence[tuple[tuple, Array]],
-        times: Array,
-        causes: Array,
+        rows: FollowUp,
         period: tuple[float, float],
         reward: Reward,
     ) -> Array:
-        """For those of some rows that are at risk at the period's start, each in its stratum."""
-        rows, values = times > period[0], np.zeros(len(times))
+        """For those of some rows that are at risk within the period, each in its stratum."""
+        chosen, values = rows.at_risk_in(period), np.zeros(len(rows.times))
         for key, at in strata:
-            at = at[rows[at]]
-            values[at] = self.strata[key].pseudo_values(period, times[at], causes[at], reward)
-        return np.where(np.abs(values - values.round()) < 1e-12, values.round(), values)[rows]
+            if len(at := at[chosen[at]]):
+                values[at] = self.strata[key].pseudo_values(period, rows.of_rows(at), reward)
+        return np.where(np.abs(values - values.round()) < 1e-12, values.round(), values)[chosen]
 
 
 def strata_of(keys: Sequence[Array]) -> list[tuple[tuple, Array]]:
@@ -162,22 +196,33 @@ def strata_of(keys: Sequence[Array]) -> list[tuple[tuple, Array]]:
     return [(key, part.index.to_numpy()) for key, part in found.groupby(list(found))]
 
 
-def counts_by(keys: Sequence[Array], *columns: Array) -> dict[tuple, Counts]:
-    """The `Counts` of each combination of values. `columns` are as for `Counts.of`."""
-    return {key: Counts.of(*(c[at] for c in columns)) for key, at in strata_of(keys)}
+def counts_by(keys: Sequence[Array], rows: FollowUp, *sizes: Array) -> dict[tuple, Counts]:
+    """The `Counts` of each combination of values. `sizes` are the weights and the rows."""
+    ever = rows.times > rows.entries
+    strata = ((key, at[ever[at]]) for key, at in strata_of(keys))
+    return {
+        key: Counts.of(rows.of_rows(at), *(x[at] for x in sizes)) for key, at in strata if len(at)
+    }
 
 
-def _period_ends(arms: Sequence[Counts], horizon: float) -> list[float]:
-    """A period ends once its censoring has passed a limit, which falls as the study grows.
+def period_ends(arms: Sequence[Counts], horizon: float) -> list[float]:
+    """A period ends once its censoring and entry pass a limit, which falls as the study grows.
 
     What remains of the bias from censoring that depends on the covariates is then small beside the
     standard error. Each period starts with several rows at risk in every arm.
     """
-    times = np.unique(np.concatenate([arm.times[arm.times < horizon] for arm in arms]))
+    times = np.unique(np.concatenate([np.r_[arm.times, arm.entries] for arm in arms]))
+    origin = min(arm.entries[0] for arm in arms)
+    times = times[(origin < times) & (times < horizon)]
     hazards = np.zeros((len(arms), len(times)))
     for own, arm in zip(hazards, arms, strict=True):
-        hazard = arm.weights[CENSORED] / _from_the_end(arm.weights.sum(axis=0))
-        own[times.searchsorted(arm.times[arm.times < horizon])] = hazard[arm.times < horizon]
+        entering = arm.entering[1] / arm.followed(arm.entries).clip(min=1)
+        for at, hazard in (
+            (arm.times, arm.weights[CENSORED] / arm.at_risk),
+            (arm.entries, entering),
+        ):
+            within = (origin < at) & (at < horizon)
+            own[times.searchsorted(at[within])] += hazard[within]
     enough = np.min([arm.followed(times) for arm in arms], axis=0) >= FEW_AT_RISK
     censoring = (hazards.max(axis=0) * enough).tolist()
     limit = max(3 / sum(arm.rows.sum() for arm in arms) ** 0.5, sum(censoring) / _MOST_PERIODS)

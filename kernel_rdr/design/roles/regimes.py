@@ -38,7 +38,7 @@ class Period:
         cls, table: Table, history: Sequence[Column], span: range, present: Array, staying: Array
     ) -> "Period":
         """`present` marks the rows that reach the decision, and `staying` those followed after."""
-        names = [column.name for column in history]
+        names = [column.name for column in history if column.missing is None]
         levels = levels_of(table.values(names[-1])[staying[present]])
         discrete = history[-1].levels is not None or is_discrete(len(levels), int(staying.sum()))
         hidden = [column for column in table.columns if column not in names]
@@ -48,6 +48,11 @@ class Period:
     @property
     def treatment(self) -> Column:
         return self.history[-1]
+
+    @property
+    def names(self) -> list[Name]:
+        """The frame's columns in the history."""
+        return [column.name for column in self.history if column.missing is None]
 
     def encode(self, values: Any, regime: str) -> Array:
         """Check the values that a regime assigns, and encode them as (len(values), width)."""
@@ -136,7 +141,7 @@ class Policy:
         period = periods[-1]
         if not len(base):
             return Points(base)
-        history = part.excerpt([column.name for column in period.history], present)
+        history = part.excerpt(period.names, present)
         decided = self._decided(period, history)
         if part.pilot is not None:
             beside = self._decided(period, stacked([history, period.pilot]))[: len(history)]

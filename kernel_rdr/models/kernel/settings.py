@@ -180,6 +180,9 @@ class KernelSettings(Settings):
         solver, automatic = next_one.solver or "auto", next_one.linear_rank is not None
         return replace(self, solver=solver, automatic=automatic, open_rank=next_one.open_rank)
 
+    def repeated(self) -> Self:
+        return replace(self, automatic=False, open_rank=None)
+
     def gains_from_workers(self, context: Context) -> bool:
         large = self.solver == "auto" and beyond_exact(context.size.rows, context.device)
         return large or isinstance(self.solver, Nystrom)

@@ -60,6 +60,9 @@ class LearnerSettings(Settings):
         report = replace(own.report, solver=solver, penalty=None)
         return StageFit(settings, report, regression.function, own.representer, own.unidentified)
 
+    def repeated(self) -> Self:
+        return replace(self, weights=self.weights and self.weights.repeated(), open_rank=None)
+
     def finer(self, context: Context) -> Self | None:
         finer = self.weights and self.weights.finer(context)
         return None if finer is None else replace(self, weights=finer)

@@ -91,6 +91,15 @@ class Expansion:
                 f"formula={formula!r} has no term for the stage with the columns {sorted(own)}. "
                 "Add an intercept or one of those."
             )
+        # A filled value must not pass for a real one, so its indicator comes with it.
+        read = {name for term in terms for name in variables(term, known)}
+        for column in stage.columns:
+            if (
+                column.missing is not None
+                and str(column.missing) in read
+                and column.name not in read
+            ):
+                terms += parse(f"0 + `{column.name}`")
         matrix = self._evaluate(SimpleFormula(terms), stage.inputs)
         self._spec = matrix.model_spec
         self.labels = [_TAG.sub("", label) for label in self._spec.column_names]

@@ -1,0 +1,180 @@
+"""Reads times to an event into a life table, and finds what is doubtful in them."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from kernel_rdr.arrays import Array
+from kernel_rdr.design.question import as_labels, positions
+from kernel_rdr.design.roles.life_table import (
+    CENSORED,
+    COMPETING,
+    FEW_AT_RISK,
+    Counts,
+    FollowUp,
+    Grid,
+    LifeTable,
+    counts_by,
+    period_ends,
+)
+from kernel_rdr.design.roles.risk_curves import both_at_once
+from kernel_rdr.errors import Doubt, InputError, count, listing
+from kernel_rdr.tables.columns import Column, as_numbers, levels_of
+from kernel_rdr.tables.frames import Name
+from kernel_rdr.tables.precision import matched, merged, noise
+from kernel_rdr.tables.table import Table
+from kernel_rdr.tables.table_part import TablePart
+
+_HORIZONS = 12
+
+
+class Timing(NamedTuple):
+    """The columns of the time, of the event and any competing one, and of any entry."""
+
+    time: Name
+    ending: Sequence[Name]
+    entry: Sequence[Name]
+
+    @property
+    def names(self) -> list[Name]:
+        return [self.time, *self.ending, *self.entry]
+
+    def read(self, part: TablePart) -> FollowUp:
+        """A row that lacks its time or its event is never at risk."""
+        return self._checked({name: part.numbers_or_nan(name) for name in self.names})
+
+    def life_table(self, table: Table, keys: Sequence[Column], horizons: Any) -> LifeTable:
+        """`keys` has the arm, and then any group."""
+        tally = table.tally([*(key.name for key in keys), *self.names])
+        rows = self._checked({name: as_numbers(name, tally.values[name]) for name in self.names})
+        strata, sizes = (
+            [key.read(tally.values[key.name]) for key in keys],
+            (tally.weights, tally.rows),
+        )
+        arms = {level: own for (level,), own in counts_by(strata[:1], rows, *sizes).items()}
+        if len(arms) < len(pd.unique(strata[0])):
+            raise InputError(
+                f"In some arm, every row leaves as it enters. Check {self.entry[0]!r}."
+            )
+        origin = float(rows.entries.min()) if self.entry else 0.0
+        horizons = _round_times(list(arms.values()), origin) if horizons is None else horizons
+        horizons = positions("horizons", horizons)
+        if horizons[0] < origin or horizons[-1] == origin:
+            wanted = f"times after the first entry, {origin:g}" if self.entry else "positive times"
+            raise InputError(
+                f"horizons has {horizons[0]:g}. Pass {wanted}, in the units of {self.time!r}."
+            )
+        # A time in float32, or a horizon that was rounded, may lie on the wrong side of the other.
+        same, last = matched(np.array(horizons), merged(rows.times)), rows.times.max()
+        level, known = min(((k, arm.known_until) for k, arm in arms.items()), key=lambda x: x[1])
+        if same[-1] > min(known, last):
+            where = f" where {keys[0].name!r} is {as_labels([level])[0]}" * bool(known < last)
+            raise InputError(
+                f"The horizon {horizons[-1]:g} is past the follow-up, which ends at "
+                f"{min(known, last):g}{where}. Pass horizons up to that time."
+            )
+        grid = Grid.of(horizons, same, rows.times)
+        ends = period_ends(list(counts_by(strata[:1], grid(rows), *sizes).values()), horizons[-1])
+        extent = rows.times.min(), last
+        return LifeTable(
+            horizons, grid, origin, extent, arms, counts_by(strata, grid(rows), *sizes), ends
+        )
+
+    def doubts(self, table: Table, life: LifeTable, keys: Sequence[Column]) -> Iterator[Doubt]:
+        short = (key[-1] for key, own in life.strata.items() if own.known_until < life.horizons[-1])
+        for level in as_labels(list(dict.fromkeys(short))):
+            yield Doubt(
+                f"In the group {keys[-1].name}={level}, an arm's follow-up ends before the last "
+                "horizon, so the later risks there rest on extrapolation. Choose earlier horizons, "
+                "or larger groups."
+            )
+        first, last = life.extent
+        if self.entry:
+            yield from self._entry_doubts(table, life)
+        elif first < last < 1.25 * first:
+            kind = "calendar years" if 1800 <= first <= last <= 2200 else "dates or ages"
+            yield Doubt(
+                f"Column {self.time!r} runs from {first:.10g} to {last:.10g}, so it seems to hold "
+                f"{kind}, and not the time since treatment began. Every earlier risk is then zero. "
+                "Subtract each row's own start, or name it with entry=."
+            )
+
+    def _entry_doubts(self, table: Table, life: LifeTable) -> Iterator[Doubt]:
+        def lost_events(part: TablePart) -> Array:
+            rows = self.read(part)
+            return np.sum((rows.times == rows.entries) & (rows.causes != CENSORED))
+
+        if lost := int(table.total(lost_events)):
+            yield Doubt(
+                f"The event is at the very time of entry in {count(lost, 'row')}, which are thus "
+                "never at risk. If those events should count, set their entry a little earlier."
+            )
+        if (until := max(_thin_until(arm, life) for arm in life.arms.values())) > life.origin:
+            yield Doubt(
+                f"Until {self.time} = {until:g}, an arm has under {FEW_AT_RISK} rows at risk. One "
+                "event then, or the lack of one, moves all its later risks by more than the "
+                f"intervals show. Start later: keep the rows with {self.time!r} above such a time, "
+                f"and raise {self.entry[0]!r} to it."
+            )
+
+    def _checked(self, columns: Mapping[Name, Array]) -> FollowUp:
+        times, flags = columns[self.time], [columns[name] for name in self.ending]
+        if (times < 0).any():
+            raise InputError(
+                f"Column {self.time!r} holds a negative time, {np.nanmin(times):g}. Measure it "
+                "from the start of treatment, and leave out the rows that ended before then."
+            )
+        for name, values in zip(self.ending, flags, strict=True):
+            if not np.isin(known := values[~np.isnan(values)], (0, 1)).all():
+                raise InputError(
+                    f"Column {name!r} holds {listing(levels_of(pd.Series(known)))}. Recode it as 1 "
+                    "for the event and 0 otherwise, and give a competing event a column of its own."
+                )
+        causes = np.arange(1, 1 + len(flags)) @ np.array(flags)
+        if (causes > COMPETING).any():
+            raise both_at_once(*self.ending)
+        entries = columns[self.entry[0]] if self.entry else np.full(len(times), -np.inf)
+        if len(late := np.flatnonzero(entries > times)):
+            raise InputError(
+                f"Some row enters after it leaves: {self.entry[0]!r} is {entries[late[0]]:g}, and "
+                f"{self.time!r} is {times[late[0]]:g}. Give both on one scale, such as age, and "
+                "correct or leave out such rows."
+            )
+        seen = ~np.isnan(times + causes)
+        return FollowUp(
+            entries, np.where(seen, times, -np.inf), np.where(seen, causes, 0).astype(int)
+        )
+
+
+def _thin_until(arm: Counts, life: LifeTable) -> float:
+    """When the early time with few rows at risk ends. It is the origin if that hardly matters."""
+    changes = np.union1d(np.r_[life.origin, arm.entries], arm.times)
+    changes = changes[changes < life.horizons[-1]]
+    followed = arm.followed(changes)
+    spans = np.diff(changes, append=life.horizons[-1])
+    thin = (followed < FEW_AT_RISK) & (np.arange(len(changes)) < followed.argmax())
+    if not thin.any():
+        return life.origin
+    until, ended = changes[np.flatnonzero(thin)[-1] + 1], arm.rows[CENSORED + 1 :].sum(axis=0)
+    rate = ended[arm.times <= life.horizons[-1]].sum() / (followed @ spans)
+    matters = ended[arm.times <= until].any() or rate * spans[thin].sum() > 0.02
+    return float(until) if matters else life.origin
+
+
+def _round_times(arms: Sequence[Counts], origin: float) -> Array:
+    """Multiples of 1, 2 or 5 times a power of ten, up to where an arm runs short of rows."""
+    followed = [arm.followed(np.nextafter(arm.times, -np.inf)) for arm in arms]
+    last = min(
+        arm.times[own >= min(FEW_AT_RISK, own.max() / 2)][-1]
+        for arm, own in zip(arms, followed, strict=True)
+    )
+    if (span := last - origin) <= 0:
+        raise InputError("Hardly any row is followed beyond time 0. Check the time column.")
+    steps = np.outer(10.0 ** (math.floor(math.log10(span)) + np.arange(-2, 1)), [1, 2, 5]).ravel()
+    whole = all((arm.times % 1 == 0).all() for arm in arms)
+    step = max(steps[span / steps < _HORIZONS + 1][0], 1.0 * whole)
+    multiples = [float(f"{step * (origin // step + j):.12g}") for j in range(1, _HORIZONS + 1)]
+    return np.array([t for t in multiples if origin < t <= last + noise(np.array(last))])

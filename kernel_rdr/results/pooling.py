@@ -1,0 +1,176 @@
+"""Rubin's rules, which combine the fits to several imputed frames."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr
+
+from kernel_rdr.errors import InputError, count, listing
+from kernel_rdr.inference.reference import quantile
+from kernel_rdr.results.display import Displayed, Report, number_format
+from kernel_rdr.results.known import Known
+from kernel_rdr.results.plain import plain
+
+_FIGURES = "estimate", "std_error", "p_value", "degrees_of_freedom", "missing_information"
+
+
+@dataclass(frozen=True)
+class PooledEstimate:
+    """One estimand. `missing_information` is the fraction of the information that the gaps cost."""
+
+    name: str
+    estimate: float
+    std_error: float
+    degrees_of_freedom: float
+    missing_information: float
+
+    @classmethod
+    def of(cls, name: str, fits: Sequence[Mapping[str, Any]]) -> "PooledEstimate":
+        """With Barnard and Rubin's degrees of freedom."""
+        estimates, errors = np.array([[f["estimate"], f["std_error"]] for f in fits], float).T
+        m, complete = len(fits), min(f.get("degrees_of_freedom") or math.inf for f in fits)
+        between = (1 + 1 / m) * float(estimates.var(ddof=1))
+        total = float(np.square(errors).mean()) + between
+        share = between / total if total else 0.0
+        observed = (1 - 2 / (complete + 3)) * complete * max(1 - share, 1e-12)
+        inverse = share**2 / (m - 1) + 1 / observed
+        freedom = 1 / inverse if inverse else math.inf
+        lost = share + (1 - share) * 2 / (freedom + 3)
+        return cls(name, float(estimates.mean()), math.sqrt(total), freedom, lost)
+
+    @property
+    def p_value(self) -> float:
+        """Two-sided, for the hypothesis that the estimand is zero."""
+        if not self.std_error:
+            return math.nan
+        return 2 * float(stdtr(self.degrees_of_freedom, -abs(self.estimate) / self.std_error))
+
+    def conf_int(self, level: float = 0.95) -> tuple[float, float]:
+        """A t interval around `estimate`."""
+        reach = quantile(self.degrees_of_freedom, level) * self.std_error
+        return self.estimate - reach, self.estimate + reach
+
+    def __float__(self) -> float:
+        return self.estimate
+
+
+class Pooled(Displayed, Mapping[str, PooledEstimate]):
+    """A mapping from each estimand's name to its pooled estimate. Print it for a table.
+
+    `warnings` has those of all the fits, and `imputations` is their number.
+    """
+
+    def __init__(self, stored: Sequence[Mapping[str, Any]]) -> None:
+        self.title, self.imputations = stored[0].get("title", "Pooled estimates"), len(stored)
+        self.warnings = tuple(dict.fromkeys(w for one in stored for w in one.get("warnings", ())))
+        self._estimates = Known(
+            {
+                name: PooledEstimate.of(name, [one["estimates"][name] for one in stored])
+                for name in stored[0]["estimates"]
+            }
+        )
+
+    def __getitem__(self, name: str) -> PooledEstimate:
+        return self._estimates[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._estimates)
+
+    def __len__(self) -> int:
+        return len(self._estimates)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Each estimand's interval, in the columns `lower` and `upper`."""
+        intervals = [one.conf_int(level) for one in self.values()]
+        return pd.DataFrame(intervals, pd.Index(list(self), name="estimand"), ["lower", "upper"])
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each estimand, with its interval and the attributes of its estimate."""
+        frame = self.conf_int(level)
+        for column in _FIGURES:
+            frame[column] = [getattr(one, column) for one in self.values()]
+        return frame[[*_FIGURES[:2], "lower", "upper", *_FIGURES[2:]]]
+
+    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
+        """With the keys `version`, `title`, `imputations`, `estimates` and `warnings`."""
+        estimates = {
+            name: {key: getattr(one, key) for key in _FIGURES} | {"conf_int": one.conf_int(level)}
+            for name, one in self.items()
+        }
+        about = {"version": 1, "title": self.title, "imputations": self.imputations}
+        return plain(about | {"estimates": estimates, "warnings": self.warnings})
+
+    def _report(self) -> Report:
+        return pooled_report(self)
+
+
+def pooled_report(pooled: Pooled, level: float = 0.95) -> Report:
+    rows = [
+        [
+            name,
+            *(
+                format(x, number_format([one.std_error]))
+                for x in (one.estimate, one.std_error, *one.conf_int(level))
+            ),
+            "<0.001" if one.p_value < 0.001 else f"{one.p_value:.3f}",
+            f"{one.missing_information:.2f}",
+        ]
+        for name, one in pooled.items()
+    ]
+    ends = [f"{50 + side * 50 * level:g}%" for side in (-1, 1)]
+    return Report(
+        [pooled.title, f"Pooled by Rubin's rules over {count(pooled.imputations, 'imputation')}"],
+        ["", "Estimate", "Std. error", *ends, "p-value", "Missing information"],
+        rows,
+        [f"Warning from a fit: {message}" for message in pooled.warnings],
+    )
+
+
+def pool(results: Iterable[Any]) -> Pooled:
+    """Combine the fits of one design to several imputed frames, by Rubin's rules.
+
+    An estimate is the mean of the fits'. Its variance is the mean of theirs, plus `1 + 1 / m` times
+    the variance between the m estimates. Intervals are symmetric, also for risks and ratios.
+
+    Parameters
+    ----------
+    results : two or more of Result, or of what `Result.to_dict` gives
+
+    Returns
+    -------
+    A mapping by estimand that prints as a table, and has `summary`, `conf_int` and `to_dict`. Each
+    estimand has `estimate`, `std_error`, `p_value`, `conf_int`, `degrees_of_freedom` and
+    `missing_information`.
+    """
+    listed = list(results) if isinstance(results, Iterable) else []
+    stored = [one.to_dict() if hasattr(one, "to_dict") else one for one in listed]
+    if len(stored) < 2 or not all(map(_is_result, stored)):
+        raise InputError(
+            "pool takes a list of two or more results. Fit the design to each imputed frame."
+        )
+    first, *others = stored
+    for other in others:
+        if odd := sorted(first["estimates"].keys() ^ other["estimates"].keys()):
+            raise InputError(
+                f"The results have different estimands: only some have {listing(odd)}. Fit the "
+                "same design to each frame, and name any doses or horizons yourself."
+            )
+        for key in ("title", "treatment"):
+            if first.get(key) != other.get(key):
+                raise InputError(
+                    f"The results have different estimands: one has the {key} {first.get(key)!r}, "
+                    f"and another {other.get(key)!r}. Fit the same design to each frame."
+                )
+    return Pooled(stored)
+
+
+def _is_result(stored: Any) -> bool:
+    estimates = stored.get("estimates") if isinstance(stored, Mapping) else None
+    return isinstance(estimates, Mapping) and all(
+        isinstance(one, Mapping) and {"estimate", "std_error"} <= one.keys()
+        for one in estimates.values()
+    )

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ from kernel_rdr.devices import running_sums, to_host
 from kernel_rdr.kernels.learned import Inputs
 from kernel_rdr.kernels.terms import CAP, Cut, Rule, Term
 from kernel_rdr.models.kernel.default.metric import Metric, Proposal
+from kernel_rdr.models.kernel.default.process import Process
 
 _ENTRY, _PER_CUT, _PER_SLOPE = 8.0, 6.0, 4.0  # A rule's price, which its score has to exceed.
 _CUTS, _FINE = 12, 48
@@ -70,6 +72,8 @@ class RuleSearch:
                 np.flatnonzero(flat % len(points)),
             )
         )
+        #: How much of each fine cut a process explains. Every screen of that process needs it.
+        self._explained = WeakKeyDictionary[Process, Tensor]()
         varied = [j for j in covariates if len(own[j]) > 1]
         self.slopes = [inputs.alone(j) for j in varied]
         self._z = (
@@ -162,13 +166,16 @@ class RuleSearch:
 
         def above(values: Tensor) -> Tensor:
             """For each fine cut, the sum of the rows of `values` that lie above it."""
-            bands = embedding_bag(self._order, values, self._starts, mode="sum").double()
-            sums = running_sums(bands.flip(0), 0).flip(0)
+            # Stored by columns, the same sums would take ten times as long.
+            bands = embedding_bag(self._order, values.contiguous(), self._starts, mode="sum")
+            sums = running_sums(bands.double().flip(0), 0).flip(0)
             return (sums - torch.cat([sums, 0 * sums[:1]])[self._ends])[self._is_cut]
 
-        along, sizes = above(thin).T
-        for root in metric.roots:
-            sizes = sizes - above(root).square().sum(dim=1) if root.shape[1] else sizes
+        (along, sizes), (root, taken) = above(thin).T, metric.roots
+        if metric.process not in self._explained:
+            self._explained[metric.process] = above(root).square().sum(dim=1)
+        sizes = sizes - self._explained[metric.process]
+        sizes = sizes - above(taken).square().sum(dim=1) if taken.shape[1] else sizes
         scores = to_host(along.square() / sizes.clamp(min=1e-3 / metric.process.diagonal_variance))
         peaks = np.flatnonzero((scores >= np.r_[0, scores[:-1]]) & (scores >= np.r_[scores[1:], 0]))
         return [(self._fine[j],) for j in peaks[np.argsort(-scores[peaks])[:_LEADERS]]]

@@ -30,6 +30,7 @@ nav:
   - Choosing: choosing.md
   - designs.md
   - Results: results.md
+  - who-benefits.md
   - models.md
   - command-line.md
   - large-samples.md

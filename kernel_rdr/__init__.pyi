@@ -27,6 +27,7 @@ from .solvers.exact.conjugate_gradient import ConjugateGradient
 from .solvers.low_rank.nystrom import Nystrom
 from .studies.bandwidth import bandwidth_study
 from .studies.depth import depth_study
+from .studies.targeting import targeting
 from .tables.long_format import widen
 from .tables.sample import Sample
 
@@ -63,6 +64,7 @@ __all__ = [
     "read_table",
     "surrogate",
     "survival",
+    "targeting",
     "time_varying",
     "treatment_effect",
     "widen",

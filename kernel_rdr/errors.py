@@ -1,7 +1,7 @@
 """What the library raises and warns, and the wording that its messages share."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 
 
@@ -23,6 +23,13 @@ class Doubt:
     message: str
     estimands: tuple[str, ...] | None = None
     inherited: bool = True
+
+    def extended(self, derived: Mapping[str, Sequence[str]]) -> "Doubt":
+        """It also concerns the estimands that are `derived` from each of its own."""
+        own = self.estimands
+        return replace(
+            self, estimands=own and tuple(n for e in own for n in (e, *derived.get(e, ())))
+        )
 
 
 def listing(values: Iterable[object], most: int = 8) -> str:

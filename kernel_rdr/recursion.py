@@ -85,7 +85,8 @@ def recurse(
 class RowResults(NamedTuple):
     """What the passes leave on one part of the rows. The parts' estimates add up to the whole's.
 
-    `weights` holds `eta_0` to `eta_T`, and the other sequences have an entry for each stage.
+    `weights` holds `eta_0` to `eta_T`, and the other sequences have an entry for each stage. If
+    there are `centres`, (n_0, k), the population's rows are measured from those.
     """
 
     outcome: Array
@@ -94,6 +95,7 @@ class RowResults(NamedTuple):
     residuals: Sequence[Array]
     held_out: Sequence[Array]
     weights: Sequence[Array]
+    centres: Array | None = None
 
     @property
     def estimates(self) -> Array:
@@ -112,7 +114,9 @@ class RowResults(NamedTuple):
         These are `eta_0 (m_1(f_1) - plug_in)`, and `eta_t` times the held-out residual.
         In-sample residuals are too small, and give intervals that are too short.
         """
-        yield self.weights[0] * (self.generated[0] - plug_in)
+        yield self.weights[0] * (
+            self.generated[0] - (plug_in if self.centres is None else self.centres)
+        )
         yield from map(np.multiply, self.weights[1:], self.held_out)
 
 

@@ -1,19 +1,13 @@
 """Error and coverage of the default model and its peers, on simulated data with known answers."""
 
 import argparse
-import json
 import math
-import os
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
-from pathlib import Path
 from statistics import fmean
 
 import pandas as pd
-from tqdm import tqdm
 
 import kernel_rdr as rdr
 
@@ -23,7 +17,7 @@ import questions
 import random_studies
 import real_data_cases
 import simulations
-from measure import machine, markdown
+from measure import add_running, machine, markdown, replicated
 from public_benchmarks import BENCHMARKS
 
 SUITES = {
@@ -145,9 +139,7 @@ def main():
     for suite in ("complications", "hard", "questions", "gaps", "random", "public"):
         parser.add_argument(f"--{suite}", dest="cases", action="store_const", const=SUITES[suite])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS)[:3])
-    parser.add_argument("--workers", type=int, default=os.cpu_count())
-    what = "a file that gains a line for each fit; a run that is started again skips those"
-    parser.add_argument("--log", type=Path, default=Path(os.devnull), help=what)
+    add_running(parser)
     args = parser.parse_args()
 
     seeds = range(args.first_seed, 10**6, args.seed_step)[: args.replications]
@@ -157,19 +149,9 @@ def main():
         for seed in seeds
         for method in args.methods
     ]
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # For the workers.
-    with (
-        args.log.open("a+") as log,
-        ProcessPoolExecutor(args.workers, mp_context=get_context("spawn")) as pool,
-    ):
-        log.seek(0)
-        done = {tuple(record["job"]): record for record in map(json.loads, log)}
-        left = [job for job in jobs if job not in done]
-        for record in tqdm(pool.map(replicate, left), total=len(left), disable=None):
-            done[record["job"]] = record
-            print(json.dumps(record), file=log, flush=True)
+    records = replicated(replicate, jobs, args)
     print(f"Seeds {seeds[0]} to {seeds[-1]}, one core a fit. {machine()}\n")
-    print(table(done[job] for job in jobs))
+    print(table(records))
 
 
 if __name__ == "__main__":

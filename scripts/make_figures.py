@@ -53,7 +53,8 @@ def speed():
 if __name__ == "__main__":
     with TemporaryDirectory() as folder:
         os.chdir(folder)
-        pages = ("README.md", "docs/tutorial.md", "docs/designs.md", "docs/models.md")
+        names = ("tutorial", "designs", "who-benefits", "models")
+        pages = ["README.md", *(f"docs/{name}.md" for name in names)]
         pictures = [picture for page in pages for picture in examples(page)]
         os.chdir(ROOT)
     for name, figure in [*pictures, ("depth", depth()), ("speed", speed())]:

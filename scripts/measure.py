@@ -1,13 +1,17 @@
 """What the benchmarks share: timing, peak memory, and tables in Markdown."""
 
+import json
 import os
 import platform
 import threading
 import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import psutil
 import torch
+from tqdm import tqdm
 
 
 def machine():
@@ -52,6 +56,28 @@ def peak_memory(work):
     after = process.memory_info().rss
     del value
     return readings[0], max(*readings, after), after
+
+
+def add_running(parser):
+    parser.add_argument("--workers", type=int, default=os.cpu_count())
+    what = "a file that gains a line for each fit; a run that is started again skips those"
+    parser.add_argument("--log", type=Path, default=Path(os.devnull), help=what)
+
+
+def replicated(work, jobs, args):
+    """`work(job)` for each job, on one core each. It gives a record that has its `job`."""
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # For the workers.
+    with (
+        args.log.open("a+") as log,
+        ProcessPoolExecutor(args.workers, mp_context=get_context("spawn")) as pool,
+    ):
+        log.seek(0)
+        done = {tuple(record["job"]): record for record in map(json.loads, log)}
+        left = [job for job in jobs if job not in done]
+        for record in tqdm(pool.map(work, left), total=len(left), disable=None):
+            done[record["job"]] = record
+            print(json.dumps(record), file=log, flush=True)
+    return [done[job] for job in jobs]
 
 
 def markdown(header, rows):

@@ -4,6 +4,7 @@ The files are read from the folder that the environment variable KERNEL_RDR_DATA
 """
 
 import os
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -39,13 +40,15 @@ def acic17(seed):
     """Settings 9 to 32, whose errors are independent, and then their later replications."""
     replication, setting = divmod(seed - 1, 24)
     truth = public_file("benchmarks/acic2017_truth.csv").iloc[8 + setting]
-    return _acic(2017, (8 + setting, replication), truth.ate, truth.sd_y)
+    case = _acic(2017, (8 + setting, replication), truth.ate, truth.sd_y)
+    return replace(case, effects=public_file("benchmarks/acic2017.npz")["tau"][8 + setting])
 
 
 def ihdp(seed):
     data = public_file("benchmarks/ihdp.npz")
     t, y, mu0, mu1 = (data[name][seed - 1].astype(float) for name in ("t", "y", "mu0", "mu1"))
-    return _single(data["x"].astype(float), t.astype(int), y, (mu1 - mu0).mean())
+    case = _single(data["x"].astype(float), t.astype(int), y, (mu1 - mu0).mean())
+    return replace(case, effects=mu1 - mu0)
 
 
 def _ltmle(periods, truth, seed):

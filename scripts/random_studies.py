@@ -165,7 +165,7 @@ def _with_oracle(x, d, y, truth, means, chance):
     """The oracle is the doubly robust estimate from the true surfaces. It shares a fit's noise."""
     (low, high), residual = means, y - np.where(d, *means[::-1])
     oracle = np.mean(high - low + residual * np.where(d, 1 / chance, -1 / (1 - chance)))
-    return replace(_single(x, d, y, float(truth)), oracle=float(oracle))
+    return replace(_single(x, d, y, float(truth)), oracle=float(oracle), effects=high - low)
 
 
 def study(family, n, seed, p=20, outcome="normal"):

@@ -29,6 +29,8 @@ class Case:
     #: The estimate from the true surfaces, if they are known, and the unit of the errors.
     oracle: float | None = None
     unit: float = 1.0
+    #: Each row's true conditional effect, if it is known.
+    effects: np.ndarray | None = None
 
     def build(self, **changes):
         """The design, with any of its arguments changed."""

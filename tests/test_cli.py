@@ -236,6 +236,17 @@ def test_a_panel_with_a_flag_and_anticipation(run):
     assert found == wanted.to_dict()["estimates"]
 
 
+def test_who_benefits(run):
+    line, model = f"{EFFECT} --model linear --formula 'd1 * (x1 + v + x2)'", "d1 * (x1 + v + x2)"
+    wanted = rdr.fit(effect(DATA, modifiers=["x2", "v"], quantiles=[0.5]), rdr.Linear(model))
+    found = estimates(run, f"{line} --modifiers x2,v --quantiles 0.5 --plot q.png")
+    assert found == wanted.to_dict()["estimates"]
+    design = effect(DATA, covariates=["x1", "v", "x2"])
+    for flags, priority in [("--covariates x2 --targeting", None), ("--targeting x2", "x2")]:
+        wanted = rdr.targeting(design, rdr.Linear(model), priority).to_dict()["estimates"]
+        assert estimates(run, f"{line} {flags} --plot t.png") == wanted
+
+
 def test_pooling_saved_fits(run, tmp_path):
     for name in "ab":
         line = f"{EFFECT.replace('a.csv', f'{name}.csv')} --model linear --json"

@@ -234,7 +234,7 @@ def test_many_cells_are_left_to_the_summary():
     assert "cohort 4 at 5" in result.summary().index
     assert "cohort 4 at 5" not in str(result)
     assert "simple effect" in str(result)
-    assert "50 cells" in str(result)
+    assert "and 50 more" in str(result)
 
 
 @pytest.mark.parametrize("name", ["not_yet", "unbalanced", "cross_sections"])

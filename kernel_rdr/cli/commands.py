@@ -27,6 +27,7 @@ from kernel_rdr.solvers.exact.cholesky import Cholesky
 from kernel_rdr.solvers.exact.conjugate_gradient import ConjugateGradient
 from kernel_rdr.solvers.low_rank.nystrom import Nystrom
 from kernel_rdr.studies.bandwidth import bandwidth_study
+from kernel_rdr.studies.targeting import targeting
 
 _SOLVERS = {"cholesky": Cholesky, "conjugate-gradient": ConjugateGradient, "nystrom": Nystrom}
 
@@ -55,6 +56,9 @@ def answer(design: Design, flags: Namespace) -> tuple[Any, ...]:
             picture = study.plot
             more["study"] = {"cells": study.to_frame(), "warnings": study.warnings}
             result = fit(design, study.best, **call)
+        elif flags.targeting is not None:
+            result = targeting(design, model, _priority(design, flags), **call)
+            picture = partial(result.plot, level=flags.level)
         else:
             result = fit(design, model, folds=flags.folds, repeats=flags.repeats, **call)
             picture = partial(result.plot, level=flags.level)
@@ -79,6 +83,13 @@ def answer(design: Design, flags: Namespace) -> tuple[Any, ...]:
         stored = result.to_dict(flags.level) | plain(more)
         return json.dumps(stored, indent=2, allow_nan=False), status, *failures
     return "\n\n".join(map(str, shown)), status, *failures
+
+
+def _priority(design: Design, flags: Namespace) -> Any:
+    if flags.folds is not None:
+        raise InputError("--targeting makes its own folds. Leave --folds out.")
+    known = list(design.stages[0].baseline)
+    return known[position_of(flags.targeting, known)] if flags.targeting else None
 
 
 def pooled(flags: Namespace) -> str:

@@ -39,15 +39,18 @@ _ROLES = {
 def design_from(flags: Namespace) -> Design:
     kind = _studied(flags) if flags.command == "study" else flags.command
     periods = [listed(part) for text in flags.covariates for part in text.split(";")]
+    if (priority := vars(flags).get("targeting")) and not any(priority in own for own in periods):
+        periods = [[*(periods or [[]])[0], priority], *periods[1:]]
     if kind == "time-varying":
         return _time_varying(flags, periods)
     named, passed = _ROLES[kind]
     roles = {role: _one(role, getattr(flags, role)) for role in named}
     covariates = [name for names in periods for name in names]
+    baseline = [flags.by, *(flags.modifiers or ())]
     lists = {
         role: names for role in ("mediators", "surrogates") if (names := vars(flags).get(role))
     }
-    shared = [*covariates, flags.by, *lists.get("surrogates", ())]
+    shared = [*covariates, *baseline, *lists.get("surrogates", ())]
     target = _target(vars(flags).get("target") or "all")
     arm, control = roles.get("instrument") or roles.get("treatment"), vars(flags).get("control")
 
@@ -68,7 +71,7 @@ def design_from(flags: Namespace) -> Design:
         options["control"] = level(control, frames[0][arm])
     if kind == "effect":
         options["target"] = (
-            files.read(target, [*options["covariates"], flags.by]) if two else target
+            files.read(target, [*options["covariates"], *baseline]) if two else target
         )
     build = getattr(rdr, {"effect": "treatment_effect"}.get(kind, kind.replace("-", "_")))
     return build(*frames, **options, **files.sampling())
@@ -110,7 +113,7 @@ def _time_varying(flags: Namespace, periods: list[list[str]]) -> Design:
     roles: dict[str, Any] = {"treatments": flags.treatments, "observed": flags.observed or []}
     roles |= {"competing": competing or [], "outcome": [flags.outcome]}
     names = [name for some in (*roles.values(), *periods) for name in some]
-    data = files.read(flags.data, [*names, unit, time, flags.by])
+    data = files.read(flags.data, [*names, unit, time, flags.by, *(flags.modifiers or ())])
     roles = {role: files.expanded(own) for role, own in roles.items()}
     taken = [unit, time, *(name for own in roles.values() for name in own)]
     periods = [files.expanded(own, taken) for own in periods]

@@ -75,7 +75,9 @@ class Files:
         one = {
             role: names if len(names) > 1 else names[0] for role, names in self._sampling.items()
         }
-        return {**one, "missing": flags.missing, "by": flags.by}
+        asked = {"quantiles": flags.quantiles} if vars(flags).get("quantiles") else {}
+        modifiers = self.expanded(flags.modifiers or ())
+        return {**one, **asked, "missing": flags.missing, "by": flags.by, "modifiers": modifiers}
 
     def _per_file(self, role: str, files: int) -> list[str | None]:
         names = getattr(self.flags, role, None) or [None]

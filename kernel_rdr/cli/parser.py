@@ -156,6 +156,12 @@ def _add_design(command: Any, name: str, spaced: bool) -> None:
         nargs="+" if spaced else None,
     )
     column("by", "give each estimate within each level of this column too", required=False)
+    _list(group, "modifiers", "give each contrast's best linear fit to these columns too")
+    if name in ("effect", "time-varying"):
+        _list(group, "quantiles", "of the outcome, as 0.25,0.5", "NUMBERS", type=numbers)
+    if not study:
+        what = "give the effect among those who rank highest in this covariate, or in their effect"
+        _flag(group, "targeting", what, nargs="?", const="", metavar="NAME")
     if name == "time-varying":
         _list(group, "competing", "with an event for each period: one that rules it out")
         column("unit", "for a file in long format: whose row it is", required=False)

@@ -38,7 +38,7 @@ def is_mean(design: Design, chain: int) -> bool:
     """Whether a chain is a mean of the outcome, as against a signed sum of such."""
     if any(chain in risks for risks in design.risk_curves):
         return True
-    if any(stage.varies_by_row(chain) for stage in design.stages):
+    if design.coefficients[chain] or any(stage.varies_by_row(chain) for stage in design.stages):
         return False
     signs = [stage.signs[:, chain] for stage in design.stages]
     return all(one.min() >= 0 and np.isclose(one.sum(), 1) for one in signs)

@@ -73,13 +73,14 @@ class DesignRows:
 
     @cached_property
     def population(self) -> PerPart[Array]:
-        """`eta_0`, of shape (n_0, k). Each column sums to one."""
+        """`eta_0`, of shape (n_0, k). Each column sums to one, unless it is a coefficient's."""
         weights = self.rows.lazily(partial(_population, self.sizes[0]))
         if self.design.population_weights is None:
             return weights
         totals = self.rows.total(lambda part, own: own.sum(axis=0), weights)
         # A training set may have no row of a small group.
-        return self.rows.lazily(lambda part, own: own / np.where(totals, totals, 1), weights)
+        totals = np.where((totals == 0) | self.design.coefficients, 1, totals)
+        return self.rows.lazily(lambda part, own: own / totals, weights)
 
     def subset(self, masks: PerPart[Sequence[Array]]) -> "DesignRows":
         """The rows that `masks` marks, with one mask for each of a part's samples."""

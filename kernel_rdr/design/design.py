@@ -9,12 +9,14 @@ import numpy as np
 
 from kernel_rdr.arrays import Array, finite_copy
 from kernel_rdr.design.groups import GroupExpansion
+from kernel_rdr.design.modifiers import ModifierExpansion
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.plan import Plan
-from kernel_rdr.design.question import Estimand, Question
+from kernel_rdr.design.question import Estimand, Question, in_group
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.errors import Doubt, InputError, count, listing, printable, suggestion
-from kernel_rdr.tables.frames import Name, optional_name
+from kernel_rdr.rows.parts import InMemory
+from kernel_rdr.tables.frames import Name, Names, as_names, optional_name
 from kernel_rdr.tables.sample import Sample
 from kernel_rdr.tables.table import Table
 
@@ -112,6 +114,22 @@ class Design(DesignPart):
         places, curves = {c: j for j, c in enumerate(self.chains)}, self.question.curves.values()
         return [[places[one.name] for one in curve] for curve in curves if curve[0].risk]
 
+    @cached_property
+    def variants(self) -> dict[str, str]:
+        """For each hidden estimand that only varies another, the name of that other."""
+        own = (one for one in self.question.estimands if one.variant_of)
+        return {one.name: in_group(str(one.variant_of), one.group) for one in own}
+
+    @cached_property
+    def shares(self) -> dict[int, tuple[int, float]]:
+        """For each chain that is a share up to a quantile: the chain of its mean, and the level."""
+        places = {chain: j for j, chain in enumerate(self.chains)}
+        return {
+            places[one.name]: (places[self.variants[one.name]], one.level)
+            for one in self.question.estimands
+            if one.level is not None
+        }
+
     @property
     def incomplete(self) -> dict[str, int]:
         """How many rows of each frame are left out for their missing values."""
@@ -134,13 +152,18 @@ class Design(DesignPart):
 
 
 def designed(
-    question: Question, build: Callable[..., DesignPart], *tables: Table, by: Name | None = None
+    question: Question,
+    build: Callable[..., DesignPart],
+    *tables: Table,
+    by: Name | None = None,
+    modifiers: Names = (),
 ) -> Design:
     """The last step of every design function.
 
     `build` takes a `TablePart` of each table, and gives the chains on those rows. It may run on
     another machine and on a part with no rows, so it takes all that depends on the whole frame
-    from variables that the design function worked out beforehand. `by` is among the covariates.
+    from variables that the design function worked out beforehand. `by` and the `modifiers` are
+    among the covariates.
     """
     part = build(*tables)
     levels = [
@@ -155,6 +178,12 @@ def designed(
         grouping = GroupExpansion.of(part, by, plan.rows() if plan else None)
         question, part = grouping.question(question, part.chains), grouping(part)
         plan = plan and plan.followed_by(grouping)
+    if names := list(dict.fromkeys(as_names(modifiers))):
+        fitting = ModifierExpansion.of(
+            part, names, question, plan.rows() if plan else InMemory(part)
+        )
+        question, part = fitting.question(question, part.chains), fitting(part)
+        plan = plan and plan.followed_by(fitting)
     return Design.of_part(part, question, plan)
 
 

@@ -21,20 +21,23 @@ from kernel_rdr.design.stage import Stage, StageGroups
 from kernel_rdr.errors import InputError
 from kernel_rdr.rows.parts import Rows
 from kernel_rdr.tables.columns import MOST_CODES, spans
-from kernel_rdr.tables.frames import Name, Names, as_names
+from kernel_rdr.tables.frames import Name, Names, as_names, optional_name
 
 _MOST_GROUPS = 100
 
 
-def with_group(covariates: Names, by: Name | None) -> list[Name]:
-    """The covariates, among which the column that makes the groups has to be."""
+def with_group(covariates: Names, by: Name | None, modifiers: Names = ()) -> list[Name]:
+    """The covariates, among which any modifiers and the column of the groups have to be."""
     if not isinstance(by, Hashable):
         raise InputError(
             "by takes the name of one column of the data. Add the groups to the data as a column, "
             "and to cross several columns, combine them into one."
         )
     names = as_names(covariates)
-    return names if by is None or any(name is by or name == by for name in names) else [*names, by]
+    for added in (*as_names(modifiers), *optional_name(by)):
+        if not any(name is added or name == added for name in names):
+            names.append(added)
+    return names
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,19 +105,14 @@ class GroupExpansion:
             if len(names[name]) > 1
         ]
         hypotheses = [*tests, *plain.hypotheses]
-        doubts = [
-            replace(one, estimands=tuple(n for name in own for n in (name, *names[name])))
-            if (own := one.estimands)
-            else one
-            for one in plain.doubts
-        ]
+        doubts = [one.extended(names) for one in plain.doubts]
         return replace(
             plain, estimands=estimands, headline=headline, hypotheses=hypotheses, doubts=doubts
         )
 
 
 def copies(
-    estimands: Sequence[Estimand], group: str, absent: Collection[str] = ()
+    estimands: Sequence[Estimand], group: str | None, absent: Collection[str] = ()
 ) -> Iterator[Estimand]:
     """The estimands that a group has, if it lacks the `absent` chains."""
     lacking = set(absent)
@@ -137,9 +135,9 @@ def copies(
 
 def _members(by: Name, values: Array, part: DesignPart) -> tuple[Array, Array]:
     """The population's groups, (n, groups), and its weights in each chain, (n, k)."""
-    first, weights = part.stages[0], part.population_weights
+    first = part.stages[0]
     members = StageGroups(spans(first.columns)[by], values).members(first.points[0].base)
-    return members, np.ones((len(members), len(part.chains))) if weights is None else weights
+    return members, part.averaging_weights
 
 
 def _masses(by: Name, values: Array, part: DesignPart) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,22 @@ from kernel_rdr.arrays import Array, changed, finite_copy
 from kernel_rdr.design.stage import ByChain, Stage
 from kernel_rdr.errors import InputError
 from kernel_rdr.tables.sample import Sample
+
+
+class Projections(NamedTuple):
+    """Marks the chains that are coefficients of a linear fit to some `values`, (n_population, p).
+
+    `order`, (k,), has each chain's place among the p coefficients of its fit, which lie side by
+    side, or -1 for any other chain. A coefficient's population weights have both signs.
+    """
+
+    values: Array
+    order: Array
+
+    @property
+    def fits(self) -> list[slice]:
+        starts = np.flatnonzero(self.order == 0).tolist()
+        return [slice(start, start + self.values.shape[1]) for start in starts]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,6 +38,7 @@ class DesignPart:
     population_weights : array of shape (n_population, k), or None to average over everyone
     tuning_response : array of shape (n_first, j), or None
         Stages that all have the same inputs can be tuned once, on this response.
+    projections : Projections or None
     """
 
     chains: tuple[str, ...]
@@ -30,6 +47,7 @@ class DesignPart:
     outcome: Array
     population_weights: Array | None = None
     tuning_response: Array | None = None
+    projections: Projections | None = None
 
     @staticmethod
     def of(
@@ -66,6 +84,17 @@ class DesignPart:
         columns = self.outcome if self.outcome.ndim == 2 else self.outcome[:, None]
         return np.broadcast_to(columns, (len(columns), len(self.chains)))
 
+    @property
+    def averaging_weights(self) -> Array:
+        """`population_weights`, or else ones."""
+        weights = self.population_weights
+        return np.ones((len(self.population), len(self.chains))) if weights is None else weights
+
+    @property
+    def coefficients(self) -> Array:
+        """A mask of the chains that are coefficients of a projection."""
+        return self.projections.order >= 0 if self.projections else np.zeros(len(self.chains), bool)
+
     def replaced(self, **changes: Any) -> "DesignPart":
         """A plain part with these fields changed, even if this one is a whole `Design`."""
         return DesignPart(
@@ -74,23 +103,25 @@ class DesignPart:
 
     def subset(self, masks: Sequence[Array]) -> "DesignPart":
         """The rows that `masks` marks, with one mask for each of `samples`."""
-        weights, response = self.population_weights, self.tuning_response
+        weights, response, fits = self.population_weights, self.tuning_response, self.projections
         return self.replaced(
             population=self.population[masks[0]],
             stages=tuple(map(Stage.subset, self.stages, masks, masks[1:])),
             outcome=self.outcome[masks[-1]],
             population_weights=None if weights is None else weights[masks[0]],
             tuning_response=None if response is None else response[masks[1]],
+            projections=fits and fits._replace(values=fits.values[masks[0]]),
         )
 
     def with_chains(self, chains: Sequence[int], names: Sequence[str]) -> "DesignPart":
         """The chains at these positions, which may repeat, under new names."""
-        weights = self.population_weights
+        weights, fits = self.population_weights, self.projections
         return self.replaced(
             chains=tuple(names),
             stages=tuple(stage.with_chains(chains) for stage in self.stages),
             outcome=self.outcome[:, chains] if self.outcome.ndim == 2 else self.outcome,
             population_weights=None if weights is None else weights[:, chains],
+            projections=fits and fits._replace(order=fits.order[list(chains)]),
         )
 
     def with_samples(self, change: Callable[[Sample], Sample]) -> "DesignPart":

@@ -39,8 +39,15 @@ class Ratio:
     if_weak: str
 
 
-#: Coefficients by chain, one of the two formulas above, or a function of earlier estimates by name.
-Definition: TypeAlias = Mapping[str, float] | Average | Ratio | Callable
+@dataclass(frozen=True)
+class Quantile:
+    """One quantile, or a difference of two. `signs` is by the chains that have a `level`."""
+
+    signs: Mapping[str, float]
+
+
+#: Coefficients by chain, one of the formulas above, or a function of earlier estimates by name.
+Definition: TypeAlias = Mapping[str, float] | Average | Ratio | Quantile | Callable
 
 
 @dataclass(frozen=True)
@@ -55,6 +62,8 @@ class Estimand:
     risk : whether it is the risk of an event by that position, so that its curve has to rise
     limits : the least and the greatest outcome, if rare events are all that move it from either
     shown : false for a mere step towards other estimands
+    variant_of : the label of the estimand that this step varies. Diagnostics go by that one.
+    level : if it is the share of that estimand's outcomes up to a quantile, the quantile's level
     detail : whether the printed result leaves it to `summary()`, if there are many like it
     group : the group of `by=`, such as "sex=1". Its definition then reads that group's estimands.
     """
@@ -67,6 +76,8 @@ class Estimand:
     risk: bool = False
     limits: tuple[float, float] | None = None
     shown: bool = True
+    variant_of: str | None = None
+    level: float | None = None
     detail: bool = False
     group: str | None = None
 
@@ -88,6 +99,8 @@ class Axis(NamedTuple):
 
     `observed` is a caption, with the heights and edges of a histogram of the positions in the
     data. `effects_from_zero` says that the curves are effects of something that starts at zero.
+    If there are `contrasts`, a plot has only the curves of those names. It has a level line at the
+    estimate that `baseline` names.
     """
 
     column: str
@@ -95,6 +108,8 @@ class Axis(NamedTuple):
     y: str
     observed: tuple[str, Array, Array] | None = None
     effects_from_zero: bool = False
+    contrasts: Sequence[str] = ()
+    baseline: str | None = None
 
 
 class Hypothesis(NamedTuple):

@@ -1,6 +1,6 @@
 """One regression of a chain, and the functional that is applied to it."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -95,6 +95,8 @@ class Stage:
     offset: Array | None = None
     groups: StageGroups | None = None
     subsets: StageSubsets | None = None
+    #: The columns of `modifiers=`, in which a model should let the effect change freely.
+    modifiers: tuple[int, ...] = ()
     #: Columns that a benchmark has made constant, whose terms a formula leaves out.
     withheld: tuple[str, ...] = ()
 
@@ -134,6 +136,13 @@ class Stage:
     def labels(self) -> list[str]:
         """A name for each column of `inputs`, in the order that a kernel sees them."""
         return [label for column in self.columns for label in column.labels]
+
+    @property
+    def baseline(self) -> dict[Hashable, range]:
+        """Where each column lies that is no treatment."""
+        return {
+            name: at for name, at in spans(self.columns).items() if at.start not in self.treatments
+        }
 
     @cached_property
     def discrete(self) -> tuple[int, ...]:

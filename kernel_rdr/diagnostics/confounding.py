@@ -60,7 +60,7 @@ def _has_treated_side(design: Design, chain: int) -> bool:
 def _rows(term: Term, part: DesignPart) -> tuple[Array, Array]:
     """The sampling weights of both sides' rows, and a mask of the population's rows among them."""
     assert part.population_weights is not None
-    members = part.population_weights @ np.abs(term.combination) > 0
+    members = np.abs(part.population_weights) @ np.abs(term.combination) > 0
     return np.r_[part.stages[0].rows.raw_weights, part.population.raw_weights[members]], members
 
 

@@ -11,6 +11,7 @@ from kernel_rdr.design.assignment import followers, is_mean
 from kernel_rdr.design.question import Ratio
 from kernel_rdr.errors import Doubt, count, listing
 from kernel_rdr.inference.intervals import Fieller
+from kernel_rdr.inference.quantiles import Inverted
 from kernel_rdr.inference.quantity import Quantity
 from kernel_rdr.inference.record import FitRecord
 
@@ -107,3 +108,11 @@ def _unbounded(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterato
         if isinstance(formula, Ratio) and np.isinf(one.conf_int(0.95)).any():
             cause = formula.if_weak.format(strength=cast(Fieller, one.interval).strength)
             yield Doubt(f"The 95% interval of {name!r} is unbounded, because {cause}", (name,))
+    inverted = (name for name, one in quantities.items() if isinstance(one.interval, Inverted))
+    if names := tuple(n for n in inverted if np.isinf(quantities[n].conf_int(0.95)).any()):
+        yield Doubt(
+            f"The 95% interval of {listing(names)} is unbounded, because too few rows lie beyond "
+            "that quantile. Its standard error is no guide. Choose quantiles nearer the middle.",
+            names,
+            inherited=False,
+        )

@@ -146,7 +146,10 @@ def gaps(dataset: DesignRows) -> Gaps:
 
 
 def _stand_ins(design: Design) -> list[int]:
-    """For each chain, the first of the longest chains that ask for the same points as it does."""
+    """For each chain, the first of the longest chains that ask for the same points as it does.
+
+    A variant has that of the chain which it varies.
+    """
     whom = design.population_weights
     paths = [
         (
@@ -157,10 +160,12 @@ def _stand_ins(design: Design) -> list[int]:
         for chain in range(len(design.chains))
     ]
     longest: dict[tuple, int] = {}
-    for chain in sorted(range(len(paths)), key=lambda chain: -len(paths[chain])):
+    own = (chain for chain, name in enumerate(design.chains) if name not in design.variants)
+    for chain in sorted(own, key=lambda chain: -len(paths[chain])):
         for length in range(3, len(paths[chain]) + 1):
             longest.setdefault(paths[chain][:length], chain)
-    return [longest.get(path, chain) for chain, path in enumerate(paths)]
+    found = {design.chains[c]: longest.get(path, c) for c, path in enumerate(paths)}
+    return [found[design.variants.get(name, name)] for name in design.chains]
 
 
 def overlap_doubts(design: Design, found: Gaps) -> Iterator[Doubt]:
@@ -170,8 +175,10 @@ def overlap_doubts(design: Design, found: Gaps) -> Iterator[Doubt]:
         if stages := sorted(t for t, which in found if which == chain):
             sharing[stages[0], found[stages[0], chain]].append(chain)
     for (t, gap), chains in sharing.items():
+        names = [design.chains[chain] for chain in chains]
+        names = [name for name in names if name not in design.variants]
         yield Doubt(
-            f"The estimate of {listing(design.chains[chain] for chain in chains)} rests on "
+            f"The estimate of {listing(names)} rests on "
             f"extrapolation: at stage {t}, {gap.share:.0%} of its counterfactual points lack "
             f"support, since {gap.reason}. The interval does not show poor overlap. "
             + design.question.if_no_overlap,

@@ -53,7 +53,8 @@ def weight_table(design: Design, parts: Sequence[Array], gaps: Gaps) -> pd.DataF
             "negative_share": np.where(means, negative / size, np.nan),
             "unsupported_share": [gaps.get(key, Gap()).share for key in keys],
         }
-    return pd.DataFrame(columns)
+    table = pd.DataFrame(columns)
+    return table[~table["estimand"].isin(list(design.variants))].reset_index(drop=True)
 
 
 def weight_sketches(part: DesignPart, weights: Sequence[Array], combination: Array) -> list[Array]:
@@ -108,6 +109,8 @@ def balance_table(
     # A chain that evaluates no function, as a cohort's size, has nothing to balance.
     evaluated = np.any([stage.signs.any(axis=0) for stage in design.stages], axis=0)
     for name, signs in combinations.items():
+        if name in design.variants:
+            continue
         used = (signs != 0) & evaluated
         for t, (stage, (imbalances, varies)) in enumerate(zip(design.stages, stages, strict=True)):
             before, after = signs[used] @ imbalances[:, used]

@@ -15,6 +15,7 @@ from kernel_rdr.fitting.cross_fit import cross_fitted
 from kernel_rdr.fitting.folds import check_folds
 from kernel_rdr.fitting.ranks import settled
 from kernel_rdr.fitting.run import FitRunner
+from kernel_rdr.fitting.thresholds import at_quantiles
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.models.kernel.settings import KernelRidge
 from kernel_rdr.models.model import Model, Settings
@@ -99,7 +100,7 @@ def quiet_fit(
         torch.no_grad(),
     ):
         job = FitRunner(dataset, device, int(seed), workers)
-        record = _with_folds(job, settled(job, settings), folds, repeats)
+        record = _with_folds(*at_quantiles(job, settled(job, settings), client), folds, repeats)
     refit = partial(_refit, device, int(seed), [f.settings for f in record.fits], folds, repeats)
     return Result(replace(record, doubts=[*doubts, *record.doubts], refit=refit), model)
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 
@@ -86,5 +87,5 @@ def collected(
     )
 
 
-def _passes(part: DesignPart, *values: Sequence[Array]) -> RowResults:
+def _passes(part: DesignPart, *values: Any) -> RowResults:
     return RowResults(part.outcomes, [stage.offset for stage in part.stages], *values)

@@ -1,14 +1,16 @@
 """Each row's contribution to the error, added within units and centred within sources."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.design.part import DesignPart
+from kernel_rdr.design.part import DesignPart, Projections
 from kernel_rdr.recursion import RowResults
+from kernel_rdr.solvers.held_out import LEVERAGE_ONE
 from kernel_rdr.tables.sample import SampleOrigin
 
 
@@ -32,7 +34,7 @@ class Influence(NamedTuple):
     @classmethod
     def of(cls, plug_ins: Array, part: DesignPart, *repeats: RowResults) -> "Influence":
         """Averaged over the repeats, each of which has its own row of `plug_ins`."""
-        terms = averaged(map(RowResults.influence, repeats, plug_ins))
+        terms = averaged(map(partial(_terms, part), repeats, plug_ins))
         return cls.of_terms(part, terms, averaged(passes.weights for passes in repeats))
 
     @classmethod
@@ -94,6 +96,21 @@ class Influence(NamedTuple):
         keys = names if len(set(names)) == len(names) else list(range(len(names)))
         flat = [part.set_axis(part.index.to_flat_index()) for part in parts]
         return pd.concat(flat, keys=keys, names=["sample", "row"])
+
+
+def _terms(part: DesignPart, passes: RowResults, plug_in: Array) -> Iterator[Array]:
+    """For a projection, a population row has its held-out residual from the fitted line."""
+    terms = passes.influence(plug_in)
+    population = next(terms)
+    for fit in part.projections.fits if part.projections else ():
+        values, eta = cast(Projections, part.projections).values, passes.weights[0][:, fit]
+        kept = 1 - np.einsum("ij,ij->i", eta, values)
+        residuals = passes.generated[0][:, fit.start] - values @ plug_in[fit]
+        population[:, fit] = (
+            eta * (residuals / np.where(kept > LEVERAGE_ONE, kept, np.nan))[:, None]
+        )
+    yield population
+    yield from terms
 
 
 def averaged(sequences: Iterable[Iterable[Array]]) -> Iterator[Array]:

@@ -137,7 +137,7 @@ def _surveyed(low: Array, high: Array, part: DesignPart, *repeats: RowResults) -
     A mean's functional is an average of evaluations, or else a known value within the limits.
     """
     strays = ((part.outcomes != low) & (part.outcomes != high)).sum(axis=0)
-    signed = np.zeros(len(low))
+    signed = 1.0 * part.coefficients
     for stage in part.stages:
         coefficients = [c for _, c in stage.terms]
         total, offset = sum(coefficients), 0.0 if stage.offset is None else stage.offset

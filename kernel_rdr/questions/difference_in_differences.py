@@ -23,6 +23,7 @@ from kernel_rdr.rows.frames import is_dask
 from kernel_rdr.tables.frames import (
     Name,
     Names,
+    as_names,
     check_roles,
     open_frame,
     optional_name,
@@ -44,6 +45,7 @@ def difference_in_differences(
     anticipation: int = 0,
     covariates: Names = (),
     by: Name | None = None,
+    modifiers: Names = (),
     sample_weight: Name | None = None,
     cluster: Name | None = None,
     missing: str = "error",
@@ -79,6 +81,8 @@ def difference_in_differences(
         Units may respond so many periods before they adopt, so changes are from before then.
     covariates : column names
         Their values in each unit's first row are adjusted for.
+    modifiers : column names, optional
+        As in `treatment_effect`. Each cell has its own linear fit, and these are then averaged.
     by, sample_weight, cluster : column names, optional
         As in `treatment_effect`. Each has one value for a unit. A unit is always a cluster.
     missing : {"error", "keep", "drop"}
@@ -86,7 +90,7 @@ def difference_in_differences(
         each cell whose two times it has, and a covariate's gap is filled.
     """
     _check(unit, first_treated, treatment, comparison, anticipation)
-    covariates, is_flag = with_group(covariates, by), treatment is not None
+    covariates, is_flag = with_group(covariates, by, modifiers), treatment is not None
     role, adoption = ("treatment", treatment) if is_flag else ("first_treated", first_treated)
     [sampling] = sampling_of(
         [data], sample_weight, None if cluster == unit else cluster, missing, by
@@ -112,6 +116,7 @@ def difference_in_differences(
         table, panel, cohorts
     )
     after = [cell for cell in cells if cell.after]
+    partial = by is not None or bool(as_names(modifiers))  # Then some cells may have no estimate.
 
     def average(cells: Iterable[Cell], by_member: bool = False) -> Average | dict[str, float]:
         """Over each cohort's cells, and then by cohort size. One cohort's is a plain contrast."""
@@ -119,7 +124,7 @@ def difference_in_differences(
         for cell in cells:
             sets.setdefault(cell.size, []).append(cell.name)
         first, *others = sets.values()
-        plain = not others and not contrasts and not (by is not None and missing == "keep")
+        plain = not others and not contrasts and not (partial and missing == "keep")
         return dict.fromkeys(first, 1 / len(first)) if plain else Average(sets, by_member)
 
     lags = sorted({cell.lag for cell in cells})
@@ -159,7 +164,7 @@ def difference_in_differences(
         own_target=True,
         if_no_overlap="Leave out the adopters that no comparison unit resembles.",
     )
-    return designed(question, build, table, by=by)
+    return designed(question, build, table, by=by, modifiers=modifiers)
 
 
 def _check(

@@ -36,6 +36,7 @@ def dose_response(
     covariates: Names = (),
     doses: Any = None,
     by: Name | None = None,
+    modifiers: Names = (),
     observed: Name | None = None,
     sample_weight: Name | None = None,
     cluster: Name | None = None,
@@ -51,7 +52,7 @@ def dose_response(
     `treatment` is a numeric column. `doses` are the values to ask about, and the default is eleven
     that span its central 90%. The other parameters are those of `treatment_effect`.
     """
-    covariates = with_group(covariates, by)
+    covariates = with_group(covariates, by, modifiers)
     roles = {"outcome": [outcome], "treatment": [treatment], "covariates": covariates}
     [sampling] = sampling_of([data], sample_weight, cluster, missing, by)
     table = Table(data, "data", roles, observed=optional_name(observed), **sampling)
@@ -94,7 +95,7 @@ def dose_response(
         doubts=found.doubts,
         if_no_overlap="Choose doses that rows of every kind have, or restrict the population.",
     )
-    return designed(question, build, table, by=by)
+    return designed(question, build, table, by=by, modifiers=modifiers)
 
 
 class _Doses(NamedTuple):

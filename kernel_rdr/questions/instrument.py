@@ -43,6 +43,7 @@ def instrument(
     covariates: Names = (),
     control: Any = None,
     by: Name | None = None,
+    modifiers: Names = (),
     sample_weight: Name | None = None,
     cluster: Name | None = None,
     missing: str = "error",
@@ -58,7 +59,7 @@ def instrument(
     is a number with more values, and its two effects are then average derivatives. `treatment` is
     any numeric column. The other parameters are those of `treatment_effect`.
     """
-    covariates = with_group(covariates, by)
+    covariates = with_group(covariates, by, modifiers)
     roles = {"outcome": [outcome], "treatment": [treatment], "instrument": [instrument]}
     [sampling] = sampling_of([data], sample_weight, cluster, missing, by)
     advice = "This design takes no observed= column."
@@ -108,7 +109,7 @@ def instrument(
             "The effect has Anderson and Rubin's interval, which allows for a weak instrument.",
         ],
     )
-    return designed(question, build, table, by=by)
+    return designed(question, build, table, by=by, modifiers=modifiers)
 
 
 class _Move(NamedTuple):

@@ -36,6 +36,7 @@ def mediation(
     covariates: Names = (),
     control: Any = None,
     by: Name | None = None,
+    modifiers: Names = (),
     observed: Name | None = None,
     sample_weight: Name | None = None,
     cluster: Name | None = None,
@@ -53,7 +54,10 @@ def mediation(
     `mediators` names the columns that lie between treatment and outcome. The other
     parameters are those of `treatment_effect`.
     """
-    covariates, mediators = with_group(covariates, by), at_least_one("mediators", mediators)
+    covariates, mediators = (
+        with_group(covariates, by, modifiers),
+        at_least_one("mediators", mediators),
+    )
     roles = {"outcome": [outcome], "treatment": [treatment], "mediators": mediators}
     [sampling] = sampling_of([data], sample_weight, cluster, missing, by)
     roles["covariates"] = covariates
@@ -86,4 +90,4 @@ def mediation(
 
     title = f"Effect of {treatment} on {outcome}, through {', '.join(map(str, mediators))}"
     estimands = [*map(Estimand, _WORLDS), *starmap(Estimand, _EFFECTS.items())]
-    return designed(arms.question(title, estimands), build, table, by=by)
+    return designed(arms.question(title, estimands), build, table, by=by, modifiers=modifiers)

@@ -26,6 +26,7 @@ def surrogate(
     covariates: Names = (),
     control: Any = None,
     by: Name | None = None,
+    modifiers: Names = (),
     observed: Name | None = None,
     sample_weight: Name | Sequence[Name | None] | None = None,
     cluster: Name | Sequence[Name | None] | None = None,
@@ -37,7 +38,10 @@ def surrogate(
     hold the `surrogates` and `covariates`. The two are independent samples, unless they are
     the very same frame. The estimands and other parameters are those of `treatment_effect`.
     """
-    covariates, surrogates = with_group(covariates, by), at_least_one("surrogates", surrogates)
+    covariates, surrogates = (
+        with_group(covariates, by, modifiers),
+        at_least_one("surrogates", surrogates),
+    )
     if outcome == treatment:
         raise InputError(f"Column {outcome!r} has two roles, outcome and treatment. Change one.")
     shared = {"surrogates": surrogates, "covariates": covariates}
@@ -73,4 +77,4 @@ def surrogate(
         return DesignPart.of(stages, study.numbers(outcome), trial.sample)
 
     question = arms.question(f"Effect of {treatment} on {outcome}, by surrogates")
-    return designed(question, build, *tables, by=by)
+    return designed(question, build, *tables, by=by, modifiers=modifiers)

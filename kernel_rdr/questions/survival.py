@@ -46,6 +46,7 @@ def survival(
     entry: Name | None = None,
     control: Any = None,
     by: Name | None = None,
+    modifiers: Names = (),
     sample_weight: Name | None = None,
     cluster: Name | None = None,
     missing: str = "error",
@@ -77,7 +78,7 @@ def survival(
         The time after which a row is at risk, on the scale of `time`. Risks and mean times are
         then counted from the earliest entry, given survival until then.
     """
-    covariates, ending = with_group(covariates, by), [event, *optional_name(competing)]
+    covariates, ending = with_group(covariates, by, modifiers), [event, *optional_name(competing)]
     roles = {"time": [time], "event": ending[:1], "competing": ending[1:], "treatment": [treatment]}
     roles |= {"entry": optional_name(entry), "covariates": covariates}
     [sampling] = sampling_of([data], sample_weight, cluster, missing, by)
@@ -184,4 +185,4 @@ def survival(
         notes=[*risks.notes, note],
         doubts=doubts,
     )
-    return designed(question, build, table, by=by)
+    return designed(question, build, table, by=by, modifiers=modifiers)

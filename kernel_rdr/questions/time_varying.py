@@ -12,6 +12,7 @@ from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.design import Design, designed
 from kernel_rdr.design.groups import with_group
 from kernel_rdr.design.part import DesignPart
+from kernel_rdr.design.quantiles import with_quantiles
 from kernel_rdr.design.question import (
     Estimand,
     Question,
@@ -41,6 +42,8 @@ def time_varying(
     regimes: Mapping[str, Any] | None = None,
     competing: Names | None = None,
     by: Name | None = None,
+    modifiers: Names = (),
+    quantiles: Any = None,
     observed: Names | None = None,
     sample_weight: Name | None = None,
     cluster: Name | None = None,
@@ -82,6 +85,8 @@ def time_varying(
     several = isinstance(outcome, list | tuple | pd.Index) and not is_tuple_name(outcome, data)
     events = as_names(outcome) if several else []
     depth = max(len(events), len(treatments))
+    if several and quantiles is not None:
+        raise InputError("quantiles needs one outcome, and not an event for each period.")
     if rivals and not several:
         raise InputError("competing needs an outcome for each period. Pass outcome as a list.")
     for role, names in {"observed": flags, "competing": rivals, "outcome": events}.items():
@@ -92,7 +97,7 @@ def time_varying(
                 f"Name one for each period{ones * (role == 'observed')}."
             )
     new = _covariates_by_period(covariates, len(treatments), depth)
-    new[0] = with_group(new[0], by)
+    new[0] = with_group(new[0], by, modifiers)
     measured = [[*names, *treatments[t : t + 1]] for t, names in enumerate(new)]
 
     # Within a period, a row may leave, have a competing event, or have the event, in that order.
@@ -195,7 +200,8 @@ def time_varying(
     remedy = "Restrict the population, or choose a regime that more rows follow."
     notes = [*question.notes, f"{note}."]
     question = replace(question, notes=notes, doubts=doubts, if_no_overlap=remedy)
-    return designed(question, build, table, by=by)
+    question, chains = with_quantiles(question, build, quantiles, table, outcome)
+    return designed(question, chains, table, by=by, modifiers=modifiers)
 
 
 def _events(part: TablePart, event: Name, rival: list[Name], rows: Array, gate: int) -> Array:

@@ -10,6 +10,7 @@ from kernel_rdr.arrays import Points
 from kernel_rdr.design.design import Design, designed
 from kernel_rdr.design.groups import with_group
 from kernel_rdr.design.part import DesignPart
+from kernel_rdr.design.quantiles import with_quantiles
 from kernel_rdr.design.roles.arms import Arms
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.errors import InputError, suggestion
@@ -28,6 +29,8 @@ def treatment_effect(
     control: Any = None,
     target: Any = "all",
     by: Name | None = None,
+    modifiers: Names = (),
+    quantiles: Any = None,
     observed: Name | None = None,
     sample_weight: Name | Sequence[Name | None] | None = None,
     cluster: Name | Sequence[Name | None] | None = None,
@@ -55,6 +58,12 @@ def treatment_effect(
     by : column name, optional
         A baseline column with a few levels, which joins the covariates. Every estimand is also
         given within each level, under a name such as `"effect | sex=1"`.
+    modifiers : column names, optional
+        Baseline columns, which join the covariates. Each contrast is also given as the best linear
+        fit to them, under the names `"effect intercept"` and `"effect per age"`.
+    quantiles : numbers between 0 and 1, optional
+        Every estimand is also given for these quantiles of the outcome, under a name such as
+        `"effect at quantile 0.5"`.
     observed : column name, optional
         1 where the outcome was seen, and 0 where the row left the study.
     sample_weight : column name, optional
@@ -66,7 +75,7 @@ def treatment_effect(
         What to do with a row that lacks a value. "keep" fills a covariate's gap and adds an
         indicator of it, counts a row without its outcome as not observed, and drops any other.
     """
-    covariates = with_group(covariates, by)
+    covariates = with_group(covariates, by, modifiers)
     if isinstance(target, str) and target not in ("all", "treated", "control"):
         known = suggestion(target, ("all", "treated", "control"))
         raise InputError(f"target={target!r} is neither a frame nor an option. {known}")
@@ -109,4 +118,5 @@ def treatment_effect(
     elif len(arms.levels) == 2:
         remedy = "Average over one arm only, as target='treated' does, or restrict the population."
         question = replace(question, if_no_overlap=remedy)
-    return designed(question, build, *tables, by=by)
+    question, chains = with_quantiles(question, build, quantiles, tables[0], outcome)
+    return designed(question, chains, *tables, by=by, modifiers=modifiers)

@@ -25,8 +25,8 @@ def curve_table(
     question = record.design.question
     if question.axis is None:
         raise InputError(
-            "This design has no curve. Use summary(), or a design with doses, horizons or times "
-            "since adoption."
+            "This design has no curve. Use summary(), or a design with doses, horizons, quantiles "
+            "or times since adoption."
         )
     parts = []
     for (curve, group), line in question.curves.items():
@@ -51,12 +51,11 @@ def curve_plot(table: pd.DataFrame, question: Question, title: str, level: float
     axis, rows = question.axis, table.set_index("estimand")
     assert axis is not None
     risks = [curve for (curve, _), line in question.curves.items() if line[0].risk]
-    main = next((curve for curve, _ in question.curves if curve not in risks), None) or risks[0]
+    others = [curve for curve, _ in question.curves if curve not in risks]
+    main, chosen = [*axis.contrasts, *others, *risks][0], axis.contrasts or risks or others
     drawn = {group: line for (c, group), line in question.curves.items() if group and c == main}
     contrast = bool(drawn and risks)
-    drawn = drawn or {
-        c: line for (c, _), line in question.curves.items() if c in risks or not risks
-    }
+    drawn = drawn or {c: line for (c, _), line in question.curves.items() if c in chosen}
     lines = [(name, rows.loc[[one.name for one in line]]) for name, line in drawn.items()]
     shown = pd.concat([line for _, line in lines])
 
@@ -78,7 +77,9 @@ def curve_plot(table: pd.DataFrame, question: Question, title: str, level: float
         plots.legend(ax)
     if axis.effects_from_zero:
         ax.axvline(-gap / 2 if np.isfinite(gap) else 0, color="0.5", linewidth=0.8, linestyle=":")
-    if axis.effects_from_zero or contrast:
+    if axis.baseline:
+        ax.axhline(rows.loc[axis.baseline, "estimate"], color="0.4", linewidth=0.8, linestyle=":")
+    if axis.effects_from_zero or contrast or axis.contrasts:
         ax.axhline(0, color="0.75", linewidth=0.8, zorder=0)
     elif risks:
         ax.set_ylim(bottom=0)

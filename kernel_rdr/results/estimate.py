@@ -18,8 +18,10 @@ from kernel_rdr.inference.quantity import (
 )
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.results import prediction
+from kernel_rdr.results.conditional import conditional_intervals, conditional_plot
 from kernel_rdr.results.matrices import Matrices, kernel_matrices
 from kernel_rdr.results.sensitivity import Sensitivity
+from kernel_rdr.tables.frames import Name
 
 
 class Estimate:
@@ -91,12 +93,28 @@ class Estimate:
     def conditional(self, data: Any) -> pd.Series:
         """`m_1(f_1)` at new rows: this estimand for units with these baseline covariates.
 
-        For `effect` it is the conditional average treatment effect. It is a plug-in value,
-        without an interval. `data` is a frame with the first stage's covariates.
+        For `effect` it is the conditional average treatment effect. It is a plug-in value.
+        `data` is a frame with the first stage's covariates.
         """
         return prediction.conditional(
             self._record, self._quantity.weights_for("conditional value"), data
         )
+
+    def conditional_int(self, data: Any, level: float = 0.95) -> pd.DataFrame:
+        """`conditional` as `estimate`, with each row's `std_error`, `lower` and `upper`.
+
+        Under a kernel, the interval is from the posterior, so it allows for the smoothing. It
+        covers that share of the rows on average, and not each row that often. Under `Linear` it is
+        the robust interval, which holds if the formula is right.
+        """
+        return conditional_intervals(self._record, self._quantity, data, level)
+
+    def plot_conditional(self, column: Name, ax: Any = None, *, level: float = 0.95) -> Any:
+        """The conditional effect along one covariate, with its band. Returns the axis.
+
+        The other covariates are held at their medians, or at their commonest levels.
+        """
+        return conditional_plot(self._record, self._quantity, column, level, ax)
 
     def regression(self, data: Any, stage: int = -1) -> pd.Series:
         """`f_t` at new rows, with the treatments that they hold.

@@ -96,6 +96,35 @@ def forest(
     return ax
 
 
+def along_covariate(
+    table: pd.DataFrame,
+    seen: Array | None,
+    mean: float,
+    labels: tuple[str, str, str],
+    level: float,
+    ax: Any,
+) -> Any:
+    """The index has the covariate's values. They are labels if no `seen` values are given."""
+    [ax], (title, column, name) = axes(ax, size=(6.5, 4.2)), labels
+    if seen is None:
+        ax.vlines(x := np.arange(len(table)), table["lower"], table["upper"], color="black")
+        ax.plot(x, table["estimate"], "o", color="black")
+        ax.set_xticks(x, table.index, rotation=90 * (len(x) > 8), **_AS_TEXT)
+        ax.set_xlim(-0.5, len(x) - 0.5)
+    else:
+        ax.fill_between(table.index, table["lower"], table["upper"], color="0.86", linewidth=0)
+        ax.plot(table.index, table["estimate"], color="black", linewidth=1.2)
+        tenths = np.quantile(seen, np.arange(1, 10) / 10)
+        ax.plot(tenths, [0.015] * 9, "|", color="0.3", transform=ax.get_xaxis_transform())
+    ax.axhline(mean, color="0.4", linewidth=0.8, linestyle=":")
+    ax.axhline(0, color="0.75", linewidth=0.8, zorder=0)
+    note = f"With {100 * level:g}% intervals. Dotted: the mean." + " Ticks: deciles." * (
+        seen is not None
+    )
+    labelled(ax, title, f"{column}\n{note}", f"Conditional {name}")
+    return ax
+
+
 def contours(
     shares: Array,
     values: Array,

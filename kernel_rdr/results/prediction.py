@@ -6,10 +6,16 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array, Points
+from kernel_rdr.design.design import Design
 from kernel_rdr.design.new_rows import encoded
 from kernel_rdr.errors import InputError, listing
 from kernel_rdr.inference.record import FitRecord
+from kernel_rdr.recursion import Function
 from kernel_rdr.tables.columns import spans
+
+#: Each set of points, and its coefficient in each chain.
+Terms = list[tuple[Points, Array]]
+_BY_HAND = "Write the values that it would set into data, and call regression(data, stage=0)."
 
 
 def regression(record: FitRecord, combination: Array, t: int, data: Any) -> pd.Series:
@@ -28,28 +34,39 @@ def representer(record: FitRecord, combination: Array, t: int, data: Any) -> pd.
     function = record.fits[t].representer
     if function is None:
         raise InputError(
-            "Balance with on_path, simplex or cap gives each row a weight of its own, so there is "
-            "no function to evaluate. Use weights(), or leave those options out."
+            "Targeting, and Balance with on_path, simplex or cap, give each row a weight of its "
+            "own, so there is no function to evaluate. Use weights()."
         )
     inputs, index = encoded(record.design.stages[t], data)
     return pd.Series(function(Points(inputs)) @ combination, index, name="representer")
 
 
 def conditional(record: FitRecord, combination: Array, data: Any) -> pd.Series:
-    stage, function = record.design.stages[0], record.fits[0].regression
+    stage, terms = record.design.stages[0], fixed_terms(record.design, combination)
+    inputs, index = encoded(stage, data, unread=stage.treatments)
+    return pd.Series(at_inputs(record.fits[0].regression, terms, inputs), index, name="conditional")
+
+
+def fixed_terms(design: Design, combination: Array, remedy: str = _BY_HAND) -> Terms:
+    """The first stage's functional, if it is the same for any row. Its points have no rows."""
+    stage = design.stages[0]
+    if combination[design.coefficients].any():
+        raise InputError("A modifier's coefficient has no value for one row. Ask for the effect's.")
     signs = stage.signs * combination
     terms = [(stage.points[j], signs[j]) for j in np.flatnonzero(signs.any(axis=1))]
     by_row = any(map(stage.varies_by_row, np.flatnonzero(combination).tolist()))
     if by_row or any(points.values is None or len(points.values) > 1 for points, _ in terms):
         raise InputError(
-            "This estimand does not set the first treatment to a fixed level. Write the values "
-            "that it would set into data, and call regression(data, stage=0)."
+            f"This estimand does not set the first treatment to a fixed level. {remedy}"
         )
-    inputs, index = encoded(stage, data, unread=stage.treatments)
+    return [(Points(at.base[:0].copy(), at.columns, at.values), sign) for at, sign in terms]
+
+
+def at_inputs(function: Function, terms: Terms, inputs: Array) -> Array:
     values = np.zeros(len(inputs))
     for points, sign in terms:
         values += function(Points(inputs, points.columns, points.values)) @ sign
-    return pd.Series(values, index, name="conditional")
+    return values
 
 
 def importance_table(record: FitRecord) -> pd.DataFrame:

@@ -50,9 +50,7 @@ def printed(
         )
     ends = [f"{50 + side * 50 * level:g}%" for side in (-1, 1)]
     warned = [f"[{number}] Warning: {one.message}" for number, one in enumerate(doubts, start=1)]
-    left_out = [
-        f"summary() has these rows, and the {len(details):,} cells that they average."
-    ] * bool(details)
+    left_out = [f"summary() has these rows, and {len(details):,} more."] * bool(details)
     return Report(
         [record.design.title, _method(record, model)],
         ["", "Estimate", "Std. error", *ends, "p-value", "Plug-in", "Balancing"],

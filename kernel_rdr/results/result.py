@@ -11,7 +11,7 @@ import pandas as pd
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.far_values import usual
-from kernel_rdr.design.question import Average, Ratio
+from kernel_rdr.design.question import Average, Quantile, Ratio, in_group
 from kernel_rdr.diagnostics.doubts import find_doubts
 from kernel_rdr.diagnostics.overlap import gaps
 from kernel_rdr.diagnostics.weights import (
@@ -24,6 +24,7 @@ from kernel_rdr.diagnostics.weights import (
 )
 from kernel_rdr.errors import InputError
 from kernel_rdr.inference.hypotheses import Verdict, tested
+from kernel_rdr.inference.quantiles import distributions, quantile_of
 from kernel_rdr.inference.quantity import Quantity, average, joint_bands, ratio
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.models.model import Model, StageReport
@@ -42,12 +43,16 @@ def _quantities(record: FitRecord) -> dict[str, Quantity]:
     design, inference, found = record.design, record.inference, {}
     chains = np.vstack([inference.chains.values, record.values[1:]])
     groups: dict[str | None, Known[Quantity]] = defaultdict(Known)
+    places, outcomes = {name: j for j, name in enumerate(design.chains)}, distributions(record)
     for one in design.question.estimands:
         known, formula = groups[one.group], one.definition
         if isinstance(formula, Average):
             quantity = average(formula, known)
         elif isinstance(formula, Ratio):
             quantity = ratio(formula, known)
+        elif isinstance(formula, Quantile):
+            signs = {places[in_group(name, one.group)]: s for name, s in formula.signs.items()}
+            quantity = quantile_of(record, outcomes, signs)
         elif callable(formula):
             given = formula(Known({name: Estimate(record, q) for name, q in known.items()}))
             if not isinstance(given, Estimate):
@@ -120,7 +125,7 @@ class Result(Displayed, Mapping[str, Estimate]):
         return frame[["estimate", "std_error", "lower", "upper", "p_value", "plug_in", "balancing"]]
 
     def curve(self, level: float = 0.95) -> pd.DataFrame:
-        """The estimates by `dose`, `horizon` or `time_since_adoption`, with two kinds of band.
+        """The estimates along an axis, such as `dose` or `quantile`, with two kinds of band.
 
         `curve` names each curve, such as an arm or a group, and `estimand` each point. `lower`
         and `upper` hold for one point, and `joint_lower` and `joint_upper` for all of a curve's.
@@ -128,7 +133,8 @@ class Result(Displayed, Mapping[str, Estimate]):
         return curve_table(self._record, self._quantities, level)
 
     def tests(self) -> pd.DataFrame:
-        """Tests that the groups of `by=` are equal, and that nothing precedes an adoption.
+        """Tests that the groups of `by=` are equal, that no modifier has a slope, and that nothing
+        precedes an adoption.
 
         For an instrument, `chi_squared` is the first stage's F, with robust standard errors.
 

@@ -100,7 +100,8 @@ class Sensitivity(Displayed):
             raise InputError(
                 f"times={times!r} has a negative value. Pass multiples such as 1 and 2."
             )
-        assert record.refit is not None
+        if record.refit is None:
+            raise InputError("A benchmark needs a plain fit. Take c_y and c_d from that of fit().")
         lesser = record.refit(withheld(record.dataset, names))
         without = mean_squares(lesser, self._terms)
         known = (self._squares * without > 0).all(axis=1)

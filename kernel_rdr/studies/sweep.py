@@ -116,6 +116,8 @@ def sweep(
     rows = []
     for cell in range(cells):
         for name, combination in design.estimands.items():
+            if name in design.variants:
+                continue
             own = slice(cell * k, (cell + 1) * k)
             gradient = np.zeros(k * cells)
             gradient[own] = combination

@@ -217,7 +217,9 @@ class KernelSettings(Settings):
         """Build the trend. The default kernel's scaling keeps outlying doses out of it too."""
         if not self._learned:
             return Trend.of(self.trend, context.stage, context.standard)
-        return Trend.of(self.trend, context.stage, self._learned.inputs.scaling).by_group(context)
+        return Trend.of(self.trend, context.stage, self._learned.inputs.scaling).with_interactions(
+            context
+        )
 
 
 @dataclass(frozen=True)

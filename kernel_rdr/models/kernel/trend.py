@@ -21,43 +21,45 @@ class Trend:
     """`F(z)`: a constant and some standardised columns of z, or nothing at all.
 
     Each of `groups` gets its own copy of these columns, so that its effect is not shrunk towards
-    that of the other groups.
+    that of the other groups. For the same reason they are also multiplied by each of `modifiers`.
     """
 
     constant: bool
     columns: list[int]
     standard: Scaling
     groups: StageGroups | None = None
+    modifiers: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, kind: str | None, stage: Stage, standard: Scaling) -> "Trend":
         columns = {"treatments": stage.treatments, "linear": range(len(stage.labels))}
         return cls(kind is not None, list(columns.get(kind or "", ())), standard)
 
-    def by_group(self, context: Context) -> "Trend":
-        """Give its own trend columns to each group with enough high and low treatment values."""
+    def with_interactions(self, context: Context) -> "Trend":
+        """With the modifiers, and with each group that has enough high and low treatment values."""
+        trend = replace(self, modifiers=context.stage.modifiers)
         if not (groups := context.stage.groups) or not self.constant:
-            return self
+            return trend
         middle = context.stage.inputs[:, context.stage.treatments].mean(axis=0)
         least = context.rows.total(partial(_sides, middle)).min(axis=1)
         enough = least >= _LEAST_ROWS
         enough[least.argmax()] = False  # This group and the small ones use the common columns.
-        return (
-            replace(self, groups=groups._replace(values=groups.values[enough]))
-            if enough.any()
-            else self
-        )
+        groups = groups._replace(values=groups.values[enough])
+        return replace(trend, groups=groups) if enough.any() else trend
 
     def __call__(self, points: Points | Array) -> Tensor:
         """`F(points)`, of shape (len(points), p)."""
         values = self.standard.centre.new_ones(len(points), self.constant + len(self.columns))
-        if self.columns:
-            for rows in blocks(len(points), 65_536):
-                values[rows, 1:] = self.standard(points[rows])[:, self.columns]
-        if self.groups is None:
+        factors = values.new_empty(len(points), len(self.modifiers))
+        for rows in blocks(len(points), 65_536) if self.columns or self.modifiers else ():
+            standard = self.standard(points[rows])
+            values[rows, 1:], factors[rows] = standard[:, self.columns], standard[:, self.modifiers]
+        if self.groups is not None:
+            members = to_device(self.groups.members(points[:]), values.device)
+            factors = torch.cat([members, factors], dim=1)
+        if not factors.shape[1]:
             return values
-        members = to_device(self.groups.members(points[:]), values.device)
-        return torch.cat([values, (members[:, :, None] * values[:, None]).flatten(1)], dim=1)
+        return torch.cat([values, (factors[:, :, None] * values[:, None]).flatten(1)], dim=1)
 
 
 def _sides(middle: Array, part: Stage) -> Array:

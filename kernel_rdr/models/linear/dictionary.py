@@ -14,16 +14,19 @@ _ROWS = 131_072
 
 
 class Additive:
-    """A constant and every column, with the attributes of an `Expansion`."""
+    """A constant, every column, and each treatment times each modifier, as an `Expansion` is."""
 
     def __init__(self, stage: Stage) -> None:
-        self.labels = ["Intercept", *stage.labels]
+        self._pairs = [(i, j) for i in stage.treatments for j in stage.modifiers]
+        products = (f"{stage.labels[i]}:{stage.labels[j]}" for i, j in self._pairs)
+        self.labels = ["Intercept", *stage.labels, *products]
         position = np.arange(len(self.labels)) - 1
-        self.constant, self.linear = position < 0, position >= 0
+        self.constant, self.linear = position < 0, np.isin(position, range(len(stage.labels)))
         self.treatments = np.isin(position, stage.treatments)
 
     def __call__(self, points: Array) -> Array:
-        return np.column_stack([np.ones(len(points)), points])
+        products = (points[:, i] * points[:, j] for i, j in self._pairs)
+        return np.column_stack([np.ones(len(points)), points, *products])
 
 
 class Dictionary:

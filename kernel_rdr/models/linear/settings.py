@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from kernel_rdr.design.design import Design
+from kernel_rdr.design.stage import Stage
 from kernel_rdr.errors import Doubt, InputError, listing, suggestion
 from kernel_rdr.models.basis import BasisFit
 from kernel_rdr.models.checks import TRENDS, non_negative, one_of
@@ -85,7 +86,8 @@ class Linear(Model):
     formula : str, optional
         A right-hand side for formulaic, such as `"d*x + C(school) + I(age**2)"`. Given one
         formula, each stage takes the terms whose columns it has. The default is a constant and
-        every column. That is additive, so its effect is the same for every target population.
+        every column. That is additive, so its effect is the same for every target population,
+        unless the design has modifiers. Their products with the treatments are then added.
     penalty : float, "cv", Ridge, Lasso, ElasticNet or ConvexPenalty, optional
         A number or `"cv"` is a ridge. The default is none, with the minimum-norm solution if
         the dictionary is rank deficient.
@@ -157,21 +159,29 @@ class Linear(Model):
         """Without an interaction, the model itself says that all groups have the same effect."""
         stage, known = design.stages[0], _known_columns(design)
         treatments = {name for s in design.stages for name in column_names(s, treatments_only=True)}
-        if not stage.groups or not treatments:
-            return
-        [by] = [
-            str(name) for name, at in spans(stage.columns).items() if at == stage.groups.columns
-        ]
+        names = {at.start: str(name) for name, at in spans(stage.columns).items()}
         formulas = (
             [self.formula] if isinstance(self.formula, str) else filter(None, self.formula or ())
         )
         reads = [variables(term, known) for formula in formulas for term in parse(formula)]
-        if not any(names & treatments and names - treatments for names in reads):
+        crossed = {name for own in reads if own & treatments for name in own - treatments}
+        columns = [names[max(at for at in names if at <= j)] for j in stage.modifiers]
+        if reads and treatments and (alone := sorted(set(columns) - crossed - _gaps(stage))):
+            yield Doubt(
+                f"The formula has no product of a treatment and {listing(alone)}, so the effect "
+                f"has no slope there. Add a term such as '{min(treatments)} * {alone[0]}'."
+            )
+        if stage.groups and treatments and not crossed:
+            by = names[stage.groups.columns.start]
             example = " * ".join([min(treatments), f"C({by})"])
             yield Doubt(
                 f"The model has no interaction with the treatment, so it gives every level of "
                 f"{by!r} the same effect. Pass a formula with a term such as {example!r}."
             )
+
+
+def _gaps(stage: Stage) -> set[str]:
+    return {str(column.name) for column in stage.columns if column.missing is not None}
 
 
 def _known_columns(design: Design) -> list[str]:

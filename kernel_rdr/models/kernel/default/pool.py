@@ -50,7 +50,7 @@ class Learning:
         inputs = first_inputs(stage, pool.inputs, far, context.device)
         pool = pool[shuffled(pool, inputs.scaling, generator)]
         self.rows = TuningRows(
-            pool, stage, Trend.of(trend, stage, inputs.scaling).by_group(context)
+            pool, stage, Trend.of(trend, stage, inputs.scaling).with_interactions(context)
         )
         self.points = to_device(pool.inputs, context.device)
         # In a small sample every row is a landmark. With more rows there are fewer landmarks, which

@@ -1,0 +1,170 @@
+"""How far a conditional effect may be from the truth: by a kernel's posterior, or a sandwich."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from kernel_rdr.arrays import Array, Points, blocks
+from kernel_rdr.design.assignment import row_labels
+from kernel_rdr.design.new_rows import encoded
+from kernel_rdr.design.part import DesignPart
+from kernel_rdr.design.question import as_labels
+from kernel_rdr.design.stage import Stage
+from kernel_rdr.devices import to_device, to_host
+from kernel_rdr.errors import InputError, suggestion
+from kernel_rdr.inference.influence import Influence
+from kernel_rdr.inference.quantity import Quantity
+from kernel_rdr.inference.record import FitRecord
+from kernel_rdr.inference.reference import quantile
+from kernel_rdr.kernels.learned import LearnedKernel
+from kernel_rdr.models.basis import Basis, BasisStage, pull_back
+from kernel_rdr.models.kernel.posterior import Posterior
+from kernel_rdr.models.kernel.stage import KernelStage
+from kernel_rdr.recursion import RowResults
+from kernel_rdr.results import plots
+from kernel_rdr.results.prediction import Terms, at_inputs, fixed_terms
+from kernel_rdr.solvers.least_squares import stacked_factor
+from kernel_rdr.tables.frames import Name
+
+_ROWS, _FEW_VALUES, _RULE_PRICE = 1024, 8, 20
+
+
+@torch.no_grad()
+def conditional_intervals(
+    record: FitRecord, quantity: Quantity, data: Any, level: float
+) -> pd.DataFrame:
+    combination, stage = quantity.weights_for("conditional value"), record.design.stages[0]
+    terms = fixed_terms(record.design, combination)
+    record.basis_fits("conditional_int")
+    reach = quantile(quantity.interval.freedom, level)
+    inputs, index = encoded(stage, data, unread=stage.treatments)
+    first = record.prepared(0)
+    if isinstance(first, KernelStage):
+        variances = _by_posterior(record, first, combination, inputs)
+    else:
+        variances = _robust(record, first, combination, terms, inputs)
+    values, errors = at_inputs(record.fits[0].regression, terms, inputs), np.sqrt(variances)
+    ends = {"lower": values - reach * errors, "upper": values + reach * errors}
+    return pd.DataFrame({"estimate": values, "std_error": errors, **ends}, index)
+
+
+def conditional_plot(
+    record: FitRecord, quantity: Quantity, name: Name, level: float, ax: Any
+) -> Any:
+    stage = record.design.stages[0]
+    known, rows = stage.baseline, stage.points[0].base
+    if not any(name is one or name == one for one in known):
+        raise InputError(f"{name!r} is not a baseline covariate. {suggestion(name, known)}")
+    typical = np.quantile(rows, 0.5, axis=0, method="lower")
+    for span in known.values():
+        if len(span) > 1:
+            typical[span] = np.arange(len(span)) == rows[:, span].sum(axis=0).argmax()
+    column, seen = (
+        next(one for one in stage.columns if one.name == name),
+        rows[:, known[name].start],
+    )
+    values = np.array(column.levels, dtype=object) if column.levels else np.unique(seen)
+    if not (few := bool(column.levels) or len(values) <= _FEW_VALUES):
+        values = np.linspace(np.quantile(seen, 0.01), np.quantile(seen, 0.99), 101)
+    inputs = np.tile(typical, (len(values), 1))
+    inputs[:, known[name]] = column.encode(values)
+    table = conditional_intervals(record, quantity, inputs, level)
+    texts = map(column.texts.get, values, as_labels(values.tolist()))
+    table.index = pd.Index(list(texts) if few else values)
+    labels = record.design.title, str(name), quantity.name
+    return plots.along_covariate(table, None if few else seen, quantity.estimate, labels, level, ax)
+
+
+def _by_posterior(
+    record: FitRecord, first: KernelStage, combination: Array, inputs: Array
+) -> Array:
+    """The posterior variance is that of the noise, plus that of what the smoothing leaves out.
+
+    The noise's variance is set so that it gives the mean effect its robust standard error.
+    Clusters, uneven noise and the noise of later stages thus count too.
+    """
+    if not first.ridge:
+        raise InputError("conditional_int needs a positive penalty, or there is no posterior.")
+    posterior, size = Posterior(first), record.dataset.sizes[1]
+    sets = record.sharing_response(combination, 0)
+    parts = np.array([combination * np.isin(range(len(combination)), own) for own in sets]).T
+
+    means = record.values[1]
+
+    def sums(part: DesignPart, passes: RowResults) -> Array:
+        pairs = zip(passes.weights[1:], passes.held_out, strict=True)
+        terms = [np.nan_to_num(eta * e) @ combination[:, None] for eta, e in pairs]
+        robust = np.square(_by_unit(part, terms)).sum()
+        weights, response = (
+            size.weights(part.stages[0].rows),
+            [*passes.generated, passes.outcome][1],
+        )
+        plain = np.square(passes.weights[1] @ parts).sum(axis=1) @ (1 / weights)
+        centred = response - means
+        return np.r_[robust, plain, weights @ (passes.residuals[0] * centred) / size.rows]
+
+    totals = record.rows.total(sums, record.passes)
+    noise, variances = totals[0] / (totals[1] or np.inf), np.zeros(len(inputs))
+    for chains, own in zip(sets, parts.T, strict=True):
+        terms = [(points, sign.sum()) for points, sign in fixed_terms(record.design, own)]
+        for rows in blocks(len(inputs), _ROWS):
+            points = [(Points(inputs[rows], at.columns, at.values), c) for at, c in terms]
+            sampling, smoothing = posterior.variances(points)
+            # The likelihood's estimate of the kernel's scale is `residuals' response / (n ridge)`.
+            scale = max(totals[2 + chains[0]], 0) / first.ridge
+            variances[rows] += noise * sampling + scale * smoothing
+    if not isinstance(first.basis.kernel.module, LearnedKernel):
+        return variances
+    return variances.clip(min=totals[0] * _unseen(record.design.stages[0]))
+
+
+def _unseen(stage: Stage) -> float:
+    """How much variation in the effect the default could miss, in variances of the mean effect.
+
+    A kernel that found none is too sure that there is none: a rule has to score about 20 to be
+    found. Few covariates, or few values of them, leave less room.
+    """
+    columns = [j for span in stage.baseline.values() for j in span]
+    return min(_RULE_PRICE, 5 * len(columns), row_labels(stage.inputs[:_ROWS, columns]).max() + 1)
+
+
+def _robust(
+    record: FitRecord, first: BasisStage, combination: Array, terms: Terms, inputs: Array
+) -> Array:
+    """Each coefficient of the first stage is an estimand, with weights in every stage."""
+    stages = [first, *map(record.prepared, range(1, len(record.fits)))]
+    chains, rows, basis = np.flatnonzero(combination).tolist(), record.rows, first.basis
+    columns, width = np.repeat(chains, len(basis)).tolist(), len(basis)
+    weights = [first.outcome_weights(to_device(np.tile(np.eye(width), len(chains)), basis.device))]
+    for t, stage in enumerate(stages[1:], start=1):
+        target = rows.total(partial(_target, stage.basis, t, columns), weights[-1])
+        weights.append(stage.outcome_weights(target))
+
+    def factor(part: DesignPart, passes: RowResults, etas: Sequence[Array]) -> Array:
+        pairs = zip(etas, passes.held_out, strict=True)
+        return stacked_factor([_by_unit(part, [eta * e[:, columns] for eta, e in pairs])])
+
+    root = stacked_factor(rows.each(factor, record.passes, rows.zip(weights)))
+    variances = np.empty(len(inputs))
+    for span in blocks(len(inputs), _ROWS):
+        gradients = sum(
+            np.kron(sign[chains], to_host(basis.dense(Points(inputs[span], at.columns, at.values))))
+            for at, sign in terms
+        )
+        variances[span] = np.square(gradients @ root.T).sum(axis=1)
+    return variances
+
+
+def _target(basis: Basis, t: int, columns: list[int], part: DesignPart, weights: Array) -> Tensor:
+    return pull_back(basis, part.stages[t].with_chains(columns), weights)
+
+
+def _by_unit(part: DesignPart, terms: Sequence[Array]) -> Array:
+    """Each stage's contributions, added within units. The population has none."""
+    terms = [np.zeros((len(part.population), terms[0].shape[1])), *terms]
+    return Influence.of_terms(part, terms, terms).by_unit()

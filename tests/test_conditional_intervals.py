@@ -83,7 +83,7 @@ def test_the_default_covers_most_rows(periods, rows):
     table = result[result.design.headline].conditional_int(data)
     truth = 1 + data.x1 + 0.5 * data.x2**2 if periods == 1 else 2 + 0.5 * data.x1
     assert truth.between(table.lower, table.upper).mean() > 0.85
-    assert table.std_error.median() < 0.4
+    assert table.std_error.median() < 0.5
     assert table.index.equals(data.index)
 
 

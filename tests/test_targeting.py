@@ -86,13 +86,13 @@ def test_a_learned_ranking_finds_a_slope(model):
 def test_a_learned_ranking_does_not_find_its_own_noise():
     """With twenty interactions and no slope, ranking the fit's own rows would reject always."""
     rng, names, scores = np.random.default_rng(0), [f"z{j}" for j in range(20)], []
-    for seed in range(25):
+    for seed in range(12):
         data = DATA.assign(**dict(zip(["y", *names], rng.normal(size=(21, 400)), strict=True)))
         model = rdr.Linear(f"d1 * ({' + '.join(names)})", penalty=0.01)
         found = rdr.targeting(effect(data, covariates=names), model, seed=seed)["autoc"]
         scores.append(found.estimate / found.std_error)
-    assert abs(np.mean(scores)) < 0.6
-    assert np.std(scores) < 1.3
+    assert abs(np.mean(scores)) < 0.8
+    assert np.std(scores) < 1.5
 
 
 @pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")

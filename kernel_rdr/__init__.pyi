@@ -31,6 +31,7 @@ from .studies.targeting import targeting
 from .tables.long_format import widen
 from .tables.sample import Sample
 
+__version__: str
 __all__ = [
     "Balance",
     "Cholesky",

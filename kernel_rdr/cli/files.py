@@ -37,7 +37,7 @@ class Files:
 
         def among(listed: Iterable[str] | None) -> list[str]:
             """An option may name a column that only the other file has."""
-            patterns = wanted is None or any("*" in name or "?" in name for name in wanted)
+            patterns = wanted is None or any(set(name) & set("*?-") for name in wanted)
             known = set(map(folded, wanted or ()))
             return [name for name in listed or () if patterns or folded(name) in known]
 

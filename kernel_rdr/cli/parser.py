@@ -144,7 +144,8 @@ def _add_design(command: Any, name: str, spaced: bool) -> None:
             metavar="LEVEL",
         )
     what = (
-        "what to adjust for, as age,sex or 'x*'" + "; by period, what is new: 'age,x1;x2'" * periods
+        "what to adjust for, as age,sex or x1-x20 or 'x*'"
+        + "; by period, what is new: 'age,x1;x2'" * periods
     )
     _flag(
         group,

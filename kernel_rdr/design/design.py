@@ -172,7 +172,12 @@ def designed(
     ]
     doubts = [doubt for table in tables for doubt in (*table.doubts, *_vanished(table, levels))]
     notes = [*question.notes, *(note for table in tables for note in table.notes)]
-    question = replace(question, notes=notes, doubts=[*doubts, *question.doubts])
+    asked = {"by": optional_name(by), "modifiers": as_names(modifiers)}
+    origins = [
+        one._replace(roles={role: own for role, own in {**one.roles, **asked}.items() if own})
+        for one in question.origins or [table.origin for table in tables]
+    ]
+    question = replace(question, notes=notes, doubts=[*doubts, *question.doubts], origins=origins)
     plan = Plan.of(build, tables, part)
     if by is not None:
         grouping = GroupExpansion.of(part, by, plan.rows() if plan else None)

@@ -11,6 +11,7 @@ import numpy as np
 from kernel_rdr.arrays import Array, finite_copy
 from kernel_rdr.errors import Doubt, InputError, listing, suggestion
 from kernel_rdr.tables.columns import Column
+from kernel_rdr.tables.table import Origin
 
 
 @dataclass(frozen=True)
@@ -154,6 +155,7 @@ class Question:
     headline : the estimand to show when none is named. The default is the first contrast.
     axis : needed if any estimand lies on a curve
     notes, doubts : what the printed result says of the design, and what a fit warns of
+    origins : how each frame was read
     own_target : whether the estimates are for one arm or another population, and not for everyone
     if_no_overlap : the remedy that a warning of extrapolation ends with
     """
@@ -167,6 +169,7 @@ class Question:
     hypotheses: Sequence[Hypothesis] = ()
     notes: Sequence[str] = ()
     doubts: Sequence[Doubt] = ()
+    origins: Sequence[Origin] = ()
     own_target: bool = False
     if_no_overlap: str = "Restrict the population to the units that have comparable rows."
 

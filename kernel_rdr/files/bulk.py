@@ -14,13 +14,13 @@ from kernel_rdr.errors import InputError, count
 from kernel_rdr.files.layout import laid_out
 from kernel_rdr.files.numerals import PLAIN, narrowed, shown_marks
 from kernel_rdr.files.spelling import Request, trimmed
-from kernel_rdr.files.strings import TEXT, in_parts
+from kernel_rdr.files.strings import TEXT, in_parts, matching
 from kernel_rdr.files.text import Sheet, record
 from kernel_rdr.memory import require_room
 
 #: The commonest spellings, as Arrow has to match them. Any other sends its column to `cells.py`.
 _GAPS = ["", "NA", "N/A", "NULL", "null", "."]
-_PART_BYTES = 2**22
+_PART_BYTES, _SEEN_ROWS = 2**22, 20_000
 _PAIR = re.compile(r"(\d\d?),([1-9]\d?)(,\d\d?)*")
 _NOT_BETWEEN_THOUSANDS = re.compile(r"\.(?!\d{3}\b)\d|\b0\.|\d{4}\.")
 
@@ -49,8 +49,9 @@ def tabulated(sheet: Sheet, request: Request) -> Contents:
     text = sheet.records.nbytes * len(as_text) / len(header)
     require_room(text + 16 * len(chosen) * len(sheet.records))  # Arrow's numbers, and the frame's.
     found = _parsed(sheet, header, list(firsts), as_text, mark)
+    padded = _padded(sheet, header, list(firsts.keys() - as_text), mark)
     for at in firsts.keys() - as_text:
-        found[at] = _plain(found[at], sheet, at, firsts[at], mark)
+        found[at] = None if at in padded else _plain(found[at], sheet, at, firsts[at], mark)
     if again := [at for at, column in found.items() if column is None]:
         found |= _parsed(sheet, header, again, set(again), mark)
     return Contents({name: found[at] for name, at in chosen.items()}, {}, sheet, marks, mark)
@@ -99,6 +100,28 @@ def _parsed(sheet: Sheet, header: list[str], wanted: list, as_text: set, mark: s
     parts = in_parts(read_part, len(rows), 200 + _PART_BYTES * len(rows) // sheet.records.nbytes)
     columns = zip(wanted, zip(*parts, strict=True), strict=True)
     return {at: pa.chunked_array(own) if at in as_text else own for at, own in columns}
+
+
+def _padded(sheet: Sheet, header: list[str], wanted: list[int], mark: str | None) -> set[int]:
+    """The columns in which two spellings may be one number, as 007 and 7 or 1.1 and 1.10 are.
+
+    An identifier repeats, so some evenly spaced rows show it.
+    """
+    rows = np.arange(0, len(sheet.records), 1 + len(sheet.records) // _SEEN_ROWS)
+    some, point = sheet._replace(records=sheet.records.take(rows)), re.escape(mark or ".")
+    zeros = rf"(^|[^\d{point}e-])0\d|{point}\d+0(\D|$)"
+    if not wanted or not matching(some.records, zeros).any():
+        return set()
+    found = set()
+    with suppress(InputError):  # A bad row is reported, with its own place, when all are parsed.
+        for at, column in _parsed(some, header, wanted, set(wanted), mark).items():
+            cells = column.unique()
+            if 2 * len(cells) <= len(rows) and matching(cells, zeros).any():
+                places = {
+                    len(x.partition(mark or ".")[2]) for x in cells.to_pylist() if x not in _GAPS
+                }
+                found |= {at} if len(places) > 1 or places == {0} else set()
+    return found
 
 
 def _plain(parts: Any, sheet: Sheet, at: int, firsts: list[str], mark: str | None) -> Array | None:

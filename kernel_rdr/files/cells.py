@@ -68,6 +68,7 @@ class _Cells:
         self._texts = mapped(trimmed, self._cells, untidy)
         self._keys = mapped(folded, pc.ascii_lower(self._cells), untidy)
         self._declared = among(self._keys, map(folded, request.gaps(name)))
+        self._categorical = name in request.categorical
         self._present = ~(self._declared | among(self._keys, GAPS))
 
     def typed(self) -> Any:
@@ -138,7 +139,7 @@ class _Cells:
         if (words := ~fits["."] & ~fits[","]).any():
             rows = words[self._codes].sum()
             stray = has_strays(kept.sum() - words.sum(), words.sum(), rows, len(self._codes))
-            if not stray or name in self._request.categorical:
+            if not stray or self._categorical:
                 return None
             raise InputError(
                 f"column {name!r} holds numbers, except for {self._listing(words, 3)} in "
@@ -158,8 +159,16 @@ class _Cells:
             return None  # Long identifiers, which floats would merge.
         zeros = among(self._keys, ["none", "nil"]) & ~self._declared & (np.nanmin(numbers) > 0)
         self._note_missing(zeros, "If it means zero, replace it, or")
-        if name in self._request.categorical:
-            self._note_merged(map(sorted, self._texts.to_pandas().groupby(numbers).unique()))
+        digits = kept & (matching(self._texts, r"^\d+([.,]\d+)?$") | self._categorical)
+        spelt = selected(self._texts, digits).to_pandas().set_axis(numbers[digits])
+        spelt = spelt[spelt.index.duplicated(keep=False)]
+        spelt = spelt if self._categorical else spelt.str.replace("[.,]0+$", "", regex=True)
+        merged = [sorted(own) for own in spelt.groupby(level=0).unique() if len(own) > 1]
+        if merged and not self._contents.sheet:
+            return None  # Stored as text, '1.1' and '1.10' are two identifiers.
+        # Measurements that were typed by hand may be spelt in two ways too, but they seldom repeat.
+        if self._categorical or len(self._cells) <= len(self._codes) / 2:
+            self._note_merged(merged)
         return numerals.narrowed(numbers[self._codes])
 
     def _decimal_mark(self, texts: pa.Array, written: Array, fits: dict[str, Array]) -> str | None:

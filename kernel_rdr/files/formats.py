@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyarrow import feather
 
 from kernel_rdr.errors import InputError, listing
 from kernel_rdr.extras import optional
 from kernel_rdr.files import r_data
+from kernel_rdr.files.arrow_files import feather_frame, parquet_frame
 from kernel_rdr.files.bulk import Contents, tabulated
 from kernel_rdr.files.encoding import as_utf8
 from kernel_rdr.files.spelling import STORED, Request, position_of, trimmed
@@ -29,6 +29,7 @@ from kernel_rdr.files.text import Sheet, record, text_sheet
 from kernel_rdr.memory import require_room
 
 _COMPRESSIONS = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
+_PARQUET = rb"PAR1[\0-\x08\x0e-\x1f]"  # A header of text may start with those letters too.
 _NOT_DATA = re.compile(
     r"(?i)__MACOSX/|/$|(^|/)(\.|read.?me|licen[cs]e|codebook)|\.(md|pdf|docx?|html?)$"
 )
@@ -36,7 +37,7 @@ _NOT_DATA = re.compile(
 
 def load(path: Path, request: Request) -> Contents:
     """The first bytes decide, since text is often saved under the suffix `.xls`."""
-    if path.is_dir() or (path.is_file() and pa.OSFile(str(path)).read(4) == b"PAR1"):
+    if path.is_dir() or (path.is_file() and re.match(_PARQUET, pa.OSFile(str(path)).read(5))):
         return _parquet(path, request)
     require_room(2 * path.stat().st_size if str(path) != "-" else 0)
     data = _unzipped(_all_of(sys.stdin.buffer) if str(path) == "-" else path.read_bytes())
@@ -82,28 +83,12 @@ def _typed(frame: pd.DataFrame, request: Request, labels: Mapping = {}) -> Conte
 
 
 def _parquet(source: Any, request: Request) -> Contents:
-    from pyarrow import dataset, parquet  # They are slow to import.
-
-    # By default, a column that names the folders would come back as categories.
-    files = parquet.ParquetDataset(source, partitioning=dataset.partitioning(flavor="hive"))
-    if not (names := files.schema.names):
-        raise InputError("this folder has no Parquet files. Name a file.")
-    wanted = [names[position] for position in request.chosen(names).values()]
-    require_room(16 * len(wanted) * sum(part.count_rows() for part in files.fragments))
-    return _arrow(files.read(wanted), request)
+    return _typed(parquet_frame(source, request), request)
 
 
-def _feather(source: Any, request: Request) -> Contents:
-    table = feather.read_table(source)
-    return _arrow(table.select(list(request.chosen(table.column_names).values())), request)
-
-
-def _arrow(table: pa.Table, request: Request) -> Contents:
-    frame = table.to_pandas(ignore_metadata=True)
-    for name in (field.name for field in table.schema if pa.types.is_integer(field.type)):
-        if table[name].null_count and frame[name].abs().max() >= 2**53:
-            frame[name] = pd.array(table[name].to_pylist())  # Floats would merge identifiers.
-    return _typed(frame.drop(columns="__index_level_0__", errors="ignore"), request)
+def _r(source: Any, request: Request) -> Contents:
+    frame, labels = r_data.r_frame(source.read(), request)
+    return _typed(frame, request, labels)
 
 
 def _statistical(kind: str, source: Any, request: Request) -> Contents:
@@ -156,9 +141,9 @@ def _workbook(source: Any, request: Request) -> Contents:
 
 
 _READERS: dict[bytes, Callable[[Any, Request], Contents]] = {
-    b"PAR1": _parquet,
-    b"ARROW1|FEA1": _feather,
-    r_data.MARK: lambda source, request: _typed(r_data.r_frame(source.read(), request), request),
+    _PARQUET: _parquet,
+    rb"(ARROW1|FEA1)\0": lambda source, request: _typed(feather_frame(source, request), request),
+    r_data.MARK: _r,
     b"<stata_dta>|[h-s][\1\2]\1": partial(_statistical, "dta"),
     rb"\$FL[23]": partial(_statistical, "sav"),
     rb"\0{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf": partial(_statistical, "sas7bdat"),

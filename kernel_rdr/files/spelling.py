@@ -83,15 +83,24 @@ def folded(cell: Any) -> str:
 
 
 def positions_of(wanted: Sequence[Any], names: Sequence[str]) -> Iterator[tuple[Any, int]]:
-    """A name that no column has may be a pattern, as `x*` is, or several names."""
+    """A name that no column has may be a pattern, as `x*` is, a range, or several names."""
     keys, asked, uses = list(map(folded, names)), set(map(folded, wanted)), Counter(names)
     exact, known = {name: at for at, name in enumerate(names) if uses[name] == 1}, set(keys)
     for name in wanted:
         parts = [] if folded(name) in known else re.split(r"[,\s]+", folded(name))
+        parts = [one for part in parts for one in _counted(part)]
         hits = [[at for at, key in enumerate(keys) if key and fnmatchcase(key, p)] for p in parts]
         matched = [names[at] for some in hits for at in some if keys[at] not in asked]
         for one in matched if hits and all(hits) else [name]:
             yield one, exact[one] if one in exact else position_of(one, names)
+
+
+def _counted(pattern: str) -> list[str]:
+    """`x1-x3` stands for x1, x2 and x3."""
+    if not (found := re.fullmatch(r"(.*?\D)(\d{1,5})-\1(\d{1,5})", pattern)):
+        return [pattern]
+    stem, first, last = found.groups()
+    return [f"{stem}{j:0{len(first)}}" for j in range(int(first), int(last) + 1)] or [pattern]
 
 
 def position_of(name: Any, names: Sequence[Any], kind: str = "column") -> int:

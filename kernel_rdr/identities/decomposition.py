@@ -20,6 +20,12 @@ from kernel_rdr.results.estimate import quantity_of
 from kernel_rdr.results.result import Result
 from kernel_rdr.rows.parts import in_memory
 
+_ILL_CONDITIONED = (
+    "OLS is ill-conditioned here, as it is with any smooth kernel. Its figure and the stages' "
+    "terms may be mostly rounding, though the estimate is not. Decompose a Linear fit with a "
+    "penalty instead."
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Decomposition(Displayed):
@@ -37,6 +43,8 @@ class Decomposition(Displayed):
         Each `c_t`, and its inherited part: a row for each basis function, a column for each chain.
     augmented_coefficients : list of frames, or None
         Each `beta_t^Aug`, if the Riesz penalties are ridges.
+    ill_conditioned : bool
+        Whether rounding could move `ols` and the terms by over 0.1% of the outcome's size.
     """
 
     name: str
@@ -47,6 +55,7 @@ class Decomposition(Displayed):
     residuals: list[pd.DataFrame]
     inherited_residuals: list[pd.DataFrame]
     augmented_coefficients: list[pd.DataFrame] | None
+    ill_conditioned: bool = False
 
     @property
     def remainder(self) -> float:
@@ -76,7 +85,8 @@ class Decomposition(Displayed):
             [f"From OLS to the doubly robust estimate of {self.name}"],
             ["Step", "Value", "Of which inherited", "Running total"],
             rows,
-            [f"Remainder: {self.remainder:.1e}"] * (abs(self.remainder) > 1e-9 * abs(self.ols)),
+            [f"Remainder: {self.remainder:.1e}"] * (abs(self.remainder) > 1e-9 * abs(self.ols))
+            + [_ILL_CONDITIONED] * self.ill_conditioned,
         )
 
 
@@ -88,7 +98,7 @@ def decompose(result: Result, name: str, *, max_rows: int = MAX_ROWS) -> Decompo
     audit = Audit.of(result, max_rows)
     combination = quantity_of(result[name]).gradient
     try:
-        betas, ols, _ = audit.ols
+        betas, ols, slack = audit.ols
         inherited = list(_inherited_residuals(audit))
     except NotRun as reason:
         raise InputError(f"This fit is too large to decompose. {reason}") from None
@@ -114,12 +124,14 @@ def decompose(result: Result, name: str, *, max_rows: int = MAX_ROWS) -> Decompo
         residuals=frames([stage.imbalance for stage in audit.stages]),
         inherited_residuals=frames(inherited),
         augmented_coefficients=coefficients,
+        ill_conditioned=bool(slack @ np.abs(combination) > 1e-3 * audit.size.max() > 0),
     )
-    if abs(found.remainder) > 1e-4 * audit.size.max() > 0:
+    if found.ill_conditioned:
+        warnings.warn(_ILL_CONDITIONED, EstimationWarning, stacklevel=2)
+    elif abs(found.remainder) > 1e-4 * audit.size.max() > 0:
         warnings.warn(
-            f"The terms miss the estimate by {found.remainder:.3g}. Either OLS is too "
-            "ill-conditioned here, as with a smooth kernel, or the weights lie outside the span "
-            "of the dictionary. Decompose a Linear fit with a penalty instead.",
+            f"The terms miss the estimate by {found.remainder:.3g}, since the weights lie outside "
+            "the span of the dictionary. Decompose a Linear fit with a penalty instead.",
             EstimationWarning,
             stacklevel=2,
         )

@@ -52,6 +52,14 @@ class FitRecord:
     #: Repeats this fit on other rows or inputs, with the choices that it made. `fit` sets it.
     refit: "Callable[[DesignRows], FitRecord] | None" = None
 
+    def __getstate__(self) -> dict[str, object]:
+        if not self.rows.in_memory:
+            raise TypeError(
+                "A result from a Dask frame cannot be pickled, since its values for each row lie "
+                "with the partitions. Store result.to_dict(), or pickle result.model."
+            )
+        return vars(self)
+
     @property
     def design(self) -> Design:
         return self.dataset.design

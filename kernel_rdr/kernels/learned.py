@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -123,6 +123,19 @@ class LearnedKernel(Kernel):
         linear = (self.inputs.linear(x).to(x1) * self.weights for x in (x1, x2))
         first, second = self.kernels
         return first(*smooth, diag=diag).to_dense() + second(*linear, diag=diag).to_dense()
+
+    @property
+    def lengthscales(self) -> dict[int, float]:
+        """For each column that the Matern sees, in its own units, at the column's mean."""
+        scaling, shown = self.inputs.scaling, self.inputs.shown
+        step = 1e-3 * scaling.spread
+        below, above = self.inputs.smooth(
+            torch.stack([scaling.centre - step, scaling.centre + step])
+        )
+        own = cast(ScaleKernel, self.kernels[0]).base_kernel.lengthscale[0] / (above - below).abs()
+        return dict(
+            zip(shown, (2 * step[list(shown)] * own[list(shown.values())]).tolist(), strict=True)
+        )
 
     def described(self, labels: Sequence[str]) -> tuple[str, ...]:
         """What was learned, in the columns' own names and units, the strongest first."""

@@ -175,3 +175,16 @@ def kernel_name(module: Module) -> str:
         return " * ".join(f"({name})" if " + " in name else name for name in names)
     name = type(module).__name__.removesuffix("Kernel")
     return f"{name}({module.nu})" if isinstance(module, MaternKernel) else name
+
+
+def lengthscales_of(kernel: Module, spread: Tensor) -> dict[int, float]:
+    """By column, times its `spread`. Only a plain kernel has them, or a multiple of one."""
+    dims = kernel.active_dims
+    while isinstance(kernel, ScaleKernel):
+        kernel = kernel.base_kernel
+    columns = list(range(len(spread))) if dims is None else dims.tolist()
+    if kernel.lengthscale is None or kernel.lengthscale.numel() not in (1, len(columns)):
+        return {}
+    return dict(
+        zip(columns, (kernel.lengthscale.flatten() * spread[columns]).tolist(), strict=True)
+    )

@@ -22,6 +22,8 @@ class StageReport:
     """What one stage used. `convergence` holds the solver's and the tuning's own figures.
 
     `learned` says in words which steps the default kernel found, and which columns it warps.
+    `lengthscales` has the kernel's, by column and in its own units. A short one lets the fit bend
+    quickly along that column. For a warped column, it is the one that holds at the column's mean.
     """
 
     rows: int
@@ -32,6 +34,7 @@ class StageReport:
     riesz_penalty: object = None
     convergence: Mapping[str, object] = field(default_factory=dict)
     learned: tuple[str, ...] = ()
+    lengthscales: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

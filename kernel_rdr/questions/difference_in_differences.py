@@ -98,7 +98,7 @@ def difference_in_differences(
     fixed = {name: optional_name(sampling[name]) for name in ("sample_weight", "cluster")}
     roles = {"outcome": [outcome], "unit": optional_name(unit), "time": [time], role: [adoption]}
     frame = data if is_dask(data) else open_frame(data, "data")
-    check_roles(frame, "data", {**roles, "covariates": covariates, **fixed})
+    check_roles(frame, "data", given := {**roles, "covariates": covariates, **fixed})
     constant = [*fixed["sample_weight"], *fixed["cluster"], *optional_name(by)]
     panel = Panel(outcome, unit, time, adoption, covariates, constant, is_flag, missing)
     frame, clock = panel.read(data)
@@ -161,6 +161,7 @@ def difference_in_differences(
         hypotheses=[Hypothesis("no cohort has an effect before adoption", early)] if early else [],
         notes=list(_notes(cohorts, cells, table.selection.noun)),
         doubts=[*cohorts.doubts, *_lost_cells(cohorts, cells)],
+        origins=[table.origin._replace(roles=given)],
         own_target=True,
         if_no_overlap="Leave out the adopters that no comparison unit resembles.",
     )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -96,12 +97,17 @@ class Pooled(Displayed, Mapping[str, PooledEstimate]):
         return frame[[*_FIGURES[:2], "lower", "upper", *_FIGURES[2:]]]
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
-        """With the keys `version`, `title`, `imputations`, `estimates` and `warnings`."""
+        """As that of a result, with `imputations`, and without what belongs to one fit."""
         estimates = {
             name: {key: getattr(one, key) for key in _FIGURES} | {"conf_int": one.conf_int(level)}
             for name, one in self.items()
         }
-        about = {"version": 1, "title": self.title, "imputations": self.imputations}
+        about = {
+            "version": 1,
+            "library_version": version("kernel-rdr"),
+            "title": self.title,
+            "imputations": self.imputations,
+        }
         return plain(about | {"estimates": estimates, "warnings": self.warnings})
 
     def _report(self) -> Report:

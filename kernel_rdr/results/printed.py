@@ -4,13 +4,14 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from kernel_rdr.errors import Doubt, count
+from kernel_rdr.errors import Doubt, count, listing
 from kernel_rdr.inference.hypotheses import Verdict
 from kernel_rdr.inference.quantity import Quantity
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.results.display import Report, number_format, p_phrase
 
 _MOST_DETAILS = 12
+_USES = {"covariates": "adjusted for", "sample_weight": "weighted by", "cluster": "clustered by"}
 _POWERLESS = "it has no power, since too few units carry it"
 
 
@@ -82,6 +83,15 @@ def _notes(record: FitRecord, verdicts: Mapping[str, Verdict]) -> Iterator[str]:
             yield f"Test that {hypothesis.text}: {f}{found}."
     if question.treatment:
         yield str(question.treatment)
+    for origin in question.origins:
+        uses = [
+            f"{text} {listing(origin.roles[role], 6)}"
+            for role, text in _USES.items()
+            if role in origin.roles
+        ]
+        if uses:
+            whose = f"In {origin.name}: " * (len(question.origins) > 1)
+            yield f"{(text := whose + '; '.join(uses))[0].upper()}{text[1:]}."
     noun = design.population.source.noun
     for name, rows in design.incomplete.items():
         if rows:

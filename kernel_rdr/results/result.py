@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import cached_property, partial
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,7 @@ from kernel_rdr.results.known import Known
 from kernel_rdr.results.plain import plain
 from kernel_rdr.results.prediction import importance_table
 from kernel_rdr.results.printed import printed
+from kernel_rdr.tables.frames import Names, as_names
 
 
 def _quantities(record: FitRecord) -> dict[str, Quantity]:
@@ -78,15 +80,16 @@ class Result(Displayed, Mapping[str, Estimate]):
         The model with every choice filled in. Fitting it again repeats this result.
     stages : tuple
         For each stage, its `rows`, `columns`, `solver`, `kernel`, `penalty`, `riesz_penalty`
-        and `convergence`, and in `learned` the steps and warps that the default kernel uses.
+        and `convergence`. `learned` has the terms that the default kernel found, and `lengthscales`
+        is in the columns' own units.
     warnings : tuple of str
         The text of each `EstimationWarning` that the fit gave.
     """
 
     def __init__(self, record: FitRecord, model: Model) -> None:
+        self._record = record  # Pickle comes to it first, so that it can say why it refuses.
         self.design: Design = record.design
-        known = _quantities(record)
-        self._record, self._gaps = record, gaps(record.dataset)
+        known, self._gaps = _quantities(record), gaps(record.dataset)
         self._doubts = find_doubts(record, self._gaps, known)
         self.model = model.joined([fit.settings for fit in record.fits])
         self.stages: tuple[StageReport, ...] = tuple(fit.report for fit in record.fits)
@@ -160,10 +163,11 @@ class Result(Displayed, Mapping[str, Estimate]):
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
         """What the command line's `--json` prints. A number that is not finite becomes None.
 
-        The keys are `version`, `title`, `treatment`, `estimates`, `tests`, `settings`, `stages` and
-        `warnings`. `treatment` has the `name` and the `levels` of a treatment that is given once,
-        the control first. Each estimand has its `estimate`, `plug_in`, `balancing`, `std_error`,
-        `conf_int` at this level, `p_value`, and `degrees_of_freedom`.
+        The keys are `version`, `library_version`, `title`, `data`, `treatment`, `estimates`,
+        `tests`, `settings`, `stages` and `warnings`. `data` says how each frame was read.
+        `treatment` has the `name` and the `levels` of a treatment that is given once, the control
+        first. Each estimand has its `estimate`, `plug_in`, `balancing`, `std_error`, `conf_int` at
+        this level, `p_value`, and `degrees_of_freedom`.
         """
         record, numbers = self._record, ("estimate", "plug_in", "balancing", "std_error")
         estimates = {
@@ -184,7 +188,9 @@ class Result(Displayed, Mapping[str, Estimate]):
         return plain(
             {
                 "version": 1,
+                "library_version": version("kernel-rdr"),
                 "title": self.design.title,
+                "data": [origin._asdict() for origin in self.design.question.origins],
                 "treatment": treatment and treatment.to_dict(),
                 "estimates": estimates,
                 "tests": self.tests().reset_index(),
@@ -248,13 +254,15 @@ class Result(Displayed, Mapping[str, Estimate]):
             raise InputError("This design has no covariates, so there is no balance to plot.")
         return plots.love(table, found.name, ax)
 
-    def plot(self, ax: Any = None, *, level: float = 0.95) -> Any:
+    def plot(self, ax: Any = None, *, level: float = 0.95, estimands: Names = ()) -> Any:
         """The curve, if there is one, or else a forest plot of the groups of `by=`.
 
         For any other design, each estimate with its interval, beside the other two estimators.
-        Returns the axis.
+        That is also the plot of any `estimands` that you name. Returns the axis.
         """
         design, question = self.design, self.design.question
+        if chosen := [self[str(name)].name for name in as_names(estimands)]:
+            return plots.estimates(self.summary(level).loc[chosen], design.title, level, ax)
         if question.axis:
             return curve_plot(self.curve(level), question, design.title, level, ax)
         if names := {
@@ -264,7 +272,10 @@ class Result(Displayed, Mapping[str, Estimate]):
             shown = self.summary(level).loc[list(names)].rename(index=names)
             p_values = self.tests()["p_value"].tolist()[:1]
             return plots.forest(shown, design.title, design.headline, level, p_values, ax)
-        return plots.estimates(self.summary(level), design.title, level, ax)
+        # Of several contrasts, the means on another scale would crowd the picture.
+        contrasts = [e.name for e in question.estimands if e.shown and e.definition is not None]
+        shown = self.summary(level).loc[contrasts if len(contrasts) > 3 else list(self)]
+        return plots.estimates(shown, design.title, level, ax)
 
     def plot_weights(self, name: str | None = None, ax: Any = None) -> Any:
         """Each stage's weights for an estimand, by default the first contrast, in order of size."""

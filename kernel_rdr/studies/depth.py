@@ -44,8 +44,10 @@ class DepthStudy(Displayed):
 
         `ols`, `plug_in` and `estimate` are the three estimates. `weight_on_ols` is the plug-in
         over OLS: under equal ridges the plug-in is the anchor, and in the scalar case this ratio
-        is exactly `rho_product`. `anchor_norm` and `bound` are those of `contraction_bound`.
-        `towards_plug_in` places the estimate between OLS, at 0, and the plug-in, at 1.
+        is exactly `rho_product`. Otherwise it can be larger, since the factors shrink the length of
+        the coefficients, and an estimate is a signed sum of them. `anchor_norm` and `bound` are
+        those of `contraction_bound`. `towards_plug_in` places the estimate between OLS, at 0, and
+        the plug-in, at 1.
         """
         return self._frame.copy()
 

@@ -181,6 +181,13 @@ def _from_text(name: Hashable, text: pd.Series) -> pd.Series:
     words = levels[numbers.isna()]
     declare = "If its values are labels, give it a categorical type."
     if words.empty:
+        if (twins := numbers.duplicated(keep=False)).any() and 2 * len(levels) <= len(text):
+            if len(levels) <= MOST_CODES:
+                return values
+            raise InputError(
+                f"Column {name!r} holds {listing(levels[twins], 2)}, which differ as text but not "
+                f"as numbers. If it is a measurement, convert it to numbers. {declare}"
+            )
         if (numbers % 1 != 0).any():
             return pd.Series(numbers.to_numpy()[values.cat.codes], index=text.index)
         if len(levels) > MOST_CODES:

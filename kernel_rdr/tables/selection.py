@@ -34,6 +34,11 @@ class ColumnsRead:
     filled: Sequence[Name] = ()
     outcomes: Sequence[Name] = ()
 
+    def counted(self, gaps: Mapping[Name, int], most: int) -> str:
+        each = [f"{column!r} in {count(rows, self.noun)}" for column, rows in gaps.items()]
+        rest = f", and {count(len(each) - most, 'more column')}" if len(each) > most else ""
+        return ", ".join(each[:most]) + rest
+
 
 class UsableRows:
     """A selection applied to a frame, or to any part of one.
@@ -109,10 +114,7 @@ def require_rows(
 ) -> None:
     """Refuse a whole frame that has gaps which are not to be dropped, or too little left."""
     name = selection.name
-    each = ", ".join(
-        f"{column!r} in {count(rows, selection.noun)}" for column, rows in gaps.items()
-    )
-    found = f"{name} has missing values: {each}."
+    found = f"{name} has missing values: {selection.counted(gaps, 8)}."
     if gaps and missing == "error":
         remedy = (
             f"Pass missing='keep' to use what those {selection.noun}s have, or missing='drop' to "

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,17 @@ from kernel_rdr.tables.tally import Tally, counted, kept_and_lost, only_yes
 
 T = TypeVar("T")
 _OUTCOMES = ("outcome", "time", "event", "competing")
+
+
+class Origin(NamedTuple):
+    """How a frame was read: its columns' `roles`, the `rows` used and `dropped`, and its gaps."""
+
+    name: str
+    roles: Mapping[str, Sequence[Name]]
+    missing: str
+    rows: int
+    dropped: int
+    missing_values: Mapping[str, int]
 
 
 class Table(TablePart):
@@ -105,6 +116,8 @@ class Table(TablePart):
             self.gaps = self.scan.gaps
             self.sample.source = replace(self.sample.source, incomplete=self.scan.incomplete)
         usable = self.scan.usable if self.scan else len(self.sample)
+        missed = {str(column): rows for column, rows in self.gaps.items()}
+        self.origin = Origin(name, roles, missing, usable, self.sample.source.incomplete, missed)
         #: What any design on this table should warn of.
         self.doubts = list(self._blanks_for_no(missing != "error" and usable > 1))
         require_rows(selection, usable, self.gaps, missing)
@@ -153,11 +166,8 @@ class Table(TablePart):
             (selection.filled, f"Filled in {selection.name}, each with an indicator"),
             (selection.outcomes, "Counted as not observed"),
         ):
-            gaps = [
-                f"{c!r} in {count(n, selection.noun)}" for c in names if (n := self.gaps.get(c))
-            ]
-            if gaps:
-                yield f"{text}: {', '.join(gaps)}."
+            if gaps := {column: self.gaps[column] for column in names if column in self.gaps}:
+                yield f"{text}: {selection.counted(gaps, 20)}."
 
     def tally(self, columns: Sequence[Name]) -> Tally:
         """The distinct values of these columns in the whole frame, with their rows and weights."""

@@ -20,6 +20,7 @@ from kernel_rdr.kernels.modules import (
     coded_columns,
     fix_grids,
     kernel_name,
+    lengthscales_of,
     private_copy,
 )
 from kernel_rdr.kernels.scaling import Scaling
@@ -153,11 +154,19 @@ class KernelSettings(Settings):
             penalty=self.penalty,
             riesz_penalty=self.riesz_penalty,
             learned=self._learned.described(context.stage.labels) if self._learned else (),
+            lengthscales={
+                context.stage.labels[j]: x for j, x in self._lengthscales(context).items()
+            },
         )
         rank = fit.settings.open_rank
         if rank and rank.half:
             rank = rank._replace(halving=self._halving(context, rank.half, regression, weighting))
         return replace(fit, report=report, settings=replace(fit.settings, open_rank=rank))
+
+    def _lengthscales(self, context: Context) -> dict[int, float]:
+        if self._learned:
+            return self._learned.lengthscales
+        return lengthscales_of(cast(Module, self.kernel), self._scaling(context).spread)
 
     def _halving(
         self, context: Context, half: int, regression: Regression, weighting: Weighting

@@ -1,8 +1,8 @@
 """Checking, seeding and calling the caller's scikit-learn estimator, always on a clone."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from kernel_rdr.progress import advance
 from kernel_rdr.tables.columns import Column, spans
 
 Estimator: TypeAlias = Any
+_BY_GROUP = {"GroupKFold", "StratifiedGroupKFold", "GroupShuffleSplit"}
+_BY_GROUP |= {"LeaveOneGroupOut", "LeavePGroupsOut"}
+_CATEGORICAL = ("categorical_features", "categorical_feature", "cat_features")
 
 
 def _sklearn(module: str) -> Any:
@@ -22,14 +25,15 @@ def _sklearn(module: str) -> Any:
 
 
 def check_estimator(estimator: Estimator) -> None:
-    if isinstance(estimator, type) or not all(
-        hasattr(estimator, method) for method in ("fit", "predict", "get_params")
-    ):
+    # A stack does not know its final estimator's methods before it is fitted.
+    known = type(estimator) if hasattr(estimator, "final_estimator") else estimator
+    methods = ("fit", "predict", "get_params")
+    if isinstance(estimator, type) or not all(hasattr(known, method) for method in methods):
         raise InputError(
             f"estimator={estimator!r} is not a scikit-learn regressor. Pass an instance, such as "
             "HistGradientBoostingRegressor()."
         )
-    if _sklearn("base").is_classifier(estimator) and not hasattr(estimator, "predict_proba"):
+    if _sklearn("base").is_classifier(estimator) and not hasattr(known, "predict_proba"):
         raise InputError(
             f"{type(estimator).__name__} gives no probabilities. Pass a regressor, or a classifier "
             "that has predict_proba."
@@ -41,7 +45,8 @@ def weight_argument(estimator: Estimator) -> str:
     if hasattr(estimator, "steps"):
         name, last = estimator.steps[-1]
         return f"{name}__{weight_argument(last)}"
-    if _sklearn("utils.validation").has_fit_parameter(estimator, "sample_weight"):
+    committee = isinstance(estimator.get_params(deep=False).get("estimators"), list)
+    if committee or _sklearn("utils.validation").has_fit_parameter(estimator, "sample_weight"):
         return "sample_weight"
     for inner in (getattr(estimator, name, None) for name in ("estimator", "regressor")):
         if inner is not None:  # A search, or a wrapper, passes its arguments on.
@@ -52,30 +57,65 @@ def weight_argument(estimator: Estimator) -> str:
     )
 
 
+def _parts(value: Any) -> Iterator[Any]:
+    """An estimator and everything in it: steps, splitters, and the candidates of a search."""
+    yield value
+    inner = value.get_params(deep=False) if _is_estimator(value) else value
+    if isinstance(inner, dict | list | tuple):
+        for one in inner.values() if isinstance(inner, dict) else inner:
+            yield from _parts(one)
+
+
+def _picks_by_name(estimator: Estimator) -> bool:
+    settings = [one.get_params(deep=False) for one in _parts(estimator) if _is_estimator(one)]
+    listed = (own.get(key) for own in settings for key in _CATEGORICAL)
+    return any("transformers" in own for own in settings) or any(
+        np.ndim(names) and any(isinstance(name, str) for name in names) for names in listed
+    )
+
+
+def _is_estimator(value: Any) -> bool:
+    return hasattr(value, "get_params") and not isinstance(value, type)
+
+
+def _prepared(estimator: Estimator, seed: int, y: Array, units: Array) -> Estimator:
+    """A clone with every open random choice seeded, and with any folds by group made of `units`."""
+    clone = _sklearn("base").clone(estimator)
+    parts = list(_parts(clone))
+    for one in parts:
+        if _is_estimator(one) and one.get_params(deep=False).get("random_state", 0) is None:
+            one.set_params(random_state=seed)
+        elif hasattr(one, "split") and getattr(one, "random_state", 0) is None:
+            one.random_state = seed if getattr(one, "shuffle", True) else None
+    for one in filter(_is_estimator, parts):
+        splitter = one.get_params(deep=False).get("cv")
+        if {kind.__name__ for kind in type(splitter).__mro__} & _BY_GROUP:
+            one.set_params(cv=list(splitter.split(y, y, units)))
+    return clone
+
+
 @dataclass(frozen=True, eq=False)
 class Predictions:
-    """A fitted clone, or a constant, for each chain. Chains with one response share theirs.
+    """A fit for each chain. Chains with one response share theirs.
 
     `columns` are given if the estimator picks its inputs by name. `dose` has a column, knots
     through which the predictions are made linear in it, and the value above which they are.
     """
 
-    fits: Sequence[Estimator | float]
+    fits: Sequence["_Fitted"]
     columns: Sequence[Column] | None
     dose: tuple[int, Array, float] | None = None
 
     @classmethod
     def fitted(
-        cls, estimator: Estimator, stage: Stage, response: Array, seed: int
+        cls, estimator: Estimator, stage: Stage, response: Array, seed: int, bounded: bool
     ) -> "Predictions":
-        parameters = estimator.get_params()
-        by_name = any(key.endswith("transformers") for key in parameters)
-        seeds = {k: seed for k, v in parameters.items() if k.endswith("random_state") and v is None}
-        columns, known = stage.columns if by_name else None, dict[bytes, Estimator | float]()
+        """For a classifier, a `bounded` response such as a risk's is made to lie from 0 to 1."""
+        columns = stage.columns if _picks_by_name(estimator) else None
+        known: dict[bytes, _Fitted] = {}
         for y in response.T:
             if y.tobytes() not in known:
-                clone = _sklearn("base").clone(estimator).set_params(**seeds)
-                known[y.tobytes()] = _fit(clone, stage.inputs, y, stage.rows.weights, columns)
+                known[y.tobytes()] = _fit(estimator, seed, stage, y, columns, bounded)
             advance(1)
         found = cls([known[y.tobytes()] for y in response.T], columns)
         for column, span in zip(stage.columns, spans(stage.columns).values(), strict=True):
@@ -110,40 +150,59 @@ class Predictions:
 
     def _predicted(self, points: Array, chains: Sequence[int]) -> Array:
         fits = [self.fits[chain] for chain in chains]
-        values = {id(fit): fit for fit in fits}
-        values = {key: _predict(fit, points, self.columns) for key, fit in values.items()}
+        distinct = {id(fit): fit for fit in fits}
+        values = {key: _predict(fit, points, self.columns) for key, fit in distinct.items()}
         return np.array([values[id(fit)] for fit in fits]).reshape(len(fits), len(points)).T
 
 
+class _Fitted(NamedTuple):
+    """The response is `low + extent * prediction`. Without an estimator, it is `low`."""
+
+    estimator: Estimator | None
+    low: float = 0.0
+    extent: float = 1.0
+
+
 def _fit(
-    clone: Estimator, x: Array, y: Array, weights: Array, columns: Sequence[Column] | None
-) -> Any:
+    estimator: Estimator,
+    seed: int,
+    stage: Stage,
+    y: Array,
+    columns: Sequence[Column] | None,
+    bounded: bool,
+) -> _Fitted:
+    x, weights, units, (low, high) = stage.inputs, stage.rows.weights, stage.rows.units, (0.0, 1.0)
     if y.min() == y.max():
-        return float(y[0])
-    if _sklearn("base").is_classifier(clone):
-        if y.min() < 0 or y.max() > 1:
+        return _Fitted(None, float(y[0]))
+    if _sklearn("base").is_classifier(estimator):
+        low, high = min(y.min(), low), max(y.max(), high)
+        if (low, high) != (0, 1) and not bounded:
             raise InputError(
-                f"{type(clone).__name__} is a classifier, and a response here runs from "
+                f"{type(estimator).__name__} is a classifier, and a response here runs from "
                 f"{y.min():.3g} to {y.max():.3g}, not from 0 to 1. Pass a regressor, or a list "
                 "with one estimator a stage."
             )
-        if (y % 1).any():  # A probability is an event and its absence, with these weights.
+        if ((y := (y - low) / (high - low)) % 1).any():
+            # A probability is an event and its absence, with these weights.
             x, weights = np.vstack([x, x]), np.r_[weights * y, weights * (1 - y)]
-            y = np.repeat([1, 0], len(y))
+            y, units = np.repeat([1, 0], len(y)), np.tile(units, 2)
         y = y.astype(int)
+    clone = _prepared(estimator, seed, y, units)
     arguments = {weight_argument(clone): weights} if np.ptp(weights) else {}
-    clone.fit(_shown(x, columns), y.copy(), **arguments)
-    return clone
+    # The weights are passed by name, which scikit-learn's routing would refuse.
+    with optional("sklearn", "learn", "Learner").config_context(enable_metadata_routing=False):
+        clone.fit(_shown(x, columns), y.copy(), **arguments)
+    return _Fitted(clone, low, high - low)
 
 
-def _predict(fit: Estimator | float, points: Array, columns: Sequence[Column] | None) -> Array:
-    if isinstance(fit, float) or not len(points):
-        return np.full(len(points), fit if isinstance(fit, float) else 0.0)
+def _predict(fitted: _Fitted, points: Array, columns: Sequence[Column] | None) -> Array:
+    if (fit := fitted.estimator) is None or not len(points):
+        return np.full(len(points), fitted.low)
     x = _shown(points, columns)
     values = fit.predict_proba(x)[:, 1] if _sklearn("base").is_classifier(fit) else fit.predict(x)
     if not np.isfinite(values := np.asarray(values, dtype=np.float64).ravel()).all():
         raise InputError(f"{type(fit).__name__} predicts missing or infinite values. Check it.")
-    return values
+    return fitted.low + fitted.extent * values
 
 
 def _shown(points: Array, columns: Sequence[Column] | None) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.design import Design
-from kernel_rdr.errors import Doubt, InputError
+from kernel_rdr.errors import Doubt, InputError, count, listing
 from kernel_rdr.models.context import Context
 from kernel_rdr.models.kernel.settings import KernelRidge
 from kernel_rdr.models.learner.estimators import (
@@ -87,9 +87,20 @@ class LearnerStage(PreparedStage):
         context, name = self.context, type(self.estimator).__name__
         stage, values = in_memory(context.rows.parts), in_memory(response)
         context.start(f"regression by {name}", values.shape[1])
-        function = Predictions.fitted(self.estimator, stage, values, context.draw_seed)
-        residuals = values - function.at(stage.inputs, range(values.shape[1]))
-        generated = stage.by_chain(lambda points, chains, _: function.at(points[:], chains))
+        risks = any(context.dataset.design.risk_curves)
+        try:
+            function = Predictions.fitted(self.estimator, stage, values, context.draw_seed, risks)
+            residuals = values - function.at(stage.inputs, range(values.shape[1]))
+            generated = stage.by_chain(lambda points, chains, _: function.at(points[:], chains))
+        except (InputError, MemoryError, Warning):
+            raise
+        except Exception as error:  # Each library has errors of its own.
+            reason = " ".join(str(error).split())[:300]
+            raise InputError(
+                f"{name} failed at stage {context.position}, on {count(len(values), 'row')} of "
+                f"{listing(stage.labels)}: {reason} Check that it can be fitted to those columns, "
+                "or pass a list with one estimator for each stage."
+            ) from error
         return Regression(function, generated, residuals, residuals, SolveReport(name))
 
     def balance(self, weights: PerPart[Array]) -> Weighting:
@@ -111,7 +122,7 @@ class Learner(Model):
     estimator : scikit-learn regressor or pipeline, or a list with one for each stage
         It is cloned for each fit, and any `random_state` that is None is set from the fit's seed. A
         classifier serves for a response from 0 to 1. It sees the encoded columns as an array, or
-        if it has a `ColumnTransformer`, a frame with the design's own columns.
+        if it picks columns by name, a frame with the design's own columns.
     weights : KernelRidge or Linear, optional
         The model whose weights are used. The default is `KernelRidge()`, tuned on each response.
     """

@@ -42,7 +42,7 @@ def test_examples_run_and_print_what_is_shown(page, capsys, tmp_path, monkeypatc
 
 
 def test_the_reference_has_every_public_name():
-    listed = re.findall(r"^::: kernel_rdr\.(\w+)$", (ROOT / "docs/reference.md").read_text(), re.M)
+    listed = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/reference.md").read_text(), re.M)
     assert sorted(listed) == sorted(rdr.__all__)
 
 

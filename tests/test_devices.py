@@ -108,6 +108,20 @@ def test_the_studies_and_the_analyses_on_a_pretend_gpu():
     np.testing.assert_allclose(found, figures("cpu"), atol=1e-8)
 
 
+@pytest.mark.parametrize("model", [rdr.KernelRidge(), MODELS["nystrom"], rdr.Linear()])
+@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
+def test_who_benefits_on_a_pretend_gpu(model):
+    def figures(device):
+        result = rdr.fit(effect(modifiers="v", quantiles=[0.5]), model, device=device)
+        ranked = rdr.targeting(effect(), result.model, "v", device=device)
+        parts = numbers(result), numbers(ranked), result["effect"].conditional_int(frame())
+        return np.concatenate(list(map(np.ravel, parts)))
+
+    with PretendCuda():
+        found = figures("cuda")
+    np.testing.assert_allclose(found, figures("cpu"), atol=1e-5)
+
+
 def test_a_costly_kernel_gets_tiles_that_fit():
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(700, 9))).add_prefix("z")
     design = effect(frame(700).join(data), covariates=list(data))

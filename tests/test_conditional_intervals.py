@@ -120,3 +120,13 @@ def test_the_plot_along_a_covariate():
     assert [label.get_text() for label in labels] == ["$a", "b$", "c"]
     with pytest.raises(rdr.InputError, match="not a baseline covariate"):
         found.plot_conditional("d1")
+
+
+def test_a_row_has_one_interval_which_widens_far_from_the_data():
+    result = rdr.fit(effect(DATA.assign(s=DATA.g % 2), by="s"))
+    rows = NEW[:2].assign(s=1, v=[0, 30])
+    everyone, group = (result[name].conditional_int(rows) for name in ("effect", "effect | s=1"))
+    np.testing.assert_allclose(group, everyone)
+    assert everyone.std_error[1] > 5 * everyone.std_error[0]
+    with pytest.raises(rdr.InputError, match="It needs 'x1', 'v', 's'"):
+        result["effect"].conditional_int(rows[["v"]])

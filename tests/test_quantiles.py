@@ -130,7 +130,10 @@ def test_too_few_rows_beyond_a_quantile(treated):
     assert not result["effect at quantile 0.9"].conf_int()[1] < np.inf
     assert any("effect at quantile 0.9" in str(one.message) for one in caught)
     assert "quantile 0.9 [" in str(result)
-    result.to_dict(), result.plot()
+    assert result.to_dict()["estimates"]["effect at quantile 0.9"]["conf_int"][1] is None
+    if treated > 1:  # The bar runs off the picture.
+        ax = result.plot()
+        assert ax.collections[1].get_segments()[0][1, 1] == ax.get_ylim()[1]
 
 
 @pytest.mark.parametrize("y", [0 * DATA.y, 1 * (DATA.y > 0)], ids=["constant", "binary"])

@@ -142,3 +142,10 @@ def test_financial_education_in_brazil():
     assert result["autoc"].estimate == pytest.approx(0.69, abs=0.22)
     assert result["autoc"].std_error == pytest.approx(0.22, abs=0.03)
     assert "89% of the rows" in " ".join(str(result).split())
+
+
+def test_a_share_with_hardly_any_treated_row_is_marked():
+    data = DATA.assign(d1=DATA.d1 * (DATA.v.rank(pct=True) < 0.8))
+    with pytest.warns(rdr.EstimationWarning) as caught:
+        rdr.targeting(effect(data), rdr.Linear(), "v")
+    assert any("rows of one arm are in top 20%" in str(one.message) for one in caught)

@@ -25,9 +25,10 @@ def encoded(stage: Stage, data: Any, unread: Sequence[int] = ()) -> tuple[Array,
         return values, pd.RangeIndex(len(values))
     frame, at = open_frame(data, "data"), spans(stage.columns)
     columns = [column for column in stage.columns if at[column.name].start not in unread]
-    check_roles(
-        frame, "data", {"The stage's inputs": list(dict.fromkeys(c.source for c in columns))}
-    )
+    needed = list(dict.fromkeys(column.source for column in columns))
+    if absent := [name for name in needed if name not in frame.columns]:
+        raise InputError(f"data has no column {listing(absent)}. It needs {listing(needed, 30)}.")
+    check_roles(frame, "data", {"The stage's inputs": needed})
     values = np.zeros((len(frame), len(stage.labels)))
     for column in columns:
         values[:, at[column.name]] = _encode(column, read_column(frame, column.source))

@@ -74,9 +74,10 @@ def _unidentified(record: FitRecord) -> Iterator[Doubt]:
         if names := unreached(record.design, fit.unidentified):
             yield Doubt(
                 f"The data do not identify {listing(names)}: at stage {t}, unpenalised columns "
-                "that are collinear in the data (treatments that nobody switches, or too wide a "
-                "dictionary) are not so at the counterfactual points. The minimum-norm answer "
-                "shown is arbitrary. Choose regimes that the data contain, or fewer columns.",
+                "that are collinear in the data (treatments that nobody switches, a level that one "
+                "arm lacks, or too wide a dictionary) are not so at the counterfactual points. The "
+                "minimum-norm answer shown is arbitrary. Choose regimes that the data contain, or "
+                "fewer columns.",
                 names,
             )
             return

@@ -112,7 +112,8 @@ def _unbounded(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterato
     if names := tuple(n for n in inverted if np.isinf(quantities[n].conf_int(0.95)).any()):
         yield Doubt(
             f"The 95% interval of {listing(names)} is unbounded, because too few rows lie beyond "
-            "that quantile. Its standard error is no guide. Choose quantiles nearer the middle.",
+            "that quantile. Its standard error is no guide. Each arm needs about four rows on "
+            "either side of a quantile.",
             names,
             inherited=False,
         )

@@ -30,6 +30,10 @@ from kernel_rdr.tables.frames import (
 )
 from kernel_rdr.tables.table import Table, sampling_of
 
+_UNSEEN = (
+    "A unit that is untreated when last seen counts as never treated. One that adopts during a gap "
+    "is left out."
+)
 _NO_UNITS = "No unit is named, so the rows are taken as repeated cross-sections."
 
 
@@ -159,7 +163,10 @@ def difference_in_differences(
         headline="effect",
         axis=Axis("time_since_adoption", *labels, effects_from_zero=True),
         hypotheses=[Hypothesis("no cohort has an effect before adoption", early)] if early else [],
-        notes=list(_notes(cohorts, cells, table.selection.noun)),
+        notes=[
+            *_notes(cohorts, cells, table.selection.noun),
+            *[_UNSEEN] * (is_flag and bool(table.gaps)),
+        ],
         doubts=[*cohorts.doubts, *_lost_cells(cohorts, cells)],
         origins=[table.origin._replace(roles=given)],
         own_target=True,

@@ -11,18 +11,20 @@ from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points, blocks
 from kernel_rdr.design.assignment import row_labels
+from kernel_rdr.design.design import Design
 from kernel_rdr.design.new_rows import encoded
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import as_labels
-from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.errors import InputError, suggestion
 from kernel_rdr.inference.influence import Influence
+from kernel_rdr.inference.intervals import Normal
 from kernel_rdr.inference.quantity import Quantity
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.inference.reference import quantile
 from kernel_rdr.kernels.learned import LearnedKernel
 from kernel_rdr.models.basis import Basis, BasisStage, pull_back
+from kernel_rdr.models.context import Context
 from kernel_rdr.models.kernel.posterior import Posterior
 from kernel_rdr.models.kernel.stage import KernelStage
 from kernel_rdr.recursion import RowResults
@@ -38,10 +40,11 @@ _ROWS, _FEW_VALUES, _RULE_PRICE = 1024, 8, 20
 def conditional_intervals(
     record: FitRecord, quantity: Quantity, data: Any, level: float
 ) -> pd.DataFrame:
-    combination, stage = quantity.weights_for("conditional value"), record.design.stages[0]
+    design = record.design
+    combination, stage = _for_everyone(design, quantity), design.stages[0]
     terms = fixed_terms(record.design, combination)
     record.basis_fits("conditional_int")
-    reach = quantile(quantity.interval.freedom, level)
+    reach = quantile(Normal(record.inference, 0.0, combination).freedom, level)
     inputs, index = encoded(stage, data, unread=stage.treatments)
     first = record.prepared(0)
     if isinstance(first, KernelStage):
@@ -51,6 +54,13 @@ def conditional_intervals(
     values, errors = at_inputs(record.fits[0].regression, terms, inputs), np.sqrt(variances)
     ends = {"lower": values - reach * errors, "upper": values + reach * errors}
     return pd.DataFrame({"estimate": values, "std_error": errors, **ends}, index)
+
+
+def _for_everyone(design: Design, quantity: Quantity) -> Array:
+    """A row's effect is the same whichever group's mean was asked about."""
+    labels = {one.name: one.label for one in design.question.estimands}
+    plain = [design.chains.index(labels[chain]) for chain in design.chains]
+    return np.bincount(plain, quantity.weights_for("conditional value"), len(plain))
 
 
 def conditional_plot(
@@ -120,17 +130,20 @@ def _by_posterior(
             variances[rows] += noise * sampling + scale * smoothing
     if not isinstance(first.basis.kernel.module, LearnedKernel):
         return variances
-    return variances.clip(min=totals[0] * _unseen(record.design.stages[0]))
+    return variances.clip(min=totals[0] * _unseen(first.context, inputs))
 
 
-def _unseen(stage: Stage) -> float:
+def _unseen(context: Context, inputs: Array) -> Array:
     """How much variation in the effect the default could miss, in variances of the mean effect.
 
     A kernel that found none is too sure that there is none: a rule has to score about 20 to be
-    found. Few covariates, or few values of them, leave less room.
+    found. Few covariates, or few values of them, leave less room. An unusual row has more, since a
+    slope that was missed grows with the distance.
     """
-    columns = [j for span in stage.baseline.values() for j in span]
-    return min(_RULE_PRICE, 5 * len(columns), row_labels(stage.inputs[:_ROWS, columns]).max() + 1)
+    columns = [j for span in context.stage.baseline.values() for j in span]
+    cells = row_labels(context.stage.inputs[:_ROWS, columns]).max() + 1
+    squares = to_host(context.standard(inputs)[:, columns].square().sum(dim=1))
+    return min(_RULE_PRICE, 5 * len(columns), cells) * (squares / (len(columns) or 1)).clip(min=1)
 
 
 def _robust(

@@ -60,6 +60,14 @@ def curve_plot(table: pd.DataFrame, question: Question, title: str, level: float
     shown = pd.concat([line for _, line in lines])
 
     [ax] = plots.axes(ax, size=(6.5, 4.2))
+    if np.isinf(ends := shown[["estimate", *_BANDS]].to_numpy()).any():
+        # An unbounded interval runs off the picture.
+        finite = np.r_[ends[np.isfinite(ends)], 0]
+        limits = np.array([finite.min(), finite.max()]) + np.array([-0.3, 0.3]) * (
+            np.ptp(finite) or 1
+        )
+        lines = [(name, line.replace([-np.inf, np.inf], limits.tolist())) for name, line in lines]
+        ax.set_ylim(*limits)
     colours = _COLOURS if len(lines) > 1 else ["black"]
     percent, gap = f"{100 * level:g}%", np.diff(np.unique(shown[axis.column])).min(initial=np.inf)
     for j, ((name, line), colour, marker) in enumerate(

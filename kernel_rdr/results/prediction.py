@@ -52,6 +52,8 @@ def fixed_terms(design: Design, combination: Array, remedy: str = _BY_HAND) -> T
     stage = design.stages[0]
     if combination[design.coefficients].any():
         raise InputError("A modifier's coefficient has no value for one row. Ask for the effect's.")
+    if stage.offset is not None and design.question.own_target:
+        raise InputError("A panel has no conditional effects. Use modifiers= or by= instead.")
     signs = stage.signs * combination
     terms = [(stage.points[j], signs[j]) for j in np.flatnonzero(signs.any(axis=1))]
     by_row = any(map(stage.varies_by_row, np.flatnonzero(combination).tolist()))

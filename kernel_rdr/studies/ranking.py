@@ -1,6 +1,6 @@
 """A score for each row from its baseline covariates, and the weights that its rank gives it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -22,6 +22,8 @@ Score = Callable[[Array], Array]
 
 def by_column(stage: Stage, name: Name) -> Score:
     known = stage.baseline
+    if not isinstance(name, Hashable):
+        raise InputError("priority takes the name of one column. Combine several into one score.")
     if not any(name is one or name == one for one in known):
         raise InputError(
             f"priority={name!r} is not a baseline covariate of the design. Add it as one. "

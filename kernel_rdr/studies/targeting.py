@@ -5,7 +5,7 @@ row's rank. So a row's residual counts for its own rank alone, which a learned r
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NoReturn
@@ -14,11 +14,12 @@ import numpy as np
 import torch
 
 from kernel_rdr.arrays import Array, Points
+from kernel_rdr.design.assignment import followers
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import Axis, Estimand, Question
-from kernel_rdr.errors import EstimationWarning, InputError, suggestion
+from kernel_rdr.errors import Doubt, EstimationWarning, InputError, suggestion
 from kernel_rdr.fitting.fit import check_call, quiet_fit
 from kernel_rdr.fitting.folds import check_folds, splits
 from kernel_rdr.fitting.ranks import settled
@@ -30,11 +31,11 @@ from kernel_rdr.recursion import Function, RowResults
 from kernel_rdr.results.prediction import at_inputs, fixed_terms
 from kernel_rdr.results.result import Result, record_of
 from kernel_rdr.rows.graphs import Client
-from kernel_rdr.rows.parts import PerPart
+from kernel_rdr.rows.parts import PerPart, Rows
 from kernel_rdr.studies.ranking import SHARES, Ranking, Ranks, Score, by_column, scored
 from kernel_rdr.tables.frames import Name
 
-_FOLDS = 5
+_FOLDS, _FEW = 5, 5
 _TOPS = [f"in top {share:.0%}" for share in SHARES]
 _WEIGHTINGS = [*_TOPS, "by rank"]
 _GRID = (np.arange(200) + 0.5) / 200
@@ -167,7 +168,9 @@ def _question(
         f"Rows are ranked by {order}. autoc is the mean height of the curve above its last point."
     ]
     if priority is None:
-        notes.append("A fifth of the rows only serve to rank the others.")
+        notes.append(
+            "A fifth of the rows only rank the others, so the last point is not fit's effect."
+        )
     elif ranked < 1 - 1e-9:
         notes.append(f"The estimates are for the {ranked:.0%} of the rows that have {priority!r}.")
     tops = [
@@ -248,9 +251,33 @@ def _reweighted(
         fits=fits,
         passes=carried(record.passes),
         crossed=crossed and crossed._replace(passes=list(map(carried, crossed.passes))),
-        doubts=[replace(one, estimands=None) for one in record.doubts],
+        doubts=[
+            *(replace(one, estimands=None) for one in record.doubts),
+            *_thin(design, parts, ranks, ranking),
+        ],
         refit=None,
     )
+
+
+def _thin(
+    design: Design, parts: Rows[DesignPart], ranks: PerPart, ranking: Ranking
+) -> Iterator[Doubt]:
+    """A share with hardly any row of one arm has none of that arm's noise in its interval."""
+    each = len(design.chains) // len(_WEIGHTINGS)
+
+    def counted(part: DesignPart, own: Sequence[Array]) -> Array:
+        masks = ([*followers(part, chain)][-1] for chain in range(each))
+        within = ranking.weights(own[-1]) > 0
+        return np.array([within.sum(axis=0) if m is None else m @ (1 * within) for m in masks])
+
+    if few := np.flatnonzero(
+        parts.total(counted, ranks).min(axis=0)[: len(SHARES)] < _FEW
+    ).tolist():
+        yield Doubt(
+            f"Under {_FEW} rows of one arm are {_TOPS[few[-1]]}, so the estimates up to there "
+            "rest on the model, and their intervals may be far too narrow. Read the larger shares.",
+            (*(f"effect {_TOPS[j]}" for j in few), "autoc"),
+        )
 
 
 def _carried(

@@ -80,10 +80,11 @@ class Cohorts(NamedTuple):
         adopters = {start: n for start, n in units.items() if start > first and start not in never}
         if not adopters:
             start = "the first time" + " and the anticipation" * bool(anticipation)
+            wanted = "holds the time of adoption, and not a 0/1 flag"
+            wanted = wanted if zero else "is 0 before a unit adopts, and not 1 throughout"
             raise InputError(
                 f"No unit adopts after {start}, {as_labels(clock.labels)[earliest]}, and by the "
-                f"last. Check that {column!r} holds the time of adoption, and not a 0/1 "
-                f"flag.{cause}"
+                f"last. Check that {column!r} {wanted}.{cause}"
             )
         found = cls(clock, units, never, not_yet, anticipation, {}, [])
         for start, n in zip(

@@ -236,6 +236,7 @@ def test_a_panel_with_a_flag_and_anticipation(run):
     assert found == wanted.to_dict()["estimates"]
 
 
+@pytest.mark.filterwarnings("ignore:Under 5 rows of one arm")
 def test_who_benefits(run):
     line, model = f"{EFFECT} --model linear --formula 'd1 * (x1 + v + x2)'", "d1 * (x1 + v + x2)"
     wanted = rdr.fit(effect(DATA, modifiers=["x2", "v"], quantiles=[0.5]), rdr.Linear(model))

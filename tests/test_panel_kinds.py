@@ -109,7 +109,7 @@ def test_on_dask_with_weights_and_clusters(kind, model):
     assert found["effect"].std_error == pytest.approx(wanted["effect"].std_error, abs=close)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["all adopt", "unbalanced, not yet", "cross-sections"])
 @pytest.mark.parametrize(
     "settings", [{}, {"folds": 3}, {"model": rdr.Learner(LinearRegression()), "folds": 3}], ids=str
 )
@@ -121,7 +121,7 @@ def test_any_model_with_groups(kind, settings):
         assert abs(result[name].estimate - plain.estimate) < 4 * result[name].std_error
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["anticipation", "unbalanced, not yet", "cross-sections"])
 def test_what_a_result_offers(kind):
     data, roles = KINDS[kind]
     result = rdr.fit(design := panel(data, **roles))

@@ -68,16 +68,8 @@ def test_the_default_finds_the_truth(periods):
     assert result.to_dict()["estimates"]["autoc"]["p_value"] < 0.05
 
 
-@pytest.mark.parametrize(
-    "model", [None, rdr.Learner(LinearRegression())], ids=["kernel", "Learner"]
-)
-def test_a_learned_ranking_finds_a_slope(model):
-    case = varying_effects.sloped(1, 800, 1)
-    if model:  # An additive regression has the same effect for all.
-        with pytest.raises(rdr.InputError, match="same effect for every row"):
-            rdr.targeting(case.build(), model)
-        return
-    found = rdr.targeting(case.build(), model)["autoc"]
+def test_a_learned_ranking_finds_a_slope():
+    found = rdr.targeting(varying_effects.sloped(1, 800, 1).build())["autoc"]
     assert found.estimate == pytest.approx(0.9, abs=3 * found.std_error)
     assert found.p_value < 0.001
 
@@ -122,6 +114,7 @@ def test_other_designs_and_a_learner(case):
         (two_periods(DATA), {"priority": "x2"}, "not a baseline covariate"),
         (effect(DATA.assign(v=1.0)), {"priority": "v"}, "the same in every row"),
         (effect(DATA.assign(v=list("abcd") * 100)), {"priority": "v"}, "has labels"),
+        (effect(DATA), {}, "same effect for every row"),
         (effect(DATA), {"estimand": "efect"}, "Did you mean 'effect'"),
         (questions.dose(400, 1).build(), {}, "Pass priority="),
         (questions.strong_instrument(400, 1).build(), {}, "no top shares"),

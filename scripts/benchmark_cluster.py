@@ -22,9 +22,10 @@ FILE_ROWS = 250_000
 
 
 def write(folder, rows):
-    """The `two_periods` case, with a seed for each file."""
+    """The `two_periods` case, with a seed for each file, and a truth from four times the rows."""
+    batches = -(-4 * rows // simulations.TRUTH_ROWS)
     for seed, start in enumerate(range(0, rows, FILE_ROWS), start=1):
-        case = simulations.two_periods(min(FILE_ROWS, rows - start), seed)
+        case = simulations.two_periods(min(FILE_ROWS, rows - start), seed, batches)
         case.frames[0].to_parquet(folder / f"{seed:06}.parquet")
     return replace(case, frames=())
 

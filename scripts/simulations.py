@@ -137,11 +137,12 @@ def _surrogates(rng, n, forced=None, offset=0.0):
 
 
 @cache
-def _mean(world, forced):
-    return float(world(np.random.default_rng(0), TRUTH_ROWS, forced)["y"].mean())
+def _mean(world, forced, batches=1):
+    rng = np.random.default_rng(0)
+    return float(np.mean([world(rng, TRUTH_ROWS, forced)["y"].mean() for _ in range(batches)]))
 
 
-def _always_or_never(world, n, seed, covariates):
+def _always_or_never(world, n, seed, covariates, batches=1):
     periods = len(covariates)
     roles = {
         "outcome": "y",
@@ -149,14 +150,17 @@ def _always_or_never(world, n, seed, covariates):
         "covariates": covariates,
         "regimes": {"never": (0,) * periods, "always": (1,) * periods},
     }
-    always, never = _mean(world, 1), _mean(world, 0)
+    always, never = _mean(world, 1, batches), _mean(world, 0, batches)
     truth = {"always": always, "always - never": always - never}
     return Case("time_varying", (world(np.random.default_rng(seed), n),), roles, truth)
 
 
-def two_periods(n, seed):
-    """The first treatment moves the covariates that confound the second."""
-    return _always_or_never(_two_periods, n, seed, [["x1", "x2", "x3"], ["w1", "w2"]])
+def two_periods(n, seed, batches=1):
+    """The first treatment moves the covariates that confound the second.
+
+    The truth is simulated from so many `batches` of `TRUTH_ROWS`.
+    """
+    return _always_or_never(_two_periods, n, seed, [["x1", "x2", "x3"], ["w1", "w2"]], batches)
 
 
 def five_periods(n, seed):

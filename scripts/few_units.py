@@ -32,7 +32,7 @@ def long_panel(rng, noise, first, periods=10, trend=0.0):
 
 def did(data, **roles):
     names = {"outcome": "y", "unit": "id", "time": "time", "first_treated": "first"}
-    return rdr.difference_in_differences(data, **names, **roles)
+    return rdr.difference_in_differences(data, **names | roles)
 
 
 def panel(treated, rng, noise):
@@ -55,6 +55,16 @@ def clustered_panel(treated, rng, noise):
     data["state"] = state[data.id]
     data["y"] += 0.5 * noise(rng, (UNITS, 7))[data.state, data.time]
     return did(data, cluster="state")
+
+
+def cross_sections(treated, rng, noise):
+    """New rows at each time, and a level for each state."""
+    state = states(rng, UNITS)
+    data = long_panel(rng, noise, 4 * (state < treated), periods=6)
+    data["state"] = state[data.id]
+    shocks = 0.5 * noise(rng, (UNITS, 7)) + noise(rng, (UNITS, 1))
+    data["y"] += shocks[data.state, data.time] + noise(rng, len(data))
+    return did(data, unit=None, cluster="state")
 
 
 def grouped_panel(treated, rng, noise):
@@ -106,6 +116,7 @@ INTERVALS = {
     panel: ("effect", rdr.Linear()),
     staggered_panel: ("effect", rdr.Linear()),
     clustered_panel: ("effect", rdr.Linear()),
+    cross_sections: ("effect", rdr.Linear()),
     grouped_panel: ("effect | g=0", rdr.Linear()),
     plain: ("effect", rdr.Linear()),
     clustered: ("effect", rdr.Linear()),

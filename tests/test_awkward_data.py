@@ -1,6 +1,8 @@
 """Times, vanishing rows and doses as users have them: the right value, or else the cause."""
 
 import json
+import re
+from datetime import date
 
 import dask
 import gpytorch.kernels as gk
@@ -106,10 +108,46 @@ def test_an_adoption_within_a_period():
             rdr.fit(did(data), OLS)
 
 
+@pytest.mark.parametrize("code", ["%y%m", "%m%Y", "%Y%-m"])
+def test_codes_that_are_not_understood_warn(code):
+    with pytest.warns(rdr.EstimationWarning, match="seem to be codes"):
+        rdr.fit(did(retimed(MONTHS.to_timestamp().strftime(code).astype(int))), OLS)
+
+
+def test_quarters_in_text_belong_to_the_fiscal_year_of_the_times():
+    quarters = pd.period_range("2019Q3", periods=9, freq="Q-MAR")
+    found = rdr.fit(did(retimed(quarters, quarters.astype(str))), OLS)
+    np.testing.assert_allclose(numbers(found), numbers(rdr.fit(did(PANEL), OLS)), atol=1e-10)
+
+
+@pytest.mark.parametrize("never", ["9999-12-31", date(9999, 12, 31), "2200-01-01"])
+def test_a_far_date_means_never(never):
+    data = retimed(MONTHS.to_timestamp().date)
+    found = rdr.fit(did(data.assign(first=data["first"].fillna(never))), OLS)
+    np.testing.assert_allclose(numbers(found), numbers(rdr.fit(did(PANEL), OLS)), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("labels", "doubtful"),
+    [
+        (["pre", "post"], True),
+        (["12/01/2019", "01/01/2020"], True),
+        (["baseline", "6 months"], True),
+        (["1 month", "12 months"], False),
+        (["2019-12-01", "2020-01-01"], False),
+    ],
+)
+def test_labels_that_do_not_show_their_order(labels, doubtful, recwarn):
+    data = pd.DataFrame({"id": 1, "t": labels, "a": [0, 1]})
+    rdr.widen(data, unit="id", time="t", varying=["a"])
+    assert any("do not show their order" in str(one.message) for one in recwarn) == doubtful
+
+
 def test_a_flag_is_not_taken_for_a_time_in_silence():
     data = PANEL.assign(time=PANEL.time - 1, first=1 * (PANEL["first"] > 0))
-    with pytest.warns(rdr.EstimationWarning, match="seems to be a flag"):
-        rdr.fit(did(data), OLS)
+    for never in (0, np.nan):
+        with pytest.warns(rdr.EstimationWarning, match="seems to be a flag"):
+            rdr.fit(did(data.replace({"first": {0: never}})), OLS)
     assert not rdr.fit(did(data[data.time < 2]), OLS).warnings
     with pytest.raises(rdr.InputError, match="Pass a 0/1 flag as treatment="):
         did(data.assign(first=data["first"] * (data.time > 3)))
@@ -129,6 +167,7 @@ def survival(data, **roles):
     ("times", "horizons"),
     [
         (lambda t: (t / 10).astype(np.float32), [0.3, 0.7, 0.9]),
+        (lambda t: (t / 10).astype(np.float16), [0.3, 0.7, 0.9]),
         (lambda t: t * 0.1, [0.3, 0.7, 0.9]),
         (lambda t: t / 10, np.float32([0.3, 0.7, 0.9])),
         (lambda t: t / 12, [0.25, 0.583, 0.75]),
@@ -174,6 +213,36 @@ def test_an_event_that_is_one_or_blank(yes, held):
     assert "drop" not in str(refusal.value)
     with pytest.warns(rdr.EstimationWarning, match="blank seems to mean 0"):
         rdr.fit(survival(data, missing="drop", horizons=[3]), OLS)
+
+
+def test_a_few_typed_zeros_do_not_hide_that_blanks_mean_zero():
+    data = lifetimes()
+    data["e"] = data.e.mask((data.e == 0) & (data.index > 20))
+    with pytest.raises(rdr.InputError, match=r"Apart from \d+ rows.*blank seems to mean 0"):
+        survival(data)
+
+
+def rare_in_a_small_arm(treated):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"d": 1 * (np.arange(1040) < treated), "m": rng.random(1040) < 0.02})
+    data["m"] &= data.index >= 40
+    return data.assign(
+        y=5 * data.m + rng.normal(size=1040), score=3 - data.m * (1 + data.index % 2)
+    )
+
+
+@pytest.mark.parametrize(
+    ("design", "message"),
+    [
+        (lambda d, **r: rdr.mediation(d, outcome="y", mediators=["m"], **r), "rarer value"),
+        (lambda d, **r: rdr.surrogate(d, d[40:], outcome="y", surrogates=["m"], **r), "rarer"),
+        (lambda d, **r: rdr.treatment_effect(d, outcome="score", **r), "is 3 in all of the 40"),
+    ],
+)
+def test_a_rare_value_that_a_small_arm_lacks(design, message):
+    with pytest.warns(rdr.EstimationWarning, match=message):
+        rdr.fit(design(rare_in_a_small_arm(40), treatment="d"), OLS)
+    assert not rdr.fit(design(rare_in_a_small_arm(520), treatment="d"), OLS).warnings
 
 
 def leaving(until, size=2000):
@@ -231,6 +300,17 @@ def doses(dose, jump=0):
     d = dose(rng, x)
     data = pd.DataFrame({"x": x, "d": d, "y": 0.5 * d + jump * (d > 0) + x + rng.normal(size=2000)})
     return rdr.dose_response(data, outcome="y", treatment="d", covariates=["x"], doses=[0, 3, 6])
+
+
+@pytest.mark.parametrize("most", [6, 10])
+def test_a_jump_from_a_zero_that_is_no_commoner_than_other_doses(most):
+    def whole(rng, x):
+        return rng.integers(most + 1, size=len(x))
+
+    assert not any("jump" in one for one in rdr.fit(doses(whole), OLS).warnings)
+    with pytest.warns(rdr.EstimationWarning) as caught:
+        rdr.fit(doses(whole, jump=2), OLS)
+    assert any(re.search("jump by (1.[6-9]|2)", str(one.message)) for one in caught)
 
 
 TREES = rdr.Learner(HistGradientBoostingRegressor(max_iter=60, max_depth=3))

@@ -246,6 +246,10 @@ def test_who_benefits(run):
     for flags, priority in [("--covariates x2 --targeting", None), ("--targeting x2", "x2")]:
         wanted = rdr.targeting(design, rdr.Linear(model), priority).to_dict()["estimates"]
         assert estimates(run, f"{line} {flags} --plot t.png") == wanted
+    wanted = rdr.targeting(design, rdr.Linear(model), "x2", estimand="treated").to_dict()
+    found = estimates(run, f"{line} --covariates x2 --targeting X2 --estimand treated")
+    assert found == wanted["estimates"]
+    assert "effect per x2" in estimates(run, f"{line} --covariates x2 --modifiers X2")
 
 
 def test_pooling_saved_fits(run, tmp_path):

@@ -10,6 +10,7 @@ import pytest
 
 import kernel_rdr as rdr
 
+from few_units import NOISES, did, long_panel
 from helpers import fixed, frame, numbers, parted, public_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
@@ -228,3 +229,41 @@ def test_results_with_other_estimands_are_not_pooled(other):
 def test_pool_needs_several_results(given):
     with pytest.raises(rdr.InputError, match="two or more results"):
         rdr.pool(given(*imputed(1)))
+
+
+@pytest.mark.parametrize("folds", [None, 5])
+@pytest.mark.parametrize("gaps", [{"x1": [0]}, {"x1": [0, 1, 2], "v": [0, 1, 2, 3]}])
+def test_an_indicator_that_fits_one_row_exactly_costs_nothing(gaps, folds):
+    data = FULL.assign(**{c: FULL[c].mask(FULL.index.isin(rows)) for c, rows in gaps.items()})
+    found, wanted = (
+        rdr.fit(built("treatment_effect", one, missing="keep"), OLS, folds=folds).summary()
+        for one in (data, FULL)
+    )
+    np.testing.assert_allclose(found.estimate, wanted.estimate, atol=wanted.std_error.min() / 2)
+    np.testing.assert_allclose(found.std_error, wanted.std_error, rtol=0.1)
+
+
+def test_a_fixed_covariate_of_a_panel_is_known_from_any_row():
+    data = long_panel(np.random.default_rng(0), NOISES["normal"], np.repeat([0, 3], 30), periods=4)
+    gappy = data.assign(x=data.x.mask((data.time == 1) & (data.id % 3 == 0)))
+    found, wanted = (rdr.fit(did(d, covariates=["x"], missing="keep"), OLS) for d in (gappy, data))
+    np.testing.assert_allclose(numbers(found), numbers(wanted))
+
+
+@pytest.mark.parametrize(
+    ("design", "name"),
+    [
+        (
+            built("treatment_effect", FULL.round({"y": 0}), quantiles=[0.5]),
+            "effect at quantile 0.5",
+        ),
+        (built("treatment_effect", FULL.assign(y=FULL.index < 4)), "control"),
+        (built("instrument", FULL), "effect"),
+        (built("instrument", FULL.assign(d2=FULL.index % 2)), "effect"),
+    ],
+)
+def test_pooling_keeps_an_interval_that_is_not_normal(design, name):
+    result = rdr.fit(design, OLS)
+    own, pooled = result[name], rdr.pool([result, result])[name]
+    np.testing.assert_allclose(pooled.conf_int(), own.conf_int(), atol=0.05 * own.std_error)
+    assert pooled.p_value >= own.p_value

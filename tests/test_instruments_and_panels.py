@@ -224,3 +224,17 @@ def test_an_instrument_on_dask():
     pd.testing.assert_frame_equal(
         found.summary(), rdr.fit(case.build(), model).summary(), atol=1e-7
     )
+
+
+def test_an_instrument_with_a_heap_at_zero_is_not_taken_for_weak():
+    rng = np.random.default_rng(1)
+    x, u, noise = rng.normal(size=(3, 600))
+    z = rng.exponential(size=600) * (rng.random(600) < 0.3)
+    data = pd.DataFrame({"x": x, "z": z, "d": z + u + x + noise})
+    data["y"] = 2 * data.d + 2 * u + x
+    result = rdr.fit(
+        rdr.instrument(data, outcome="y", treatment="d", instrument="z", covariates="x")
+    )
+    assert abs(result["first_stage"].estimate - 1) < 2 * result["first_stage"].std_error < 0.4
+    assert abs(result["effect"].estimate - 2) < 2 * result["effect"].std_error
+    assert "where it is not 0" in " ".join(str(result).split())

@@ -189,3 +189,8 @@ def test_financial_education_in_brazil():
     for name, (estimate, error) in wanted.items():
         assert result[f"effect per {name}"].estimate == pytest.approx(estimate, abs=error)
         assert result[f"effect per {name}"].std_error == pytest.approx(error, rel=0.1)
+
+
+def test_a_group_that_is_a_modifier_too_has_its_own_effect():
+    data = frame(200).assign(g=lambda d: d.index % 3)
+    assert not rdr.fit(effect(data, by="g", modifiers=["g"]), rdr.Linear()).warnings

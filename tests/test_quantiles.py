@@ -150,3 +150,17 @@ def test_levels_that_are_refused(levels, message):
         effect(quantiles=levels)
     with pytest.raises(rdr.InputError, match="needs one outcome"):
         two_periods(outcome=["c1", "c2"], quantiles=[0.5])
+
+
+def test_a_difference_of_quantiles_that_move_in_steps_holds_its_size():
+    rejected = []
+    for seed in range(30):
+        counts = np.random.default_rng(seed).poisson(2.67, len(DATA))
+        result = plain(DATA.assign(y=counts), [0.5])
+        difference = result["treated at quantile 0.5"] - result["control at quantile 0.5"]
+        rejected.append(difference.p_value < 0.05)
+    assert sum(rejected) <= 2
+    result = plain(DATA, [0.5])
+    difference = result["treated at quantile 0.5"] - result["control at quantile 0.5"]
+    wanted = result["effect at quantile 0.5"]
+    np.testing.assert_allclose(difference.conf_int(), wanted.conf_int(), atol=wanted.std_error / 2)

@@ -57,8 +57,11 @@ def answer(design: Design, flags: Namespace) -> tuple[Any, ...]:
             more["study"] = {"cells": study.to_frame(), "warnings": study.warnings}
             result = fit(design, study.best, **call)
         elif flags.targeting is not None:
-            result = targeting(design, model, _priority(design, flags), **call)
+            priority = _priority(design, flags)
+            result = targeting(design, model, priority, estimand=flags.estimand, **call)
             picture = partial(result.plot, level=flags.level)
+        elif flags.estimand is not None:
+            raise InputError("--estimand belongs to --targeting. Add that, or leave it out.")
         else:
             result = fit(design, model, folds=flags.folds, repeats=flags.repeats, **call)
             picture = partial(result.plot, level=flags.level)

@@ -12,6 +12,7 @@ from kernel_rdr.cli.files import Files, level
 from kernel_rdr.cli.parser import listed
 from kernel_rdr.design.design import Design
 from kernel_rdr.errors import EstimationWarning, InputError, listing
+from kernel_rdr.files.spelling import folded
 
 _TARGETS = ("all", "treated", "control")
 #: For each design that `study` can choose, the flags that it has beyond those of all.
@@ -39,7 +40,11 @@ _ROLES = {
 def design_from(flags: Namespace) -> Design:
     kind = _studied(flags) if flags.command == "study" else flags.command
     periods = [listed(part) for text in flags.covariates for part in text.split(";")]
-    if (priority := vars(flags).get("targeting")) and not any(priority in own for own in periods):
+    # A name may be given again in another letter case.
+    spelt = {folded(name): name for own in periods for name in own}
+    flags.by = flags.by and spelt.get(folded(flags.by), flags.by)
+    flags.modifiers = [spelt.get(folded(name), name) for name in flags.modifiers or ()]
+    if (priority := vars(flags).get("targeting")) and folded(priority) not in spelt:
         periods = [[*(periods or [[]])[0], priority], *periods[1:]]
     if kind == "time-varying":
         return _time_varying(flags, periods)

@@ -75,5 +75,6 @@ def _say(kind: str, message: str, flags: dict[str, Any]) -> None:
         value = re.sub(r"^'([\w-]+)'$", r"\1", found[2] or "")
         return f"--{found[1].replace('_', '-')} {'' if value == 'True' else value}".rstrip()
 
+    message = message.replace("Pass priority=,", "Name a column after --targeting,")
     message = message.replace("give it a categorical type", "list it in categorical=")
     print(f"kernel-rdr: {kind}: {printable(_ARGUMENT.sub(as_flag, message))}", file=sys.stderr)

@@ -163,6 +163,7 @@ def _add_design(command: Any, name: str, spaced: bool) -> None:
     if not study:
         what = "give the effect among those who rank highest in this covariate, or in their effect"
         _flag(group, "targeting", what, nargs="?", const="", metavar="NAME")
+        _flag(group, "estimand", "the effect that --targeting studies", metavar="NAME")
     if name == "time-varying":
         _list(group, "competing", "with an event for each period: one that rules it out")
         column("unit", "for a file in long format: whose row it is", required=False)

@@ -13,7 +13,7 @@ import numpy as np
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import Axis, Estimand, Quantile, Question, as_labels, positions
-from kernel_rdr.errors import InputError
+from kernel_rdr.errors import InputError, listing
 from kernel_rdr.tables.frames import Name
 from kernel_rdr.tables.table import Table
 
@@ -29,7 +29,8 @@ def with_quantiles(
     levels = positions("quantiles", quantiles)
     if not 0 < levels[0] <= levels[-1] < 1:
         raise InputError(
-            f"quantiles={quantiles!r} are not all between 0 and 1. For the median, pass [0.5]."
+            f"Quantiles lie between 0 and 1, unlike {listing(x for x in levels if not 0 < x < 1)}. "
+            "The median is 0.5."
         )
     texts = dict(zip(levels, as_labels(levels), strict=True))
     means = [one.name for one in question.estimands if one.definition is None]

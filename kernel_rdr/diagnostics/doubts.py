@@ -1,6 +1,7 @@
 """The reasons to doubt a fit. Each becomes a warning, and a mark in the printed table."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,8 @@ from kernel_rdr.design.assignment import followers, is_mean, row_labels
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.far_values import Far
 from kernel_rdr.design.part import DesignPart
+from kernel_rdr.diagnostics.doses import fixed_doses, jump_at_least_dose
 from kernel_rdr.diagnostics.few_units import interval_doubts
-from kernel_rdr.diagnostics.fixed_doses import fixed_doses
 from kernel_rdr.diagnostics.overlap import Gaps, overlap_doubts
 from kernel_rdr.errors import Doubt, count, listing
 from kernel_rdr.inference.quantity import Quantity
@@ -19,6 +20,7 @@ from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.tables.columns import MOST_CODES, spans
 
 _FEW_VALUES = 5
+_ROWS = 2000
 _UNREACHED = 1e-7
 
 
@@ -31,7 +33,7 @@ def find_doubts(record: FitRecord, gaps: Gaps, quantities: Mapping[str, Quantity
         _identifiers,
         _table_of_counts,
         _outside_zero_to_one,
-        _mostly_zero,
+        _hardly_varies,
     )
     found = [doubt for check in checks for doubt in check(record)]
     tuning = [doubt for fit in record.fits for doubt in fit.settings.doubts]
@@ -39,6 +41,7 @@ def find_doubts(record: FitRecord, gaps: Gaps, quantities: Mapping[str, Quantity
         *record.design.question.doubts,
         *overlap_doubts(record.design, gaps),
         *fixed_doses(record.design),
+        *jump_at_least_dose(record.design),
         *record.doubts,
     ]
     return list(dict.fromkeys([*first, *tuning, *found, *interval_doubts(record, quantities)]))
@@ -75,9 +78,9 @@ def _unidentified(record: FitRecord) -> Iterator[Doubt]:
             yield Doubt(
                 f"The data do not identify {listing(names)}: at stage {t}, unpenalised columns "
                 "that are collinear in the data (treatments that nobody switches, a level that one "
-                "arm lacks, or too wide a dictionary) are not so at the counterfactual points. The "
-                "minimum-norm answer shown is arbitrary. Choose regimes that the data contain, or "
-                "fewer columns.",
+                "arm lacks, a gap that only the target has, or too wide a dictionary) are not so "
+                "at the counterfactual points. The minimum-norm answer shown is arbitrary. Choose "
+                "regimes that the data contain, or fewer columns, or drop the rows with the gap.",
                 names,
             )
             return
@@ -147,29 +150,38 @@ def _table_of_counts(record: FitRecord) -> Iterator[Doubt]:
         )
 
 
-def _mostly_zero(record: FitRecord) -> Iterator[Doubt]:
+def _hardly_varies(record: FitRecord) -> Iterator[Doubt]:
     """A risk has an interval of its own for this. Of any other outcome, the size is unknown."""
     chains = record.inference.chains
-    following, seen, anywhere = record.rows.total(_nonzero)
+    usual = [_commonest(own[:: 1 + len(own) // _ROWS]) for own in record.design.outcomes.T]
+    following, seen, anywhere = record.rows.total(partial(_unusual, np.array(usual)))
     for chain in np.flatnonzero(
         (seen < np.minimum(_FEW_VALUES, following / 4)) & (anywhere > 0)
     ).tolist():
         if not chains.event[chain] and record.design.chains[chain] in record.design.question.shown:
+            value = f"{usual[chain]:g}" if usual[chain] else "zero"
+            share = f"all but {int(seen[chain])}" if seen[chain] else "all"
             yield Doubt(
-                f"The outcome is zero in all but {int(seen[chain])} of the "
-                f"{int(following[chain]):,} rows that follow {record.design.chains[chain]!r}, so "
-                "the interval may be far too narrow. Analyse whether it is zero, as a 0/1 outcome.",
+                f"The outcome is {value} in {share} of the {int(following[chain]):,} rows that "
+                f"follow {record.design.chains[chain]!r}, so the interval may be far too narrow. "
+                f"Analyse whether it is {value}, as a 0/1 outcome.",
                 record.design.built_on([chain]),
             )
 
 
-def _nonzero(part: DesignPart) -> Array:
-    """(3, k): each chain's followers, those with an outcome that is not zero, and all such rows."""
+def _commonest(outcomes: Array) -> float:
+    """The value that over half the rows have, or else zero."""
+    middle = float(np.median(outcomes))
+    return middle if np.mean(outcomes == middle) > 0.5 else 0.0
+
+
+def _unusual(usual: Array, part: DesignPart) -> Array:
+    """(3, k): each chain's followers, those with another outcome than usual, and all such rows."""
     counts = np.zeros((3, len(part.chains)))
-    for chain, nonzero in enumerate(part.outcomes.T != 0):
+    for chain, other in enumerate((part.outcomes != usual).T):
         *_, follows = followers(part, chain)
         if follows is not None:
-            counts[:, chain] = follows.sum(), nonzero[follows].sum(), nonzero.sum()
+            counts[:, chain] = follows.sum(), other[follows].sum(), other.sum()
     return counts
 
 

@@ -13,7 +13,9 @@ from kernel_rdr.errors import InputError, count
 from kernel_rdr.tables.sample import SampleOrigin
 
 
-def check_folds(design: Design, folds: int | None, repeats: int) -> None:
+def check_folds(
+    design: Design, folds: int | None, repeats: int, remedy: str = "Pass fewer folds."
+) -> None:
     for name, value, least in (
         ("folds", 2 if folds is None else folds, 2),
         ("repeats", repeats, 1),
@@ -31,7 +33,7 @@ def check_folds(design: Design, folds: int | None, repeats: int) -> None:
             noun = "row" if sample.clusters is None else "cluster"
             raise InputError(
                 f"folds={folds} is more than the {count(units, noun)} that one stage or the target "
-                f"has in {sample.source.name}. Pass fewer folds."
+                f"has in {sample.source.name}. {remedy}"
             )
 
 

@@ -79,10 +79,15 @@ class Variances(NamedTuple):
             return np.inf
         return 1 / float(np.square(np.r_[self.heavy, self.root_squares] / self.total).sum())
 
-    def plus(self, other: "Variances") -> "Variances":
+    def plus(self, other: "Variances", times: float = 1.0) -> "Variances":
         return Variances(
-            self.heavy + other.heavy, self.rest + other.rest, self.root_squares + other.root_squares
+            self.heavy + times * other.heavy,
+            self.rest + times * other.rest,
+            self.root_squares + times * other.root_squares,
         )
+
+    def without(self, units: Array) -> "Variances":
+        return self._replace(heavy=self.heavy[~units])
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,10 +101,14 @@ class HeavyUnits:
     alone : mask of shape (h, 2)
         Whether a unit has all of some chain's weight: in the population, and in a stage. Its
         residual from that chain's mean is then zero, whatever its noise.
+    exposures : array of shape (h + 1, k)
+        The square of each heavy cluster's total weight, and last the sum of that over the rest.
+        It is zero without clusters.
     """
 
     influence: Array
     alone: Array
+    exposures: Array
     noise: Sequence[Noise]
     weights: Sequence[Weights]
 
@@ -121,7 +130,7 @@ class HeavyUnits:
             noise[0] = noise[1]  # The population's rows hold outcomes, as a panel's cohorts do.
         masses, correlations = [own[0] for own in totals], [own.correlation for own in noise]
         parts = rows.each(partial(_kept, masses, correlations), influence, *repeats)
-        contributions, alone, weights = zip(*parts, strict=True)
+        contributions, alone, exposed, weights = zip(*parts, strict=True)
         starts = np.cumsum([0, *map(len, alone)])
         joined = [
             Weights(
@@ -132,7 +141,9 @@ class HeavyUnits:
             )
             for own in zip(*weights, strict=True)
         ]
-        return cls(np.asfortranarray(np.vstack(contributions)), np.vstack(alone), noise, joined)
+        exposures = np.vstack([*(one[:-1] for one in exposed), sum(one[-1] for one in exposed)])
+        stacked = np.asfortranarray(np.vstack(contributions)), np.vstack(alone), exposures
+        return cls(*stacked, noise, joined)
 
     def variances(self, gradient: Array) -> tuple[Variances, Variances]:
         """Of a combination of chains: in all, and from the population's rows alone."""
@@ -146,6 +157,14 @@ class HeavyUnits:
             uneven = sizes @ np.sqrt(fourths[used]) / (sizes @ gram.diagonal()[used] or 1.0)
             found.append(Variances(heavy.clip(min=0), rest, rest * uneven))
         return reduce(Variances.plus, found), found[0]
+
+    def shocks(self, gradient: Array) -> Variances:
+        """The variance, up to a factor, if each cluster had a shock of its own in each chain.
+
+        A change over time cancels the shock that all rows of a cluster share, but not these.
+        """
+        *heavy, rest = self.exposures @ (gradient**2 * self.noise[-1].covariance.diagonal())
+        return Variances(np.array(heavy), float(rest), 0.0)
 
     def contributions(self, gradient: Array) -> Array:
         used = np.flatnonzero(gradient)
@@ -227,7 +246,7 @@ def _kept(
     part: DesignPart,
     influence: Influence,
     *repeats: RowResults,
-) -> tuple[Array, Array, list[Weights]]:
+) -> tuple[Array, Array, Array, list[Weights]]:
     """A part's share of the fields of `HeavyUnits`."""
     weights = list(averaged(passes.weights for passes in repeats))
     units = list(map(_Units, part.samples))
@@ -237,13 +256,18 @@ def _kept(
         heavy[sample.source] = np.union1d(heavy.get(sample.source, labels), labels)
     starts = dict(zip(heavy, np.cumsum([0, *map(len, heavy.values())]), strict=False))
     alone, found = np.zeros((sum(map(len, heavy.values())), 2), dtype=bool), []
+    exposures = np.zeros((len(alone) + 1, len(part.chains)))
     for t, (sample, own, eta) in enumerate(zip(part.samples, units, weights, strict=True)):
         kept = np.isin(own.labels, heavy[sample.source])
         numbers = starts[sample.source] + heavy[sample.source].searchsorted(own.labels[kept])
         alone[numbers, min(t, 1)] |= own.alone(eta)[kept]
         found.append(_weights(own, eta, correlations[t], kept, numbers))
+        if sample.clusters is not None:
+            squares, at = own.sums(eta) ** 2, np.r_[numbers, -1]
+            squares = np.vstack([squares[kept], squares[~kept].sum(axis=0)])
+            exposures[at] = np.maximum(exposures[at], squares)
     contributions = [influence.of_units(source, labels) for source, labels in heavy.items()]
-    return np.vstack(contributions), alone, found
+    return np.vstack(contributions), alone, exposures, found
 
 
 def _weights(units: _Units, eta: Array, correlation: float, kept: Array, numbers: Array) -> Weights:

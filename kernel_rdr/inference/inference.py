@@ -21,6 +21,7 @@ from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.solvers.least_squares import stacked_factor, symmetric_root
 
 _DRAWS = 100_000
+_LITTLE = 0.1
 _NEGLIGIBLE = 1e-7  # Relative size below which a combined weight is rounding.
 
 
@@ -89,7 +90,8 @@ class Inference:
     def reference(self, gradient: Array) -> Reference:
         """The standard error and the degrees of freedom of a combination of chains."""
         pooled = bool(gradient[self._sizes].any())
-        found = Reference.of(self.heavy, gradient, self.observed_error(gradient), pooled)
+        observed = math.hypot(self.observed_error(gradient), self._lent(gradient) ** 0.5)
+        found = Reference.of(self.heavy, gradient, observed, pooled)
         # A borrower's rows may have leverage 1. Any other such row's noise is still unknown.
         most = found.borrowers if self.clusters is None or not found.borrowers else math.inf
         if rows := self.unit_leverage_rows(gradient):
@@ -104,6 +106,12 @@ class Inference:
     def observed_error(self, gradient: Array) -> float:
         """From the influence values alone, without any that is unknown."""
         return float(np.linalg.norm(self.factor(gradient[None])))
+
+    def correlation(self, gradients: Array) -> float:
+        """Of two combinations, (2, k), or zero if one has no error."""
+        factor = self.factor(gradients)
+        spread = np.linalg.norm(factor, axis=0).prod()
+        return float(np.clip(factor.prod(axis=1).sum() / spread, -1, 1)) if spread else 0.0
 
     def joint_level(self, level: float, gradients: Array, errors: Array, seed: int) -> float:
         """The level at which several intervals hold together, by a Gaussian multiplier bootstrap.
@@ -125,12 +133,31 @@ class Inference:
         return max(level, float(1 - 2 * ndtr(-np.quantile(largest, level))))
 
     def unit_leverage_rows(self, gradient: Array) -> int:
-        """Count the weighted rows with leverage 1, which have no leave-one-out residual."""
+        """Count the weighted rows with leverage 1, whose noise is neither seen nor lent."""
+        if self._lent(gradient):
+            return 0
         return sum(
             int((np.abs(eta @ gradient) > _NEGLIGIBLE * (size @ np.abs(gradient))).sum())
             for eta, size in self.unit_leverage
             if len(eta)
         )
+
+    def _lent(self, gradient: Array) -> float:
+        """The variance of the rows with leverage 1, if they were as noisy as the others.
+
+        The indicator of a rare gap fits its row exactly. The user did not choose that column, so it
+        should not cost the standard error. This is zero unless such rows add little to it.
+        """
+        columns = (column for stage in self.dataset.design.stages for column in stage.columns)
+        if not any(len(eta) for eta, _ in self.unit_leverage) or all(
+            column.missing is None for column in columns
+        ):
+            return 0.0
+        lent = sum(
+            float((((eta * gradient) @ noise.covariance) * eta * gradient).sum())
+            for (eta, _), noise in zip(self.unit_leverage, self.heavy.noise, strict=True)
+        )
+        return lent if 0 < lent < _LITTLE * self.observed_error(gradient) ** 2 else 0.0
 
     def influence(self, gradient: Array) -> pd.Series:
         gradient = gradient * math.nan if self.unit_leverage_rows(gradient) else gradient

@@ -18,6 +18,7 @@ from kernel_rdr.inference.reference import Reference
 
 _NORMAL = 120  # From so many degrees of freedom, t is within 1% of the normal.
 _FURTHEST = 8.0  # Beyond this many standard errors, exact tails lose their digits.
+_SEARCHED = 40.0
 
 
 class Interval(Protocol):
@@ -27,8 +28,20 @@ class Interval(Protocol):
 
     def bounds(self, z: float) -> tuple[float, float]: ...
 
+    @property
+    def jumps(self) -> bool:
+        """Whether the estimate may move in steps, which its standard error does not describe."""
+        return False
+
     def score(self, value: float) -> float:
         """The z at which the interval first holds this value."""
+        if math.isnan(self.bounds(0)[0]):
+            return math.nan
+        short, enough = 0.0, _SEARCHED
+        while enough - short > 1e-6:
+            lower, upper = self.bounds(z := (short + enough) / 2)
+            short, enough = (short, z) if lower <= value <= upper else (z, enough)
+        return short
 
     def log(self) -> "Normal | None":
         """The logarithm of an estimand that cannot be negative, and otherwise None."""
@@ -142,6 +155,10 @@ class Mapped(Interval):
     def freedom(self) -> float:
         return self.inner.freedom
 
+    @property
+    def jumps(self) -> bool:
+        return self.inner.jumps
+
     def bounds(self, z: float) -> tuple[float, float]:
         lower, upper = sorted(map(self.forward, self.inner.bounds(z)))
         return lower, upper
@@ -151,6 +168,34 @@ class Mapped(Interval):
 
     def log(self) -> Normal | None:
         return self.logarithm
+
+
+@dataclass(frozen=True, eq=False)
+class Recovered(Interval):
+    """For a function of two estimates, from how far their own intervals reach on each side.
+
+    This is Zou and Donner's recovery of variance estimates. Each of the `parts` has an interval,
+    its estimate, and the function's derivative in it.
+    """
+
+    centre: float
+    parts: tuple[tuple[Interval, float, float], ...]
+    correlation: float
+
+    @property
+    def freedom(self) -> float:
+        return min(interval.freedom for interval, _, _ in self.parts)
+
+    @property
+    def jumps(self) -> bool:
+        return True
+
+    def bounds(self, z: float) -> tuple[float, float]:
+        with np.errstate(invalid="ignore"):
+            a, b = (np.sort(by * np.subtract(one.bounds(z), at)) for one, at, by in self.parts)
+            reaches = np.sqrt((a * a + b * b + 2 * self.correlation * a * b).clip(min=0))
+        below, above = np.where(np.isinf(a) | np.isinf(b), np.inf, reaches).tolist()
+        return self.centre - below, self.centre + above
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ from kernel_rdr.inference.record import FitRecord
 
 _ROUNDING = 1e-9  # Summed weights may fall this short of a level that they reach exactly.
 _ANGLES = np.linspace(0, 2 * math.pi, 360, endpoint=False)
-_SECANT, _FURTHEST = 1.96, 40.0
+_SECANT = 1.96
 
 
 class Distribution(NamedTuple):
@@ -107,6 +107,10 @@ class Inverted(Interval):
     def freedom(self) -> float:
         return self.of_shares.freedom
 
+    @property
+    def jumps(self) -> bool:
+        return True
+
     def bounds(self, z: float) -> tuple[float, float]:
         if math.isnan(z + self.correlation + sum(side.error for side in self.sides)):
             return math.nan, math.nan
@@ -118,15 +122,6 @@ class Inverted(Interval):
         if np.isnan(values).any():
             return -math.inf, math.inf
         return float(values.min()), float(values.max())
-
-    def score(self, value: float) -> float:
-        if math.isnan(self.bounds(0)[0]):
-            return math.nan
-        short, enough = 0.0, _FURTHEST
-        while enough - short > 1e-6:
-            lower, upper = self.bounds(z := (short + enough) / 2)
-            short, enough = (short, z) if lower <= value <= upper else (z, enough)
-        return short
 
 
 def quantile_of(
@@ -149,13 +144,10 @@ def quantile_of(
         own = [_Side(signs[chain], known[chain], level, c, seen * stretch) for c in corrections]
         values += signs[chain] * np.array([_at_level(side) for side in own])
         rise = float(own[0].seen(_SECANT) - own[0].seen(-_SECANT))
-        gradient[chain] = -signs[chain] * (rise / (2 * _SECANT * seen) if seen > 0 else 1.0)
+        gradient[chain] = -signs[chain] * (rise / (2 * _SECANT * seen) if seen != 0 else 1.0)
         sides.append(own[0])
-    factor = inference.factor(units)
-    spread = np.linalg.norm(factor, axis=0).prod()
-    correlation = float(factor.prod(axis=1).sum() / spread) if spread else 0.0
     of_shares = Normal(inference, 0.0, np.array(list(signs.values())) @ units)
-    interval = Inverted(sides, min(max(correlation, -1), 1), of_shares)
+    interval = Inverted(sides, inference.correlation(units[[0, -1]]), of_shares)
     return Quantity(inference, "quantile", values, gradient, False, interval)
 
 

@@ -19,6 +19,7 @@ from kernel_rdr.inference.intervals import (
     LogNormal,
     Mapped,
     Normal,
+    Recovered,
     exp,
     log,
 )
@@ -169,6 +170,10 @@ def operate(left: Quantity | float, symbol: str, right: Quantity | float) -> Qua
         interval = a.interval.moved(by_a, by_b * b.estimate if symbol in "+-" else 0)
     elif a is not left and symbol != "/" and by_b:
         interval = b.interval.moved(by_b, a.estimate if symbol in "+-" else 0)
+    elif a.interval.jumps or b.interval.jumps:
+        parts = tuple((x.interval, x.estimate, by) for x, by in ((a, by_a), (b, by_b)))
+        correlation = inference.correlation(np.stack([by_a * a.gradient, by_b * b.gradient]))
+        interval = Recovered(normal[0], parts, correlation)
     elif symbol in "+-":
         if isinstance(a.interval, Affine) and isinstance(b.interval, Affine):
             interval = Affine(inference, *normal)

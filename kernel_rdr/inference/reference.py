@@ -46,8 +46,12 @@ class Reference(NamedTuple):
         lenders = min(noise.units for noise in units.noise[1:]) - int((large & ~alone).sum())
         if borrowing.any() and lenders >= _LEAST_LENDERS:
             seen = float(np.square(units.contributions(gradient)[borrowing]).sum())
-            lent = float(variances.heavy[borrowing].sum())
-            others = variances._replace(heavy=variances.heavy[~borrowing])
+            # What the lending clusters show beyond the working model is put down to shocks.
+            shocks, others = units.shocks(gradient), variances.without(borrowing)
+            if others.units >= _LEAST_LENDERS and (exposed := shocks.without(borrowing).total):
+                excess = max(observed**2 - seen - others.total, 0)
+                variances = variances.plus(shocks, excess / exposed)
+            lent, others = float(variances.heavy[borrowing].sum()), variances.without(borrowing)
             doubt = lent**2 / (lenders - 1) + others.total**2 / max(others.units - 1, 1)
             scale = math.sqrt(observed**2 + max(lent - seen, 0))
             error = scale if units.alone[borrowing].any() else observed

@@ -50,7 +50,9 @@ class Context:
         """What gives each column of `expand(inputs)` mean 0 and variance 1 in the stage's rows."""
         size = self.size
         parts = self.rows.map(lambda part: (expand(part.inputs), size.shares(part.rows)[:, None]))
-        return Scaling.standardizing(parts, expand(self.stage.inputs[:1])[0], self.device)
+        # `stage` may have rows that a training set lacks, so the first row comes from the parts.
+        first = np.vstack(self.rows.each(lambda part: part.inputs[:1]))[:1]
+        return Scaling.standardizing(parts, expand(first)[0], self.device)
 
     def tune(self, tuning: Callable[..., T], response: PerPart[Array], *settings: Hashable) -> T:
         """`tuning(context, response, *settings)`. A `tuning_response` serves all stages."""

@@ -1,6 +1,6 @@
 """The design of an instrument."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from kernel_rdr.design.question import (
     Hypothesis,
     Question,
     Ratio,
+    as_labels,
 )
 from kernel_rdr.design.roles.arms import Arms
 from kernel_rdr.design.stage import Stage
@@ -87,8 +88,10 @@ def instrument(
             rows=part.sample[seen],
         )
         values = {"outcome": part.numbers(outcome), "treatment": part.numbers(treatment)[seen]}
+        outcomes = {name: values[role] for name, (role, _) in chains.items()}
+        inner = 1.0 * ~np.isin(inputs[:, at.start], move.heaps)
         return DesignPart.of(
-            [stage], {n: values[role] for n, (role, _) in chains.items()}, part.sample
+            [stage], outcomes, part.sample, dict.fromkeys(chains, inner) if move.heaps else None
         )
 
     effects = (
@@ -113,12 +116,16 @@ def instrument(
 
 
 class _Move(NamedTuple):
-    """How the instrument is moved: some functionals, from the inputs and its place among them."""
+    """How the instrument is moved: some functionals, from the inputs and its place among them.
+
+    The rows whose instrument has one of the values `heaps` are not moved.
+    """
 
     column: Column
     signs: dict[str, float]
     functionals: Callable[[Array, range], Iterable[Any]]
     meaning: str
+    heaps: Sequence[float] = ()
 
 
 def _two_levels(table: Table, name: Name, control: Any, outcome: Name) -> _Move:
@@ -155,5 +162,10 @@ def _slope(table: Table, name: Name, control: Any) -> _Move:
         ends = ((side / (above - below), end) for side, end in ((1, above), (-1, below)))
         return [[(c, Points(inputs, list(at), end[:, None])) for c, end in ends]]
 
-    column = Column(name, knots=knots(values, tally.rows[order]))
-    return _Move(column, {"slope": 1}, derivative, f"are mean changes for one more unit of {name}")
+    # A derivative is very noisy at a heap of rows on the edge, and where a logarithm is steep.
+    rows = tally.rows[order]
+    heaps = [values[j] for j in (0, -1) if len(values) > MOST_CODES and rows[j] > rows.sum() / 20]
+    whom = f", in the rows where it is not {' or '.join(as_labels(heaps))}" if heaps else ""
+    column = Column(name, knots=knots(values, rows), keeps_scale=True)
+    meaning = f"are mean changes for one more unit of {name}{whom}"
+    return _Move(column, {"slope": 1}, derivative, meaning, heaps)

@@ -66,7 +66,7 @@ def mediation(
     arms.require_two("mediation")
     before = [*table.described(covariates), arms.column]
     columns = [*before, *table.described(mediators)]
-    at = spans(columns)[treatment]
+    arms, at = arms.through(table, columns[len(before) :]), spans(columns)[treatment]
 
     def build(part: TablePart) -> DesignPart:
         inputs, seen = part.matrix(columns), part.known(outcome)

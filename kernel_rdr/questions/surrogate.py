@@ -60,7 +60,7 @@ def surrogate(
     adjusted = tables[0].described(covariates, tables[-1])
     first = [*adjusted, arms.column]
     second = [*adjusted, *tables[0].described(surrogates, tables[-1])]
-    at = spans(first)[treatment]
+    arms, at = arms.through(tables[0], second[len(adjusted) :]), spans(first)[treatment]
 
     def build(*parts: TablePart) -> DesignPart:
         trial, study = parts[0], parts[-1]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from typing import Any
 
@@ -21,17 +21,23 @@ _FIGURES = "estimate", "std_error", "p_value", "degrees_of_freedom", "missing_in
 
 @dataclass(frozen=True)
 class PooledEstimate:
-    """One estimand. `missing_information` is the fraction of the information that the gaps cost."""
+    """One estimand. `missing_information` is the fraction of the information that the gaps cost.
+
+    `scales` stand for the standard error below and above the estimate, in intervals and p-values.
+    """
 
     name: str
     estimate: float
     std_error: float
     degrees_of_freedom: float
     missing_information: float
+    scales: tuple[float, float] = field(repr=False)
+    least_p_value: float = field(repr=False)
 
     @classmethod
-    def of(cls, name: str, fits: Sequence[Mapping[str, Any]]) -> "PooledEstimate":
+    def of(cls, name: str, stored: Sequence[Mapping[str, Any]]) -> "PooledEstimate":
         """With Barnard and Rubin's degrees of freedom."""
+        fits = [one["estimates"][name] for one in stored]
         estimates, errors = np.array([[f["estimate"], f["std_error"]] for f in fits], float).T
         m, complete = len(fits), min(f.get("degrees_of_freedom") or math.inf for f in fits)
         between = (1 + 1 / m) * float(estimates.var(ddof=1))
@@ -41,22 +47,43 @@ class PooledEstimate:
         inverse = share**2 / (m - 1) + 1 / observed
         freedom = 1 / inverse if inverse else math.inf
         lost = share + (1 - share) * 2 / (freedom + 3)
-        return cls(name, float(estimates.mean()), math.sqrt(total), freedom, lost)
+        within = np.square([_scales(name, one) for one in stored]).mean(axis=0)
+        below, above = np.sqrt(within + between).tolist()
+        least = min(f.get("p_value") or 0.0 for f in fits)
+        mean = float(estimates.mean())
+        return cls(name, mean, math.sqrt(total), freedom, lost, (below, above), least)
 
     @property
     def p_value(self) -> float:
         """Two-sided, for the hypothesis that the estimand is zero."""
-        if not self.std_error:
+        if not (scale := self.scales[self.estimate < 0]):
             return math.nan
-        return 2 * float(stdtr(self.degrees_of_freedom, -abs(self.estimate) / self.std_error))
+        found = 2 * float(stdtr(self.degrees_of_freedom, -abs(self.estimate) / scale))
+        return max(found, self.least_p_value)  # An interval that moves in steps may end at zero.
 
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
         """A t interval around `estimate`."""
-        reach = quantile(self.degrees_of_freedom, level) * self.std_error
-        return self.estimate - reach, self.estimate + reach
+        below, above = (quantile(self.degrees_of_freedom, level) * one for one in self.scales)
+        return self.estimate - below, self.estimate + above
 
     def __float__(self) -> float:
         return self.estimate
+
+
+def _scales(name: str, stored: Mapping[str, Any]) -> tuple[float, float]:
+    """The standard errors that would give the two ends of a fit's own interval.
+
+    They differ from the fit's for a quantile, a weak instrument, few events or a borrowed variance.
+    """
+    fit, level = stored["estimates"][name], stored.get("settings", {}).get("level")
+    error = math.nan if fit["std_error"] is None else fit["std_error"]
+    if level is None or "conf_int" not in fit or math.isnan(error):
+        return error, error
+    reaches = [math.inf if end is None else abs(end - fit["estimate"]) for end in fit["conf_int"]]
+    t, z = (quantile(own, level) for own in (fit.get("degrees_of_freedom") or math.inf, math.inf))
+    if np.allclose(reaches, z * error, rtol=1e-9, atol=0):  # The normal stood in for the t.
+        return error, error
+    return reaches[0] / t, reaches[1] / t
 
 
 class Pooled(Displayed, Mapping[str, PooledEstimate]):
@@ -68,12 +95,7 @@ class Pooled(Displayed, Mapping[str, PooledEstimate]):
     def __init__(self, stored: Sequence[Mapping[str, Any]]) -> None:
         self.title, self.imputations = stored[0].get("title", "Pooled estimates"), len(stored)
         self.warnings = tuple(dict.fromkeys(w for one in stored for w in one.get("warnings", ())))
-        self._estimates = Known(
-            {
-                name: PooledEstimate.of(name, [one["estimates"][name] for one in stored])
-                for name in stored[0]["estimates"]
-            }
-        )
+        self._estimates = Known({n: PooledEstimate.of(n, stored) for n in stored[0]["estimates"]})
 
     def __getitem__(self, name: str) -> PooledEstimate:
         return self._estimates[name]
@@ -140,7 +162,8 @@ def pool(results: Iterable[Any]) -> Pooled:
     """Combine the fits of one design to several imputed frames, by Rubin's rules.
 
     An estimate is the mean of the fits'. Its variance is the mean of theirs, plus `1 + 1 / m` times
-    the variance between the m estimates. Intervals are symmetric, also for risks and ratios.
+    the variance between the m estimates. Where a fit's interval is not its estimate plus or minus
+    some standard errors, as for a quantile, each side is pooled with the variance that it implies.
 
     Parameters
     ----------

@@ -47,19 +47,20 @@ def conditional(record: FitRecord, combination: Array, data: Any) -> pd.Series:
     return pd.Series(at_inputs(record.fits[0].regression, terms, inputs), index, name="conditional")
 
 
-def fixed_terms(design: Design, combination: Array, remedy: str = _BY_HAND) -> Terms:
+def fixed_terms(design: Design, combination: Array, remedy: str = "") -> Terms:
     """The first stage's functional, if it is the same for any row. Its points have no rows."""
     stage = design.stages[0]
     if combination[design.coefficients].any():
         raise InputError("A modifier's coefficient has no value for one row. Ask for the effect's.")
     if stage.offset is not None and design.question.own_target:
-        raise InputError("A panel has no conditional effects. Use modifiers= or by= instead.")
+        remedy = remedy or "Use modifiers= or by= instead."
+        raise InputError(f"A panel has no conditional effects. {remedy}")
     signs = stage.signs * combination
     terms = [(stage.points[j], signs[j]) for j in np.flatnonzero(signs.any(axis=1))]
     by_row = any(map(stage.varies_by_row, np.flatnonzero(combination).tolist()))
     if by_row or any(points.values is None or len(points.values) > 1 for points, _ in terms):
         raise InputError(
-            f"This estimand does not set the first treatment to a fixed level. {remedy}"
+            f"This estimand does not set the first treatment to a fixed level. {remedy or _BY_HAND}"
         )
     return [(Points(at.base[:0].copy(), at.columns, at.values), sign) for at, sign in terms]
 

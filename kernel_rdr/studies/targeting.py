@@ -36,6 +36,7 @@ from kernel_rdr.studies.ranking import SHARES, Ranking, Ranks, Score, by_column,
 from kernel_rdr.tables.frames import Name
 
 _FOLDS, _FEW = 5, 5
+_BY_COVARIATE = "Pass priority=, to rank by a covariate."
 _TOPS = [f"in top {share:.0%}" for share in SHARES]
 _WEIGHTINGS = [*_TOPS, "by rank"]
 _GRID = (np.arange(200) + 0.5) / 200
@@ -73,8 +74,8 @@ def targeting(
     name, first = estimand or design.headline, design.stages[0]
     combination = _combination(design, name)
     if priority is None:
-        fixed_terms(design, combination, "Pass priority=, to rank by a covariate.")
-        check_folds(design, _FOLDS, 1)
+        fixed_terms(design, combination, _BY_COVARIATE)
+        check_folds(design, _FOLDS, 1, f"A learned ranking needs that many. {_BY_COVARIATE}")
     scores: list[Score | None] = [None if priority is None else by_column(first, priority)]
 
     fitted = quiet_fit(design, model, None, 1, device, seed, progress, client)

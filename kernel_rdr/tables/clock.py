@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -82,13 +82,22 @@ class Clock:
         by_first_day = self.dated and (pd.to_datetime(self.times, unit="s").day == 1).all()
         return self.labels[before] if by_first_day or share < 0.25 else None
 
+    @property
+    def seems_coded(self) -> bool:
+        """Whether plain numbers leap as 1912 does to 2001, or end in a year as 122019 does."""
+        if self.counts is not None or len(self.times) < 4 or (self.times % 1).any():
+            return False
+        gaps, ends = np.diff(self.times), self.times % 10_000
+        years = self.times[0] > 10_000 and 1900 <= ends.min() < ends.max() <= 2100
+        return bool(years or gaps.max() > 50 * np.median(gaps))
+
     @cached_property
     def _even(self) -> Even | None:
         return rounded_grid(self.times)
 
     def _numbers(self, name: Name, values: pd.Series) -> Array:
         codes, distinct = pd.factorize(values)
-        found = _parsed(name, pd.Series(distinct))
+        found = _parsed(name, pd.Series(distinct), self.frequency)
         if len(found) and self.dated == pd.api.types.is_numeric_dtype(found):
             raise InputError(
                 f"Columns {self.name!r} and {name!r} are written differently. Both must be "
@@ -99,8 +108,11 @@ class Clock:
         return np.r_[_as_floats(found), np.nan][codes]
 
 
-def _parsed(name: Name, values: pd.Series) -> pd.Series:
-    """As floats, dates without a time zone, or periods. Text has to start with the year."""
+def _parsed(name: Name, values: pd.Series, frequency: Any = None) -> pd.Series:
+    """As floats, dates without a time zone, or periods. Text has to start with the year.
+
+    A quarter is one of the fiscal year that `frequency` has, if that is quarterly.
+    """
     if isinstance(values.dtype, pd.PeriodDtype):
         return values
     cells = values.astype(object).mask(gaps_in(values))
@@ -109,11 +121,14 @@ def _parsed(name: Name, values: pd.Series) -> pd.Series:
         numbers = pd.to_numeric(cells, errors="coerce").astype(float)
         if numbers.count() == len(known):
             return numbers
-    texts = cells.mask(cells.astype(str) == "0").map(str, na_action="ignore")  # 0 means never.
+    never = cells.astype(str).str.fullmatch(r"0|9999\D.*", na=False)
+    texts = cells.mask(never).map(str, na_action="ignore")
     try:
         if texts.dropna().str.fullmatch(r"\d{4}(-?[Qq][1-4]|-\d\d|[Mm]\d\d?)").all():
             months = texts.str.replace(r"[Mm]", "-", regex=True).str.upper()
-            return pd.Series(pd.array(months.map(pd.Period, na_action="ignore").tolist()))
+            fiscal = frequency if isinstance(frequency, pd.offsets.QuarterEnd) else None
+            period = partial(pd.Period, freq=fiscal)
+            return pd.Series(pd.array(months.map(period, na_action="ignore").tolist()))
         if texts.dropna().str.match(r"\d{4}[-/]\d\d?[-/]\d").all():
             return pd.to_datetime(
                 texts.str.replace(r"([+-]\d\d:\d\d|Z)$", "", regex=True), format="mixed"
@@ -131,7 +146,7 @@ def _as_floats(values: pd.Series) -> Array:
     if pd.api.types.is_numeric_dtype(values):
         return values.to_numpy(float)
     stamps = values.dt.start_time if isinstance(values.dtype, pd.PeriodDtype) else values
-    return ((stamps - pd.Timestamp(0)) / pd.Timedelta(seconds=1)).to_numpy(float)
+    return ((stamps - pd.Timestamp(0, unit="s")) / pd.Timedelta(seconds=1)).to_numpy(float)
 
 
 def _in_steps(ordinals: Array) -> Array:

@@ -30,6 +30,7 @@ class Column:
     A dose has `knots`, between which a step function of it is interpolated. If `positive` names
     another column, this one is not read from a frame, and is 1 where that one is above zero.
     If `missing` does, it is 1 where that one has a gap. `fill` is the value that a gap takes.
+    The default kernel never puts a column on a log scale if it `keeps_scale`.
     """
 
     name: Hashable
@@ -40,6 +41,7 @@ class Column:
     positive: Hashable | None = None
     missing: Hashable | None = None
     fill: Any = None
+    keeps_scale: bool = False
 
     @property
     def source(self) -> Hashable:

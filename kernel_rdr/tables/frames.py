@@ -118,7 +118,7 @@ def read_column(frame: Any, column: Name) -> pd.Series:
         values = frame[column].reset_index(drop=True)
         if hasattr(getattr(values.dtype, "pyarrow_dtype", None), "index_type"):  # A dictionary.
             return pd.Series(values.tolist(), dtype=object).astype("category")
-        return values
+        return values.astype(np.float32) if values.dtype == np.float16 else values
     series = frame.get_column(column)
     if series.dtype == nw.Enum:
         return pd.Series(pd.Categorical(series.to_list(), categories=series.dtype.categories))

@@ -1,6 +1,7 @@
 """From one row a unit and period to one row a unit."""
 
 import re
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -56,6 +57,13 @@ def widen(data: Any, *, unit: Name, time: Name, varying: Names, incomplete: str 
     fixed = [name for name in frame.columns if name not in (time, *varying)]
     check_roles(frame, "data", {"fixed": list(dict.fromkeys(fixed))})
     (who, units), (when, times) = sorted_codes(frame, unit), sorted_codes(frame, time, True)
+    if pd.api.types.infer_dtype(read_column(frame, time)) == "string" and not _count_up(times):
+        warnings.warn(
+            f"The labels of {time!r} do not show their order, and were taken as "
+            f"{listing(times, 8)}. If that is wrong, number the periods, or convert them to dates.",
+            UserWarning,
+            stacklevel=2,
+        )
     cells = Cells(unit, time, who, when, units, times)
     if (twice := np.unique(cells.repeats())).size:
         raise InputError(
@@ -129,6 +137,15 @@ def sorted_codes(frame: Any, column: Name, counting: bool = False) -> tuple[Arra
     return codes, [
         int(v) if isinstance(v, float) and v.is_integer() else v for v in distinct.tolist()
     ]
+
+
+def _count_up(labels: Sequence[str]) -> bool:
+    """Whether labels differ in one number alone, or in several of which the first is a year."""
+    parts = [re.split(r"(\d+)", label) for label in labels]
+    if len({tuple(word.rstrip("s") for word in own[::2]) for own in parts}) > 1:
+        return False
+    varying = [own for own in zip(*(own[1::2] for own in parts), strict=True) if len(set(own)) > 1]
+    return len(varying) < 2 or all(len(number) == 4 for number in varying[0])
 
 
 def _in_counting_order(text: str) -> list[Any]:

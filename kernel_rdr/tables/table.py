@@ -18,7 +18,7 @@ from kernel_rdr.tables.pilot import ScannedFrame
 from kernel_rdr.tables.sample import require_clusters
 from kernel_rdr.tables.selection import ColumnsRead, require_rows
 from kernel_rdr.tables.table_part import TablePart
-from kernel_rdr.tables.tally import Tally, counted, kept_and_lost, only_yes
+from kernel_rdr.tables.tally import Tally, answers, counted, kept_and_lost
 
 T = TypeVar("T")
 _OUTCOMES = ("outcome", "time", "event", "competing")
@@ -211,14 +211,15 @@ class Table(TablePart):
     def _blanks_for_no(self, dropping: bool) -> Iterator[Doubt]:
         """In a column of ones and blanks, a blank means no. Dropping would keep only the ones."""
         names = [column for column in self.gaps if column not in self.selection.filled]
-        parts = self._each(partial(only_yes, names)) if names else []
-        for column, found in zip(names, np.array(parts).T, strict=True):
-            if found.min() < 0 or not found.any():
+        found = np.sum(self._each(partial(answers, names)), axis=0) if names else []
+        for column, (ones, others) in zip(names, found, strict=True):
+            if others >= min(ones / 20, self.gaps[column] / 10):  # A few zeros may have been typed.
                 continue
+            apart = f"Apart from {count(int(others), 'row')}, column" if others else "Column"
             message = (
-                f"Column {column!r} is 1 or else missing, in {count(self.gaps[column], 'row')}, so "
-                "a blank seems to mean 0. Without those rows, only the ones remain, and the answer "
-                f"is wrong. Fill the blanks, as data[{column!r}].fillna(0) does."
+                f"{apart} {column!r} is 1 or else missing, in {count(self.gaps[column], 'row')}, "
+                "so a blank seems to mean 0. Without those rows, only the ones remain, and the "
+                f"answer is wrong. Fill the blanks, as data[{column!r}].fillna(0) does."
             )
             if not dropping:
                 raise InputError(message)

@@ -56,10 +56,14 @@ def kept_and_lost(selection: ColumnsRead, column: Name, frame: Any) -> pd.DataFr
     return rows.groupby(found.raw[column].astype(object), sort=False).sum()
 
 
-def only_yes(columns: Sequence[Name], frame: Any) -> list[int]:
-    """For each column, 1 if all its known values say yes, 0 if it has none, and otherwise -1."""
-    known = (read_column(frame, name).dropna().unique()[:9] for name in columns)
-    return [min(len(values), 1) if all(map(is_yes, values)) else -1 for values in known]
+def answers(columns: Sequence[Name], frame: Any) -> Array:
+    """(columns, 2): how many cells say yes, and how many hold anything else."""
+    found = np.zeros((len(columns), 2))
+    for own, name in zip(found, columns, strict=True):
+        counts = read_column(frame, name).dropna().value_counts()
+        own[0] = sum(rows for value, rows in counts.head(9).items() if is_yes(value))
+        own[1] = counts.sum() - own[0]
+    return found
 
 
 def _added(frame: pd.DataFrame) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import starmap
 from typing import Any
 
@@ -17,6 +17,7 @@ from kernel_rdr.tables.frames import Name
 from kernel_rdr.tables.table import Table
 
 _CONTROL, _TREATED = r"(?i)control|placebo|untreated", r"(?i)treat(ed|ment)$|intervention|exposed"
+_FEW_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,32 @@ class Arms:
         """The default estimands are each arm's mean, and its contrast with the control."""
         usual = [*map(Estimand, self.levels), *starmap(Estimand, self.contrasts.items())]
         return Question(title, estimands or usual, treatment=self.treatment, doubts=self.doubts)
+
+    def through(self, table: Table, columns: Sequence[Column]) -> "Arms":
+        """With a doubt for each two-valued mediator or surrogate that hardly varies in a small arm.
+
+        That arm's rows then hide the noise in its share, which would be most of the effect's.
+        """
+        doubts = list(self.doubts)
+        for name in (one.name for one in columns if one.source == one.name):
+            if table.values(name).nunique() != 2:
+                continue
+            tally = table.tally([self.column.name, name])
+            counts = pd.crosstab(*tally.values.values(), tally.rows, aggfunc="sum").fillna(0)
+            sizes, rare = counts.sum(axis=1), counts[counts.sum().idxmin()]
+            arm = sizes.idxmin()
+            # One more such row would move the arm's share by more than the others' noise.
+            matters = 1 / sizes[arm] > rare.drop(arm).sum() ** 0.5 / sizes.drop(arm).sum()
+            if matters and rare[arm] < min(_FEW_ROWS, sizes[arm] / 4):
+                doubts.append(
+                    Doubt(
+                        f"Column {name!r} has its rarer value in {int(rare[arm]) or 'none'} of the "
+                        f"{int(sizes[arm]):,} rows of the smallest arm, so the interval of an "
+                        "effect through it may be far too narrow. Analyse that column as a 0/1 "
+                        "outcome first, to see whether the treatment moves it."
+                    )
+                )
+        return replace(self, doubts=tuple(doubts))
 
     def require_two(self, purpose: str) -> None:
         if len(self.levels) > 2:

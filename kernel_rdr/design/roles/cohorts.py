@@ -144,11 +144,17 @@ def _doubts(
             f"{', '.join(as_labels(list(map(clock.label, lost)))[:8])}, so the averages are for "
             "the units that remain. To keep them, pass missing='keep'."
         )
-    if zero and set(units) == {0, 1} and len(clock.times) > 2:
+    if zero and set(units) - {0, NEVER} == {1} and len(clock.times) > 2:
         yield Doubt(
-            f"Column {column!r} holds only 0 and 1, so it seems to be a flag of ever being "
-            "treated. It was read as adoption at time 1. Give each unit its own time of adoption. "
-            "If they all do adopt at 1, write never as a missing value."
+            f"Column {column!r} holds only {'0' if 0 in units else 'blanks'} and 1, so it seems to "
+            "be a flag of ever being treated. It was read as adoption at time 1. Give each unit "
+            "its own time of adoption. If they all do adopt then, number the times from 1."
+        )
+    if clock.seems_coded:
+        yield Doubt(
+            f"The times in {clock.name!r} seem to be codes: {listing(clock.labels, 8)}. They were "
+            "read as plain numbers, in that order. If that is not their order or their spacing, "
+            f"convert this column and {column!r} to dates, or number the periods."
         )
     if near := [time for time in map(clock.just_after, starts) if time is not None]:
         yield Doubt(

@@ -1,6 +1,7 @@
 """From a long panel to one row a unit, with its time of adoption."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -123,6 +124,9 @@ class Panel(NamedTuple):
         remedy = "It needs one value for each unit, so correct it."
         first = rows[np.arange(len(rows)), (rows >= 0).argmax(axis=1)]
         columns = {name: (name, name, first) for name in self.covariates}
+        for name in self.covariates if self.missing == "keep" else ():
+            with suppress(InputError):  # One that never changes is known from any of the rows.
+                columns[name] = name, name, row_of_each_unit(frame, name, who, units, remedy)
         flag = "Give the time at which each unit adopts. Pass a 0/1 flag as treatment= instead."
         for name in (self.first_treated, *self.fixed):
             hint = flag if name == self.first_treated else remedy

@@ -171,7 +171,7 @@ class Linear(Model):
                 f"The formula has no product of a treatment and {listing(alone)}, so the effect "
                 f"has no slope there. Add a term such as '{min(treatments)} * {alone[0]}'."
             )
-        if stage.groups and treatments and not crossed:
+        if stage.groups and treatments and not crossed and (reads or not columns):
             by = names[stage.groups.columns.start]
             example = " * ".join([min(treatments), f"C({by})"])
             yield Doubt(

@@ -39,7 +39,7 @@ def first_inputs(stage: Stage, points: Array, far: Sequence[Far], device: torch.
     values = to_host(standard(points))
 
     plain, in_matern, spread, others = [], list[int](), standard.spread.clone(), list[Term]()
-    for span in spans(stage.columns).values():
+    for column, span in zip(stage.columns, spans(stage.columns).values(), strict=True):
         own = values[usual[:, span.start], span.start]
         if len(span) > 1:  # Any two levels are as far apart as those of a 0/1 column.
             spread[span.start : span.stop] = 0.5**0.5
@@ -47,7 +47,7 @@ def first_inputs(stage: Stage, points: Array, far: Sequence[Far], device: torch.
             continue
         plain.append(span.start)
         if np.isclose(own.std(), 1):  # A constant column was only centred.
-            warp = _warp(span.start, own, device)
+            warp = None if column.keeps_scale else _warp(span.start, own, device)
             others += [warp] if warp else []
             in_matern += [] if warp else span
     if not in_matern and not any(term.shown for term in others):

@@ -1,4 +1,4 @@
-"""Whether the other columns all but fix a continuous treatment, so that no row shows its effect."""
+"""Doubts about a continuous treatment: that other columns fix it, or that its outcome jumps."""
 
 from collections.abc import Iterator
 
@@ -13,6 +13,7 @@ from kernel_rdr.tables.columns import MOST_CODES, spans
 _LEAST_SHARE = 0.02  # Of the dose's variance, which the other columns must leave.
 _ROWS = 2000
 _MOST_CROSSED = 10
+_CLEAR = 5.0  # In standard errors.
 
 
 def fixed_doses(design: Design) -> Iterator[Doubt]:
@@ -39,6 +40,36 @@ def fixed_doses(design: Design) -> Iterator[Doubt]:
                     "dose, so the data cannot tell its effect from theirs, and the estimates rest "
                     "on extrapolation. Leave out a covariate only if it has no effect of its own."
                 )
+
+
+def jump_at_least_dose(design: Design) -> Iterator[Doubt]:
+    """A slope takes in a jump from the least dose, unless the design has set those rows apart.
+
+    The jump is an indicator's coefficient, beside the other columns and a polynomial in the dose.
+    """
+    stage = design.stages[-1]
+    if design.headline != "slope" or not stage.columns[-1].knots or stage.inputs.shape[1] > 300:
+        return
+    rows = slice(None, None, 1 + len(stage.inputs) // _ROWS)
+    inputs, outcome = stage.inputs[rows], design.outcomes[rows, 0]
+    dose = inputs[:, -1]
+    least, values = dose == dose.min(), len(np.unique(dose))
+    if least.sum() < 5 or values < 3 or len(dose) < 2 * inputs.shape[1] + 20:
+        return
+    powers = np.vander((dose - dose.mean()) / dose.std(), 1 + np.clip(values - 3, 1, 3))
+    x, both = np.hstack([powers, inputs[:, :-1]]), np.column_stack([~least, outcome])
+    own, rest = (both - x @ np.linalg.lstsq(x, both, rcond=1e-9)[0]).T
+    if (spread := own @ own) < 1e-6:
+        return
+    jump = own @ rest / spread
+    error = np.linalg.norm(own * (rest - jump * own)) / spread
+    if abs(jump) > max(_CLEAR * error, outcome.std() / 5):
+        yield Doubt(
+            f"The outcome seems to jump by {jump:.3g} from the least dose, {dose.min():g}, to "
+            "those above it. The slope takes in some of that jump. For the slope among the higher "
+            "doses, leave out the rows with the least.",
+            ("slope",),
+        )
 
 
 def _left_by_one(x: Array, dose: Array) -> float:

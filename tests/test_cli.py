@@ -339,3 +339,17 @@ def test_a_slip_is_reported_before_torch_is_imported(run):
     errors = subprocess.run(command, capture_output=True, text=True).stderr
     assert "no column 'x11'" in errors
     assert "torch" not in {line.rpartition("|")[2].strip() for line in errors.splitlines()}
+
+
+def test_ranges_serve_every_flag_that_lists_columns(run):
+    line = "time-varying a.csv --outcome y --model linear --regimes a=0,0 b=1,1"
+    found = estimates(run, f"{line} --treatments d1-d2 --categorical d1-d2")
+    assert found == estimates(run, f"{line} --treatments d1,d2 --categorical d1,d2")
+    line = f"{EFFECT} --covariates x2 --model linear --benchmark"
+    assert run(f"{line} x1-x2 --json") == run(f"{line} x1,x2 --json")
+
+
+def test_the_columns_of_a_file_with_lists(run):
+    DATA[:2].assign(tags=[[1], [2, 3]]).to_parquet("l.parquet")
+    status, printed, _ = run("columns l.parquet")
+    assert (status, "tags" in printed) == (0, True)

@@ -149,3 +149,40 @@ def test_a_panel_with_very_many_times_is_refused_briefly():
             data, outcome="y", unit="id", time="time", first_treated="first"
         )
     assert len(str(caught.value)) < 600
+
+
+def test_value_labels_that_are_one_number_stay_apart(tmp_path):
+    pd.DataFrame({"id": pd.Categorical(["1.1", "1.10", "2"])}).to_stata(tmp_path / "a.dta")
+    found = rdr.read_table(tmp_path / "a.dta", "id", verbatim="id")
+    assert cells(found) == {"id": ["1.1", "1.10", "2"]}
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("a.csv", ["007", "7", "8"]),
+        ("a.csv", ["1.1", "1.1", "1.10", "1.10", "1.2"]),
+        ("a.parquet", ["250", "250.0", "250.00"]),
+        ("a.parquet", ["1E2", "100", "5"]),
+    ],
+)
+def test_spellings_of_one_number_never_merge_in_silence(name, values, tmp_path):
+    table = pd.DataFrame({"id": values, "x": range(len(values))})
+    getattr(table, f"to_{name[2:]}")(tmp_path / name, index=False)
+    with pytest.warns(UserWarning, match="read as one level"):
+        rdr.read_table(tmp_path / name)
+    assert cells(rdr.read_table(tmp_path / name, verbatim="id"))["id"] == values
+
+
+def test_codes_for_missing_among_long_integers_and_statas_floats(tmp_path):
+    ids = [12 * 10**17 + 1, 12 * 10**17 + 2, -99]
+    pd.DataFrame({"id": ids}).to_parquet(tmp_path / "a.parquet")
+    assert cells(rdr.read_table(tmp_path / "a.parquet", na_values=[-99]))["id"] == [*ids[:2], None]
+    pd.DataFrame({"x": np.float32([1.5, 99.9])}).to_stata(tmp_path / "a.dta")
+    assert cells(rdr.read_table(tmp_path / "a.dta", "x", na_values=[99.9])) == {"x": [1.5, None]}
+
+
+def test_a_folder_with_a_readme(tmp_path):
+    pd.DataFrame({"id": ["9999E999", "1"]}).to_parquet(tmp_path / "part.parquet")
+    (tmp_path / "README.md").write_text("About these data")
+    assert cells(rdr.read_table(tmp_path)) == {"id": ["9999E999", "1"]}

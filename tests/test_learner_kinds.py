@@ -13,7 +13,7 @@ from sklearn.tree import DecisionTreeRegressor
 import kernel_rdr as rdr
 
 import questions
-from helpers import effect, frame, numbers
+from helpers import effect, frame, numbers, two_periods
 
 DATA = frame(200).assign(side=lambda d: np.array(["a", "b", "c"])[d.g % 3])
 MEMBERS = [("line", Ridge()), ("tree", DecisionTreeRegressor(max_depth=2))]
@@ -93,3 +93,29 @@ def test_categorical_features_by_name():
 def test_any_other_failure_names_the_stage_and_a_remedy():
     with pytest.raises(rdr.InputError, match=r"PoissonRegressor failed at stage 0.*range.*Check"):
         fitted(PoissonRegressor())
+
+
+def test_weights_reach_the_scorer_of_a_search_around_a_pipeline():
+    rng = np.random.default_rng(0)
+    data = DATA.assign(y=1 * (DATA.x1 + DATA.x2 + DATA.d2 + rng.normal(size=200) > 2))
+    bare, piped = (
+        fitted(GridSearchCV(one, {key: [1e-4, 10]}, scoring="neg_log_loss"), two_periods(data))
+        for one, key in [
+            (LogisticRegression(), "C"),
+            (Pipeline([("last", LogisticRegression())]), "last__C"),
+        ]
+    )
+    np.testing.assert_allclose(numbers(piped), numbers(bare))
+
+
+def test_pipelines_and_stacks_within_each_other():
+    piped = ensemble.VotingRegressor([("line", make_pipeline("passthrough", Ridge()))])
+    np.testing.assert_allclose(*(numbers(fitted(e, sample_weight="w")) for e in (piped, Ridge())))
+    stack = ensemble.StackingRegressor(MEMBERS)
+    np.testing.assert_allclose(*(numbers(fitted(e)) for e in (make_pipeline(stack), stack)))
+    assert type(piped.estimators[0][1]) is Pipeline
+
+
+def test_folds_by_group_within_other_folds_are_refused():
+    with pytest.raises(rdr.InputError, match="outer one alone"):
+        rdr.Learner(ensemble.StackingRegressor([("a", LassoCV(cv=GroupKFold(2)))]))

@@ -12,7 +12,7 @@ from kernel_rdr.cli.saving import check_path, save, write_csv
 from kernel_rdr.design.design import Design
 from kernel_rdr.errors import InputError, listing
 from kernel_rdr.extras import optional
-from kernel_rdr.files.spelling import position_of
+from kernel_rdr.files.spelling import as_among, position_of
 from kernel_rdr.fitting.fit import fit
 from kernel_rdr.identities.report import check_identities
 from kernel_rdr.models.kernel.settings import KernelRidge
@@ -129,7 +129,7 @@ def _extras(result: Result, flags: Namespace, shown: list[Any], more: dict[str, 
                 known = list(
                     {c.name: None for stage in result.design.stages for c in stage.columns}
                 )
-                table = found.benchmark([known[position_of(n, known)] for n in flags.benchmark])
+                table = found.benchmark(as_among(known, flags.benchmark))
                 heading = f"A confounder so many times as strong as {listing(flags.benchmark)}"
                 tables["benchmark"] = heading, table.reset_index()
     for key, (heading, table) in tables.items():

@@ -12,7 +12,7 @@ from kernel_rdr.cli.files import Files, level
 from kernel_rdr.cli.parser import listed
 from kernel_rdr.design.design import Design
 from kernel_rdr.errors import EstimationWarning, InputError, listing
-from kernel_rdr.files.spelling import folded
+from kernel_rdr.files.spelling import counted, folded
 
 _TARGETS = ("all", "treated", "control")
 #: For each design that `study` can choose, the flags that it has beyond those of all.
@@ -103,15 +103,16 @@ def _time_varying(flags: Namespace, periods: list[list[str]]) -> Design:
     if (unit is None) != (time is None):
         raise InputError("A file in long format needs both --unit and --time.")
     paths: dict[str, list[str]] = {}
+    treatments = [one for name in flags.treatments for one in counted(name)]
     for regime in (part for text in flags.regimes or () for part in text.split(";") if part):
         name, _, values = map(str.strip, regime.rpartition("="))
-        if not name or name in paths or (not unit and len(listed(values)) != len(flags.treatments)):
+        if not name or name in paths or (not unit and len(listed(values)) != len(treatments)):
             raise InputError(
                 f"--regimes cannot use {regime!r}. Give each a name of its own and a value for "
-                f"each period, as in never={','.join('0' * len(flags.treatments))}."
+                f"each period, as in never={','.join('0' * len(treatments))}."
             )
         paths[name] = listed(values)
-    columns = flags.treatments * (max(map(len, paths.values()), default=1) if unit else 1)
+    columns = treatments * (max(map(len, paths.values()), default=1) if unit else 1)
     files = Files(
         flags, 1, [pair for path in paths.values() for pair in zip(columns, path, strict=False)]
     )

@@ -9,7 +9,7 @@ import pandas as pd
 from kernel_rdr.errors import InputError
 from kernel_rdr.files.numerals import PLAIN
 from kernel_rdr.files.reading import read_table
-from kernel_rdr.files.spelling import folded, positions_of, trimmed
+from kernel_rdr.files.spelling import counted, folded, positions_of, trimmed
 
 _READING = ("sheet", "encoding", "separator", "decimal", "skip_rows", "keep_totals")
 
@@ -39,7 +39,7 @@ class Files:
             """An option may name a column that only the other file has."""
             patterns = wanted is None or any(set(name) & set("*?-") for name in wanted)
             known = set(map(folded, wanted or ()))
-            return [name for name in listed or () if patterns or folded(name) in known]
+            return [x for x in listed or () if patterns or set(counted(folded(x))) & known]
 
         gaps: dict[str | None, list[str]] = {name: self._codes[name] for name in among(self._codes)}
         gaps[None] = [code for code in flags.na_values or () if "=" not in code]
@@ -70,7 +70,7 @@ class Files:
         options = {"categorical": flags.categorical, "verbatim": flags.verbatim}
         for option, names in {**options, "na-values": list(self._codes)}.items():
             for name in names or ():
-                if folded(name) not in read:
+                if folded(name) not in read and not set(counted(folded(name))) <= read:
                     raise InputError(f"--{option} lists {name!r}, which has no role. Give it one.")
         one = {
             role: names if len(names) > 1 else names[0] for role, names in self._sampling.items()
@@ -106,6 +106,7 @@ def columns_as_read(frame: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for name, column in frame.items():
         values, labels = column.dropna(), frame.attrs.get("value_labels", {}).get(name, {})
+        values = values.map(str) if values.dtype == object else values  # Cells may be lists.
         numeric, distinct = column.dtype.kind in "iuf", values.unique().tolist()
         kind = {"b": "true/false", "M": "dates"}.get(
             column.dtype.kind, "numbers" if numeric else "labels"

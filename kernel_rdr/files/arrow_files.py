@@ -20,7 +20,11 @@ def parquet_frame(source: Any, request: Request) -> pd.DataFrame:
     from pyarrow import dataset, parquet  # They are slow to import.
 
     folder = isinstance(source, Path) and source.is_dir()
-    if not (files := dataset.dataset(source, format="parquet").files if folder else [source]):
+    files = [source]
+    if folder:
+        found = dataset.dataset(source, pa.schema([]), "parquet").files
+        files = [name for name in found if not re.search(r"(?i)(/readme|\.(md|txt|json))$", name)]
+    if not files:
         raise InputError("this folder has no Parquet files. Name a file.")
     footers = list(map(parquet.read_metadata, files))
     schemas = [footer.schema.to_arrow_schema() for footer in footers]

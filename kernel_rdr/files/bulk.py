@@ -20,6 +20,8 @@ from kernel_rdr.memory import require_room
 
 #: The commonest spellings, as Arrow has to match them. Any other sends its column to `cells.py`.
 _GAPS = ["", "NA", "N/A", "NULL", "null", "."]
+#: A column with at most this share of distinct cells may be an identifier of clusters or units.
+REPEATING = 0.8
 _PART_BYTES, _SEEN_ROWS = 2**22, 20_000
 _PAIR = re.compile(r"(\d\d?),([1-9]\d?)(,\d\d?)*")
 _NOT_BETWEEN_THOUSANDS = re.compile(r"\.(?!\d{3}\b)\d|\b0\.|\d{4}\.")
@@ -116,7 +118,8 @@ def _padded(sheet: Sheet, header: list[str], wanted: list[int], mark: str | None
     with suppress(InputError):  # A bad row is reported, with its own place, when all are parsed.
         for at, column in _parsed(some, header, wanted, set(wanted), mark).items():
             cells = column.unique()
-            if 2 * len(cells) <= len(rows) and matching(cells, zeros).any():
+            # A small file is quick to look at, whatever it holds.
+            if len(cells) <= max(REPEATING * len(rows), 50) and matching(cells, zeros).any():
                 places = {
                     len(x.partition(mark or ".")[2]) for x in cells.to_pylist() if x not in _GAPS
                 }

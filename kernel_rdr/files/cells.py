@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from kernel_rdr.arrays import Array
 from kernel_rdr.errors import InputError, count, listing
 from kernel_rdr.files import numerals
-from kernel_rdr.files.bulk import Contents
+from kernel_rdr.files.bulk import REPEATING, Contents
 from kernel_rdr.files.spelling import DAMAGED, STORED, Request, folded, trimmed
 from kernel_rdr.files.strings import among, in_parts, mapped, matching, selected
 from kernel_rdr.tables.columns import has_strays
@@ -55,6 +55,11 @@ def _plain_labels(columns: dict[Any, pa.ChunkedArray]) -> set[Any]:
 
     fits = np.hstack(in_parts(by_style, len(cells), 2**17)).reshape(3, len(columns), -1)
     return {name for at, name in enumerate(columns) if fits[:, at].all(axis=1).any()}
+
+
+def _merged(spellings: pd.Series) -> list[list[str]]:
+    """The sets of different spellings that share a number, which is the index."""
+    return [sorted(own) for own in spellings.groupby(level=0).unique() if len(own) > 1]
 
 
 class _Cells:
@@ -157,18 +162,20 @@ class _Cells:
         numbers = np.where(kept, plain.cast(pa.float64()), np.nan)
         if (np.abs(numbers) >= 2**53).any() and not (stored | matching(plain, "(?i)[.ei]")).any():
             return None  # Long identifiers, which floats would merge.
+        if (np.isinf(numbers) & ~matching(plain, "(?i)inf")).any():
+            return None  # An identifier such as 9999E999.
         zeros = among(self._keys, ["none", "nil"]) & ~self._declared & (np.nanmin(numbers) > 0)
         self._note_missing(zeros, "If it means zero, replace it, or")
-        digits = kept & (matching(self._texts, r"^\d+([.,]\d+)?$") | self._categorical)
-        spelt = selected(self._texts, digits).to_pandas().set_axis(numbers[digits])
-        spelt = spelt[spelt.index.duplicated(keep=False)]
-        spelt = spelt if self._categorical else spelt.str.replace("[.,]0+$", "", regex=True)
-        merged = [sorted(own) for own in spelt.groupby(level=0).unique() if len(own) > 1]
-        if merged and not self._contents.sheet:
+        spelt = written.to_pandas().set_axis(numbers[kept])
+        twins = spelt[spelt.index.duplicated(keep=False)]
+        padded = twins[twins.str.fullmatch(r"\d+([.,]\d+)?")].str.replace("[.,]0+$", "", regex=True)
+        if _merged(padded) and not self._contents.sheet:
             return None  # Stored as text, '1.1' and '1.10' are two identifiers.
+        if self._categorical or not self._contents.sheet:
+            self._note_merged(_merged(twins))
         # Measurements that were typed by hand may be spelt in two ways too, but they seldom repeat.
-        if self._categorical or len(self._cells) <= len(self._codes) / 2:
-            self._note_merged(merged)
+        elif len(self._cells) <= REPEATING * len(self._codes) or padded.str.match(r"0\d").any():
+            self._note_merged(_merged(padded))
         return numerals.narrowed(numbers[self._codes])
 
     def _decimal_mark(self, texts: pa.Array, written: Array, fits: dict[str, Array]) -> str | None:

@@ -104,14 +104,16 @@ def _finished(name: Any, column: Any, labels: Mapping, request: Request) -> Any:
         if column.dtype == "category":
             coded = column.isin([x for x in column.cat.categories if folded(x) == folded(code)])
         elif column.dtype.kind in "iuf" and PLAIN.fullmatch(str(code)):
-            coded = (column == float(code)).fillna(False)
+            single = float(np.float32(code)) if float(code) % 1 else float(code)  # Stata's float.
+            coded = ((column == float(code)) | (column == single)).fillna(False)
         if coded.any():
-            column = column.mask(coded)
+            long = column.dtype.kind in "iu" and column.abs().max() >= 2**53  # Floats would merge.
+            column = (column.convert_dtypes() if long else column).mask(coded)
             column = column.cat.remove_unused_categories() if column.dtype == "category" else column
             request.matched.add((name, folded(code)))
     present = column.dropna().unique().tolist() if labels else []
     used = {code: labels[code] for code in present if code in labels}
-    if used and len(used) == len(present) and all(map(PLAIN.fullmatch, used.values())):
+    if used and len({float(x) for x in used.values() if PLAIN.fullmatch(x)}) == len(present):
         # R exports a factor of numbers as the codes 1, 2, ..., with the numbers as labels.
         column, used = pd.to_numeric(column.map(used)), {}
     if name in request.categorical or name in request.verbatim:

@@ -59,14 +59,19 @@ class Request:
                 raise InputError(
                     f"{listing(again)} names a column a second time. Spell it one way."
                 )
-        own = partial(_as_among, list(found))
+        own = partial(as_among, list(found))
         self.categorical, self.verbatim = own(self.categorical), own(self.verbatim)
-        self.na_values = dict(zip(own(self.na_values), self.na_values.values(), strict=True))
+        self.na_values = {
+            name: codes
+            for key, codes in self.na_values.items()
+            for name in ([None] if key is None else own([key]))
+        }
         return found
 
 
-def _as_among(names: list[Any], listed: Iterable[Any]) -> list[Any]:
-    return [name and names[position_of(name, names)] for name in listed]
+def as_among(names: list[Any], listed: Iterable[Any]) -> list[Any]:
+    """Those of `names` that are listed, by any spelling, pattern or range."""
+    return [names[at] for _, at in positions_of(list(listed), names)]
 
 
 def trimmed(cell: Any) -> str:
@@ -88,14 +93,14 @@ def positions_of(wanted: Sequence[Any], names: Sequence[str]) -> Iterator[tuple[
     exact, known = {name: at for at, name in enumerate(names) if uses[name] == 1}, set(keys)
     for name in wanted:
         parts = [] if folded(name) in known else re.split(r"[,\s]+", folded(name))
-        parts = [one for part in parts for one in _counted(part)]
+        parts = [one for part in parts for one in counted(part)]
         hits = [[at for at, key in enumerate(keys) if key and fnmatchcase(key, p)] for p in parts]
         matched = [names[at] for some in hits for at in some if keys[at] not in asked]
         for one in matched if hits and all(hits) else [name]:
             yield one, exact[one] if one in exact else position_of(one, names)
 
 
-def _counted(pattern: str) -> list[str]:
+def counted(pattern: str) -> list[str]:
     """`x1-x3` stands for x1, x2 and x3."""
     if not (found := re.fullmatch(r"(.*?\D)(\d{1,5})-\1(\d{1,5})", pattern)):
         return [pattern]

@@ -26,7 +26,8 @@ def _sklearn(module: str) -> Any:
 
 def check_estimator(estimator: Estimator) -> None:
     # A stack does not know its final estimator's methods before it is fitted.
-    known = type(estimator) if hasattr(estimator, "final_estimator") else estimator
+    stacked = any(hasattr(one, "final_estimator") for one in _parts(estimator))
+    known = type(estimator) if stacked else estimator
     methods = ("fit", "predict", "get_params")
     if isinstance(estimator, type) or not all(hasattr(known, method) for method in methods):
         raise InputError(
@@ -38,19 +39,27 @@ def check_estimator(estimator: Estimator) -> None:
             f"{type(estimator).__name__} gives no probabilities. Pass a regressor, or a classifier "
             "that has predict_proba."
         )
+    for outer in (one for one in _parts(estimator) if hasattr(one, "cv")):
+        if any(_splits_by_group(one) for one in _parts(outer) if one is not outer):
+            raise InputError(
+                f"{type(outer).__name__} makes folds of its own, and an estimator within it cannot "
+                "then split by group. Give the splitter by group to the outer one alone."
+            )
 
 
 def weight_argument(estimator: Estimator) -> str:
     """The argument of `fit` that reaches the last step's `sample_weight`."""
     if hasattr(estimator, "steps"):
         name, last = estimator.steps[-1]
-        return f"{name}__{weight_argument(last)}"
+        inner = weight_argument(last)
+        plain = inner == "sample_weight" and type(estimator) is _sklearn("pipeline").Pipeline
+        return inner if plain else f"{name}__{inner}"  # `_prepared` makes a plain one pass it on.
     committee = isinstance(estimator.get_params(deep=False).get("estimators"), list)
     if committee or _sklearn("utils.validation").has_fit_parameter(estimator, "sample_weight"):
         return "sample_weight"
-    for inner in (getattr(estimator, name, None) for name in ("estimator", "regressor")):
-        if inner is not None:  # A search, or a wrapper, passes its arguments on.
-            return weight_argument(inner)
+    for wrapped in (getattr(estimator, name, None) for name in ("estimator", "regressor")):
+        if wrapped is not None:  # A search, or a wrapper, passes its arguments on.
+            return weight_argument(wrapped)
     raise InputError(
         f"{type(estimator).__name__} cannot take sample_weight, which this fit needs. Choose an "
         "estimator that can, such as HistGradientBoostingRegressor()."
@@ -78,8 +87,14 @@ def _is_estimator(value: Any) -> bool:
     return hasattr(value, "get_params") and not isinstance(value, type)
 
 
+def _splits_by_group(value: Any) -> bool:
+    return bool({kind.__name__ for kind in type(getattr(value, "cv", None)).__mro__} & _BY_GROUP)
+
+
 def _prepared(estimator: Estimator, seed: int, y: Array, units: Array) -> Estimator:
     """A clone with every open random choice seeded, and with any folds by group made of `units`."""
+    from kernel_rdr.models.learner.pipeline import WeightedPipeline
+
     clone = _sklearn("base").clone(estimator)
     parts = list(_parts(clone))
     for one in parts:
@@ -88,9 +103,10 @@ def _prepared(estimator: Estimator, seed: int, y: Array, units: Array) -> Estima
         elif hasattr(one, "split") and getattr(one, "random_state", 0) is None:
             one.random_state = seed if getattr(one, "shuffle", True) else None
     for one in filter(_is_estimator, parts):
-        splitter = one.get_params(deep=False).get("cv")
-        if {kind.__name__ for kind in type(splitter).__mro__} & _BY_GROUP:
-            one.set_params(cv=list(splitter.split(y, y, units)))
+        if _splits_by_group(one):
+            one.set_params(cv=list(one.cv.split(y, y, units)))
+        if type(one) is WeightedPipeline.__base__:
+            one.__class__ = WeightedPipeline
     return clone
 
 
@@ -188,7 +204,7 @@ def _fit(
             y, units = np.repeat([1, 0], len(y)), np.tile(units, 2)
         y = y.astype(int)
     clone = _prepared(estimator, seed, y, units)
-    arguments = {weight_argument(clone): weights} if np.ptp(weights) else {}
+    arguments = {weight_argument(estimator): weights} if np.ptp(weights) else {}
     # The weights are passed by name, which scikit-learn's routing would refuse.
     with optional("sklearn", "learn", "Learner").config_context(enable_metadata_routing=False):
         clone.fit(_shown(x, columns), y.copy(), **arguments)

@@ -96,6 +96,43 @@ def test_a_bent_sum_of_twenty_columns():
     assert abs(found.estimate - case.oracle) < found.std_error
 
 
+def confounded(data, level, more=0):
+    """Adds a treatment that follows `level`, and an outcome that has `more` and an effect of 1."""
+    rng, standard = np.random.default_rng(1), (level - level.mean()) / level.std()
+    d = 1 * (standard + rng.logistic(size=len(data)) > 0)
+    data = data.assign(d=d, y=level + more + d + rng.normal(size=len(data)))
+    return rdr.treatment_effect(data, outcome="y", treatment="d", covariates=data.columns[:-2])
+
+
+def recovers(result):
+    return abs(result["effect"].estimate - 1) < 3 * result["effect"].std_error < 0.3
+
+
+@pytest.mark.parametrize("span", [1e3, 1e8])
+def test_a_small_difference_of_two_columns_can_confound(span):
+    rng = np.random.default_rng(0)
+    admitted, stay = rng.uniform(0, span, 800), rng.gamma(2, 2, 800)
+    data = pd.DataFrame({"admitted": admitted, "discharged": admitted + stay})
+    result = rdr.fit(confounded(data.assign(x=rng.normal(size=800)), stay))
+    assert recovers(result)
+    assert rdr.check_identities(result).passed
+
+
+def test_a_huge_slope_does_not_hide_a_step():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"age": rng.integers(40, 90, 800), "last": rng.normal(size=800)})
+    result = rdr.fit(confounded(data, 3.0 * (data.age >= 65), 30_000 * data["last"]))
+    assert recovers(result)
+    assert result.stages[0].learned[0] == "a step at age > 64.5"
+
+
+def test_a_sharp_step_along_a_sum_is_not_taken_for_a_curve():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(1500, 5)), columns=list("abcef"))
+    result = rdr.fit(confounded(data, 4.0 * (data.a - data.b + data.c > 0.7)))
+    assert recovers(result)
+    assert result.stages[0].learned[0].startswith("a step ")
+
+
 def test_a_surface_that_the_rows_cannot_teach_warns_unless_the_treatment_is_random():
     case = random_studies.draw("waves", seed=1)
     with pytest.warns(rdr.EstimationWarning, match="interval may be too narrow. Add any"):

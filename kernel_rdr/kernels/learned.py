@@ -33,12 +33,14 @@ class Sharing(NamedTuple):
 class Inputs:
     """Maps a stage's d columns, in their own units, to the features of all the terms in turn.
 
-    `strengths` has a figure for each term, if it is known how much they matter.
+    `strengths` has a figure for each term, if it is known how much they matter. The columns
+    that are `unpenalised` join the stage's trend.
     """
 
     scaling: TrimmedScaling
     terms: tuple[Term, ...]
     strengths: Sequence[float] = ()
+    unpenalised: Sequence[int] = ()
 
     def to(self, device: torch.device) -> "Inputs":
         held = {name: one for name, one in vars(self.scaling).items() if isinstance(one, Tensor)}

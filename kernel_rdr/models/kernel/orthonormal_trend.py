@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.design.stage import Stage
-from kernel_rdr.devices import to_device
+from kernel_rdr.devices import EPS, to_device
 from kernel_rdr.kernels.matrix import Kernel
 from kernel_rdr.models.kernel.trend import Trend
 from kernel_rdr.rows.parts import PerPart, Rows, in_memory
 from kernel_rdr.solvers.held_out import Clusters
 from kernel_rdr.solvers.least_squares import tall_qr
-from kernel_rdr.solvers.problem import Problem
+from kernel_rdr.solvers.problem import Precision, Problem
 from kernel_rdr.tables.draws import SampleSize
 
 _RANK = 1e-10  # Relative singular value below which standardised columns are collinear.
@@ -31,6 +31,8 @@ class OrthonormalTrend:
     to_basis : tensor of shape (p, q)
     null : tensor of shape (p, p - q)
         The combinations of the trend's p columns that vanish on the rows.
+    precision : Precision
+        What rounding does to the trend's coefficients, which is more if columns nearly coincide.
     """
 
     def __init__(self, trend: Trend, rows: Rows[Stage], size: SampleSize) -> None:
@@ -42,6 +44,8 @@ class OrthonormalTrend:
         left, values, right = torch.linalg.svd(to_device(factor, device))
         rank = int((values > _RANK * values[:1]).sum())
         self.to_basis, self.null = right[:rank].T / values[:rank], right[rank:].T
+        condition = float(values[0] / values[rank - 1]) if rank else 0.0
+        self.precision = Precision(0.0, 100 * EPS * condition)
         self.q: PerPart[Tensor] = rows.lazily(lambda part, own: own @ left[:, :rank], q)
 
     def problem(self, kernel: Kernel) -> Problem:

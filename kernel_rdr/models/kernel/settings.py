@@ -223,12 +223,9 @@ class KernelSettings(Settings):
         return context.standard.except_for(sorted(coded_columns(self.kernel, list(range(width)))))
 
     def _trend(self, context: Context) -> Trend:
-        """Build the trend. The default kernel's scaling keeps outlying doses out of it too."""
         if not self._learned:
             return Trend.of(self.trend, context.stage, context.standard)
-        return Trend.of(self.trend, context.stage, self._learned.inputs.scaling).with_interactions(
-            context
-        )
+        return Trend.of_default(self.trend, context, self._learned.inputs)
 
 
 @dataclass(frozen=True)

@@ -90,7 +90,8 @@ class KernelStage(BasisStage):
         name = str(notes.pop("solver"))
         chosen = {"solver": self.system.solver, "open_rank": self.open_rank}
         gram = self.system.gram.matrix if isinstance(self.system, LowRankSystem) else None
-        return SolveReport(name, smoother.precision, notes, chosen, gram=gram)
+        precision = smoother.precision.worse(self.trend_basis.precision)
+        return SolveReport(name, precision, notes, chosen, gram=gram)
 
 
 def _unscaled(part: Stage, scale: Tensor, own: Tensor, held_out: Tensor) -> tuple[Array, Array]:

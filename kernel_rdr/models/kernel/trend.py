@@ -10,6 +10,7 @@ from torch import Tensor
 from kernel_rdr.arrays import Array, Points, blocks
 from kernel_rdr.design.stage import Stage, StageGroups
 from kernel_rdr.devices import to_device
+from kernel_rdr.kernels.learned import Inputs
 from kernel_rdr.kernels.scaling import Scaling
 from kernel_rdr.models.context import Context
 
@@ -22,6 +23,7 @@ class Trend:
 
     Each of `groups` gets its own copy of these columns, so that its effect is not shrunk towards
     that of the other groups. For the same reason they are also multiplied by each of `modifiers`.
+    The columns in `shared` have one coefficient for all rows.
     """
 
     constant: bool
@@ -29,16 +31,23 @@ class Trend:
     standard: Scaling
     groups: StageGroups | None = None
     modifiers: tuple[int, ...] = ()
+    shared: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, kind: str | None, stage: Stage, standard: Scaling) -> "Trend":
         columns = {"treatments": stage.treatments, "linear": range(len(stage.labels))}
         return cls(kind is not None, list(columns.get(kind or "", ())), standard)
 
-    def with_interactions(self, context: Context) -> "Trend":
-        """With the modifiers, and with each group that has enough high and low treatment values."""
-        trend = replace(self, modifiers=context.stage.modifiers)
-        if not (groups := context.stage.groups) or not self.constant:
+    @classmethod
+    def of_default(cls, kind: str | None, context: Context, inputs: Inputs) -> "Trend":
+        """With the modifiers, and with each group that has enough high and low treatment values.
+
+        The default kernel's scaling keeps outlying doses out of the trend too.
+        """
+        trend, modifiers = cls.of(kind, context.stage, inputs.scaling), context.stage.modifiers
+        shared = (j for j in inputs.unpenalised if j not in (*trend.columns, *modifiers))
+        trend = replace(trend, modifiers=modifiers, shared=tuple(shared) * trend.constant)
+        if not (groups := context.stage.groups) or not trend.constant:
             return trend
         middle = context.stage.inputs[:, context.stage.treatments].mean(axis=0)
         least = context.rows.total(partial(_sides, middle)).min(axis=1)
@@ -51,15 +60,19 @@ class Trend:
         """`F(points)`, of shape (len(points), p)."""
         values = self.standard.centre.new_ones(len(points), self.constant + len(self.columns))
         factors = values.new_empty(len(points), len(self.modifiers))
-        for rows in blocks(len(points), 65_536) if self.columns or self.modifiers else ():
+        shared = values.new_empty(len(points), len(self.shared))
+        used = self.columns or self.modifiers or self.shared
+        for rows in blocks(len(points), 65_536) if used else ():
             standard = self.standard(points[rows])
+            shared[rows] = standard[:, self.shared]
             values[rows, 1:], factors[rows] = standard[:, self.columns], standard[:, self.modifiers]
         if self.groups is not None:
             members = to_device(self.groups.members(points[:]), values.device)
             factors = torch.cat([members, factors], dim=1)
-        if not factors.shape[1]:
+        if not factors.shape[1] and not self.shared:
             return values
-        return torch.cat([values, (factors[:, :, None] * values[:, None]).flatten(1)], dim=1)
+        products = (factors[:, :, None] * values[:, None]).flatten(1)
+        return torch.cat([values, products, shared], dim=1)
 
 
 def _sides(middle: Array, part: Stage) -> Array:

@@ -102,7 +102,10 @@ class DirectionSearch:
         price = _PRICE + self._per_weight * len(used)
         found = [Proposal(self._term(best.weights), best.bumps, gain, price)] * (len(used) > 1)
         if gain > price - _PRICE and (step := self._step(metric, best)):
-            found.append(step)
+            # A sharp step's misfit looks like uneven noise, so the two are compared without that.
+            ahead = metric.fall(step.features[:, 0], False) - step.price > float(best.gain) - price
+            least = gain - price + step.price + 1 if ahead and step.gain > 0 else 0.0
+            found.append(step._replace(score=max(step.score, least)))
         return max((one for one in found if one.gain > 0), key=lambda one: one.gain, default=None)
 
     def refitted(self, metric: Metric, direction: Direction) -> Direction:

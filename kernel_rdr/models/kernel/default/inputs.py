@@ -21,6 +21,7 @@ _MOST_CROSSED = 100  # Above this many levels, a category gets intercepts but no
 _FLAT = 2.2  # A uniform column has the kurtosis 1.8, and a normal one 3.
 _KNOTS = 65
 _MOST_CURVES = 20
+_STEEP = 10.0  # In standard deviations of the noise, for one of the column.
 _CURVED = 16.0  # Chance gives so high a score to about one straight column in a hundred.
 
 
@@ -56,6 +57,29 @@ def first_inputs(stage: Stage, points: Array, far: Sequence[Far], device: torch.
     limits = to_device(low, device), to_device(high, device)
     scaling = TrimmedScaling(standard.centre, spread, *limits, trims=bool(far))
     return Inputs(scaling, (Plain(plain, in_matern), *others))
+
+
+def steep_columns(
+    stage: Stage, standard: Tensor, response: Tensor, noise: Tensor | None
+) -> tuple[list[int], Tensor | None]:
+    """The covariates whose least-squares slope is so steep that it should join the trend.
+
+    Such a slope would hide all else in the response. Two columns have such slopes too if their
+    small difference matters, as with the dates of admission and discharge. A slope is judged
+    against the residual variance, (k,), or the last stage's `noise`, which is also returned.
+    """
+    columns = [at.start for at in spans(stage.columns).values() if len(at) == 1]
+    if (freedom := len(standard) - len(columns) - 1) < max(len(columns), 20) or not columns:
+        return [], noise
+    x, y = standard[:, columns] - standard[:, columns].mean(dim=0), response - response.mean(dim=0)
+    q, r = torch.linalg.qr(x)  # x'x would square the condition, and lose a small difference.
+    slopes = torch.linalg.pinv(r, rtol=1e-10) @ (q.T @ y)
+    own = (y - x @ slopes).square().sum(dim=0) / freedom + (1e-12 * response.abs().amax(dim=0)) ** 2
+    noise = own if noise is None else noise
+    # A column that rests on a few rows would fit them exactly.
+    spread = x.square().amax(dim=0) < x.square().sum(dim=0) / 4
+    steep = to_host((slopes.square() > _STEEP**2 * own.maximum(noise)).any(dim=1) & spread)
+    return [columns[j] for j in steep.nonzero()[0] if columns[j] not in stage.treatments], noise
 
 
 def curves(inputs: Inputs, points: Tensor, response: Tensor) -> tuple[Curve, ...]:

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
+from torch import Tensor
+
 from kernel_rdr.arrays import Array
 from kernel_rdr.errors import Doubt
 from kernel_rdr.kernels.learned import LearnedKernel
@@ -22,13 +24,17 @@ _TOLERATED = 1.25  # In standard errors.
 
 
 class Learned(NamedTuple):
-    """`least_ridge` is the least that the weights of this stage and earlier ones go by."""
+    """`least_ridge` is the least that the weights of this stage and earlier ones go by.
+
+    `noise`, (k,), is the variance that a linear fit leaves at the last stage.
+    """
 
     kernel: LearnedKernel
     ridge: float
     least_ridge: float
     notes: dict[str, object]
     doubts: tuple[Doubt, ...]
+    noise: Tensor | None
     tuned: Tuned | None = None
 
 
@@ -37,11 +43,12 @@ def learned(
 ) -> Learned:
     """`terms` join those that the columns and the response suggest."""
     pool, copies = Pool.drawn(context, response).distinct()
-    learning, later = Learning(context, pool, trend, terms), context.later(learned)
+    later = context.later(learned)
+    learning = Learning(context, pool, trend, terms, later.noise if later else None)
     notes: dict[str, object] = {"tuning_rows": len(pool.inputs), "tuning_steps": 0}
     if not learning.response.shape[1]:  # The trend explains everything, so any kernel will do.
         kernel = learning.at(learning.first, None).kernel()
-        return Learned(kernel, 1.0, later.least_ridge if later else 0.0, notes, ())
+        return Learned(kernel, 1.0, later.least_ridge if later else 0.0, notes, (), learning.noise)
 
     def starts(data: Training) -> list[Array]:
         if not later or not later.tuned:
@@ -69,7 +76,8 @@ def learned(
     kernel = fit._replace(inputs=replace(fit.inputs, strengths=strengths)).kernel()
     # An earlier stage's response may have no noise, but its weights meet the last stage's.
     least = later.least_ridge if later else ridge / 10
-    return Learned(kernel, ridge, least, notes, (doubt,) * (unfinished or bias > _TOLERATED), tuned)
+    doubts = (doubt,) * (unfinished or bias > _TOLERATED)
+    return Learned(kernel, ridge, least, notes, doubts, learning.noise, tuned)
 
 
 def _possible_bias(learning: Learning, fit: Fit, scores: Mapping[Term, float]) -> float:

@@ -14,7 +14,7 @@ from kernel_rdr.devices import to_device
 from kernel_rdr.kernels.learned import Inputs, LearnedKernel, joined
 from kernel_rdr.kernels.terms import Term
 from kernel_rdr.models.context import Context
-from kernel_rdr.models.kernel.default.inputs import curves, first_inputs
+from kernel_rdr.models.kernel.default.inputs import curves, first_inputs, steep_columns
 from kernel_rdr.models.kernel.default.newton import fitted
 from kernel_rdr.models.kernel.default.process import Process
 from kernel_rdr.models.kernel.default.training import Training
@@ -43,23 +43,30 @@ class Learning:
     """The rows of a pool in random order, and the fits of a process to them."""
 
     def __init__(
-        self, context: Context, pool: Pool, trend: str | None, terms: Sequence[Term]
+        self,
+        context: Context,
+        pool: Pool,
+        trend: str | None,
+        terms: Sequence[Term],
+        noise: Tensor | None,
     ) -> None:
+        """`noise` is as in `steep_columns`."""
         self.context, self.evaluations, generator = context, 0, context.generator()
         stage, far = context.stage, context.dataset.far[context.position]
         inputs = first_inputs(stage, pool.inputs, far, context.device)
         pool = pool[shuffled(pool, inputs.scaling, generator)]
-        self.rows = TuningRows(
-            pool, stage, Trend.of(trend, stage, inputs.scaling).with_interactions(context)
-        )
         self.points = to_device(pool.inputs, context.device)
+        self.block = inputs.block(self.points)
+        outcomes = to_device(pool.response, context.device)
+        steep, self.noise = steep_columns(stage, self.block.standard, outcomes, noise)
+        inputs = replace(inputs, unpenalised=steep)
+        self.rows = TuningRows(pool, stage, Trend.of_default(trend, context, inputs))
         # In a small sample every row is a landmark. With more rows there are fewer landmarks, which
         # keeps the cost constant, down to a floor of `_LANDMARKS`.
         m = max(_LANDMARKS, int((_EXACT_ROWS**3 / len(self.points)) ** 0.5))
         self._landmarks = generator.permutation(len(self.points))[:m].tolist()
         #: A variance too small to matter. An earlier stage may have no noise, but the estimate has.
         self.floor = 1e-4 if context.position == len(context.dataset.design.stages) - 1 else 1e-2
-        self.block = inputs.block(self.points)
         self._features = WeakKeyDictionary[Term, tuple[Tensor, Tensor]]()
         # Chains often share a response, so only the leading principal components are kept.
         response = self.rows.response / max(self.rows.response.shape[1], 1) ** 0.5

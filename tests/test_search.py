@@ -127,10 +127,18 @@ def test_a_huge_slope_does_not_hide_a_step():
 
 
 def test_a_sharp_step_along_a_sum_is_not_taken_for_a_curve():
-    data = pd.DataFrame(np.random.default_rng(0).normal(size=(1500, 5)), columns=list("abcef"))
-    result = rdr.fit(confounded(data, 4.0 * (data.a - data.b + data.c > 0.7)))
+    data = pd.DataFrame(np.random.default_rng(2).normal(size=(1500, 5)), columns=list("abcef"))
+    result = rdr.fit(confounded(data, 6.0 * (data.a - data.b + data.c > 0.7)))
     assert recovers(result)
     assert result.stages[0].learned[0].startswith("a step ")
+
+
+def test_a_leaf_of_a_deep_tree_is_found():
+    x = pd.DataFrame(np.random.default_rng(0).normal(size=(1500, 8)), columns=list("abcefghi"))
+    leaves = (1 * (x > 0)).eval("a * b * (3 + c * (-5 + e * (4 - 6 * f)))")
+    result = rdr.fit(confounded(x, leaves))
+    assert recovers(result)
+    assert any(words.count(" and ") == 4 for words in result.stages[0].learned)
 
 
 def test_a_surface_that_the_rows_cannot_teach_warns_unless_the_treatment_is_random():

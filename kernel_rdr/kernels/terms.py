@@ -217,7 +217,7 @@ class Cut(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Rule(Term):
-    """A product of up to three factors: `cuts`, and columns that are standardised or warped.
+    """A product of a few factors: `cuts`, and columns that are standardised or warped.
 
     With cuts alone it is a step. Each of `slopes` is a term with one smooth feature. If the rule is
     `in_matern`, it can interact with all the other columns.

@@ -84,8 +84,9 @@ def _possible_bias(learning: Learning, fit: Fit, scores: Mapping[Term, float]) -
     """Roughly, in standard errors, if the treatment follows what was missed as it does the fit.
 
     Two things show a variance that was missed. The Matern may be too rough for its landmarks. And
-    where many rules were only just found, somewhat more again lies in rules that were not. The
-    constants match the bias that was seen on random studies.
+    where many rules were only just found, somewhat more again lies in rules that were not. A long
+    rule is a leaf of a tree, and speaks for its siblings in the same way. The constants match the
+    bias that was seen on random studies.
     """
     process, context = fit.process, learning.context
     treatments = learning.points[:, list(context.stage.treatments)]
@@ -97,13 +98,13 @@ def _possible_bias(learning: Learning, fit: Fit, scores: Mapping[Term, float]) -
     fitted = (fitted - fitted.mean()) / process.diagonal_variance**0.5
     treatments = treatments / treatments.std(dim=0).clamp(min=1e-300)
     # A fit that is faint beside the noise says little of what the treatment follows.
-    slope = float((fitted @ treatments).abs().max() / (fitted @ fitted).clamp(min=len(fitted)))
+    slope = float((fitted @ treatments).abs().max() / (fitted @ fitted).clamp(min=len(fitted) / 3))
 
     rows = context.size.rows
     # Beyond 2,000 rows, the final fit's higher rank takes in more of the Matern.
     rough = process.missed / process.diagonal_variance * min(rows, 2000) ** 0.5
-    cuts = (score for term, score in scores.items() if isinstance(term, Rule) and term.cuts)
-    faint = sum(score for score in cuts if score < _FAINT)
+    rules = [(len(t.cuts), score) for t, score in scores.items() if isinstance(t, Rule) and t.cuts]
+    faint = sum(score * (score < _FAINT) + _FAINT * (cuts > 3) for cuts, score in rules)
     # Chance finds a faint rule or two, which must not count for more as the rows outgrow the pool.
     faint = faint * len(fitted) ** 0.5 + max(faint - 2 * _FAINT, 0) * (
         rows**0.5 - len(fitted) ** 0.5

@@ -63,8 +63,11 @@ class Metric:
         """Score each column of c, allowing for uneven noise, under which `c'H c` is too small."""
         h = self.precision(c)
         squares = h.square()
-        variance = torch.maximum((c * h).sum(dim=0), self.noise @ squares)
-        return (self.r @ c).square() / (variance + self.floor * squares.sum(dim=0) + 1e-12)
+        along, floor = (self.r @ c).square(), self.floor * squares.sum(dim=0) + 1e-12
+        plain, robust = (along / (v + floor) for v in ((c * h).sum(dim=0), self.noise @ squares))
+        # The residuals still hold the term. The likelihood ratio on its rows takes that out.
+        rows = squares.sum(dim=0).square() / squares.square().sum(dim=0).clamp(min=1e-300)
+        return plain.minimum(-rows * (-(robust / rows).clamp(max=0.9)).log1p())
 
     def fall(self, c: Tensor, fixed: bool) -> float:
         """How much `y'H y` falls if c, or the best multiple of it, is taken from y."""

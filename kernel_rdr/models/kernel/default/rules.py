@@ -1,15 +1,14 @@
-"""The search for rules: products of up to three factors, such as `age > 64.5 and income <= 20000`.
+"""The search for rules: products of a few factors, such as `age > 64.5 and income <= 20000`.
 
 A 0/1 table has a few cuts of each column. One matrix product then screens all their pairs, and
-others extend any short rule by a cut or by a column. The leaders are scored exactly, and each cut
-is moved to where it fits best.
+others extend a pair, or a relative of a known rule, by a cut or by a column. The leaders are scored
+exactly, and each cut is moved to where it fits best.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -28,6 +27,7 @@ _ENTRY, _PER_CUT, _PER_SLOPE = 8.0, 6.0, 4.0  # A rule's price, which its score 
 _CUTS, _FINE = 12, 48
 _MOST_CUTS, _MOST_SLOPES = 480, 30
 _LEADERS = 16  # Of each kind of rule.
+_PARENTS, _LONGEST = 150, 6  # So many rules are extended, up to so many factors.
 _STRONG = 40.0  # A single cut with this score enters the Matern too.
 
 Factors = tuple[Cut | Term, ...]
@@ -84,7 +84,9 @@ class RuleSearch:
 
     def price(self, rule: Rule) -> float:
         cuts = len(rule.cuts) * (_PER_CUT + self._choice)
-        return _ENTRY + cuts + len(rule.slopes) * (_PER_SLOPE + self._choice)
+        factors = cuts + len(rule.slopes) * (_PER_SLOPE + self._choice)
+        # A fourth factor is only added to a known rule, so chance has no more to choose from.
+        return _ENTRY + factors * min(1, 3 / (len(rule.cuts) + len(rule.slopes)))
 
     def proposals(self, metric: Metric, known: Sequence[Rule]) -> Iterator[Proposal]:
         """The best rules in turn, while they pay their price. The caller takes each in."""
@@ -137,20 +139,15 @@ class RuleSearch:
             for second, first, i, j in self._best(scores)
         ]
         sloped = self._extended(r, [(slope,) for slope in self.slopes], self._z.T)
-        parts = (
-            one
-            for rule in known
-            for m in (1, 2)
-            for one in combinations((*rule.cuts, *rule.slopes), m)
-        )
-        parents: list[Any] = list(
-            dict.fromkeys([*pairs[:10], *sloped[:6], *reversed(list(parts))])
-        )[:60]
+        relatives = [one for rule in reversed(known) for one in _relatives(rule)]
+        parents = list(dict.fromkeys([*pairs[:10], *sloped[:6], *relatives]))[:_PARENTS]
         values = [_rule(factors).product(self.block) for factors in parents]
         longer = self._extended(r, parents, torch.stack(values).float()) if parents else []
         rules = {
             (one.cuts, one.slopes): one
-            for one in map(_rule, (*singles, *pairs, *sloped, *longer, *self._triples(r)))
+            for one in map(
+                _rule, (*singles, *pairs, *sloped, *longer, *relatives, *self._triples(r))
+            )
         }
         return [
             one
@@ -285,6 +282,18 @@ def _cuts(column: int, ordered: Array, most: int, least: int) -> list[Cut]:
         wanted = n * (np.arange(most) + 0.5) / most
         rises = np.unique(rises[np.abs(rises - wanted[:, None]).argmin(axis=1)])
     return [Cut(column, between(ordered[j - 1], ordered[j]), level=level) for j in rises]
+
+
+def _relatives(rule: Rule) -> Iterator[Factors]:
+    """The rule, its short parts, and it with each cut turned or left out, as in a tree."""
+    factors: Factors = (*rule.cuts, *rule.slopes)
+    for m in (1, 2):
+        yield from combinations(factors, m)
+    if 1 < len(factors) < _LONGEST and len(rule.slopes) < 3:
+        yield factors
+        for j, cut in enumerate(rule.cuts):
+            yield (*factors[:j], cut._replace(above=not cut.above), *factors[j + 1 :])
+            yield (*factors[:j], *factors[j + 1 :])
 
 
 def _rule(factors: Factors) -> Rule:

@@ -37,8 +37,10 @@ def test_examples_run_and_print_what_is_shown(page, capsys, tmp_path, monkeypatc
         printed = capsys.readouterr().out
         if shown:
             assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split()
-            found, wanted = ([float(x) for x in NUMBER.findall(text)] for text in (printed, shown))
-            assert found == pytest.approx(wanted, abs=2e-3, rel=1e-3)
+            for found, wanted in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
+                # A figure of two decimals may round the other way on another machine.
+                room = 0.011 if len(wanted.partition(".")[2]) == 2 else 2e-3
+                assert float(found) == pytest.approx(float(wanted), abs=room, rel=1e-3)
 
 
 def test_the_reference_has_every_public_name():

@@ -151,5 +151,5 @@ def test_only_positive_means_have_a_log_scale():
 
 def test_an_arm_whose_amounts_are_all_zero_warns():
     data = counts(0, 40, 60, 360)
-    with pytest.warns(rdr.EstimationWarning, match="zero in all but 0 of the 40 rows .* 'treated'"):
+    with pytest.warns(rdr.EstimationWarning, match="zero in all of the 40 rows .* 'treated'"):
         fit(data.assign(y=data.y * np.exp(data.x)))

@@ -49,7 +49,10 @@ class _Rough(NamedTuple):
 
     @classmethod
     def of(cls, metric: Metric, z: Tensor) -> "_Rough":
-        basis = torch.linalg.qr(torch.column_stack([z[:, 0] ** 0, z])).Q
+        # A category's indicators are collinear, and QR would let rounding choose a column for them.
+        columns = torch.column_stack([z[:, 0] ** 0, z])
+        values, vectors = torch.linalg.eigh(columns.T @ columns)
+        basis = columns @ (vectors * values.rsqrt().where(values > 1e-10 * values[-1], 0.0))
         r = metric.r[: len(z)]
         return cls(r - basis @ (r @ basis), basis, metric.process.diagonal_variance + metric.floor)
 

@@ -142,11 +142,33 @@ def stairs(rng, p):
     return lambda z: sum(levels[edges.searchsorted(z[:, j])] for j, edges, levels in bands)
 
 
+def tree(rng, p, depth=5):
+    """A level for each of the 32 leaves of a tree."""
+    if not depth:
+        level = rng.normal()
+        return lambda z: np.full(len(z), level)
+    j, t = rng.integers(p), rng.normal() * 0.4
+    high, low = tree(rng, p, depth - 1), tree(rng, p, depth - 1)
+    return lambda z: np.where(z[:, j] > t, high(z), low(z))
+
+
+def checklist(rng, p):
+    """Whether at least four of seven criteria are met."""
+    used, thresholds = rng.choice(p, 7, False), rng.normal(size=7) * 0.4
+    return lambda z: 1.0 * ((z[:, used] > thresholds).sum(1) >= 4)
+
+
+def ripple(rng, p):
+    """One quick wave along a sum of three columns, which leaves no trace in any slower fit."""
+    used, w = rng.choice(p, 3, False), rng.normal(size=3)
+    return lambda z: np.sin(4 * z[:, used] @ w / np.linalg.norm(w))
+
+
 SURFACES = {
     family.__name__: family
     for family in (
         *(net, additive, products, dense, index, forest),
-        *(scores, worst_of, hinges, regions, waves, thicket, stairs),
+        *(scores, worst_of, hinges, regions, waves, thicket, stairs, tree, checklist, ripple),
     )
 }
 

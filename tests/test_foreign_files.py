@@ -186,3 +186,16 @@ def test_a_folder_with_a_readme(tmp_path):
     pd.DataFrame({"id": ["9999E999", "1"]}).to_parquet(tmp_path / "part.parquet")
     (tmp_path / "README.md").write_text("About these data")
     assert cells(rdr.read_table(tmp_path)) == {"id": ["9999E999", "1"]}
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+def test_long_identifiers_with_decimal_places_stay_apart(tmp_path, form):
+    columns = {"id": [10**18 + i for i in range(3)], "amount": [i * 10**16 for i in range(3)]}
+    table = pa.table({name: pa.array(x, pa.decimal128(38, 2)) for name, x in columns.items()})
+    if form == "csv":
+        table.to_pandas().to_csv(tmp_path / "data", index=False)
+    else:
+        parquet.write_table(table, tmp_path / "data")
+    frame = rdr.read_table(tmp_path / "data")
+    assert frame["id"].nunique() == 3
+    assert frame["amount"].tolist() == [0, 1e16, 2e16]

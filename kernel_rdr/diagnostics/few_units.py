@@ -36,7 +36,8 @@ def _no_error(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator
     if rows := max(record.inference.unit_leverage_rows(q.gradient) for q in unknown.values()):
         cause = (
             f"weight falls on {count(rows, 'row')} with leverage 1, whose noise the fit cannot "
-            "see. Use a positive penalty, or merge levels that have a single row or cluster"
+            "see. Merge levels that have a single row or cluster, or give a model with no penalty "
+            "a positive one"
         )
     message = f"There is no standard error for {listing(unknown)}: {cause}."
     if any(q.reference.borrowers for q in unknown.values()):

@@ -85,9 +85,10 @@ def _stacked(tables: list[pa.Table]) -> pa.Table:
 def _frame(table: pa.Table) -> pd.DataFrame:
     for at, field in enumerate(table.schema):
         if pa.types.is_decimal(field.type):  # A long one may be an identifier, which text keeps.
-            long = not field.type.scale and (pc.max(pc.abs(table[at])).as_py() or 0) >= 2**53
-            text = table[at].cast(pa.string())
-            table = table.set_column(at, field.name, text if long else text.cast(pa.float64()))
+            numbers = (text := table[at].cast(pa.string())).cast(pa.float64())
+            long = (pc.max(pc.abs(numbers)).as_py() or 0) >= 2**53
+            long = long and (not field.type.scale or len(numbers.unique()) < len(text.unique()))
+            table = table.set_column(at, field.name, text if long else numbers)
     frame = table.to_pandas(ignore_metadata=True)
     for name in (field.name for field in table.schema if pa.types.is_integer(field.type)):
         if table[name].null_count and frame[name].abs().max() >= 2**53:

@@ -169,8 +169,8 @@ class _Cells:
         spelt = written.to_pandas().set_axis(numbers[kept])
         twins = spelt[spelt.index.duplicated(keep=False)]
         padded = twins[twins.str.fullmatch(r"\d+([.,]\d+)?")].str.replace("[.,]0+$", "", regex=True)
-        if _merged(padded) and not self._contents.sheet:
-            return None  # Stored as text, '1.1' and '1.10' are two identifiers.
+        if _merged(padded[np.abs(padded.index) >= 2**53] if self._contents.sheet else padded):
+            return None  # Two identifiers: long ones, or '1.1' and '1.10' if stored as text.
         if self._categorical or not self._contents.sheet:
             self._note_merged(_merged(twins))
         # Measurements that were typed by hand may be spelt in two ways too, but they seldom repeat.

@@ -112,7 +112,7 @@ def test_every_design_on_dask_and_at_the_modifiers_mean(name):
     assert means
 
 
-@pytest.mark.parametrize("roles", [{}, {"comparison": "not_yet"}, {"unit": None}])
+@pytest.mark.parametrize("roles", [{}, {"comparison": "not_yet"}, {"unit": None, "cluster": "id"}])
 def test_a_panel(roles):
     [data] = PANEL.frames
     data = data.assign(

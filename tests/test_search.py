@@ -127,8 +127,8 @@ def test_a_huge_slope_does_not_hide_a_step():
 
 
 def test_a_sharp_step_along_a_sum_is_not_taken_for_a_curve():
-    data = pd.DataFrame(np.random.default_rng(2).normal(size=(1500, 5)), columns=list("abcef"))
-    result = rdr.fit(confounded(data, 6.0 * (data.a - data.b + data.c > 0.7)))
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(1500, 5)), columns=list("abcef"))
+    result = rdr.fit(confounded(data, 4.0 * (data.a - data.b + data.c > 0.7)))
     assert recovers(result)
     assert result.stages[0].learned[0].startswith("a step ")
 

@@ -1,6 +1,7 @@
 from .design.design import Design
 from .design.stage import Stage
-from .errors import EstimationWarning, InputError
+from .doubts import DataWarning, EstimationWarning, ModelWarning, OverlapWarning, PrecisionWarning
+from .errors import InputError
 from .files.reading import read_table
 from .fitting.fit import fit
 from .identities.contraction import contraction_bound
@@ -37,6 +38,7 @@ __all__ = [
     "Cholesky",
     "ConjugateGradient",
     "ConvexPenalty",
+    "DataWarning",
     "Design",
     "ElasticNet",
     "Estimate",
@@ -46,7 +48,10 @@ __all__ = [
     "Lasso",
     "Learner",
     "Linear",
+    "ModelWarning",
     "Nystrom",
+    "OverlapWarning",
+    "PrecisionWarning",
     "Result",
     "Ridge",
     "Sample",

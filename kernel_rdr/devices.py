@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.errors import InputError
+from kernel_rdr.errors import InputError, argument
 
 CPU = torch.device("cpu")
 EPS = torch.finfo(torch.float64).eps
@@ -24,8 +24,10 @@ def resolve_device(device: Any) -> torch.device:
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:
         reason = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
         raise InputError(
-            f"device={device!r} cannot compute in float64 here ({reason}). Pass device='cpu', "
-            "or a CUDA device that this PyTorch supports."
+            argument("device", device)
+            + f" cannot compute in float64 here ({reason}). Pass "
+            + argument("device", "cpu")
+            + ", or a CUDA device that this PyTorch supports."
         ) from None
     return probe.device
 

@@ -1,35 +1,59 @@
-"""What the library raises and warns, and the wording that its messages share."""
+"""What the library raises, and the wording that its errors and warnings share."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
+from typing import NamedTuple, Self
 
 
 class InputError(ValueError):
     """The data or the settings cannot give an answer. The message names the cause and remedy."""
 
 
-class EstimationWarning(UserWarning):
-    """An answer was computed, but there is a reason to doubt it."""
+class Argument(NamedTuple):
+    """An argument that a message names, any value for it, and its `text` for a user of Python."""
+
+    name: str
+    value: object
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
 
 
-@dataclass(frozen=True)
-class Doubt:
-    """The text of an `EstimationWarning`, and the estimands it concerns (`None` for all).
+class Message(str):
+    """Text that knows which arguments it names, so that the command line can show them as flags.
 
-    If it is `inherited`, it also concerns any formula, such as a ratio, that uses one of them.
+    Join a message to other text with `+`. An f-string would keep only the wording for Python.
     """
 
-    message: str
-    estimands: tuple[str, ...] | None = None
-    inherited: bool = True
+    parts: tuple[str | Argument, ...]
 
-    def extended(self, derived: Mapping[str, Sequence[str]]) -> "Doubt":
-        """It also concerns the estimands that are `derived` from each of its own."""
-        own = self.estimands
-        return replace(
-            self, estimands=own and tuple(n for e in own for n in (e, *derived.get(e, ())))
-        )
+    def __new__(cls, *pieces: object) -> Self:
+        message = super().__new__(cls, "".join(map(str, pieces)))
+        each = (one.parts if isinstance(one, Message) else [one] for one in pieces)
+        message.parts = tuple(p if isinstance(p, Argument) else str(p) for own in each for p in own)
+        return message
+
+    def __add__(self, other: str) -> "Message":
+        return Message(self, other)
+
+    def __radd__(self, other: str) -> "Message":
+        return Message(other, self)
+
+    def spelt(self, spell: Callable[[Argument], str]) -> str:
+        """Return the text with each argument written by `spell`."""
+        return "".join(spell(part) if isinstance(part, Argument) else part for part in self.parts)
+
+
+def argument(name: str, value: object = None, text: str = "") -> Message:
+    """Name an argument in a message. It reads `name=value` or `name=`, unless given a `text`."""
+    return Message(Argument(name, value, text or f"{name}={'' if value is None else repr(value)}"))
+
+
+def message_of(error: BaseException) -> Message:
+    """Return the text of an error or a warning, with any arguments that it names."""
+    own = error.args and isinstance(error.args[0], Message)
+    return Message(error.args[0] if own else error)
 
 
 def listing(values: Iterable[object], most: int = 8) -> str:

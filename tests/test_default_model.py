@@ -10,7 +10,7 @@ from tqdm import tqdm
 import kernel_rdr as rdr
 from kernel_rdr.kernels.families import FreeParameters
 from kernel_rdr.kernels.modules import evaluate
-from kernel_rdr.models.kernel.likelihood import Posterior
+from kernel_rdr.models.kernel.likelihood import MarginalLikelihood
 
 import simulations
 from helpers import NHEFS, effect, frame, numbers, public_data, rbf, two_periods
@@ -30,7 +30,9 @@ def test_the_likelihood_gradient_and_the_kernel_it_returns():
     family = FreeParameters((gk.RQKernel(ard_num_dims=3) * gk.LinearKernel()).double(), z)
     labels = torch.arange(40) // 4
     same_cluster = (labels[:, None] == labels).double()
-    posterior = Posterior(family, response, torch.full((40, 1), 40**-0.5).double(), same_cluster)
+    posterior = MarginalLikelihood(
+        family, response, torch.full((40, 1), 40**-0.5).double(), same_cluster
+    )
     at = posterior.prior_mean + rng.normal(size=len(posterior.prior_mean)) / 2
     steps = 1e-5 * np.eye(len(at))
     differences = [(posterior(at + h)[0] - posterior(at - h)[0]) / 2e-5 for h in steps]

@@ -12,7 +12,7 @@ import kernel_rdr as rdr
 from kernel_rdr.arrays import Points
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.devices import CPU
-from kernel_rdr.models.context import Context
+from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.model import Model, Settings
 from kernel_rdr.recursion import PreparedStage, Regression, Weighting
 from kernel_rdr.solvers.problem import SolveReport
@@ -114,7 +114,7 @@ ORDERED = MODELS | {
 @pytest.mark.parametrize("position", [0, 1])
 @pytest.mark.parametrize("model", ORDERED)
 def test_a_stage_answers_alike_in_any_order(model, position):
-    context = Context(DesignRows.of(two_periods()), position, CPU, seed=0)
+    context = StageContext(DesignRows.of(two_periods()), position, CPU, seed=0)
     y, other_y, eta, other_eta = np.random.default_rng(0).random((4, 90, 2)) / 90
 
     def prepared():

@@ -14,12 +14,12 @@ from scipy.stats import multivariate_normal
 
 import kernel_rdr as rdr
 from kernel_rdr.fitting.fit import quiet_fit
-from kernel_rdr.kernels.learned import Sharing
+from kernel_rdr.kernels.default.kernel import ParameterSharing
+from kernel_rdr.kernels.default.terms import Curve, Step
 from kernel_rdr.kernels.modules import evaluate
-from kernel_rdr.kernels.terms import Curve, Step
 from kernel_rdr.models.kernel.default import periods, search
-from kernel_rdr.models.kernel.default.process import Process
-from kernel_rdr.models.kernel.default.training import Training
+from kernel_rdr.models.kernel.default.process import LandmarkProcess
+from kernel_rdr.models.kernel.default.process_data import ProcessData
 from kernel_rdr.solvers import choice
 
 import hard_cases
@@ -38,8 +38,10 @@ def training(clustered, landmarks=12):
     z, response = rng.normal(size=(40, 4)), rng.normal(size=(40, 2))
     arrays = map(torch.tensor, (z, z[:landmarks], z[:, :3], np.ones((40, 1)), response))
     clusters = torch.tensor(rng.permutation(np.arange(40) // 3)) if clustered else None
-    data = Training(
-        *arrays, clusters, Sharing(np.array([0, 1, 1, 2]), np.array([0, 0, 3]), [(-2, 3)] * 4)
+    data = ProcessData(
+        *arrays,
+        clusters,
+        ParameterSharing(np.array([0, 1, 1, 2]), np.array([0, 0, 3]), [(-2, 3)] * 4),
     )
     return data, data.prior[0] + rng.normal(size=len(data.prior[0])) / 2
 
@@ -55,7 +57,10 @@ def test_with_every_row_a_landmark_the_likelihood_is_exact(clustered):
         covariance += variance * x @ x.T / np.square(x).sum(axis=1).mean()
     if clustered:
         covariance += intercepts * np.equal.outer(*[data.clusters.numpy()] * 2)
-    process, prior = Process(data, theta), np.square((theta - data.prior[0]) / data.prior[1]).sum()
+    process, prior = (
+        LandmarkProcess(data, theta),
+        np.square((theta - data.prior[0]) / data.prior[1]).sum(),
+    )
     wanted = -multivariate_normal(cov=covariance).logpdf(data.response[:, 0]) + prior / 2
     assert process.missed < 1e-6
     assert process.value + 20 * np.log(2 * np.pi) == pytest.approx(wanted, abs=1e-4)
@@ -66,10 +71,11 @@ def test_with_every_row_a_landmark_the_likelihood_is_exact(clustered):
 def test_the_gradient_of_the_likelihood(clustered):
     data, theta = training(clustered)
     sides = [
-        [Process(data, theta + s * h).value for h in np.eye(len(theta))] for s in (1e-5, -1e-5)
+        [LandmarkProcess(data, theta + s * h).value for h in np.eye(len(theta))]
+        for s in (1e-5, -1e-5)
     ]
     np.testing.assert_allclose(
-        Process(data, theta).gradient(), np.subtract(*sides) / 2e-5, atol=1e-5
+        LandmarkProcess(data, theta).gradient(), np.subtract(*sides) / 2e-5, atol=1e-5
     )
 
 
@@ -83,9 +89,9 @@ def dense_covariance(process):
 @pytest.mark.parametrize("clustered", [False, True])
 def test_the_information_is_that_of_the_covariances_derivatives(clustered):
     data, theta = training(clustered)
-    process = Process(data, theta)
+    process = LandmarkProcess(data, theta)
     sides = [
-        [dense_covariance(Process(data, theta + s * h)) for h in np.eye(len(theta))]
+        [dense_covariance(LandmarkProcess(data, theta + s * h)) for h in np.eye(len(theta))]
         for s in (1e-5, -1e-5)
     ]
     moves = np.subtract(*sides) / 2e-5 @ process.alpha.numpy()
@@ -100,11 +106,14 @@ def test_float32_serves_only_where_it_gives_the_answers_of_float64(monkeypatch):
     z = rng.normal(size=(1000, 4))
     y = np.sin(z[:, :1]) + rng.normal(size=(1000, 1))
     arrays = map(torch.tensor, (z, z[:100], z, z[:, :1] ** 0, y))
-    data = Training(*arrays, None, Sharing(np.arange(4), np.zeros(4, int), [(-2, 3)]))
+    data = ProcessData(*arrays, None, ParameterSharing(np.arange(4), np.zeros(4, int), [(-2, 3)]))
     theta = data.prior[0]
-    single, quiet = Process(data, theta), Process(data, theta - 6 * np.eye(len(theta))[0])
+    single, quiet = (
+        LandmarkProcess(data, theta),
+        LandmarkProcess(data, theta - 6 * np.eye(len(theta))[0]),
+    )
     monkeypatch.setattr(torch, "get_float32_matmul_precision", lambda: "high")
-    double = Process(data, theta)
+    double = LandmarkProcess(data, theta)
     assert [one.a.element_size() for one in (single, quiet, double)] == [4, 8, 8]
     assert single.value == pytest.approx(double.value, abs=0.05)
     np.testing.assert_allclose(single.gradient(), double.gradient(), atol=0.05)
@@ -122,14 +131,17 @@ def test_an_earlier_stage_starts_from_the_stage_after_it():
     assert (after["x0"], after["d3"], after["x4"]) == ("x1", "d4", "x5")
 
     # Newton's step counts turn on rounding, so the start is judged by its likelihood.
-    gains, shifted = [], periods.Tuned.shifted
+    gains, shifted = [], periods.WarmStart.shifted
 
     def judged(tuned, inputs, training, stages):
         theta = shifted(tuned, inputs, training, stages)
-        gains.append(Process(training, training.prior[0]).value - Process(training, theta).value)
+        gains.append(
+            LandmarkProcess(training, training.prior[0]).value
+            - LandmarkProcess(training, theta).value
+        )
         return theta
 
-    with mock.patch.object(periods.Tuned, "shifted", judged):
+    with mock.patch.object(periods.WarmStart, "shifted", judged):
         quiet_fit(design, None)
     # The last stages see the noisy outcome. The earliest resemble one another, and gain most.
     assert len(gains) >= 5

@@ -9,8 +9,8 @@ from test_learning import dense_covariance, training
 
 import kernel_rdr as rdr
 from kernel_rdr.kernels.modules import evaluate
-from kernel_rdr.models.kernel.default.metric import Metric
-from kernel_rdr.models.kernel.default.process import Process
+from kernel_rdr.models.kernel.default.process import LandmarkProcess
+from kernel_rdr.models.kernel.default.scorer import TermScorer
 
 import random_studies
 from helpers import numbers, parted, public_data
@@ -80,9 +80,12 @@ def test_the_kernel_repeats_the_fit_in_gpytorch_and_on_dask(shape):
 @pytest.mark.parametrize("clustered", [False, True])
 def test_the_metric_is_the_precision_of_a_process_with_the_features_taken(clustered):
     data, theta = training(clustered)
-    process, c = Process(data, theta), torch.tensor(np.random.default_rng(1).normal(size=(40, 5)))
+    process, c = (
+        LandmarkProcess(data, theta),
+        torch.tensor(np.random.default_rng(1).normal(size=(40, 5))),
+    )
     covariance = torch.tensor(dense_covariance(process))
-    wanted, metric = torch.linalg.inv(covariance + c[:, :2] @ c[:, :2].T), Metric(process, 0, 0)
+    wanted, metric = torch.linalg.inv(covariance + c[:, :2] @ c[:, :2].T), TermScorer(process, 0, 0)
     metric.take(c[:, :2])
     close = {"atol": 1e-3, "rtol": 1e-3}
     torch.testing.assert_close(metric.r, wanted @ data.response[:, 0], **close)

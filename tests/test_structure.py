@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import kernel_rdr as rdr
-from kernel_rdr.kernels.terms import Term
+from kernel_rdr.kernels.default.terms import Term
 from kernel_rdr.models.kernel.settings import KernelSettings
 from kernel_rdr.tables.table import Table
 

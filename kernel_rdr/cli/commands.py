@@ -10,7 +10,7 @@ from typing import Any
 
 from kernel_rdr.cli.saving import check_path, save, write_csv
 from kernel_rdr.design.design import Design
-from kernel_rdr.errors import InputError, listing
+from kernel_rdr.errors import InputError, argument, listing, message_of
 from kernel_rdr.extras import optional
 from kernel_rdr.files.spelling import as_among, position_of
 from kernel_rdr.fitting.fit import fit
@@ -54,7 +54,9 @@ def answer(design: Design, flags: Namespace) -> tuple[Any, ...]:
             )
             shown.append(study)
             picture = study.plot
-            more["study"] = {"cells": study.to_frame(), "warnings": study.warnings}
+            doubts = [doubt.to_dict() for doubt in study.doubts]
+            cells = study.to_frame()
+            more["study"] = {"cells": cells, "warnings": study.warnings, "doubts": doubts}
             result = fit(design, study.best, **call)
         elif flags.targeting is not None:
             priority = _priority(design, flags)
@@ -144,7 +146,10 @@ def _noting(failures: list[str], flag: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        failures.append(f"{flag} failed: {str(error).strip().partition(chr(10))[0]}")
+        reason = message_of(error)
+        failures.append(
+            f"{flag} failed: " + (reason.strip().splitlines()[0] if "\n" in reason else reason)
+        )
 
 
 def _shared_settings(flags: Namespace) -> dict[str, Any]:
@@ -178,13 +183,11 @@ def _penalty(text: str, name: str, linear: bool) -> Any:
     kind, _, strength = text.lower().rpartition(":")
     try:
         value: Any = "cv" if linear and strength == "cv" else float(strength)
-        make: Any = {
-            "": lambda number: number,
-            **({"ridge": Ridge, "lasso": Lasso} if linear else {}),
-        }[kind]
+        kinds: Any = {"ridge": Ridge, "lasso": Lasso} if linear else {}
+        make = kinds[kind] if kind else lambda number: number
     except (KeyError, ValueError):
         options = "a number, cv, lasso:NUMBER or lasso:cv" if linear else "a number"
-        raise InputError(f"{name}={text!r} is not a penalty. Pass {options}.") from None
+        raise InputError(argument(name, text) + f" is not a penalty. Pass {options}.") from None
     return make(value)
 
 

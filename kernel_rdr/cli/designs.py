@@ -1,17 +1,17 @@
 """From files and flags to a design. Nothing here imports PyTorch, so a slip is reported quickly."""
 
-import warnings
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import pandas as pd
 
 import kernel_rdr as rdr
 from kernel_rdr.cli.files import Files, level
 from kernel_rdr.cli.parser import listed
 from kernel_rdr.design.design import Design
-from kernel_rdr.errors import EstimationWarning, InputError, listing
+from kernel_rdr.design.roles.history import history_of
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import InputError, listing
 from kernel_rdr.files.spelling import counted, folded
 
 _TARGETS = ("all", "treated", "control")
@@ -124,8 +124,11 @@ def _time_varying(flags: Namespace, periods: list[list[str]]) -> Design:
     taken = [unit, time, *(name for own in roles.values() for name in own)]
     periods = [files.expanded(own, taken) for own in periods]
     risks = len(roles["outcome"]) > 1 or bool(competing or vars(flags).get("risks"))
+    doubts: list[Doubt] = []
     if unit:
-        data, roles, periods = _widened(data, unit, time, roles, periods, risks)
+        if len(periods) > 1 or max(map(len, roles.values())) > 1:
+            raise InputError("In long format, each flag names its column once for all periods.")
+        data, roles, periods, doubts = history_of(data, unit, time, roles, [*periods, []][0], risks)
     if len(periods) not in (0, len(roles["treatments"]), risks * len(roles["outcome"])):
         raise InputError(
             f"--covariates needs a list for each of the {len(roles['treatments'])} treatments, "
@@ -138,55 +141,10 @@ def _time_varying(flags: Namespace, periods: list[list[str]]) -> Design:
         for name, path in paths.items()
     }
     roles["outcome"] = roles["outcome"] if risks else roles["outcome"][-1]
-    return rdr.time_varying(
-        data, **roles, covariates=periods, regimes=regimes or None, **files.sampling()
-    )
-
-
-def _widened(
-    data: pd.DataFrame,
-    unit: Any,
-    time: Any,
-    roles: dict[str, Any],
-    periods: list[list[str]],
-    risks: bool,
-) -> tuple[pd.DataFrame, dict[str, Any], list[list[str]]]:
-    """A covariate that changes within some unit enters each period, and any other the first.
-
-    An outcome that changes enters the period after its own, since it may drive that treatment.
-    """
-    if len(periods) > 1 or max(map(len, roles.values())) > 1:
-        raise InputError(
-            "In long format, each flag names its column once, and not for each period."
-        )
-    [outcome], [treatment] = roles["outcome"], roles["treatments"]
-    listed = periods[0] if periods else []
-    changes = {name: data.groupby(unit)[name].nunique().max() > 1 for name in (outcome, *listed)}
-    covariates = [name for name in listed if name != outcome]
-    moving = [name for name in covariates if changes[name]]
-    varying = [*(name for own in roles.values() for name in own), *moving]
-    wide = rdr.widen(data, unit=unit, time=time, varying=varying, incomplete="keep")
-    by_time = (
-        wide.columns[len(data.columns) - 1 - len(varying) :].to_numpy().reshape(-1, len(varying))
-    )
-    at = {name: by_time[:, j].tolist() for j, name in enumerate(varying)}
-    periods = [[at[name][t] for name in moving] for t in range(len(by_time))]
-    periods[0] += [name for name in covariates if name not in moving]
-    for t, earlier in enumerate(
-        at[outcome][:-1] if changes[outcome] and not risks else (), start=1
-    ):
-        known = wide[earlier][wide[at[treatment][t]].notna()].notna()
-        if known.all() or (known.any() and outcome in listed):
-            periods[t].insert(0, earlier)
-        elif known.any():
-            warnings.warn(
-                f"{earlier!r} is missing for some units, so it is not in the history. If it drives "
-                f"the next treatment, impute it, or list {outcome} in --covariates and pass "
-                "--missing keep.",
-                EstimationWarning,
-                stacklevel=2,
-            )
-    return wide, {role: at[own[0]] if own else [] for role, own in roles.items()}, periods
+    roles |= {"covariates": periods, "regimes": regimes or None}
+    design = rdr.time_varying(data, **roles, **files.sampling())
+    question = replace(design.question, doubts=[*doubts, *design.question.doubts])
+    return Design.of_part(design, question)
 
 
 def _studied(flags: Namespace) -> str:

@@ -116,7 +116,7 @@ def columns_as_read(frame: pd.DataFrame) -> pd.DataFrame:
         else:
             first = (sorted(distinct) if numeric else distinct)[:5]
             texts = [trimmed(v)[:25] + (f" ({labels[v]})" if v in labels else "") for v in first]
-            shown = ", ".join(texts) + ", ..." * (len(distinct) > 5)
+            shown = ", ".join(texts) + (", ..." if len(distinct) > 5 else "")
         rows.append((name, kind, shown, len(distinct), len(column) - len(values)))
     return pd.DataFrame(rows, columns=["column", "kind", "values", "distinct", "missing"])
 

@@ -1,7 +1,7 @@
 """What goes to which stream, and the exit status."""
 
 import os
-import re
+import shlex
 import sys
 import warnings
 from argparse import Namespace
@@ -9,11 +9,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from kernel_rdr.cli.parser import parse
-from kernel_rdr.errors import InputError, count, printable
+from kernel_rdr.errors import Argument, InputError, Message, count, message_of, printable
 from kernel_rdr.extras import MissingExtra
-
-# A quoted name is the user's text, and is passed over.
-_ARGUMENT = re.compile(r"""(?<!\w)'[^']*'|\b([a-z_]+)=('[^']*'|[\w.+-]*\w)?""")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,13 +26,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             text, status, *failures = _answer(arguments)
         except (InputError, MissingExtra, OSError, MemoryError) as error:
             # How the file was read may be the cause.
-            notes = [f" Note: {one.message}" for one in caught if one.category is UserWarning]
-            _say("error", (str(error) or "Out of memory.") + "".join(notes), flags)
+            notes = [one for one in _warnings(caught) if getattr(one, "code", "") == "file_guess"]
+            message = message_of(error) or "Out of memory."
+            _say("error", Message(message, *(" Note: " + message_of(x) for x in notes)), flags)
             return 2
         except KeyboardInterrupt:
             return 130
-    ours = [str(one.message) for one in caught if issubclass(one.category, UserWarning)]
-    for message in dict.fromkeys(ours):
+    for message in dict.fromkeys(map(message_of, _warnings(caught))):
         _say("warning", message, flags)
     for failure in failures:
         _say("error", failure, flags)
@@ -66,15 +63,18 @@ def _answer(flags: Namespace) -> tuple[Any, ...]:
     return answer(design, flags)
 
 
+def _warnings(caught: Sequence[warnings.WarningMessage]) -> list[UserWarning]:
+    return [one.message for one in caught if isinstance(one.message, UserWarning)]
+
+
 def _say(kind: str, message: str, flags: dict[str, Any]) -> None:
-    """One line, in which a remedy such as `missing='drop'` reads `--missing drop`."""
+    """Print one line, in which a remedy such as `missing='drop'` reads `--missing drop`."""
 
-    def as_flag(found: re.Match[str]) -> str:
-        if found[1] not in flags:
-            return found[0]
-        value = re.sub(r"^'([\w-]+)'$", r"\1", found[2] or "")
-        return f"--{found[1].replace('_', '-')} {'' if value == 'True' else value}".rstrip()
+    def as_flag(named: Argument) -> str:
+        if named.name not in flags:
+            return named.text
+        bare = named.value is None or named.value is True
+        flag = f"--{named.name.replace('_', '-')}"
+        return flag if bare else f"{flag} {shlex.quote(str(named.value))}"
 
-    message = message.replace("Pass priority=,", "Name a column after --targeting,")
-    message = message.replace("give it a categorical type", "list it in categorical=")
-    print(f"kernel-rdr: {kind}: {printable(_ARGUMENT.sub(as_flag, message))}", file=sys.stderr)
+    print(f"kernel-rdr: {kind}: {printable(Message(message).spelt(as_flag))}", file=sys.stderr)

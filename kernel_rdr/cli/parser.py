@@ -48,12 +48,9 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
 
 
 def build_parser(spaced: bool = False) -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="kernel-rdr",
-        description="Doubly robust causal effects from a data file. Lists are comma-separated.",
-        epilog=_EXAMPLE,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    about = "Doubly robust causal effects from a data file. Lists are comma-separated."
+    raw = argparse.RawDescriptionHelpFormatter
+    parser = _Parser(prog="kernel-rdr", description=about, epilog=_EXAMPLE, formatter_class=raw)
     parser.add_argument("--version", action="version", version=version("kernel-rdr"))
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
     for name, purpose in {
@@ -111,6 +108,7 @@ def _add_design(command: Any, name: str, spaced: bool) -> None:
         _flag(group, role, help, required=required, metavar="NAME")
 
     periods = study or name == "time-varying"
+    each = " for each period" if periods else ""
     if name == "survival":
         column("time", "until the event, the competing event or censoring")
         column("event", "1 if the event happened then")
@@ -118,7 +116,7 @@ def _add_design(command: Any, name: str, spaced: bool) -> None:
         column("entry", "the time after which a row is at risk", required=False)
         _list(group, "horizons", "the times to give risks at", "NUMBERS", type=numbers)
     else:
-        column("outcome", "numbers, or yes and no" + "; or an event for each period" * periods)
+        column("outcome", "numbers, or yes and no" + (f"; or an event{each}" if periods else ""))
     if name == "difference-in-differences":
         column("unit", "whose row it is; leave it out for repeated cross-sections", required=False)
         column("time", "the row's period")
@@ -137,25 +135,12 @@ def _add_design(command: Any, name: str, spaced: bool) -> None:
     if name == "instrument":
         column("instrument", "a column with two levels, or a number")
     if name not in ("time-varying", "dose-response", "difference-in-differences"):
-        _flag(
-            group,
-            "control",
-            "the control level or its label, unless it is 0 or no",
-            metavar="LEVEL",
-        )
-    what = (
-        "what to adjust for, as age,sex or x1-x20 or 'x*'"
-        + "; by period, what is new: 'age,x1;x2'" * periods
-    )
-    _flag(
-        group,
-        "covariates",
-        what,
-        action="append",
-        default=[],
-        metavar="NAMES",
-        nargs="+" if spaced else None,
-    )
+        what = "the control level or its label, unless it is 0 or no"
+        _flag(group, "control", what, metavar="LEVEL")
+    what = "what to adjust for, as age,sex or x1-x20 or 'x*'"
+    what += "; by period, what is new: 'age,x1;x2'" if periods else ""
+    nargs = "+" if spaced else None
+    _flag(group, "covariates", what, action="append", default=[], metavar="NAMES", nargs=nargs)
     column("by", "give each estimate within each level of this column too", required=False)
     _list(group, "modifiers", "give each contrast's best linear fit to these columns too")
     if name in ("effect", "time-varying"):
@@ -168,12 +153,8 @@ def _add_design(command: Any, name: str, spaced: bool) -> None:
         _list(group, "competing", "with an event for each period: one that rules it out")
         column("unit", "for a file in long format: whose row it is", required=False)
         column("time", "for a file in long format: the row's period", required=False)
-        _flag(
-            group,
-            "risks",
-            "in long format: the outcome is an event in each period",
-            action="store_true",
-        )
+        what = "in long format: the outcome is an event in each period"
+        _flag(group, "risks", what, action="store_true")
     if periods:
         _list(group, "treatments", "one for each period, in time order", required=not study)
         what = "as in never=0,0 always=1,1, which is the default for 0/1 treatments"
@@ -185,9 +166,9 @@ def _add_design(command: Any, name: str, spaced: bool) -> None:
     if study or name == "surrogate":
         _list(group, "surrogates", "the early outcomes, in both files", required=not study)
     if name not in ("survival", "instrument", "difference-in-differences"):
-        _list(group, "observed", "1 while a row is still followed" + ", for each period" * periods)
-    each = "; with two files, NAME or NAME,NAME with none for a file without"
-    two = each * (name in ("effect", "surrogate", "study"))
+        _list(group, "observed", f"1 while a row is still followed{each}")
+    two = "; with two files, NAME or NAME,NAME with none for a file without"
+    two = two if name in ("effect", "surrogate", "study") else ""
     _list(group, "sample_weight", f"survey weights{two}", "NAME")
     _list(group, "cluster", f"groups of dependent rows{two}", "NAME")
     what = "keep fills a covariate's gaps, and drop leaves such rows out (default: error)"
@@ -212,12 +193,8 @@ def _add_model(command: Any, name: str) -> None:
         _flag(group, "precision", "of the kernel's values", choices=["float64", "float32"])
     trends = ["treatments", "constant", "linear", "none"]
     _flag(group, "trend", "the columns left unpenalised", type=str.lower, choices=trends)
-    _flag(
-        group,
-        "standardize",
-        "scale each column to variance 1, which is the default",
-        action=argparse.BooleanOptionalAction,
-    )
+    what = "scale each column to variance 1, which is the default"
+    _flag(group, "standardize", what, action=argparse.BooleanOptionalAction)
     solvers = ["auto", "cholesky", "conjugate-gradient", "nystrom"]
     _flag(group, "solver", "for kernels (default: auto)", type=_solver, choices=solvers)
     _flag(group, "rank", "of nystrom, which it implies", type=int, metavar="N")
@@ -247,20 +224,10 @@ def _add_output(command: Any) -> None:
     _flag(group, "check", "add the identity report; exit with 1 if any fails", action="store_true")
     _flag(group, "level", "of the intervals, as 0.9 or 90", type=_level, default=0.95)
     _flag(group, "output", "save the table as CSV", metavar="FILE")
-    _flag(
-        group,
-        "balance",
-        "add the covariates' balance before and after weighting",
-        action="store_true",
-    )
-    _flag(
-        group,
-        "sensitivity",
-        "add bounds on hidden confounding, for the main contrast or this one",
-        nargs="?",
-        const="",
-        metavar="ESTIMAND",
-    )
+    what = "add the covariates' balance before and after weighting"
+    _flag(group, "balance", what, action="store_true")
+    what = "add bounds on hidden confounding, for the main contrast or this one"
+    _flag(group, "sensitivity", what, nargs="?", const="", metavar="ESTIMAND")
     _list(group, "benchmark", "covariates to compare a hidden confounder with")
     _flag(group, "plot", "draw the estimates, as .png, .pdf or .svg", metavar="FILE")
     what = "the default shows a bar on a terminal when the work is long"

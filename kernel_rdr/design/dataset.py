@@ -10,7 +10,7 @@ import pandas as pd
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.design import Design
-from kernel_rdr.design.far_values import Far, far_values
+from kernel_rdr.design.far_values import FarColumn, far_values
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.stage import Stage, StageSubsets
 from kernel_rdr.rows.graphs import Client
@@ -50,7 +50,7 @@ class DesignRows:
         return list(map(SampleSize.joined, zip(*parts, strict=True)))
 
     @cached_property
-    def far(self) -> list[list[Far]]:
+    def far(self) -> list[list[FarColumn]]:
         """For each stage, the columns that have far values."""
         stages = enumerate(self.design.stages)
         return [far_values(one, self.stage_rows(t), self.sizes[t + 1]) for t, one in stages]

@@ -14,7 +14,8 @@ from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.plan import Plan
 from kernel_rdr.design.question import Estimand, Question, in_group
 from kernel_rdr.design.stage import Stage
-from kernel_rdr.errors import Doubt, InputError, count, listing, printable, suggestion
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import InputError, count, listing, printable, suggestion
 from kernel_rdr.rows.parts import InMemory
 from kernel_rdr.tables.frames import Name, Names, as_names, optional_name
 from kernel_rdr.tables.sample import Sample
@@ -121,14 +122,11 @@ class Design(DesignPart):
         return {one.name: in_group(str(one.variant_of), one.group) for one in own}
 
     @cached_property
-    def shares(self) -> dict[int, tuple[int, float]]:
+    def quantile_chains(self) -> dict[int, tuple[int, float]]:
         """For each chain that is a share up to a quantile: the chain of its mean, and the level."""
         places = {chain: j for j, chain in enumerate(self.chains)}
-        return {
-            places[one.name]: (places[self.variants[one.name]], one.level)
-            for one in self.question.estimands
-            if one.level is not None
-        }
+        shares = {one.name: one.level for one in self.question.estimands if one.level is not None}
+        return {places[name]: (places[self.variants[name]], p) for name, p in shares.items()}
 
     @property
     def incomplete(self) -> dict[str, int]:
@@ -166,10 +164,8 @@ def designed(
     among the covariates.
     """
     part = build(*tables)
-    levels = [
-        *optional_name(question.treatment and question.treatment.column.name),
-        *optional_name(by),
-    ]
+    treatment = question.treatment and question.treatment.column.name
+    levels = [*optional_name(treatment), *optional_name(by)]
     doubts = [doubt for table in tables for doubt in (*table.doubts, *_vanished(table, levels))]
     notes = [*question.notes, *(note for table in tables for note in table.notes)]
     asked = {"by": optional_name(by), "modifiers": as_names(modifiers)}
@@ -197,7 +193,8 @@ def _vanished(table: Table, columns: Sequence[Name]) -> Iterator[Doubt]:
         shares = table.dropped(column) if column in table.selection.columns else {}
         if lost := [level for level, share in shares.items() if share == 1]:
             yield Doubt(
+                "dropped_level",
                 f"Dropping the rows with missing values removed every row in which {column!r} is "
                 f"{listing(lost)}, so no estimate covers them. Leave out the column that they "
-                "lack, or impute it."
+                "lack, or impute it.",
             )

@@ -16,7 +16,7 @@ REACH = 5  # A value is far if its distance from the others is over so many time
 _DRAWN = 2000
 
 
-class Far(NamedTuple):
+class FarColumn(NamedTuple):
     """The far values of one column, which are those below `low` or above `high`.
 
     `value` is the commonest of them, and `rows` counts them all. `others` has the least, a middling
@@ -31,7 +31,7 @@ class Far(NamedTuple):
     others: tuple[float, float, float]
 
 
-def usual(points: Array, far: Sequence[Far]) -> Array:
+def usual(points: Array, far: Sequence[FarColumn]) -> Array:
     """A copy of (n, d) points, with a middling value in place of each far one."""
     points = points.copy()
     for one in far:
@@ -40,7 +40,7 @@ def usual(points: Array, far: Sequence[Far]) -> Array:
     return points
 
 
-def far_values(stage: Stage, rows: Rows[Stage], size: SampleSize) -> list[Far]:
+def far_values(stage: Stage, rows: Rows[Stage], size: SampleSize) -> list[FarColumn]:
     """Among a stage's rows, and the rows that it has to predict.
 
     A draw of the rows shows each column's usual range, and one pass finds all that lies outside.
@@ -65,7 +65,7 @@ def far_values(stage: Stage, rows: Rows[Stage], size: SampleSize) -> list[Far]:
             values, counts = np.unique(far, return_counts=True)
             others = distinct[(least <= distinct) & (distinct <= greatest)]
             summary = (least, float(np.median(others)), greatest)
-            found.append(Far(column, low, high, values[counts.argmax()], len(far), summary))
+            found.append(FarColumn(column, low, high, values[counts.argmax()], len(far), summary))
     return found
 
 
@@ -97,10 +97,7 @@ def _outside(columns: Sequence[int], low: Array, high: Array, part: Stage) -> li
         if id(base) not in found:
             found[id(base)] = list(_beyond(base, columns, low, high))
     return [
-        [
-            found[id(base)][j][: 0 if column in overwritten else None]
-            for base, overwritten in sources
-        ]
+        [found[id(base)][j][: 0 if column in unread else None] for base, unread in sources]
         for j, column in enumerate(columns)
     ]
 

@@ -9,16 +9,9 @@ import numpy as np
 
 from kernel_rdr.arrays import Array, changed
 from kernel_rdr.design.part import DesignPart
-from kernel_rdr.design.question import (
-    Average,
-    Estimand,
-    Hypothesis,
-    Question,
-    as_labels,
-    in_group,
-)
+from kernel_rdr.design.question import Average, Estimand, Hypothesis, Question, as_labels, in_group
 from kernel_rdr.design.stage import Stage, StageGroups
-from kernel_rdr.errors import InputError
+from kernel_rdr.errors import InputError, argument
 from kernel_rdr.rows.parts import Rows
 from kernel_rdr.tables.columns import MOST_CODES, spans
 from kernel_rdr.tables.frames import Name, Names, as_names, optional_name
@@ -66,22 +59,17 @@ class GroupExpansion:
     def __call__(self, part: DesignPart) -> DesignPart:
         """The part's chains, and then those of each group."""
         (groups, chains), k = np.nonzero(self.present), len(part.chains)
-        own = (
-            in_group(part.chains[c], self.labels[g])
-            for g, c in zip(groups.tolist(), chains, strict=True)
-        )
+        labels = (self.labels[group] for group in groups.tolist())
+        own = map(in_group, (part.chains[chain] for chain in chains), labels)
         wider = part.with_chains([*range(k), *chains], [*part.chains, *own])
         members, weights = _members(self.by, self.values, part)
         of_chain = (*[None] * k, *groups.tolist())
-        return wider.replaced(
-            population_weights=np.hstack([weights, members[:, groups] * weights[:, chains]]),
-            stages=tuple(
-                changed(
-                    stage, groups=StageGroups(spans(stage.columns)[self.by], self.values, of_chain)
-                )
-                for stage in wider.stages
-            ),
+        marks = (
+            StageGroups(spans(s.columns)[self.by], self.values, of_chain) for s in wider.stages
         )
+        stages = tuple(changed(s, groups=own) for s, own in zip(wider.stages, marks, strict=True))
+        weights = np.hstack([weights, members[:, groups] * weights[:, chains]])
+        return wider.replaced(population_weights=weights, stages=stages)
 
     def question(self, plain: Question, chains: Sequence[str]) -> Question:
         """With the estimands of each group, and tests that the groups are equal."""
@@ -94,13 +82,9 @@ class GroupExpansion:
         # Contrasts are what groups are compared on. Of a curve, its headline stands for the rest.
         headline = plain.headline or plain.first_linear
         contrasts = [one.name for one in plain.estimands if one.shown and one.definition]
+        same = f"is the same at every level of {self.by}"
         tests = [
-            Hypothesis(
-                f"{name} is the same at every level of {self.by}",
-                names[name],
-                equal=True,
-                shown=name == headline,
-            )
+            Hypothesis(f"{name} {same}", names[name], equal=True, shown=name == headline)
             for name in dict.fromkeys([headline, *(contrasts or plain.shown)])
             if len(names[name]) > 1
         ]
@@ -148,13 +132,16 @@ def _masses(by: Name, values: Array, part: DesignPart) -> Array:
 def _levels(stage: Stage, by: Name) -> tuple[Array, list[str]]:
     """Each group's encoded values, (groups, width), and its label."""
     if (column := next((one for one in stage.columns if one.name == by), None)) is None:
-        raise InputError(f"by={by!r} is not among the stage's columns. Add it, as with_group does.")
+        raise InputError(
+            argument("by", by) + " is not among the stage's columns. Add it, as with_group does."
+        )
     at = spans(stage.columns)[by].start
     levels = column.levels or np.union1d(stage.points[0].base[:, at], stage.inputs[:, at]).tolist()
     if len(levels) > (_MOST_GROUPS if column.levels else MOST_CODES):
         raise InputError(
-            f"by={by!r} has too many different values for each to be a group. Cut it into a few "
-            f"first, as pd.qcut(data[{by!r}], 4) does."
+            argument("by", by)
+            + " has too many different values for each to be a group. Cut it into a few first, "
+            f"as pd.qcut(data[{by!r}], 4) does."
         )
     values = column.encode(np.array(levels, dtype=object if column.levels else float))
     texts = [

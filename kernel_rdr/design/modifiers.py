@@ -15,7 +15,8 @@ from kernel_rdr.design.groups import copies
 from kernel_rdr.design.part import DesignPart, Projections
 from kernel_rdr.design.question import Average, Estimand, Hypothesis, Question
 from kernel_rdr.design.stage import Stage
-from kernel_rdr.errors import Doubt, InputError, listing
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import InputError, argument, listing
 from kernel_rdr.rows.parts import Rows
 from kernel_rdr.tables.columns import MOST_CODES, spans
 from kernel_rdr.tables.frames import Name
@@ -44,7 +45,9 @@ class Regressors:
             if known[name].width > MOST_CODES:
                 raise InputError(
                     f"Modifier {name!r} has {known[name].width:,} levels, and each would have a "
-                    "coefficient. Merge them into a few, or pass the column as by=."
+                    "coefficient. Merge them into a few, or pass the column as "
+                    + argument("by")
+                    + "."
                 )
             columns += at[name][len(at[name]) > 1 :]
         gaps = [at[one.name].start for one in stage.columns if one.missing in names]
@@ -101,18 +104,12 @@ class ModifierExpansion:
         shift, weights = np.eye(p), part.averaging_weights
         shift[0, 1:] = self.regressors.origin
         back = np.linalg.inv(shift).T
-        own = (
-            weights[:, [c]] * (centred @ inverse @ back)
-            for c, inverse in zip(self.chains, self.inverses, strict=True)
-        )
+        pairs = zip(self.chains, self.inverses, strict=True)
+        own = (weights[:, [c]] * (centred @ inverse @ back) for c, inverse in pairs)
         order = np.r_[np.full(k, -1), np.tile(np.arange(p), len(self.chains))]
-        return wider.replaced(
-            population_weights=np.hstack([weights, *own]),
-            projections=Projections(centred @ shift, order),
-            stages=tuple(
-                changed(stage, modifiers=_places(stage, self.names)) for stage in wider.stages
-            ),
-        )
+        stages = tuple(_with_modifiers(self.names, one) for one in wider.stages)
+        fits, weights = Projections(centred @ shift, order), np.hstack([weights, *own])
+        return wider.replaced(population_weights=weights, projections=fits, stages=stages)
 
     def question(self, plain: Question, chains: Sequence[str]) -> Question:
         """With each contrast's coefficients, and a test that its slopes are all zero."""
@@ -132,19 +129,18 @@ class ModifierExpansion:
             for suffix in self.suffixes
         ]
         tested = [e.name for e in wanted if e.name in shown and (e.name == headline or not e.curve)]
+        printed = [headline] if headline in tested else tested[:1]
+        slopes = {name: [f"{name} {suffix}" for suffix in self.suffixes[1:]] for name in tested}
         tests = [
-            Hypothesis(
-                f"{name} has no slope in any modifier",
-                [f"{name} {suffix}" for suffix in self.suffixes[1:]],
-                shown=name == (headline if headline in tested else tested[0]),
-            )
-            for name in tested
+            Hypothesis(f"{name} has no slope in any modifier", own, shown=name in printed)
+            for name, own in slopes.items()
         ]
         own = {name: [f"{name} {suffix}" for suffix in self.suffixes] for name in shown}
         doubts = [one.extended(own) for one in plain.doubts]
         if lost := [e.name for e in _behind(wanted, plain.estimands) if e.name in absent]:
             doubts.append(
                 Doubt(
+                    "thin_modifiers",
                     f"The coefficients leave out {listing(lost)}, whose units are too few or too "
                     "alike in the modifiers. Name fewer modifiers to take them in.",
                     tuple(name for names in own.values() for name in names),
@@ -160,7 +156,7 @@ class ModifierExpansion:
         )
 
     def _notes(self, headline: str, projected: bool) -> Iterator[str]:
-        whom = ", in the rows that have them all" * bool(self.regressors.gaps)
+        whom = ", in the rows that have them all" if self.regressors.gaps else ""
         yield f"Each intercept and slope is of the best linear fit to the modifiers{whom}."
         if not projected:
             yield f"{headline!r} is not a mean over rows, so it has no such fit."
@@ -205,7 +201,8 @@ def _products(regressors: Regressors, chains: Array, part: DesignPart) -> Array:
     return np.array([raw.T @ (values * weights[:, [c]]) for c in chains])
 
 
-def _places(stage: Stage, names: Sequence[Hashable]) -> tuple[int, ...]:
+def _with_modifiers(names: Sequence[Hashable], stage: Stage) -> Stage:
+    """Mark the modifiers' columns, and those of their gaps, without a category's first level."""
     at = spans(stage.columns)
-    columns = (one for one in stage.columns if one.name in names or one.missing in names)
-    return tuple(j for one in columns for j in at[one.name][len(at[one.name]) > 1 :])
+    own = (at[one.name] for one in stage.columns if one.name in names or one.missing in names)
+    return changed(stage, modifiers=tuple(j for span in own for j in span[len(span) > 1 :]))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from kernel_rdr.arrays import Array, finite_copy
 from kernel_rdr.design.stage import Stage
-from kernel_rdr.errors import InputError, count, listing
+from kernel_rdr.errors import InputError, argument, count, listing
 from kernel_rdr.tables.columns import Column, spans
 from kernel_rdr.tables.frames import check_roles, gaps_in, open_frame, read_column, row_index
 
@@ -41,8 +41,10 @@ def _encode(column: Column, values: pd.Series) -> Array:
         return column.encode(values)
     if column.fill is None and column.missing is None:
         raise InputError(
-            f"Column {column.name!r} is missing in {count(int(gaps.sum()), 'row')}. Drop or impute "
-            "them. A design with missing='keep' takes gaps in its covariates."
+            f"Column {column.name!r} is missing in {count(int(gaps.sum()), 'row')}. Drop or "
+            "impute them. A design with "
+            + argument("missing", "keep")
+            + " takes gaps in its covariates."
         )
     found = column.in_a_gap.repeat(len(values), axis=0)
     found[~gaps] = column.encode(values[~gaps])

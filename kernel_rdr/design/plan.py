@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import compress
+from itertools import compress, starmap
 
 import pandas as pd
 
@@ -73,14 +73,13 @@ def _part(
     origin: str,
 ) -> DesignPart:
     rows = partition.sort_values(ORDINAL)
-    return build(
-        *(
-            TablePart(rows, selection, rows[ORDINAL].to_numpy(), pilot)
-            if selection.name == origin
-            else TablePart(pilot.iloc[:0], selection, pilot=pilot)
-            for selection, pilot in pilots
-        )
-    )
+
+    def own(selection: ColumnsRead, pilot: pd.DataFrame) -> TablePart:
+        if selection.name == origin:
+            return TablePart(rows, selection, rows[ORDINAL].to_numpy(), pilot)
+        return TablePart(pilot.iloc[:0], selection, pilot=pilot)
+
+    return build(*starmap(own, pilots))
 
 
 def _with_discrete(discrete: Sequence[tuple[int, ...]], part: DesignPart) -> DesignPart:

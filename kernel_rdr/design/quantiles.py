@@ -6,6 +6,7 @@ its own chain's quantile, and `inference/quantiles.py` inverts the distribution 
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -44,16 +45,11 @@ def with_quantiles(
         return at_thresholds(dict(enumerate(starts, start=len(means))), part)
 
     steps = [Estimand(n, shown=False, variant_of=m, level=p) for (m, p), n in shares.items()]
-    points = [
-        Estimand(
-            f"{one.name} at quantile {texts[p]}",
-            Quantile({shares[mean, p]: sign for mean, sign in (one.signs or {}).items()}),
-            curve=one.name,
-            position=p,
-        )
-        for one in question.estimands
-        for p in levels
-    ]
+    points = []
+    for one, p in product(question.estimands, levels):
+        signs = Quantile({shares[mean, p]: sign for mean, sign in (one.signs or {}).items()})
+        name = f"{one.name} at quantile {texts[p]}"
+        points.append(Estimand(name, signs, curve=one.name, position=p))
     own = {e.name: [x.name for x in points if x.curve == e.name] for e in question.estimands}
     contrasts = [one.name for one in question.estimands if one.definition is not None]
     label = f"Difference in {outcome}" if contrasts else str(outcome)
@@ -63,7 +59,7 @@ def with_quantiles(
         estimands=[*question.estimands, *steps, *points],
         headline=question.headline or question.first_linear,
         axis=Axis("quantile", "Quantile", label, contrasts=contrasts),
-        notes=[*question.notes, *[note] * bool(contrasts)],
+        notes=[*question.notes, note] if contrasts else question.notes,
         doubts=[one.extended(own) for one in question.doubts],
     ), wider
 

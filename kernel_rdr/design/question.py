@@ -9,7 +9,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from kernel_rdr.arrays import Array, finite_copy
-from kernel_rdr.errors import Doubt, InputError, listing, suggestion
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import InputError, listing, suggestion
 from kernel_rdr.tables.columns import Column
 from kernel_rdr.tables.table import Origin
 

@@ -177,9 +177,6 @@ class Stage:
         """The group of `by=` that a chain averages over, or None if that is everyone."""
         return self.groups.of_chain[chain] if self.groups else None
 
-    def subset_of(self, chain: int) -> int | None:
-        return self.subsets.of_chain[chain] if self.subsets else None
-
     def fitted_rows(self, chain: int) -> Array:
         """A mask of the rows that a chain's regression is fitted to."""
         if self.subsets is None:
@@ -317,3 +314,17 @@ def _as_terms(functional: Any) -> list[tuple[float, Any, Any]]:
     numbers = [c if own is None else 1 for (c, _), own in zip(functional, by_row, strict=True)]
     signs = finite_copy(numbers, "The coefficients of points", ndim=1)
     return list(zip(signs, by_row, (at for _, at in functional), strict=True))
+
+
+def stage_on(
+    sample: Sample,
+    rows: Array,
+    inputs: Array,
+    columns: Sequence[Column],
+    points: Any,
+    at: Sequence[int] = (),
+    offset: Any = None,
+) -> Stage:
+    """Build a stage that is fitted to the marked `rows` of a sample, with treatments `at`."""
+    here = Points.among(inputs, rows)
+    return Stage(here, points, treatments=at, columns=columns, rows=sample[rows], offset=offset)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.design.design import Design
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.inference.influence import Influence, averaged
 from kernel_rdr.inference.record import FitRecord
@@ -16,7 +15,7 @@ from kernel_rdr.recursion import RowResults
 from kernel_rdr.tables.draws import SampleSize
 
 
-class Term(NamedTuple):
+class ResidualTerm(NamedTuple):
     """One residual of one stage: that of `chain`, with the weights of a `combination` of chains.
 
     Only the rows of `groups` count, if it is given. A kernel's residuals in sample are too small,
@@ -35,53 +34,49 @@ class Term(NamedTuple):
     both_sides: tuple[float, float] | None = None
 
 
-def terms_of(record: FitRecord, combination: Array) -> list[Term]:
+def terms_of(record: FitRecord, combination: Array) -> list[ResidualTerm]:
     """Chains that have the same response at a stage share a term there."""
-    found = []
+    found, (first, *later) = [], record.design.stages
+    in_panel = record.design.question.own_target and first.offset is not None and not later
     for t, (stage, fit) in enumerate(zip(record.design.stages, record.fits, strict=True)):
         for chains in record.sharing_response(combination, t):
             own = combination * np.isin(np.arange(len(combination)), chains)
             groups = set(map(stage.group_of, chains))
             within = None if None in groups else [g for g in groups if g is not None]
-            term = Term(t, chains[0], own, within, not isinstance(fit.settings, LinearSettings))
-            if _has_treated_side(record.design, chains[0]):
+            term = ResidualTerm(
+                t, chains[0], own, within, not isinstance(fit.settings, LinearSettings)
+            )
+            if in_panel and stage.signs[:, chains[0]].any():
                 total = record.rows.total(lambda part, term=term: _rows(term, part)[0].sum())
                 term = term._replace(both_sides=(total, record.values[1, chains[0]]))
             found.append(term)
     return found
 
 
-def _has_treated_side(design: Design, chain: int) -> bool:
-    [stage, *later] = design.stages
-    holds_outcomes = stage.offset is not None and bool(stage.signs[:, chain].any())
-    return design.question.own_target and holds_outcomes and not later
-
-
-def _rows(term: Term, part: DesignPart) -> tuple[Array, Array]:
+def _rows(term: ResidualTerm, part: DesignPart) -> tuple[Array, Array]:
     """The sampling weights of both sides' rows, and a mask of the population's rows among them."""
     assert part.population_weights is not None
     members = np.abs(part.population_weights) @ np.abs(term.combination) > 0
     return np.r_[part.stages[0].rows.raw_weights, part.population.raw_weights[members]], members
 
 
-def _shares(term: Term, sizes: Sequence[SampleSize], part: DesignPart) -> Array:
+def _shares(term: ResidualTerm, sizes: Sequence[SampleSize], part: DesignPart) -> Array:
     if term.both_sides is None:
         return sizes[term.stage + 1].shares(part.stages[term.stage].rows)
     return _rows(term, part)[0] / term.both_sides[0]
 
 
-def mean_squares(record: FitRecord, terms: Sequence[Term]) -> Array:
+def mean_squares(record: FitRecord, terms: Sequence[ResidualTerm]) -> Array:
     """(terms, 2): `E[e^2]` and `E[alpha^2]`."""
     sizes = record.dataset.sizes
-    return record.rows.total(
-        lambda part, *repeats: np.stack(
-            [v.sum(axis=1) for _, v in _by_row(terms, sizes, part, repeats)]
-        ),
-        *record.reported,
-    )
+
+    def sums(part: DesignPart, *repeats: RowResults) -> Array:
+        return np.stack([v.sum(axis=1) for _, v in _by_row(terms, sizes, part, repeats)])
+
+    return record.rows.total(sums, *record.reported)
 
 
-def weight_changes(record: FitRecord, other: FitRecord, terms: Sequence[Term]) -> Array:
+def weight_changes(record: FitRecord, other: FitRecord, terms: Sequence[ResidualTerm]) -> Array:
     """(terms,): `E[(alpha - alpha')^2]`, between two fits to the same rows."""
     sizes, own = record.dataset.sizes, len(record.reported)
 
@@ -98,7 +93,7 @@ def weight_changes(record: FitRecord, other: FitRecord, terms: Sequence[Term]) -
 
 
 def covariance(
-    record: FitRecord, combination: Array, terms: Sequence[Term], squares: Array
+    record: FitRecord, combination: Array, terms: Sequence[ResidualTerm], squares: Array
 ) -> Array:
     """(2, 2): of the estimate and of S. The weights are taken as given."""
     rows, work = record.rows, partial(_influence, terms, record.dataset.sizes, squares)
@@ -115,7 +110,7 @@ def covariance(
 
 
 def _by_row(
-    terms: Sequence[Term],
+    terms: Sequence[ResidualTerm],
     sizes: Sequence[SampleSize],
     part: DesignPart,
     repeats: Sequence[RowResults],
@@ -124,11 +119,8 @@ def _by_row(
     weights = list(averaged(passes.weights for passes in repeats))
     for term in terms:
         t, chain, combination, groups, held_out, both_sides = term
-        stage, shares, eta = (
-            part.stages[t],
-            _shares(term, sizes, part),
-            weights[t + 1] @ combination,
-        )
+        stage, shares = part.stages[t], _shares(term, sizes, part)
+        eta = weights[t + 1] @ combination
         residuals = [(one.held_out if held_out else one.residuals)[t][:, chain] for one in repeats]
         squares = np.nan_to_num(np.square(residuals).mean(axis=0))
         if groups is not None and stage.groups:
@@ -142,7 +134,7 @@ def _by_row(
 
 
 def _influence(
-    terms: Sequence[Term],
+    terms: Sequence[ResidualTerm],
     sizes: Sequence[SampleSize],
     squares: Array,
     part: DesignPart,

@@ -7,7 +7,7 @@ import pandas as pd
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.design import Design
-from kernel_rdr.errors import Doubt
+from kernel_rdr.doubts import Doubt
 from kernel_rdr.tables.columns import MOST_CODES, spans
 
 _LEAST_SHARE = 0.02  # Of the dose's variance, which the other columns must leave.
@@ -35,10 +35,11 @@ def fixed_doses(design: Design) -> Iterator[Doubt]:
                 shares[cause] = _left_by_all(np.hstack(list(others.values())), inputs[:, j])
             if shares[cause] <= _LEAST_SHARE:
                 yield Doubt(
+                    "fixed_dose",
                     f"The dose {dose.name!r} is nearly a function of {cause}, which leaves only "
                     f"{shares[cause]:.1%} of its variance. Rows that are alike then have the same "
                     "dose, so the data cannot tell its effect from theirs, and the estimates rest "
-                    "on extrapolation. Leave out a covariate only if it has no effect of its own."
+                    "on extrapolation. Leave out a covariate only if it has no effect of its own.",
                 )
 
 
@@ -65,6 +66,7 @@ def jump_at_least_dose(design: Design) -> Iterator[Doubt]:
     error = np.linalg.norm(own * (rest - jump * own)) / spread
     if abs(jump) > max(_CLEAR * error, outcome.std() / 5):
         yield Doubt(
+            "dose_jump",
             f"The outcome seems to jump by {jump:.3g} from the least dose, {dose.min():g}, to "
             "those above it. The slope takes in some of that jump. For the slope among the higher "
             "doses, leave out the rows with the least.",

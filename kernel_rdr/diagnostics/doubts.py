@@ -9,12 +9,13 @@ import pandas as pd
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.assignment import followers, is_mean, row_labels
 from kernel_rdr.design.design import Design
-from kernel_rdr.design.far_values import Far
+from kernel_rdr.design.far_values import FarColumn
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.diagnostics.doses import fixed_doses, jump_at_least_dose
 from kernel_rdr.diagnostics.few_units import interval_doubts
 from kernel_rdr.diagnostics.overlap import Gaps, overlap_doubts
-from kernel_rdr.errors import Doubt, count, listing
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import count, listing
 from kernel_rdr.inference.quantity import Quantity
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.tables.columns import MOST_CODES, spans
@@ -25,25 +26,13 @@ _UNREACHED = 1e-7
 
 
 def find_doubts(record: FitRecord, gaps: Gaps, quantities: Mapping[str, Quantity]) -> list[Doubt]:
-    checks = (
-        _far_values,
-        _unidentified,
-        _unseen_categories,
-        _numbers_as_categories,
-        _identifiers,
-        _table_of_counts,
-        _outside_zero_to_one,
-        _hardly_varies,
-    )
+    of_columns = _unseen_categories, _numbers_as_categories, _identifiers, _table_of_counts
+    checks = _far_values, _unidentified, *of_columns, _outside_zero_to_one, _hardly_varies
     found = [doubt for check in checks for doubt in check(record)]
-    tuning = [doubt for fit in record.fits for doubt in fit.settings.doubts]
-    first = [
-        *record.design.question.doubts,
-        *overlap_doubts(record.design, gaps),
-        *fixed_doses(record.design),
-        *jump_at_least_dose(record.design),
-        *record.doubts,
-    ]
+    tuning = [doubt for fit in record.fits for doubt in fit.tuning.doubts]
+    design = record.design
+    of_doses = *fixed_doses(design), *jump_at_least_dose(design)
+    first = *design.question.doubts, *overlap_doubts(design, gaps), *of_doses, *record.doubts
     return list(dict.fromkeys([*first, *tuning, *found, *interval_doubts(record, quantities)]))
 
 
@@ -58,17 +47,18 @@ def unreached(design: Design, unidentified: Array) -> tuple[str, ...]:
 
 def _far_values(record: FitRecord) -> Iterator[Doubt]:
     """Once for each column, at the first stage that has it."""
-    found: dict[str, Far] = {}
+    found: dict[str, FarColumn] = {}
     for stage, columns in zip(record.design.stages, record.dataset.far, strict=True):
         for far in columns:
             found.setdefault(stage.labels[far.column], far)
     for name, far in found.items():
         least, _, greatest = far.others
         yield Doubt(
+            "far_value",
             f"Column {name!r} has a far value, {far.value:.10g}: {count(far.rows, 'row')} "
             f"{'lies' if far.rows == 1 else 'lie'} far from the others, which run from "
             f"{least:.4g} to {greatest:.4g}. If it is a code for missing or a slip, correct it or "
-            "set it to NaN. The default model sets such values apart, and other models use them."
+            "set it to NaN. The default model sets such values apart, and other models use them.",
         )
 
 
@@ -76,12 +66,14 @@ def _unidentified(record: FitRecord) -> Iterator[Doubt]:
     for t, fit in enumerate(record.fits):
         if names := unreached(record.design, fit.unidentified):
             yield Doubt(
+                "not_identified",
                 f"The data do not identify {listing(names)}: at stage {t}, unpenalised columns "
                 "that are collinear in the data (treatments that nobody switches, a level that one "
                 "arm lacks, a gap that only the target has, or too wide a dictionary) are not so "
                 "at the counterfactual points. The minimum-norm answer shown is arbitrary. Choose "
                 "regimes that the data contain, or fewer columns, or drop the rows with the gap.",
                 names,
+                stage=t,
             )
             return
 
@@ -96,9 +88,11 @@ def _unseen_categories(record: FitRecord) -> Iterator[Doubt]:
             asked = set(column.codes(stage.points[0].base[:, at]).tolist())
             if unseen := [column.levels[code] for code in sorted(asked - seen)]:
                 yield Doubt(
+                    "unseen_category",
                     f"Column {column.name!r} is {listing(unseen)} in rows that stage {t} has to "
                     "predict, but in none that it is fitted on. Check the spelling in each frame, "
-                    "or merge rare categories."
+                    "or merge rare categories.",
+                    stage=t,
                 )
 
 
@@ -109,8 +103,9 @@ def _numbers_as_categories(record: FitRecord) -> Iterator[Doubt]:
         words = levels[pd.to_numeric(levels, errors="coerce").isna()]
         if len(levels) > 2 * MOST_CODES and 0 < len(words) <= 3:
             yield Doubt(
+                "numbers_as_categories",
                 f"Column {column.name!r} is used as {len(levels):,} categories, though all but "
-                f"{listing(words)} are numbers. If it is a measurement, convert it to numbers."
+                f"{listing(words)} are numbers. If it is a measurement, convert it to numbers.",
             )
 
 
@@ -123,16 +118,17 @@ def _identifiers(record: FitRecord) -> Iterator[Doubt]:
     }
     for column, rows in found.items():
         yield Doubt(
+            "identifier",
             f"Column {column.name!r} has {column.width:,} categories in {rows:,} rows, so most "
             "rows have no other to be compared with, and the interval may be far too narrow. "
-            "Leave it out if it is an identifier, and otherwise merge its rare levels."
+            "Leave it out if it is an identifier, and otherwise merge its rare levels.",
         )
 
 
 def _table_of_counts(record: FitRecord) -> Iterator[Doubt]:
     """Tuning takes each row for one unit, and so smooths a few cells as if they were all noise."""
     design, stage = record.design, record.design.stages[-1]
-    if "tuning_rows" not in record.fits[-1].settings.notes or not np.ptp(stage.rows.raw_weights):
+    if "tuning_rows" not in record.fits[-1].tuning.notes or not np.ptp(stage.rows.raw_weights):
         return
     at = spans(stage.columns).values()
     levels = [row_labels(stage.inputs[:, span]).max() + 1 for span in at]
@@ -143,10 +139,11 @@ def _table_of_counts(record: FitRecord) -> Iterator[Doubt]:
     distinct = row_labels(rows if few_outcomes else stage.inputs).max() + 1 == len(rows)
     if distinct and cells.max() + 1 >= np.prod(levels, dtype=float) / 2:
         yield Doubt(
+            "table_of_counts",
             "The rows look like the cells of a table, with counts as sample_weight. The weights "
             f"are read as survey weights of only {len(rows):,} units, so the fit smooths too much, "
             "and may leave confounding. Give each unit a row, as "
-            "data.loc[data.index.repeat(data['count'])] does, and leave sample_weight out."
+            "data.loc[data.index.repeat(data['count'])] does, and leave sample_weight out.",
         )
 
 
@@ -162,6 +159,7 @@ def _hardly_varies(record: FitRecord) -> Iterator[Doubt]:
             value = f"{usual[chain]:g}" if usual[chain] else "zero"
             share = f"all but {int(seen[chain])}" if seen[chain] else "all"
             yield Doubt(
+                "rare_outcome",
                 f"The outcome is {value} in {share} of the {int(following[chain]):,} rows that "
                 f"follow {record.design.chains[chain]!r}, so the interval may be far too narrow. "
                 f"Analyse whether it is {value}, as a 0/1 outcome.",
@@ -187,20 +185,14 @@ def _unusual(usual: Array, part: DesignPart) -> Array:
 
 def _outside_zero_to_one(record: FitRecord) -> Iterator[Doubt]:
     design = record.design
-    outside = [
-        chain
-        for chain, estimate in enumerate(record.inference.chains.values)
-        if abs(estimate - 0.5) > 0.5 + 1e-9 and is_mean(design, chain)
-    ]
-    if outside and all(record.each(_is_binary)):
+    strays = np.flatnonzero(np.abs(record.inference.chains.values - 0.5) > 0.5 + 1e-9).tolist()
+    outside = [chain for chain in strays if is_mean(design, chain)]
+    if outside and all(record.rows.each(lambda part: np.isin(part.outcome, (0, 1)).all())):
         means = ", ".join(f"{design.chains[c]!r} is {record.values[0, c]:.4g}" for c in outside)
         yield Doubt(
+            "risk_out_of_range",
             f"The outcome is binary, but an estimated mean lies outside 0 to 1: {means}. The "
             "regressions are not bounded, so this comes of extrapolation or of a risk near 0 or 1. "
             "Look at the diagnostics before reporting it.",
             design.built_on(outside),
         )
-
-
-def _is_binary(part: DesignPart, weights: list[Array]) -> bool:
-    return bool(np.isin(part.outcome, (0, 1)).all())

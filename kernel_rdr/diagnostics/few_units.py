@@ -6,10 +6,10 @@ from typing import cast
 
 import numpy as np
 
-from kernel_rdr.arrays import Array
 from kernel_rdr.design.assignment import followers, is_mean
 from kernel_rdr.design.question import Ratio
-from kernel_rdr.errors import Doubt, count, listing
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import count, listing
 from kernel_rdr.inference.intervals import Fieller
 from kernel_rdr.inference.quantiles import Inverted
 from kernel_rdr.inference.quantity import Quantity
@@ -40,28 +40,30 @@ def _no_error(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator
             "a positive one"
         )
     message = f"There is no standard error for {listing(unknown)}: {cause}."
-    if any(q.reference.borrowers for q in unknown.values()):
+    if any(q.uncertainty.borrowers for q in unknown.values()):
         message += " An interval that is shown assumes that such a row is as noisy as the others."
-    yield Doubt(message, tuple(unknown), inherited=False)
+    yield Doubt("no_standard_error", message, tuple(unknown), inherited=False)
 
 
 def _few_clusters(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
     clusters = record.inference.clusters
     if clusters is not None and clusters < _FEW_CLUSTERS:
         yield Doubt(
+            "few_clusters",
             f"There are only {clusters} clusters. Intervals use a t reference with at most "
-            f"{count(clusters - 1, 'degree')} of freedom, and are approximate."
+            f"{count(clusters - 1, 'degree')} of freedom, and are approximate.",
         )
 
 
 def _borrowed(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
-    found = {n: q.reference.borrowers for n, q in quantities.items() if q.std_error >= 0}
+    found = {n: q.uncertainty.borrowers for n, q in quantities.items() if q.std_error >= 0}
     if not (found := {name: units for name, units in found.items() if units}):
         return
     noun = record.design.population.source.noun if record.inference.clusters is None else "cluster"
     most = max(found.values())
     few = f"one {noun}" if most == 1 else f"{count(most, noun)} or fewer"
     yield Doubt(
+        "borrowed_variance",
         f"Most of the weight for {listing(found)} falls in {few}, too few to show their own "
         f"noise. The interval borrows it from the other {noun}s, so it holds only "
         "if these are just as noisy, and the noise is roughly normal. To do without that "
@@ -79,28 +81,25 @@ def _extreme_weights(record: FitRecord, quantities: Mapping[str, Quantity]) -> I
     )
     for chain in np.flatnonzero(squares.max(axis=0) > 1 / _SMALL_SIZE).tolist():
         own, t = quantities.get(design.chains[chain]), int(squares[:, chain].argmax())
-        if (
-            own is None
-            or own.reference.borrowers
-            or math.isnan(own.std_error)
-            or not is_mean(design, chain)
-        ):
+        warned = own is None or own.uncertainty.borrowers or math.isnan(own.std_error)
+        if warned or not is_mean(design, chain):
             continue
-        masks = record.rows.each(lambda part, c=chain, t=t: _count([*followers(part, c)][t]))
-        if (size := 1 / squares[t, chain]) < max(2, sum(masks) / 5):
+        sizes = record.rows.each(
+            lambda p, c=chain, t=t: np.array([*followers(p, c)][t], bool).sum()
+        )
+        if (size := 1 / squares[t, chain]) < max(2, sum(sizes) / 5):
             found[chain] = size
     if found:
         yield Doubt(
-            f"The weights of {listing(design.chains[chain] for chain in found)} are extreme: their "
-            f"effective sample size is as low as {min(found.values()):.1f}. The estimate then "
-            "leans on the model more than on the rows, which the interval does not show. Use fewer "
-            f"covariates, or a larger riesz_penalty. {design.question.if_no_overlap}",
+            "extreme_weights",
+            (
+                f"The weights of {listing(design.chains[chain] for chain in found)} are extreme: "
+                f"their effective sample size is as low as {min(found.values()):.1f}. The estimate "
+                "then leans on the model more than on the rows, which the interval does not show. "
+                "Use fewer covariates, or a larger riesz_penalty. " + design.question.if_no_overlap
+            ),
             design.built_on(list(found)),
         )
-
-
-def _count(mask: Array | None) -> int:
-    return 0 if mask is None else int(mask.sum())
 
 
 def _unbounded(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
@@ -108,10 +107,15 @@ def _unbounded(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterato
         formula = record.design.formulas.get(name)
         if isinstance(formula, Ratio) and np.isinf(one.conf_int(0.95)).any():
             cause = formula.if_weak.format(strength=cast(Fieller, one.interval).strength)
-            yield Doubt(f"The 95% interval of {name!r} is unbounded, because {cause}", (name,))
+            yield Doubt(
+                "weak_instrument",
+                f"The 95% interval of {name!r} is unbounded, because {cause}",
+                (name,),
+            )
     inverted = (name for name, one in quantities.items() if isinstance(one.interval, Inverted))
     if names := tuple(n for n in inverted if np.isinf(quantities[n].conf_int(0.95)).any()):
         yield Doubt(
+            "unbounded_quantile",
             f"The 95% interval of {listing(names)} is unbounded, because too few rows lie beyond "
             "that quantile. Its standard error is no guide. Each arm needs about four rows on "
             "either side of a quantile.",

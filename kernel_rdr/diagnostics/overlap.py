@@ -19,7 +19,8 @@ from kernel_rdr.design.design import Design
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.diagnostics.regions import RegionSearch
-from kernel_rdr.errors import Doubt, count, listing
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import count, listing
 from kernel_rdr.tables.columns import MOST_CODES, Column, spans
 from kernel_rdr.tables.sample import Sample
 
@@ -98,11 +99,9 @@ def _cells(
                     asking = np.broadcast_to((values == level).all(axis=1), reached.shape)
                     having = peers & (stage.inputs[:, columns] == level).all(axis=1)
                     supporting |= having
-                    found[t, chain][j, tuple(level)] = Cell(
-                        Draw.of(stage.points[j], before, asking & counted, most),
-                        Draw.of(Points(stage.inputs), stage.rows, having, most),
-                        int(asking.sum()),
-                    )
+                    points = Draw.of(stage.points[j], before, asking & counted, most)
+                    support = Draw.of(Points(stage.inputs), stage.rows, having, most)
+                    found[t, chain][j, tuple(level)] = Cell(points, support, int(asking.sum()))
             reached = supporting
     return dict(found)
 
@@ -150,11 +149,11 @@ def _stand_ins(design: Design) -> list[int]:
 
     A variant has that of the chain which it varies.
     """
-    whom = design.population_weights
+    whom, subsets = design.population_weights, design.stages[0].subsets
     paths = [
         (
             None if whom is None else (whom[:, chain] > 0).tobytes(),
-            (design.stages[0].group_of(chain), design.stages[0].subset_of(chain)),
+            (design.stages[0].group_of(chain), subsets and subsets.of_chain[chain]),
             *(own.tobytes() for s in design.stages if (own := s.signs[:, chain] != 0).any()),
         )
         for chain in range(len(design.chains))
@@ -178,11 +177,13 @@ def overlap_doubts(design: Design, found: Gaps) -> Iterator[Doubt]:
         names = [design.chains[chain] for chain in chains]
         names = [name for name in names if name not in design.variants]
         yield Doubt(
+            "extrapolation",
             f"The estimate of {listing(names)} rests on "
             f"extrapolation: at stage {t}, {gap.share:.0%} of its counterfactual points lack "
             f"support, since {gap.reason}. The interval does not show poor overlap. "
             + design.question.if_no_overlap,
             design.built_on(chains),
+            stage=t,
         )
 
 
@@ -225,18 +226,13 @@ def _empty_region(cell: Cell, stage: Stage, columns: list[int], tolerated: float
             values[:, at] = middle + step * np.round((values[:, at] - middle) / step)
     search = RegionSearch(values, points.masses, support.masses, np.r_[points.units, support.units])
     region = search.emptiest(tolerated)
-    bounds = [
-        f"{labels[j]!r} equal to {low:.3g}"
-        if low == high
-        else f"{labels[j]!r} from {low:.3g} to {high:.3g}"
-        for j, low, high in region.bounds
-    ]
+    bounds = []
+    for j, low, high in region.bounds:
+        extent = f"equal to {low:.3g}" if low == high else f"from {low:.3g} to {high:.3g}"
+        bounds.append(f"{labels[j]!r} {extent}")
     what = " and ".join(bounds) or "their combination of values"
     rows = round(region.rows * support.rows)
     if rows < _FEW:
         return Gap(region.excess, f"hardly any comparable row has {what}")
-    return Gap(
-        region.excess,
-        f"{region.points:.0%} of them have {what}, but only {region.rows:.1%} of the comparable "
-        f"rows do (about {rows:,})",
-    )
+    theirs = f"only {region.rows:.1%} of the comparable rows do (about {rows:,})"
+    return Gap(region.excess, f"{region.points:.0%} of them have {what}, but {theirs}")

@@ -66,12 +66,8 @@ class RegionSearch:
             [(first, _, _)], inside = start.bounds, self._inside(start)
             second = max(self._interval(j, net * inside) for j in self.columns if j != first)
             box = self._interval(first, net * self._inside(second))
-            yield (
-                self._region(
-                    box.excess, box.bounds + second.bounds, self._inside(box) & self._inside(second)
-                ),
-                2 * math.log(d) + 4,
-            )
+            both = self._inside(box) & self._inside(second)
+            yield self._region(box.excess, box.bounds + second.bounds, both), 2 * math.log(d) + 4
 
         z = self.values[:, self.columns] - self.values[:, self.columns].mean(axis=0)
         z = (z / z.std(axis=0)).clip(-3, 3)
@@ -116,10 +112,8 @@ class RegionSearch:
         """Between n independent rows, the widest gap holds about log(n) / n of the points."""
         n = self._clusters
         if region.bounds and n < self.is_row.sum():  # Rows of a cluster count if they differ.
-            n = min(
-                len(np.unique((self.units + 1j * self.values[:, j])[self.is_row]))
-                for j, _, _ in region.bounds
-            )
+            pairs = (self.units + 1j * self.values[:, j] for j, _, _ in region.bounds)
+            n = min(len(np.unique(own[self.is_row])) for own in pairs)
         # A few points may also lie side by side by chance, with no row among them.
         m = int((~self.is_row).sum())
         if region.excess * m * math.log1p(n / m) < min(math.log(m) + freedom + 5, 0.5 * n):

@@ -12,7 +12,7 @@ import pandas as pd
 from kernel_rdr.arrays import Array, Points, blocks
 from kernel_rdr.design.assignment import assignment, followers, is_mean
 from kernel_rdr.design.design import Design
-from kernel_rdr.design.far_values import Far, usual
+from kernel_rdr.design.far_values import FarColumn, usual
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.diagnostics.overlap import Gap, Gaps
@@ -28,14 +28,8 @@ def weight_sums(part: DesignPart, weights: Sequence[Array]) -> Array:
             eta = weights[t + 1][:, chain]
             following = np.nan if follows is None else follows.sum()
             sizes = np.abs(eta)
-            sums[chain, t] = (
-                len(eta),
-                following,
-                eta.sum(),
-                sizes.sum(),
-                eta @ eta,
-                sizes[eta < 0].sum(),
-            )
+            totals = eta.sum(), sizes.sum(), eta @ eta, sizes[eta < 0].sum()
+            sums[chain, t] = len(eta), following, *totals
     return sums
 
 
@@ -76,7 +70,7 @@ def weight_curves(parts: Sequence[Sequence[Array]]) -> Iterator[tuple[Array, Arr
 
 def balance_sums(
     origins: Sequence[Array],
-    far: Sequence[Sequence[Far]],
+    far: Sequence[Sequence[FarColumn]],
     part: DesignPart,
     weights: Sequence[Array],
 ) -> list[Array]:
@@ -163,7 +157,7 @@ def _covariates(stage: Stage, chains: Array) -> list[int]:
     return [j for j in range(len(stage.labels)) if j not in fixed]
 
 
-def _sums(origin: Array, far: Sequence[Far], points: Points, weights: Array) -> Array:
+def _sums(origin: Array, far: Sequence[FarColumn], points: Points, weights: Array) -> Array:
     """A far value counts as a middling one, or it would hide the imbalance of all the others."""
     total = np.zeros((weights.shape[1], 2 * len(origin)))
     for rows in blocks(len(points), 65_536):

@@ -9,7 +9,7 @@ from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.stage import Stage
-from kernel_rdr.errors import InputError, suggestion
+from kernel_rdr.errors import InputError, argument, suggestion
 from kernel_rdr.tables.columns import spans
 from kernel_rdr.tables.frames import Name
 
@@ -29,8 +29,9 @@ def withheld(dataset: DesignRows, names: Sequence[Name]) -> DesignRows:
         if name not in covariates:
             raise InputError(
                 f"{name!r} is not a covariate that a benchmark can leave out, as a treatment "
-                "and the column of by= are not. "
-                f"{suggestion(name, sorted(covariates, key=str))}"
+                "and the column of "
+                + argument("by")
+                + f" are not. {suggestion(name, sorted(covariates, key=str))}"
             )
     names = [*names, *{c.name for s in stages for c in s.columns if c.missing in names}]
     # A row near the middle of the first of the columns gives the constants.
@@ -38,13 +39,12 @@ def withheld(dataset: DesignRows, names: Sequence[Name]) -> DesignRows:
     for stage in stages:
         first = next((at.start for name, at in spans(stage.columns).items() if name in names), 0)
         rows.append(stage.inputs[stage.inputs[:, first].argsort()[len(stage.inputs) // 2]])
-    change = partial(_withheld, names, rows)
+
+    def change(part: DesignPart) -> DesignPart:
+        return part.replaced(stages=tuple(map(partial(_constant, names), part.stages, rows)))
+
     design = Design.of_part(change(dataset.design), dataset.design.question, dataset.design.plan)
     return DesignRows(design, dataset.rows.over(dataset.rows.keep(change)))
-
-
-def _withheld(names: Sequence[Name], rows: Sequence[Array], part: DesignPart) -> DesignPart:
-    return part.replaced(stages=tuple(map(partial(_constant, names), part.stages, rows)))
 
 
 def _constant(names: Sequence[Name], stage: Stage, row: Array) -> Stage:
@@ -53,9 +53,6 @@ def _constant(names: Sequence[Name], stage: Stage, row: Array) -> Stage:
     for key, base in arrays.items():
         arrays[key] = base.copy()
         arrays[key][:, columns] = row[columns]
-    return changed(
-        stage,
-        inputs=arrays[id(stage.inputs)],
-        points=tuple(replace(at, base=arrays[id(at.base)]) for at in stage.points),
-        withheld=tuple(map(str, names)),
-    )
+    points = tuple(replace(at, base=arrays[id(at.base)]) for at in stage.points)
+    inputs = arrays[id(stage.inputs)]
+    return changed(stage, inputs=inputs, points=points, withheld=tuple(map(str, names)))

@@ -10,7 +10,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.errors import InputError, count
+from kernel_rdr.errors import InputError, argument, count
 from kernel_rdr.files.layout import laid_out
 from kernel_rdr.files.numerals import PLAIN, narrowed, shown_marks
 from kernel_rdr.files.spelling import Request, trimmed
@@ -69,7 +69,11 @@ def _decimal_marks(cells: list[str], separator: str, request: Request) -> tuple[
         elif not request.decimal:
             request.notes.append(
                 "the decimal mark is taken to be a comma. If a cell such as '1,2' lists two "
-                "answers, list its column in verbatim=. Otherwise pass decimal=','."
+                "answers, list its column in "
+                + argument("verbatim")
+                + ". Otherwise pass "
+                + argument("decimal", ",")
+                + "."
             )
     usual = min(shown) if len(shown) == 1 else None if separator == ";" else "."
     return shown, request.decimal or usual
@@ -151,6 +155,8 @@ def _fitted(sheet: Sheet, at: int, header: list[str]) -> str:
     if any(map(trimmed, header[len(cells) :] + cells[width:])):
         raise InputError(
             f"{sheet.place(at)} has {count(len(cells), 'cell')}, and the header has {width}. "
-            f"Complete it, quote any value with a {sheet.separator!r}, or list it in skip_rows=."
+            f"Complete it, quote any value with a {sheet.separator!r}, or list it in "
+            + argument("skip_rows")
+            + "."
         )
     return record((cells + [""] * width)[:width], sheet.separator)

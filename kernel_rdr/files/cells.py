@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.errors import InputError, count, listing
+from kernel_rdr.errors import InputError, argument, count, listing, message_of
 from kernel_rdr.files import numerals
 from kernel_rdr.files.bulk import REPEATING, Contents
 from kernel_rdr.files.spelling import DAMAGED, STORED, Request, folded, trimmed
@@ -88,7 +88,7 @@ class _Cells:
             if self._request.columns is not None:
                 raise
             values = None
-            self._request.notes.append(f"{doubt} It is left as text.")
+            self._request.notes.append(message_of(doubt) + " It is left as text.")
         return self._labels() if values is None else values
 
     def _values(self) -> Any:
@@ -96,7 +96,7 @@ class _Cells:
         if (damaged := matching(self._cells, DAMAGED)).any():
             raise InputError(
                 f"{self._place(damaged)} has a byte that is not valid in the file's encoding. "
-                "Retype it, or name the right encoding with encoding=."
+                "Retype it, or name the right encoding with " + argument("encoding") + "."
             )
         if not (kept := self._present & ~matching(self._keys, _NUMBER_GAPS)).any():
             return None if self._present.any() else np.full(len(self._codes), np.nan)
@@ -149,8 +149,10 @@ class _Cells:
             raise InputError(
                 f"column {name!r} holds numbers, except for {self._listing(words, 3)} in "
                 f"{count(rows, 'row')}, first in {self._place(words)}. Correct that, list it in "
-                "na_values= if it means missing, or list the column in categorical= if these are "
-                "labels."
+                + argument("na_values")
+                + " if it means missing, or list the column in "
+                + argument("categorical")
+                + " if these are labels."
             )
         if len(signs) > 1:
             raise InputError(
@@ -188,9 +190,11 @@ class _Cells:
         if allowed == "," and not given and "." in shown and not semicolons:
             return None  # Such as `1,2` for two answers, in a file whose decimal mark is a point.
         if not allowed:
-            cause = f"decimal={given!r}" if given else "the decimal mark of its other numbers"
+            cause = (
+                (argument("decimal", given)) if given else "the decimal mark of its other numbers"
+            )
             culprits = max(misfits.values(), key=np.argmax)
-            reason = f"does not go with {cause}. Use one mark throughout"
+            reason = "does not go with " + cause + ". Use one mark throughout"
         elif len(allowed) == 1 or not marked.any():
             return allowed[0]
         else:
@@ -200,11 +204,15 @@ class _Cells:
             if mark and not unclear:
                 return mark
             culprits = marked
-            reason = "may have a decimal or a thousands mark. Pass decimal='.' or decimal=','"
+            reason = (
+                "may have a decimal or a thousands mark. Pass "
+                + argument("decimal", ".")
+                + " or "
+                + argument("decimal", ",")
+            )
         cell = self._texts[culprits.argmax()].as_py()
-        raise InputError(
-            f"column {self._name!r} has {cell!r} in {self._place(culprits)}, which {reason}."
-        )
+        where = f"column {self._name!r} has {cell!r} in {self._place(culprits)}"
+        raise InputError(where + ", which " + reason + ".")
 
     def _spread(self, values: pa.Array, where: Array) -> pd.Series:
         """From a value for each distinct cell to one for each row. It is missing elsewhere."""
@@ -220,14 +228,14 @@ class _Cells:
     def _note_missing(self, words: Array, otherwise: str) -> None:
         if words.any():
             self._request.notes.append(
-                f"in column {self._name!r}, {self._listing(words)} is read as missing. {otherwise} "
-                "list the column in verbatim=."
+                f"in column {self._name!r}, {self._listing(words)} is read as missing. "
+                f"{otherwise} list the column in " + argument("verbatim") + "."
             )
 
     def _note_merged(self, levels: Iterable[Any]) -> None:
         if merged := [spellings for spellings in levels if len(spellings) > 1]:
             self._request.notes.append(
-                f"in column {self._name!r}, {listing(merged[0], 4)} are read as one level"
-                f"{', and others likewise' if merged[1:] else ''}. To keep them apart, list the "
-                "column in verbatim=."
+                f"in column {self._name!r}, {listing(merged[0], 4)} are read as one "
+                f"level{(', and others likewise' if merged[1:] else '')}. To keep them apart, "
+                "list the column in " + argument("verbatim") + "."
             )

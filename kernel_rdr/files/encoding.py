@@ -4,7 +4,7 @@ import codecs
 import re
 from contextlib import suppress
 
-from kernel_rdr.errors import InputError
+from kernel_rdr.errors import InputError, argument
 from kernel_rdr.files.spelling import DAMAGED, Request, folded
 
 _MARKS = {  # The mark of UTF-32 starts with that of UTF-16.
@@ -33,7 +33,9 @@ def _recoded(data: bytes, encoding: str | None, request: Request) -> bytes:
             text = data.decode(encoding or "utf-8")
             return data if encoding in (None, "utf-8") else text.encode()
     except LookupError:
-        raise InputError(f"encoding={encoding!r} is unknown. Pass one such as 'cp1252'.") from None
+        raise InputError(
+            argument("encoding", encoding) + " is unknown. Pass one such as 'cp1252'."
+        ) from None
     # Text in a code page is hardly ever valid UTF-8, so a file that mostly is has been damaged.
     text = data.decode(encoding or "utf-8", "replace").replace("\ufffd", DAMAGED)
     if encoding or 2 * text.count(DAMAGED) <= len(text) - len(text.encode("ascii", "ignore")):
@@ -50,7 +52,7 @@ def _recoded(data: bytes, encoding: str | None, request: Request) -> bytes:
             break
     request.notes.append(
         f"it is not UTF-8, so it is read as {page}. If its letters look wrong, name the right "
-        "encoding with encoding=."
+        "encoding with " + argument("encoding") + "."
     )
     return text.encode()
 

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from kernel_rdr.errors import InputError, listing
+from kernel_rdr.errors import InputError, argument, listing
 from kernel_rdr.extras import optional
 from kernel_rdr.files import r_data
 from kernel_rdr.files.arrow_files import feather_frame, parquet_frame
@@ -106,7 +106,9 @@ def _statistical(kind: str, source: Any, request: Request) -> Contents:
                 failure = error
                 continue
             if page != pages[0]:
-                request.notes.append("it is read as cp1252. If that is wrong, pass encoding=.")
+                request.notes.append(
+                    "it is read as cp1252. If that is wrong, pass " + argument("encoding") + "."
+                )
             return found
         raise failure
 
@@ -134,7 +136,9 @@ def _workbook(source: Any, request: Request) -> Contents:
     rivals = [name for name in names if name != best and merit(name) > 0.9 * merit(best)]
     if rivals:
         request.notes.append(
-            f"sheet {best!r} is read, and not {listing(rivals)}. Choose another with sheet=."
+            f"sheet {best!r} is read, and not {listing(rivals)}. Choose another with "
+            + argument("sheet")
+            + "."
         )
     rows = [[x if isinstance(x, str) else STORED + trimmed(x) for x in row] for row in sheets[best]]
     return tabulated(Sheet(pa.array(map(record, rows), TEXT), np.arange(len(rows)) + 1), request)

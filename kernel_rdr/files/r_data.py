@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kernel_rdr.errors import InputError, listing
+from kernel_rdr.errors import InputError, argument, listing
 from kernel_rdr.extras import optional
 from kernel_rdr.files.spelling import Request, position_of
 
@@ -68,7 +68,9 @@ def r_frame(data: bytes, request: Request) -> tuple[pd.DataFrame, dict[str, dict
         names = [names[position_of(request.sheet, names, "data frame")]]
     matches = {name: request.matches(frames[name].get("names")) for name in names}
     if len(names := [name for name in names if matches[name] == max(matches.values())]) > 1:
-        raise InputError(f"it holds the data frames {listing(names)}. Choose one with sheet=.")
+        raise InputError(
+            f"it holds the data frames {listing(names)}. Choose one with " + argument("sheet") + "."
+        )
     columns, found, labels = frames[names[0]].members(), {}, {}
     for name, column in (columns[at] for at in request.chosen([n for n, _ in columns]).values()):
         if column.node.info.type.name == "VEC" or np.prod(column.get("dim")[1:]) > 1:

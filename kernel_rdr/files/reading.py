@@ -1,6 +1,5 @@
 """`read_table`: from a file of any format to a frame that a design can take."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
@@ -10,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kernel_rdr.errors import InputError, listing, suggestion
+from kernel_rdr.doubts import Doubt, warn
+from kernel_rdr.errors import InputError, argument, listing, message_of, suggestion
 from kernel_rdr.extras import MissingExtra
 from kernel_rdr.files.cells import GAPS, judged
 from kernel_rdr.files.formats import load
@@ -63,16 +63,20 @@ def read_table(
     """
     separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator)
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
-        raise InputError(f"separator={separator!r} is not a separator. Pass one such as ';'.")
+        raise InputError(
+            argument("separator", separator) + " is not a separator. Pass one such as ';'."
+        )
     if decimal not in (None, ".", ","):
-        raise InputError(f"decimal={decimal!r} is not a decimal mark. Pass '.' or ','.")
+        raise InputError(argument("decimal", decimal) + " is not a decimal mark. Pass '.' or ','.")
     if not isinstance(path, str | PathLike):
         raise InputError(f"read_table takes a file's path, not a {type(path).__name__}.")
     wanted = None if columns is None else as_names(columns)
     gaps = na_values if isinstance(na_values, Mapping) else {None: na_values}
     lists = as_names(categorical), as_names(verbatim), {x: as_names(gaps[x]) for x in gaps}
     if not all(isinstance(row, int) and row > 0 for row in as_names(skip_rows)):
-        raise InputError(f"skip_rows={skip_rows!r} must be the numbers of rows, such as 2 and 3.")
+        raise InputError(
+            argument("skip_rows", skip_rows) + " must be the numbers of rows, such as 2 and 3."
+        )
     options = sheet, encoding, separator, decimal, set(as_names(skip_rows)), keep_totals
     request, file = Request(wanted, *lists, *options), Path(path)  # type: ignore[arg-type]
     with _blamed_on(file):
@@ -91,9 +95,10 @@ def read_table(
         if folded(code) not in GAPS and not any(
             (x, folded(code)) in request.matched for x in frame
         ):
-            request.notes.append(f"the code {code!r} of na_values= matches no cell. Check it.")
-    for note in dict.fromkeys(request.notes):
-        warnings.warn(f"{file.name}: {note}", UserWarning, stacklevel=2)
+            request.notes.append(
+                f"the code {code!r} of " + argument("na_values") + " matches no cell. Check it."
+            )
+    warn(Doubt("file_guess", f"{file.name}: " + note) for note in dict.fromkeys(request.notes))
     return frame
 
 
@@ -119,15 +124,17 @@ def _finished(name: Any, column: Any, labels: Mapping, request: Request) -> Any:
     if name in request.categorical or name in request.verbatim:
         names = {code: used.get(code, str(code)) for code in present}
         column = column.map(names) if used else pd.Series(column)
-        whole = (
-            pd.api.types.is_float_dtype(column)
-            and narrowed(column.dropna().values).dtype.kind == "i"
-        )
+        floats = pd.api.types.is_float_dtype(column)
+        whole = floats and narrowed(column.dropna().values).dtype.kind == "i"
         return (column.astype("Int64") if whole else column).astype("category")
     if used and len(present) > 2 and request.columns is not None:
         request.notes.append(
-            f"column {name!r} is read as numbers, not as its labels ({listing(used.values(), 3)}). "
-            "List it in categorical= if they are levels, or a code in na_values= if it is missing."
+            f"column {name!r} is read as numbers, not as its labels "
+            f"({listing(used.values(), 3)}). List it in "
+            + argument("categorical")
+            + " if they are levels, or a code in "
+            + argument("na_values")
+            + " if it is missing."
         )
     return column
 
@@ -144,7 +151,7 @@ def _blamed_on(file: Path) -> Iterator[None]:
             "Python as a Dask frame."
         ) from None
     except InputError as error:
-        raise InputError(f"{file.name or file}: {error}") from None
+        raise InputError(f"{file.name or file}: " + message_of(error)) from None
     except FileNotFoundError:
         near = [one.name for one in file.parent.iterdir()] if file.parent.is_dir() else []
         hint = suggestion(file.name, near) if near else ""

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.errors import InputError
+from kernel_rdr.errors import InputError, argument
 from kernel_rdr.files.numerals import bare, narrowed, plain
 from kernel_rdr.files.spelling import STORED
 from kernel_rdr.files.strings import TEXT, matching
@@ -42,13 +42,17 @@ def without_totals(frame: pd.DataFrame, sheet: Sheet, mark: str, notes: list[str
     if end < n:
         notes.append(
             f"{sheet.place(end)} is the sum of those above it, or their mean, and the rows from "
-            "there are left out. To keep them, pass keep_totals=True."
+            "there are left out. To keep them, pass " + argument("keep_totals", True) + "."
         )
         return frame[:end].apply(lambda x: narrowed(x.values) if x.dtype == float else x)
     if n >= _FEWEST_ROWS and kinds.get(n - 1) == "sum":
         notes.append(
-            f"{sheet.place(n - 1)} is named like a total, but its numbers are not the sums, so it "
-            "is kept. List it in skip_rows=, or pass keep_totals=True if it is data."
+            f"{sheet.place(n - 1)} is named like a total, but its numbers are not the sums, so "
+            "it is kept. List it in "
+            + argument("skip_rows")
+            + ", or pass "
+            + argument("keep_totals", True)
+            + " if it is data."
         )
     return frame
 
@@ -60,7 +64,10 @@ def _refuse_subtotals(frame: pd.DataFrame, sheet: Sheet, foot: int) -> None:
     if 2 * len(added) > len(totals) and added[0] < foot:
         raise InputError(
             f"{sheet.place(added[0])} is a total, amid the data. Delete such rows, list them in "
-            "skip_rows=, or pass keep_totals=True if they are data."
+            + argument("skip_rows")
+            + ", or pass "
+            + argument("keep_totals", True)
+            + " if they are data."
         )
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.diagnostics.doubts import unreached
-from kernel_rdr.errors import Doubt, listing
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import listing
 from kernel_rdr.fitting.folds import splits
 from kernel_rdr.fitting.run import FitRunner
 from kernel_rdr.inference.record import CrossFit, FitRecord
@@ -21,16 +22,23 @@ from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.tables.draws import SampleSize
 
 
-def cross_fitted(job: FitRunner, record: FitRecord, folds: int, repeats: int) -> FitRecord:
-    """Cross-fit a record. Given workers and rows in memory, each fold runs as one Dask task."""
+def cross_fitted(
+    runner: FitRunner, record: FitRecord, folds: int | None, repeats: int
+) -> FitRecord:
+    """Add held-out predictions and residuals to a record, unless `folds` is None.
+
+    Given workers and rows in memory, each fold runs as one Dask task.
+    """
+    if folds is None:
+        return record
     rows, sizes = record.rows, record.dataset.sizes
-    every = rows.keep(partial(splits, folds, repeats, job.seed), rows.numbers())
+    every = rows.keep(partial(splits, folds, repeats, runner.seed), rows.numbers())
     labels = [rows.lazily(lambda part, own, r=r: own[r], every) for r in range(repeats)]
-    settings = [fit.settings for fit in record.fits]
+    settings = [fit.resumed for fit in record.fits]
     if not any(one.holds_out_weights for one in settings):
         settings = [one.without_weights() for one in settings]
-    learn = partial(_learn, FitRunner(job.dataset, job.device, job.seed), settings)
-    found = spread(job.workers, learn, [(one, fold) for one in labels for fold in range(folds)])
+    learn = partial(_learn, FitRunner(runner.dataset, runner.device, runner.seed), settings)
+    found = spread(runner.workers, learn, [(one, fold) for one in labels for fold in range(folds)])
 
     repeated, unidentified = [], []
     for repeat, one in enumerate(labels):
@@ -47,12 +55,12 @@ def cross_fitted(job: FitRunner, record: FitRecord, folds: int, repeats: int) ->
 
 
 def _learn(
-    job: FitRunner, settings: Sequence[Settings], left_out: tuple[PerPart[Sequence[Array]], int]
+    runner: FitRunner, settings: Sequence[Settings], left_out: tuple[PerPart[Sequence[Array]], int]
 ) -> Sequence[StageFit]:
     """The fit to all folds but one."""
     labels, fold = left_out
-    masks = job.dataset.rows.lazily(lambda part, own: [one != fold for one in own], labels)
-    fits = replace(job, dataset=job.dataset.subset(masks)).run(settings).fits
+    masks = runner.dataset.rows.lazily(lambda part, own: [one != fold for one in own], labels)
+    fits = replace(runner, dataset=runner.dataset.subset(masks)).run(settings).fits
     return [f if f.settings.holds_out_weights else replace(f, representer=None) for f in fits]
 
 
@@ -116,6 +124,7 @@ def _lost_in_folds(record: FitRecord, unidentified: Sequence[Array]) -> Iterator
     lost = unreached(record.design, np.vstack(unidentified))
     if names := tuple(name for name in lost if name not in anyway):
         yield Doubt(
+            "not_identified_in_fold",
             f"Some training set does not identify {listing(names)}: a treatment level or a "
             "category occurs in one fold only. Merge rare levels, or leave folds out.",
             names,

@@ -1,6 +1,6 @@
 """`fit`: prepare the stages, run the recursion, build the result."""
 
-import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -10,16 +10,18 @@ import torch
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.devices import resolve_device
-from kernel_rdr.errors import EstimationWarning, InputError
+from kernel_rdr.doubts import warn
+from kernel_rdr.errors import InputError, argument
 from kernel_rdr.fitting.cross_fit import cross_fitted
 from kernel_rdr.fitting.folds import check_folds
-from kernel_rdr.fitting.ranks import settled
+from kernel_rdr.fitting.ranks import run_until_settled
 from kernel_rdr.fitting.run import FitRunner
-from kernel_rdr.fitting.thresholds import at_quantiles
+from kernel_rdr.fitting.thresholds import rerun_at_quantiles
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.models.kernel.settings import KernelRidge
-from kernel_rdr.models.model import Model, Settings
+from kernel_rdr.models.model import Model, StageFit
 from kernel_rdr.progress import progress_bar, reporting
+from kernel_rdr.results.assessment import assess
 from kernel_rdr.results.result import Result
 from kernel_rdr.rows.graphs import Client, check_client
 
@@ -65,8 +67,7 @@ def fit(
         For each reason to doubt the answer. The printed result repeats them.
     """
     result = quiet_fit(design, model, folds, repeats, device, seed, progress, client)
-    for message in result.warnings:
-        warnings.warn(message, EstimationWarning, stacklevel=2)
+    warn(result.doubts)
     return result
 
 
@@ -99,26 +100,21 @@ def quiet_fit(
         torch.inference_mode(False),
         torch.no_grad(),
     ):
-        job = FitRunner(dataset, device, int(seed), workers)
-        record = _with_folds(*at_quantiles(job, settled(job, settings), client), folds, repeats)
-    refit = partial(_refit, device, int(seed), [f.settings for f in record.fits], folds, repeats)
-    return Result(replace(record, doubts=[*doubts, *record.doubts], refit=refit), model)
-
-
-def _with_folds(job: FitRunner, record: FitRecord, folds: int | None, repeats: int) -> FitRecord:
-    return record if folds is None else cross_fitted(job, record, int(folds), int(repeats))
+        runner = FitRunner(dataset, device, int(seed), workers)
+        record = run_until_settled(runner, settings)
+        runner, record = rerun_at_quantiles(runner, record, client)
+        record = cross_fitted(runner, record, folds, repeats)
+    refit = partial(_refit, replace(runner, workers=None), record.fits, (folds, repeats))
+    record = replace(record, doubts=[*doubts, *record.doubts], refit=refit)
+    return Result(record, model.joined([one.settings for one in record.fits]), assess(record))
 
 
 def _refit(
-    device: torch.device,
-    seed: int,
-    settings: list[Settings],
-    folds: int | None,
-    repeats: int,
-    dataset: DesignRows,
+    runner: FitRunner, fits: Sequence[StageFit], split: tuple, rows: DesignRows
 ) -> FitRecord:
-    job = FitRunner(dataset, device, seed)
-    return _with_folds(job, job.run(settings), folds, repeats)
+    """Repeat a fit on other rows, with the same settings and the same folds and repeats."""
+    runner = FitRunner(rows, runner.device, runner.seed)
+    return cross_fitted(runner, runner.run([fit.resumed for fit in fits]), *split)
 
 
 def check_call(design: object, seed: int, client: Client | None) -> None:
@@ -129,4 +125,6 @@ def check_call(design: object, seed: int, client: Client | None) -> None:
             "treatment_effect(data, outcome=..., treatment=..., covariates=...)."
         )
     if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed={seed!r} is not a seed. Pass a whole number, zero or more.")
+        raise InputError(
+            argument("seed", seed) + " is not a seed. Pass a whole number, zero or more."
+        )

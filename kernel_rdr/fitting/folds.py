@@ -1,7 +1,6 @@
 """Splits the units (rows, or clusters if there are any) into folds that all stages share."""
 
 from collections.abc import Iterator
-from numbers import Integral
 
 import numpy as np
 
@@ -9,21 +8,16 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.design.assignment import assignment, row_labels
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.part import DesignPart
-from kernel_rdr.errors import InputError, count
+from kernel_rdr.errors import InputError, argument, count
+from kernel_rdr.solvers.problem import whole_number
 from kernel_rdr.tables.sample import SampleOrigin
 
 
 def check_folds(
     design: Design, folds: int | None, repeats: int, remedy: str = "Pass fewer folds."
 ) -> None:
-    for name, value, least in (
-        ("folds", 2 if folds is None else folds, 2),
-        ("repeats", repeats, 1),
-    ):
-        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-            raise InputError(
-                f"{name}={value!r} is out of range. Pass a whole number, {least} or more."
-            )
+    for name, value, least in (("folds", folds, 2), ("repeats", repeats or 0, 1)):
+        whole_number(name, str(value) if isinstance(value, bool) else value, least)
     if folds is None:
         if repeats > 1:
             raise InputError("repeats counts splits into folds. Pass folds too, or leave it out.")
@@ -32,15 +26,16 @@ def check_folds(
         if (units := len(np.unique(sample.units))) < folds:
             noun = "row" if sample.clusters is None else "cluster"
             raise InputError(
-                f"folds={folds} is more than the {count(units, noun)} that one stage or the target "
-                f"has in {sample.source.name}. {remedy}"
+                argument("folds", folds)
+                + f" is more than the {count(units, noun)} that one stage or the target has in "
+                f"{sample.source.name}. " + remedy
             )
 
 
 def splits(
     folds: int, repeats: int, seed: int, part: DesignPart, number: int | None
 ) -> list[list[Array]]:
-    """For each repeat, the `split` of all rows, or of the part with this number."""
+    """For each repeat, `split` all rows, or the part with this number."""
     if number is None:
         generator = np.random.default_rng(seed)
         return [split(part, folds, generator) for _ in range(repeats)]

@@ -5,44 +5,53 @@ from dataclasses import replace
 import numpy as np
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.errors import Doubt
+from kernel_rdr.doubts import Doubt
 from kernel_rdr.fitting.run import FitRunner
 from kernel_rdr.inference.record import FitRecord
+from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.model import Settings, StageFit
 from kernel_rdr.solvers.choice import OpenRank
 
 _CHANCE = 1.5  # A move of up to this many of its own standard errors is put down to noise.
 
 
-def settled(job: FitRunner, settings: list[Settings]) -> FitRecord:
+def run_until_settled(runner: FitRunner, settings: list[Settings]) -> FitRecord:
     """Fit, then refit at higher ranks until the estimates stop moving. Only the first fit tunes."""
-    record, before = job.run(settings), None
+    record, before = runner.run(settings), None
     if not _open_ranks(record):
         return record
     while (change := _change(record, before)) > _tolerance(record):
-        settings = [fit.settings for fit in record.fits]
-        finer = [one.finer(context) for one, context in zip(settings, job.contexts, strict=True)]
-        if not any(finer):
+        doubled = list(map(_doubled, record.fits, runner.contexts))
+        if not any(doubled):
             break
-        before = record.values[0]
+        settings = [new or fit.resumed for new, fit in zip(doubled, record.fits, strict=True)]
+        before, tunings = record.values[0], [fit.tuning for fit in record.fits]
         del record  # Its values for each row would otherwise double the peak memory.
-        record = job.run([new or old for new, old in zip(finer, settings, strict=True)])
+        record = runner.run(settings, tunings)
 
     doubts = []
     if change > _tolerance(record):
         rank = max(rank.features for rank in _open_ranks(record))
         doubts.append(
             Doubt(
+                "unsettled_rank",
                 f"The low-rank fit has not settled: the last doubling, to rank {rank:,}, moved an "
                 f"estimate by {change:.2f} standard errors, so its interval may be too narrow. "
-                "Pass Nystrom(max_rank=...) with a higher rank as the solver."
+                "Pass Nystrom(max_rank=...) with a higher rank as the solver.",
             )
         )
     return replace(record, fits=[_noted(fit, change) for fit in record.fits], doubts=doubts)
 
 
+def _doubled(fit: StageFit, context: StageContext) -> Settings | None:
+    """Return a stage's settings at a higher rank, if its rank is open and can rise."""
+    rank = fit.open_rank
+    solver = rank and not rank.exact and rank.search.doubled(context.workload)
+    return fit.settings.with_solver(solver) if solver else None
+
+
 def _open_ranks(record: FitRecord) -> list[OpenRank]:
-    return [fit.settings.open_rank for fit in record.fits if fit.settings.open_rank]
+    return [fit.open_rank for fit in record.fits if fit.open_rank]
 
 
 def _tolerance(record: FitRecord) -> float:
@@ -50,7 +59,7 @@ def _tolerance(record: FitRecord) -> float:
 
 
 def _noted(fit: StageFit, change: float) -> StageFit:
-    if fit.settings.open_rank is None:
+    if fit.open_rank is None:
         return fit
     notes = {**fit.report.convergence, "change_in_std_errors": float(change)}
     return replace(fit, report=replace(fit.report, convergence=notes))

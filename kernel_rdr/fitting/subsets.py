@@ -18,16 +18,19 @@ from kernel_rdr.design.question import Estimand, Question
 from kernel_rdr.design.stage import StageSubsets
 from kernel_rdr.errors import InputError
 from kernel_rdr.inference.record import FitRecord
-from kernel_rdr.models.context import Context
-from kernel_rdr.models.model import Settings, StageFit
+from kernel_rdr.models.context import StageContext
+from kernel_rdr.models.model import Settings, StageFit, TuningReport
 from kernel_rdr.recursion import Function, RowResults
-from kernel_rdr.solvers.low_rank.halving import Halving
+from kernel_rdr.solvers.low_rank.halving import HalfRankMoves
 
 Chains = list[int]
 
 
 def by_subset(
-    context: Context, settings: Settings, run: Callable[[DesignRows, Settings], FitRecord]
+    context: StageContext,
+    settings: Settings,
+    tunings: Sequence[TuningReport] | None,
+    runner: Callable,
 ) -> FitRecord:
     """The largest subset goes first, and what it chooses, such as a rank, serves the others."""
     dataset, shares = context.dataset, context.dataset.subset_shares
@@ -37,20 +40,21 @@ def by_subset(
             f"Some training set has no comparison unit for {name!r}. Leave folds out, or the times "
             "that few units have."
         )
-    # For tuning, a row that a chain leaves out takes that chain's mean.
-    size, rows = context.size, dataset.rows
-    means = rows.total(lambda part: size.shares(part.stages[0].rows) @ part.outcomes) / shares
-    response = rows.lazily(lambda part: np.where(_subsets(part).by_chain, part.outcomes, means))
-    settings = settings.checked(context).tuned(context, response)
+    size, rows, settings = context.size, dataset.rows, settings.checked(context)
+    if tunings:
+        [tuning] = tunings
+    else:  # For tuning, a row that a chain leaves out takes that chain's mean.
+        means = rows.total(lambda part: size.shares(part.stages[0].rows) @ part.outcomes) / shares
+        response = rows.lazily(lambda p: np.where(_subsets(p).by_chain, p.outcomes, means))
+        settings, tuning = settings.tune(context, response)
 
     of_chain = np.array(_subsets(dataset.design).of_chain)
     sets = [np.flatnonzero(of_chain == subset).tolist() for subset in np.unique(of_chain)]
     sets.sort(key=lambda chains: -round(shares[chains[0]], 12))
     fits, passes = list[StageFit](), []
     for chains in sets:
-        record = run(
-            _restricted(dataset, chains), fits[0].settings.repeated() if fits else settings
-        )
+        own = runner(_restricted(dataset, chains), context.device, context.seed)
+        record = own.run([fits[0].settings if fits else settings], [tuning])
         fits.append(record.fits[0])
         passes.append(record.passes)
     joined = rows.keep(partial(_joined_passes, sets), dataset.population, rows.zip(passes))
@@ -97,21 +101,22 @@ def _joined_passes(
 def _joined_fit(
     sets: Sequence[Chains], fits: Sequence[StageFit], shares: Array, rows: int
 ) -> StageFit:
-    settings, k = fits[0].settings, len(shares)
-    if (rank := settings.open_rank) and rank.halving:
+    rank, k = fits[0].open_rank, len(shares)
+    if rank and rank.halving:
         spread = _widened(np.eye(len(sets[0])), sets[0], k)
-        halving = Halving(rank.halving.moves @ spread, spread.T @ rank.halving.covariance @ spread)
-        settings = replace(settings, open_rank=rank._replace(halving=halving))
+        halving = HalfRankMoves(
+            rank.halving.moves @ spread, spread.T @ rank.halving.covariance @ spread
+        )
+        rank = rank._replace(halving=halving)
     representers = [fit.representer for fit in fits if fit.representer]
-    return StageFit(
-        settings,
-        replace(fits[0].report, rows=rows),
-        _Joined(sets, [fit.regression for fit in fits], np.ones(k)),
-        _Joined(sets, representers, 1 / shares) if len(representers) == len(fits) else None,
-        np.vstack(
-            [_widened(fit.unidentified, own, k) for fit, own in zip(fits, sets, strict=True)]
-        ),
+    unidentified = [_widened(fit.unidentified, own, k) for fit, own in zip(fits, sets, strict=True)]
+    regression = _Joined(sets, [fit.regression for fit in fits], np.ones(k))
+    representer = (
+        _Joined(sets, representers, 1 / shares) if len(representers) == len(fits) else None
     )
+    first, own = fits[0], (regression, representer, np.vstack(unidentified))
+    report = replace(first.report, rows=rows)
+    return StageFit(first.settings, report, *own, open_rank=rank, tuning=first.tuning)
 
 
 def _widened(values: Array, chains: Chains, k: int) -> Array:

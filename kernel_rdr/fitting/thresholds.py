@@ -12,18 +12,20 @@ from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.rows.graphs import Client
 
 
-def at_quantiles(
-    job: FitRunner, record: FitRecord, client: Client | None
+def rerun_at_quantiles(
+    runner: FitRunner, record: FitRecord, client: Client | None
 ) -> tuple[FitRunner, FitRecord]:
     """Nothing is tuned again. The thresholds follow from the weights, so a refit finds the same."""
     design = record.design
-    if not design.shares:
-        return job, record
+    if not design.quantile_chains:
+        return runner, record
     found = distributions(record)
-    moved = {chain: found[chain].threshold(level) for chain, (_, level) in design.shares.items()}
+    moved = {
+        chain: found[chain].threshold(level) for chain, (_, level) in design.quantile_chains.items()
+    }
     change = partial(at_thresholds, moved)
     plan = design.plan and design.plan.followed_by(change)
     design = Design.of_part(change(design), design.question, plan)
-    job = replace(job, dataset=DesignRows.of(design, client))
-    again = job.run([fit.settings.repeated() for fit in record.fits])
-    return job, replace(again, doubts=record.doubts)
+    runner = replace(runner, dataset=DesignRows.of(design, client))
+    again = runner.run([f.settings for f in record.fits], [f.tuning for f in record.fits])
+    return runner, replace(again, doubts=record.doubts)

@@ -210,11 +210,8 @@ class Audit:
     """All stages of a fit, and its three estimates for each chain."""
 
     def __init__(self, record: FitRecord, max_rows: int) -> None:
-        self.record, self.passes, self.max_rows = (
-            record,
-            record.passes_in_memory(_PURPOSE),
-            max_rows,
-        )
+        self.record, self.max_rows = record, max_rows
+        self.passes = record.passes_in_memory(_PURPOSE)
         self.stages = [StageAudit(record, t, max_rows) for t in range(len(record.fits))]
         self.estimate, self.plug_in, self.balancing = record.values
         self.outcome, self.population = self.stages[-1].response, self.stages[0].before

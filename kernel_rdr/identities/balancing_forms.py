@@ -9,13 +9,7 @@ from scipy.optimize import brentq
 from kernel_rdr.arrays import Array
 from kernel_rdr.errors import InputError
 from kernel_rdr.identities.audit import Audit, StageAudit
-from kernel_rdr.identities.comparison import (
-    Comparison,
-    Inconclusive,
-    NotApplicable,
-    Outcomes,
-    norm,
-)
+from kernel_rdr.identities.comparison import Comparison, Inconclusive, NotApplicable, Outcomes, norm
 from kernel_rdr.models.linear.balance import Balance
 from kernel_rdr.models.linear.programmes import Programme
 from kernel_rdr.models.penalties import Lasso, Penalty, strength_of

@@ -63,7 +63,9 @@ class ContractionBound(Displayed):
             ],
             ["Stage", "rho", "Link norm"],
             [[str(t), f"{rho:.6f}", links[t]] for t, rho in enumerate(self.rho)],
-            ["A trend never shrinks, so this is the same model without it."] * self.trend_removed,
+            ["A trend never shrinks, so this is the same model without it."]
+            if self.trend_removed
+            else [],
         )
 
 

@@ -1,6 +1,5 @@
 """Theorem 3: the gap between OLS and the doubly robust estimate, split up by stage."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.errors import EstimationWarning, InputError
+from kernel_rdr.doubts import Doubt, warn
+from kernel_rdr.errors import InputError
 from kernel_rdr.identities.audit import MAX_ROWS, Audit
 from kernel_rdr.identities.comparison import NotApplicable, NotRun, dot
 from kernel_rdr.identities.equivalences import stage_terms
@@ -81,12 +81,12 @@ class Decomposition(Displayed):
             [str(step), *("" if np.isnan(value) else f"{value:z.6g}" for value in values)]
             for step, values in self.to_frame().iterrows()
         ]
+        notes = [_ILL_CONDITIONED] if self.ill_conditioned else []
+        if abs(self.remainder) > 1e-9 * abs(self.ols):
+            notes.insert(0, f"Remainder: {self.remainder:.1e}")
+        header = ["Step", "Value", "Of which inherited", "Running total"]
         return Report(
-            [f"From OLS to the doubly robust estimate of {self.name}"],
-            ["Step", "Value", "Of which inherited", "Running total"],
-            rows,
-            [f"Remainder: {self.remainder:.1e}"] * (abs(self.remainder) > 1e-9 * abs(self.ols))
-            + [_ILL_CONDITIONED] * self.ill_conditioned,
+            [f"From OLS to the doubly robust estimate of {self.name}"], header, rows, notes
         )
 
 
@@ -127,14 +127,13 @@ def decompose(result: Result, name: str, *, max_rows: int = MAX_ROWS) -> Decompo
         ill_conditioned=bool(slack @ np.abs(combination) > 1e-3 * audit.size.max() > 0),
     )
     if found.ill_conditioned:
-        warnings.warn(_ILL_CONDITIONED, EstimationWarning, stacklevel=2)
+        warn([Doubt("ill_conditioned", _ILL_CONDITIONED)])
     elif abs(found.remainder) > 1e-4 * audit.size.max() > 0:
-        warnings.warn(
+        message = (
             f"The terms miss the estimate by {found.remainder:.3g}, since the weights lie outside "
-            "the span of the dictionary. Decompose a Linear fit with a penalty instead.",
-            EstimationWarning,
-            stacklevel=2,
+            "the span of the dictionary. Decompose a Linear fit with a penalty instead."
         )
+        warn([Doubt("decomposition_remainder", message)])
     return found
 
 

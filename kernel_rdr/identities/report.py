@@ -95,13 +95,10 @@ class IdentityReport(Displayed):
             verdict = row.verdict.upper() if row.verdict == "failed" else row.verdict
             lines.append([row.identity, verdict + mark, *shown])
         counts = self.to_frame()["verdict"].value_counts().items()
-        return Report(
-            ["Identities: " + ", ".join(f"{number} {verdict}" for verdict, number in counts)],
-            ["Identity", "Verdict", "Left", "Right", "Gap", "Tolerance"],
-            lines,
-            [f"[{number}] {note}" for note, number in notes.items()],
-            labels=2,
-        )
+        heading = "Identities: " + ", ".join(f"{number} {verdict}" for verdict, number in counts)
+        header = ["Identity", "Verdict", "Left", "Right", "Gap", "Tolerance"]
+        numbered = [f"[{number}] {note}" for note, number in notes.items()]
+        return Report([heading], header, lines, numbered, labels=2)
 
 
 def check_identities(
@@ -124,21 +121,16 @@ def check_identities(
         note = f"The paper's results need {needs}."
         return IdentityReport([Row(name, NotApplicable.verdict, note=note) for name in CHECKS])
     crossed = isinstance(result, Result) and record_of(result).crossed is not None
-    audit = (
-        Audit(replace(record_of(result), crossed=None), max_rows)
-        if crossed
-        else Audit.of(result, max_rows)
-    )
+    in_sample = replace(record_of(result), crossed=None) if crossed else None
+    audit = Audit(in_sample, max_rows) if in_sample else Audit.of(result, max_rows)
     rows = []
     with progress_bar(len(CHECKS), progress, "Checking") as bar:
         for identity, check in CHECKS.items():
             if not crossed:
                 rows.append(_verdict(identity, audit, check))
             elif check in (optimality.outcome_conditions, optimality.weight_conditions):
-                row, note = (
-                    _verdict(identity, audit, check),
-                    "Of the fit to all rows, not the folds.",
-                )
+                row = _verdict(identity, audit, check)
+                note = "Of the fit to all rows, not the folds."
                 rows.append(row._replace(note=f"{note} {row.note}".strip()))
             else:
                 rows.append(Row(identity, NotApplicable.verdict, note=CROSS_FITTED))

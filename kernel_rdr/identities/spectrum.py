@@ -65,10 +65,8 @@ class Spectrum:
         coefficients[~free], coefficients[free] = directions, -trend.right @ (on_trend @ directions)
         unpenalised = np.zeros((len(free), q.shape[1]))
         unpenalised[free] = trend.right
-        self.basis, self.null = (
-            np.hstack([unpenalised, coefficients[:, kept]]),
-            coefficients[:, ~kept],
-        )
+        self.basis = np.hstack([unpenalised, coefficients[:, kept]])
+        self.null = coefficients[:, ~kept]
         self.vectors = np.hstack([q, vectors])
         self.gain = np.r_[np.ones(q.shape[1]), gain[kept]][:, None]
         self.eigenvalues = np.r_[np.full(q.shape[1], np.inf), eigenvalues[kept]][:, None]

@@ -25,7 +25,9 @@ from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.solvers.least_squares import stacked_factor
 from kernel_rdr.tables.sample import Sample, SampleOrigin
 
-_HEAVY = 1 / 256.5  # A unit is kept if it has over this share of a chain's squared weights.
+_HEAVY_UNIT_SHARE = (
+    1 / 256.5
+)  # A unit is kept if it has over this share of a chain's squared weights.
 
 
 class Noise(NamedTuple):
@@ -80,11 +82,8 @@ class Variances(NamedTuple):
         return 1 / float(np.square(np.r_[self.heavy, self.root_squares] / self.total).sum())
 
     def plus(self, other: "Variances", times: float = 1.0) -> "Variances":
-        return Variances(
-            self.heavy + times * other.heavy,
-            self.rest + times * other.rest,
-            self.root_squares + times * other.root_squares,
-        )
+        heavy, rest = self.heavy + times * other.heavy, self.rest + times * other.rest
+        return Variances(heavy, rest, self.root_squares + times * other.root_squares)
 
     def without(self, units: Array) -> "Variances":
         return self._replace(heavy=self.heavy[~units])
@@ -132,15 +131,13 @@ class HeavyUnits:
         parts = rows.each(partial(_kept, masses, correlations), influence, *repeats)
         contributions, alone, exposed, weights = zip(*parts, strict=True)
         starts = np.cumsum([0, *map(len, alone)])
-        joined = [
-            Weights(
-                np.asfortranarray(np.vstack([one.rows for one in own])),
-                np.concatenate([one.owners + at for one, at in zip(own, starts, strict=False)]),
-                np.sum([one.gram for one in own], axis=0),
-                np.sum([one.fourths for one in own], axis=0),
-            )
-            for own in zip(*weights, strict=True)
-        ]
+        joined = []
+        for kept, owners, grams, fourths in (
+            zip(*own, strict=True) for own in zip(*weights, strict=True)
+        ):
+            numbers = np.concatenate(list(map(np.add, owners, starts)))
+            sums = np.sum(grams, axis=0), np.sum(fourths, axis=0)
+            joined.append(Weights(np.asfortranarray(np.vstack(kept)), numbers, *sums))
         exposures = np.vstack([*(one[:-1] for one in exposed), sum(one[-1] for one in exposed)])
         stacked = np.asfortranarray(np.vstack(contributions)), np.vstack(alone), exposures
         return cls(*stacked, noise, joined)
@@ -218,10 +215,8 @@ def _sums(origin: Array, part: DesignPart, *repeats: RowResults) -> list[tuple[A
 
 
 def _added(parts: Sequence[list[tuple[Array, ...]]]) -> list[tuple[Array, ...]]:
-    return [
-        tuple(reduce(np.add, each) for each in zip(*own, strict=True))
-        for own in zip(*parts, strict=True)
-    ]
+    samples = (zip(*own, strict=True) for own in zip(*parts, strict=True))
+    return [tuple(reduce(np.add, each) for each in sample) for sample in samples]
 
 
 def _noise(counts: Array, sums: Array, squares: Array, within: Array) -> Noise:
@@ -252,7 +247,7 @@ def _kept(
     units = list(map(_Units, part.samples))
     heavy: dict[SampleOrigin, Array] = {}
     for sample, own, eta, mass in zip(part.samples, units, weights, masses, strict=True):
-        labels = own.labels[(own.masses(eta) > _HEAVY * mass).any(axis=1)]
+        labels = own.labels[(own.masses(eta) > _HEAVY_UNIT_SHARE * mass).any(axis=1)]
         heavy[sample.source] = np.union1d(heavy.get(sample.source, labels), labels)
     starts = dict(zip(heavy, np.cumsum([0, *map(len, heavy.values())]), strict=False))
     alone, found = np.zeros((sum(map(len, heavy.values())), 2), dtype=bool), []

@@ -40,24 +40,24 @@ def tested(quantities: Sequence[Quantity], equal: bool, seed: int) -> Verdict:
     first, *others = quantities
     inference = first.inference
     contrasts = [operate(one, "-", first) for one in others] if equal else quantities
-    if any(math.isnan(one.reference.scale) for one in contrasts):
+    if any(math.isnan(one.interval_error) for one in contrasts):
         return Verdict(math.nan, len(contrasts), math.nan)
     # A difference that the model fixes at zero is rounding, in both its value and its error.
     scales = inference.chains.errors
+    rounding = [1e-7 * np.abs(one.gradient) @ scales for one in contrasts]
     contrasts = [
-        one for one in contrasts if one.reference.scale > 1e-7 * np.abs(one.gradient) @ scales
+        q for q, least in zip(contrasts, rounding, strict=True) if q.interval_error > least
     ]
     if len(contrasts) < 2:
         p_value = contrasts[0].p_value if contrasts else math.nan
-        return _verdict(
-            p_value, len(contrasts), sum((q.estimate / q.reference.scale) ** 2 for q in contrasts)
-        )
-    freedom = min(one.reference.freedom for one in quantities)
+        wald = sum((q.estimate / q.interval_error) ** 2 for q in contrasts)
+        return _verdict(p_value, len(contrasts), wald)
+    freedom = min(one.uncertainty.freedom for one in quantities)
     if freedom >= max(_AMPLE, 10 * len(contrasts)) and not any(
-        q.reference.borrowers for q in quantities
+        q.uncertainty.borrowers for q in quantities
     ):
         return _wald(inference, contrasts, freedom)
-    real = [one for one in quantities if one.reference.scale > 0] if equal else contrasts
+    real = [one for one in quantities if one.interval_error > 0] if equal else contrasts
     flips, values = _Flips(real, equal, seed), np.array([one.estimate for one in real])
     p_value = flips.p_value(values)
     plain = _PLAIN * flips.errors * (np.arange(len(real)) % 2 - 0.5 if equal else 1)
@@ -73,7 +73,7 @@ def _verdict(p_value: float, rank: int, wald: float) -> Verdict:
 
 def _wald(inference: Inference, contrasts: Sequence[Quantity], freedom: float) -> Verdict:
     """With Hotelling's reference."""
-    errors = np.array([one.reference.scale for one in contrasts])
+    errors = np.array([one.interval_error for one in contrasts])
     factor = inference.factor(np.array([one.gradient for one in contrasts])) / errors
     _, sizes, right = np.linalg.svd(factor, full_matrices=False)
     rank, scores = int((sizes > 1e-6 * sizes[0]).sum()), [q.estimate for q in contrasts] / errors
@@ -112,19 +112,15 @@ class _Flips:
         them. The p-value then allows for taking the better of the two tests.
         """
         distances = values @ self.contrast
-        imposed, rest = (
-            (self.own + self.shares * distances) @ self.contrast,
-            self.rest @ self.contrast,
-        )
+        imposed = (self.own + self.shares * distances) @ self.contrast
+        rest = self.rest @ self.contrast
         covariance = imposed.T @ imposed + rest.T @ rest
         spread = np.sqrt(covariance.diagonal()).clip(min=1e-300)
         # The first row has every sign positive, so that it ties with the flips that repeat it.
         beyond = distances - imposed.sum(axis=0)
         exact = not self.rest.any()
-        z = (
-            np.vstack([distances - exact * beyond, self.signs @ imposed + self.normals @ rest])
-            / spread
-        )
+        flipped = self.signs @ imposed + self.normals @ rest
+        z = np.vstack([distances - exact * beyond, flipped]) / spread
         inverse = np.linalg.inv(
             covariance / np.outer(spread, spread) + _SHRINKAGE * np.eye(len(spread))
         )

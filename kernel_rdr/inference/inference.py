@@ -14,8 +14,8 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.inference.heavy_units import HeavyUnits
 from kernel_rdr.inference.influence import Influence
-from kernel_rdr.inference.reference import UNKNOWN, Reference, quantile
 from kernel_rdr.inference.risks import ChainEstimates, projected
+from kernel_rdr.inference.uncertainty import UNKNOWN, Uncertainty, quantile
 from kernel_rdr.recursion import RowResults
 from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.solvers.least_squares import stacked_factor, symmetric_root
@@ -56,12 +56,8 @@ class Inference:
         influence = rows.lazily(partial(Influence.of, estimates[:, 1]), *repeats)
         totals = rows.total(lambda part, own: own.totals, influence)
         influence = rows.lazily(lambda part, own: own.centred(totals), influence)
-        roots, leveraged = zip(
-            *rows.each(
-                lambda _, own: (stacked_factor([own.by_unit()]), own.unit_leverage), influence
-            ),
-            strict=True,
-        )
+        parts = rows.each(lambda _, x: (stacked_factor([x.by_unit()]), x.unit_leverage), influence)
+        roots, leveraged = zip(*parts, strict=True)
         unit_leverage = [
             (np.vstack([eta for eta, _ in sample]), np.max([size for _, size in sample], axis=0))
             for sample in zip(*leveraged, strict=True)
@@ -87,11 +83,11 @@ class Inference:
         """A mask of the chains that evaluate no regression, as the size of a cohort does not."""
         return ~np.any([stage.signs.any(axis=0) for stage in self.dataset.design.stages], axis=0)
 
-    def reference(self, gradient: Array) -> Reference:
+    def uncertainty(self, gradient: Array) -> Uncertainty:
         """The standard error and the degrees of freedom of a combination of chains."""
         pooled = bool(gradient[self._sizes].any())
         observed = math.hypot(self.observed_error(gradient), self._lent(gradient) ** 0.5)
-        found = Reference.of(self.heavy, gradient, observed, pooled)
+        found = Uncertainty.of(self.heavy, gradient, observed, pooled)
         # A borrower's rows may have leverage 1. Any other such row's noise is still unknown.
         most = found.borrowers if self.clusters is None or not found.borrowers else math.inf
         if rows := self.unit_leverage_rows(gradient):

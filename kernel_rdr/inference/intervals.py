@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.inference.inference import Inference
-from kernel_rdr.inference.reference import Reference
+from kernel_rdr.inference.uncertainty import Uncertainty
 
 _NORMAL = 120  # From so many degrees of freedom, t is within 1% of the normal.
 _FURTHEST = 8.0  # Beyond this many standard errors, exact tails lose their digits.
@@ -50,12 +50,12 @@ class Interval(Protocol):
     def moved(self, factor: float, shift: float) -> "Interval":
         """That of `factor * estimand + shift`."""
         log = self.log() if factor > 0 and not shift else None
-        return Mapped(
-            self,
+        forward, backward = (
             partial(_affine, factor, shift),
             partial(_affine, 1 / factor, -shift / factor),
-            log and replace(log, centre=log.centre + math.log(factor)),
         )
+        log = log and replace(log, centre=log.centre + math.log(factor))
+        return Mapped(self, forward, backward, log)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,17 +67,17 @@ class Normal(Interval):
     gradient: Array
 
     @cached_property
-    def reference(self) -> Reference:
-        return self.inference.reference(self.gradient)
+    def uncertainty(self) -> Uncertainty:
+        return self.inference.uncertainty(self.gradient)
 
     @property
     def error(self) -> float:
-        return self.reference.scale
+        return self.uncertainty.interval_error
 
     @property
     def freedom(self) -> float:
-        plenty = self.inference.clusters is None and self.reference.freedom >= _NORMAL
-        return math.inf if plenty else self.reference.freedom
+        plenty = self.inference.clusters is None and self.uncertainty.freedom >= _NORMAL
+        return math.inf if plenty else self.uncertainty.freedom
 
     def bounds(self, z: float) -> tuple[float, float]:
         return self.centre - z * self.error, self.centre + z * self.error

@@ -8,13 +8,11 @@ has the quantiles at every level that this error allows.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.design.part import DesignPart
 from kernel_rdr.inference.intervals import Interval, Normal
 from kernel_rdr.inference.quantity import Quantity
 from kernel_rdr.inference.record import FitRecord
@@ -47,21 +45,16 @@ class Distribution(NamedTuple):
 
 def distributions(record: FitRecord) -> dict[int, Distribution]:
     """For each chain that is a share up to a threshold. Those of one mean have the same."""
-    own = {chain: mean for chain, (mean, _) in record.design.shares.items()}
+    own = {chain: mean for chain, (mean, _) in record.design.quantile_chains.items()}
     if not (means := sorted(set(own.values()))):
         return {}
-    outcomes, weights = zip(*record.each(partial(_weighted_outcomes, means)), strict=True)
+    parts = record.each(lambda part, etas: _by_value(part.outcomes[:, 0], etas[-1][:, means]))
+    outcomes, weights = zip(*parts, strict=True)
     values, sums = _by_value(np.concatenate(outcomes), np.vstack(weights))
     found = {
         m: Distribution(values, np.sort(w.cumsum())) for m, w in zip(means, sums.T, strict=True)
     }
     return {chain: found[mean] for chain, mean in own.items()}
-
-
-def _weighted_outcomes(
-    means: list[int], part: DesignPart, etas: list[Array]
-) -> tuple[Array, Array]:
-    return _by_value(part.outcomes[:, 0], etas[-1][:, means])
 
 
 def _by_value(outcomes: Array, weights: Array) -> tuple[Array, Array]:
@@ -135,21 +128,19 @@ def quantile_of(
     units = np.eye(len(record.design.chains))[chains]
     sides, gradient, values = [], np.zeros(units.shape[1]), np.zeros(3)
     for chain, unit in zip(chains, units, strict=True):
-        level, share = record.design.shares[chain][1], inference.chains.guarded[chain]
-        seen = np.maximum(inference.reference(unit).scale, inference.chains.least_errors[chain])
+        level, share = record.design.quantile_chains[chain][1], inference.chains.guarded[chain]
+        seen = np.maximum(
+            inference.uncertainty(unit).interval_error, inference.chains.least_errors[chain]
+        )
         # A share's variance is that at the level asked for, which a mass may keep it far from.
         share = np.clip(share, _ROUNDING, 1 - _ROUNDING)
         stretch = math.sqrt(level * (1 - level) / (share * (1 - share)))
         corrections = record.values[:, chain] - record.values[2, chain]
         own = [_Side(signs[chain], known[chain], level, c, seen * stretch) for c in corrections]
-        values += signs[chain] * np.array([_at_level(side) for side in own])
+        values += signs[chain] * np.array([side._replace(error=0.0).seen(0.0) for side in own])
         rise = float(own[0].seen(_SECANT) - own[0].seen(-_SECANT))
         gradient[chain] = -signs[chain] * (rise / (2 * _SECANT * seen) if seen != 0 else 1.0)
         sides.append(own[0])
     of_shares = Normal(inference, 0.0, np.array(list(signs.values())) @ units)
     interval = Inverted(sides, inference.correlation(units[[0, -1]]), of_shares)
     return Quantity(inference, "quantile", values, gradient, False, interval)
-
-
-def _at_level(side: _Side) -> float:
-    return float(side._replace(error=0.0).seen(0.0))

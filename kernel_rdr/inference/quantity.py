@@ -23,7 +23,7 @@ from kernel_rdr.inference.intervals import (
     exp,
     log,
 )
-from kernel_rdr.inference.reference import Reference, quantile
+from kernel_rdr.inference.uncertainty import Uncertainty, quantile
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +60,18 @@ class Quantity:
         return float(self.values[0])
 
     @cached_property
-    def reference(self) -> Reference:
+    def uncertainty(self) -> Uncertainty:
         if isinstance(self.interval, Normal) and self.interval.gradient is self.gradient:
-            return self.interval.reference
-        return self.inference.reference(self.gradient)
+            return self.interval.uncertainty
+        return self.inference.uncertainty(self.gradient)
 
     @property
     def std_error(self) -> float:
-        return self.reference.error
+        return self.uncertainty.error
+
+    @property
+    def interval_error(self) -> float:
+        return self.uncertainty.interval_error
 
     @property
     def p_value(self) -> float:
@@ -94,7 +98,7 @@ def joint_bands(
 ) -> list[tuple[float, float]]:
     """Intervals that cover all of these at once. Each keeps its own degrees of freedom."""
     gradients, errors = zip(
-        *((one.gradient, one.reference.scale) for one in quantities), strict=True
+        *((one.gradient, one.interval_error) for one in quantities), strict=True
     )
     each = quantities[0].inference.joint_level(level, np.array(gradients), np.array(errors), seed)
     return [one.conf_int(each) for one in quantities]

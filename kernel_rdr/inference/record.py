@@ -13,11 +13,12 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.part import DesignPart
-from kernel_rdr.errors import Doubt, InputError
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import InputError
 from kernel_rdr.inference.inference import Inference
 from kernel_rdr.inference.influence import averaged
 from kernel_rdr.models.basis import Basis, BasisFit, BasisStage, moments, pull_back
-from kernel_rdr.models.context import Context
+from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.model import StageFit
 from kernel_rdr.recursion import RowResults
 from kernel_rdr.rows.parts import PerPart, Rows, in_memory
@@ -122,7 +123,8 @@ class FitRecord:
         """`w_0` to `w_T`, with which the weighted outcomes are the doubly robust estimate."""
         self.basis_fits("weights(augmented=True)")
         if self.crossed is None:
-            return self._augmented(self.passes, self.rows.lazily(_everyone), None)
+            one_fold = self.rows.lazily(lambda part: [np.zeros(len(s), int) for s in part.samples])
+            return self._augmented(self.passes, one_fold, None)
         folds, splits, repeats = self.crossed
         parts = [
             self._augmented(passes, labels, fold)
@@ -133,7 +135,7 @@ class FitRecord:
 
     def prepared(self, t: int, dataset: DesignRows | None = None) -> BasisStage:
         """Stage t again with the choices that the fit made, on all rows or on some."""
-        context = Context(dataset or self.dataset, t, self.device, self.seed)
+        context = StageContext(dataset or self.dataset, t, self.device, self.seed)
         stage = self.fits[t].settings.prepare(context)
         assert isinstance(stage, BasisStage)
         return stage
@@ -178,10 +180,6 @@ class FitRecord:
             extra = stage.outcome_weights(rows.total(partial(_unbalanced, stage.basis, t), found))
             found = rows.keep(partial(_added, t + 1), found, training, extra)
         return found
-
-
-def _everyone(part: DesignPart) -> list[Array]:
-    return [np.zeros(len(sample), dtype=int) for sample in part.samples]
 
 
 def _scored(

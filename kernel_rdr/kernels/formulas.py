@@ -13,7 +13,7 @@ import torch
 from gpytorch.kernels import AdditiveKernel, LinearKernel, MaternKernel, RBFKernel, ScaleKernel
 from torch import Tensor
 
-from kernel_rdr.kernels.learned import LearnedKernel
+from kernel_rdr.kernels.default.kernel import DefaultKernel
 from kernel_rdr.kernels.matern import FURTHEST, LOG2_E, left_factor, matern_, right_factor
 from kernel_rdr.kernels.modules import Module, evaluate
 
@@ -91,7 +91,7 @@ def formula_for(
     """A formula, and the variances of a linear kernel `sum_j variance_j x_j y_j` to add to it.
 
     One scaled RBF or Matern is fused, with or without one scaled linear kernel. For a
-    `LearnedKernel`, both are to be applied to its `inputs`.
+    `DefaultKernel`, both are to be applied to its `inputs`.
     """
     terms = _terms(module, 1.0, outermost=True)
     smooth = [(s, part) for s, part in terms if type(part) in (RBFKernel, MaternKernel)]
@@ -103,7 +103,7 @@ def formula_for(
     if scale <= 0:
         return ThroughGPyTorch(module, dtype), None
     variance = linear[0][0] * linear[0][1].variance.detach().flatten() if linear else None
-    if variance is not None and type(module) is LearnedKernel:
+    if variance is not None and type(module) is DefaultKernel:
         variance = variance * module.weights.square()
     nu = part.nu if type(part) is MaternKernel else math.inf
     return Fused(nu, part.lengthscale.detach().flatten(), scale, centres), variance
@@ -113,6 +113,6 @@ def _terms(module: Module, scale: float, outermost: bool = False) -> list[tuple[
     """The kernel as a weighted sum. Types are matched exactly: a subclass may do anything."""
     if type(module) is ScaleKernel:
         return _terms(module.base_kernel, scale * module.outputscale.item())
-    if type(module) is AdditiveKernel or (outermost and type(module) is LearnedKernel):
+    if type(module) is AdditiveKernel or (outermost and type(module) is DefaultKernel):
         return [term for part in module.kernels for term in _terms(part, scale)]
     return [(scale, module)]

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points, blocks
 from kernel_rdr.devices import empty
+from kernel_rdr.kernels.default.kernel import DefaultKernel
 from kernel_rdr.kernels.formulas import Fused, formula_for
-from kernel_rdr.kernels.learned import LearnedKernel
 from kernel_rdr.kernels.modules import Module, bytes_per_entry
 from kernel_rdr.kernels.scaling import Scaling
 from kernel_rdr.memory import free_memory
@@ -31,7 +31,7 @@ class Kernel:
     @property
     def maps(self) -> tuple[Callable[[Array], Tensor], Callable[[Array], Tensor]]:
         """Two maps of the points: to the tile formula's inputs, and to the linear term's."""
-        if type(self.module) is LearnedKernel:
+        if type(self.module) is DefaultKernel:
             return self.module.inputs.smooth, self.module.inputs.linear
         return self.scaling, self.scaling
 

@@ -21,7 +21,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from kernel_rdr.errors import InputError, count, listing
-from kernel_rdr.kernels.learned import LearnedKernel
+from kernel_rdr.kernels.default.kernel import DefaultKernel
 
 Module = Any  # A gpytorch.kernels.Kernel. GPyTorch ships no types.
 _FAILURES = (IndexError, RuntimeError, ValueError)
@@ -56,7 +56,7 @@ def private_copy(module: Module, rows: Tensor, labels: list[str], where: str) ->
         evaluate(copy, rows.cpu(), rows.cpu())
     copy = copy.to(rows.device)
     for part in copy.modules():
-        if isinstance(part, LearnedKernel):  # Its inputs stay in float64, so `to` leaves them.
+        if isinstance(part, DefaultKernel):  # Its inputs stay in float64, so `to` leaves them.
             part.inputs = part.inputs.to(rows.device)
     has = f"{where} has {count(len(labels), 'column')} ({listing(labels)})"
     _check_width(copy, len(labels), has)
@@ -90,7 +90,7 @@ def _check_width(module: Module, width: int, has: str) -> None:
             f"The kernel has the wrong width: ard_num_dims={module.ard_num_dims} where it sees "
             f"{width}; {has}. Set ard_num_dims={width}, or pass one kernel for each stage."
         )
-    if isinstance(module, LearnedKernel) and len(module.inputs.scaling.centre) != width:
+    if isinstance(module, DefaultKernel) and len(module.inputs.scaling.centre) != width:
         raise InputError(
             f"The kernel has the wrong width: it was tuned on {len(module.inputs.scaling.centre)} "
             f"columns, and {has}. Leave the kernel out, to tune it anew."
@@ -168,7 +168,7 @@ def kernel_name(module: Module) -> str:
     """A short name such as `Matern(2.5) + Linear`. Scale factors are left out."""
     if isinstance(module, ScaleKernel):
         return kernel_name(module.base_kernel)
-    if isinstance(module, AdditiveKernel | LearnedKernel):
+    if isinstance(module, AdditiveKernel | DefaultKernel):
         return " + ".join(map(kernel_name, module.kernels))
     if isinstance(module, ProductKernel):
         names = map(kernel_name, module.kernels)

@@ -12,7 +12,7 @@ from torch import Tensor
 from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device, to_host
-from kernel_rdr.models.context import Context
+from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.model import StageFit
 from kernel_rdr.recursion import PreparedStage, Regression, Weighting
 from kernel_rdr.rows.parts import PerPart, Rows
@@ -76,7 +76,7 @@ class BasisStage(PreparedStage):
     """The rows enter the forward pass only through the target `tau = sum_i eta_i m(phi)_i`."""
 
     basis: Basis
-    context: Context
+    context: StageContext
 
     @abstractmethod
     def solve(self, response: PerPart[Array]) -> Solved: ...
@@ -162,11 +162,9 @@ def _through_functional(
     target = to_device(np.zeros((len(basis), stage.signs.shape[1])), basis.device)
 
     def evaluate(points: Points, chains: list[int], c: Array) -> Array:
-        values, sums = basis.products(
-            points,
-            None if coefficients is None else coefficients[:, chains],
-            None if weights is None else to_device(c * weights[:, chains], basis.device),
-        )
+        right = None if coefficients is None else coefficients[:, chains]
+        left = None if weights is None else to_device(c * weights[:, chains], basis.device)
+        values, sums = basis.products(points, right, left)
         if weights is not None:
             target[:, chains] += sums
         return np.zeros(1) if coefficients is None else to_host(values)

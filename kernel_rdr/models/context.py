@@ -1,9 +1,8 @@
 """What a model is told about one stage of one fit."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -13,21 +12,19 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.kernels.scaling import Scaling
-from kernel_rdr.rows.parts import PerPart, Rows
+from kernel_rdr.rows.parts import Rows
+from kernel_rdr.solvers.choice import Workload
 from kernel_rdr.tables.draws import SampleSize
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
-class Context:
+class StageContext:
     """Read names and columns from `stage`, and reach the rows only through `rows`."""
 
     dataset: DesignRows
     position: int
     device: torch.device
     seed: int
-    _tunings: dict[object, Any] = field(default_factory=dict, repr=False)
 
     @property
     def stage(self) -> Stage:
@@ -54,19 +51,12 @@ class Context:
         first = np.vstack(self.rows.each(lambda part: part.inputs[:1]))[:1]
         return Scaling.standardizing(parts, expand(first)[0], self.device)
 
-    def tune(self, tuning: Callable[..., T], response: PerPart[Array], *settings: Hashable) -> T:
-        """`tuning(context, response, *settings)`. A `tuning_response` serves all stages."""
-        if self.dataset.design.tuning_response is None:
-            self._tunings[tuning, self.position] = tuning(self, response, *settings)
-            return self._tunings[tuning, self.position]
-        if (key := (tuning, settings)) not in self._tunings:
-            shared = self.dataset.rows.lazily(lambda part: part.tuning_response)
-            self._tunings[key] = tuning(replace(self, position=0), shared, *settings)
-        return self._tunings[key]
-
-    def later(self, tuning: Callable[..., T]) -> T | None:
-        """What the same tuning gave at the next stage, if it was used there."""
-        return self._tunings.get((tuning, self.position + 1))
+    @property
+    def workload(self) -> Workload:
+        """The sizes that the choice of a solver depends on."""
+        design, sizes = self.dataset.design, (self.size.rows, len(self.stage.inputs))
+        stages = self.position + 1, len(design.stages)
+        return Workload(*sizes, design.plan is None, *stages, self.device)
 
     def start(self, task: str, work: float) -> None:
         """Show a task of this stage on the progress bar."""

@@ -3,15 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
-from typing import Any, ClassVar, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.design import Design
-from kernel_rdr.errors import Doubt, InputError, count
-from kernel_rdr.models.context import Context
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import InputError, count
+from kernel_rdr.models.context import StageContext
 from kernel_rdr.recursion import Function, PreparedStage, Regression, Weighting
 from kernel_rdr.rows.parts import PerPart
-from kernel_rdr.solvers.choice import OpenRank
+from kernel_rdr.solvers.choice import OpenRank, SolverChoice
 
 T = TypeVar("T")
 PerStage: TypeAlias = T | Sequence[T]
@@ -37,6 +38,17 @@ class StageReport:
     lengthscales: Mapping[str, float] = field(default_factory=dict)
 
 
+class TuningReport(NamedTuple):
+    """What the tuning of one stage has to say, apart from the settings that it chose.
+
+    `notes` join the stage's `convergence`. `handover` is whatever the stage before can start from.
+    """
+
+    notes: Mapping[str, object] = {}
+    doubts: tuple[Doubt, ...] = ()
+    handover: object = None
+
+
 @dataclass(frozen=True, eq=False)
 class StageFit:
     """What a result keeps of a stage: no factor, and no square matrix.
@@ -49,53 +61,57 @@ class StageFit:
     regression: Function
     representer: Function | None
     unidentified: Array
+    _: KW_ONLY
+    open_rank: OpenRank | None = None
+    tuning: TuningReport = field(default_factory=TuningReport)
+
+    @property
+    def full_report(self) -> StageReport:
+        """The report, with the tuning's figures after the solver's."""
+        return replace(self.report, convergence={**self.report.convergence, **self.tuning.notes})
+
+    @property
+    def resumed(self) -> "Settings":
+        """The settings, with a rank that was open left open for a further run."""
+        return self.settings.with_solver(self.open_rank.search) if self.open_rank else self.settings
 
 
 @dataclass(frozen=True)
 class Settings(ABC):
-    """One stage's value of each field of its model. A run calls the first four methods in order.
+    """One stage's value of each field of its model. A run calls the first four methods in order."""
 
-    `notes` and `doubts` hold what tuning has to report, which thus reaches any later run.
-    """
-
-    _: KW_ONLY
-    notes: Mapping[str, object] = field(default_factory=dict)
-    doubts: tuple[Doubt, ...] = ()
-    open_rank: OpenRank | None = None
-
-    def checked(self, context: Context) -> Self:
+    def checked(self, context: StageContext) -> Self:
         """Refuse what cannot work on this stage, before any stage does heavy work."""
         return self
 
-    def tuned(self, context: Context, response: PerPart[Array]) -> Self:
-        """With the choices that need the response made."""
-        return self
+    def tune(
+        self, context: StageContext, response: PerPart[Array], handover: object = None
+    ) -> tuple[Self, TuningReport]:
+        """Make the choices that need the response. `handover` is from the next stage."""
+        return self, TuningReport()
 
     @abstractmethod
-    def prepare(self, context: Context) -> PreparedStage:
+    def prepare(self, context: StageContext) -> PreparedStage:
         """The stage of settings that are tuned."""
 
-    def summary(self, context: Context, regression: Regression, weighting: Weighting) -> StageFit:
+    def summary(
+        self, context: StageContext, regression: Regression, weighting: Weighting
+    ) -> StageFit:
         solves = regression.solve, weighting.solve
-        chosen = replace(self, **{**solves[0].chosen, **solves[1].chosen})  # type: ignore[arg-type]
-        report = StageReport(
-            context.size.rows,
-            tuple(context.stage.labels),
-            " and ".join(dict.fromkeys(solve.solver for solve in solves)),
-            convergence={**solves[0].notes, **solves[1].notes, **self.notes},
-        )
+        chosen = replace(self, **{**solves[0].chosen, **solves[1].chosen})
+        solver = " and ".join(dict.fromkeys(solve.solver for solve in solves))
+        notes, labels = {**solves[0].notes, **solves[1].notes}, tuple(context.stage.labels)
+        report = StageReport(context.size.rows, labels, solver, convergence=notes)
         functions = regression.function, weighting.representer
-        return StageFit(chosen, report, *functions, weighting.unidentified)
+        return StageFit(
+            chosen, report, *functions, weighting.unidentified, open_rank=solves[1].open_rank
+        )
 
-    def finer(self, context: Context) -> Self | None:
-        """With a higher rank, if the rank is open and a higher one exists and fits in memory."""
-        return None
+    def with_solver(self, solver: SolverChoice) -> Self:
+        """Return a copy with another solver. Only a model that reports an open rank needs this."""
+        raise NotImplementedError
 
-    def repeated(self) -> Self:
-        """For a further run that keeps every choice of this one, as a result's model does."""
-        return replace(self, open_rank=None)
-
-    def gains_from_workers(self, context: Context) -> bool:
+    def gains_from_workers(self, context: StageContext) -> bool:
         """Whether rows in memory should be dealt out to a cluster for this stage."""
         return False
 

@@ -1,33 +1,22 @@
 """The design of a panel in which cohorts adopt a treatment at different times."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
 from numbers import Integral
 from typing import Any
 
 from kernel_rdr.design.design import Design, designed
 from kernel_rdr.design.groups import with_group
-from kernel_rdr.design.question import (
-    Average,
-    Axis,
-    Estimand,
-    Hypothesis,
-    Question,
-    as_labels,
-)
-from kernel_rdr.design.roles.cell_chains import from_changes, from_cross_sections
+from kernel_rdr.design.question import Average, Axis, Estimand, Hypothesis, Question, as_labels
+from kernel_rdr.design.roles.cell_chains import CellChains, from_changes, from_cross_sections
 from kernel_rdr.design.roles.cohorts import Cell, Cohorts
 from kernel_rdr.design.roles.panel import Panel
-from kernel_rdr.errors import Doubt, InputError, count, listing
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import InputError, argument, count, listing
 from kernel_rdr.rows.frames import is_dask
-from kernel_rdr.tables.frames import (
-    Name,
-    Names,
-    as_names,
-    check_roles,
-    open_frame,
-    optional_name,
-)
+from kernel_rdr.tables.clock import Clock
+from kernel_rdr.tables.frames import Name, Names, as_names, check_roles, open_frame, optional_name
 from kernel_rdr.tables.table import Table, sampling_of
 
 _UNSEEN = (
@@ -96,83 +85,86 @@ def difference_in_differences(
     _check(unit, first_treated, treatment, comparison, anticipation)
     covariates, is_flag = with_group(covariates, by, modifiers), treatment is not None
     role, adoption = ("treatment", treatment) if is_flag else ("first_treated", first_treated)
-    [sampling] = sampling_of(
-        [data], sample_weight, None if cluster == unit else cluster, missing, by
-    )
+    cluster = None if cluster == unit else cluster
+    [sampling] = sampling_of([data], sample_weight, cluster, missing, by)
     fixed = {name: optional_name(sampling[name]) for name in ("sample_weight", "cluster")}
     roles = {"outcome": [outcome], "unit": optional_name(unit), "time": [time], role: [adoption]}
-    frame = data if is_dask(data) else open_frame(data, "data")
-    check_roles(frame, "data", given := {**roles, "covariates": covariates, **fixed})
+    roles |= {"covariates": covariates, **fixed}
+    check_roles(data if is_dask(data) else open_frame(data, "data"), "data", roles)
     constant = [*fixed["sample_weight"], *fixed["cluster"], *optional_name(by)]
     panel = Panel(outcome, unit, time, adoption, covariates, constant, is_flag, missing)
-    frame, clock = panel.read(data)
-    roles = {"outcome": [outcome], role: [adoption], "covariates": covariates}
-    if unit is None:
-        table = Table(frame, "data", roles | {"period": [time]}, **sampling, advice=_NO_UNITS)
-    else:
-        roles["outcome"], advice = (
-            panel.outcomes(clock),
-            "Those are units that lack a time or a value.",
-        )
-        table = Table(frame, "data", roles, **sampling, advice=advice, noun="unit")
+    table, clock = _surveyed(data, panel, role, sampling)
     cohorts = Cohorts.of(table, adoption, clock, comparison == "not_yet", anticipation, not is_flag)
-    cells, contrasts, build = (from_cross_sections if unit is None else from_changes)(
-        table, panel, cohorts
-    )
-    after = [cell for cell in cells if cell.after]
-    partial = by is not None or bool(as_names(modifiers))  # Then some cells may have no estimate.
+    chains = (from_cross_sections if unit is None else from_changes)(table, panel, cohorts)
+    # A group or a modifier may lack some cells, and its averages then need the cohorts' sizes.
+    lacking = missing == "keep" and (by is not None or bool(as_names(modifiers)))
+    estimands = _estimands(chains, lacking)
+    question = _question(panel, table, cohorts, chains.cells, estimands)
+    question = replace(question, origins=[table.origin._replace(roles=roles)])
+    return designed(question, chains.build, table, by=by, modifiers=modifiers)
+
+
+def _surveyed(data: Any, panel: Panel, role: str, sampling: dict[str, Any]) -> tuple[Table, Clock]:
+    """Survey the frame: with a row for each unit, or as it is if the rows are cross-sections."""
+    frame, clock = panel.read(data)
+    roles: dict[str, Sequence[Name]] = {"outcome": [panel.outcome], role: [panel.first_treated]}
+    roles["covariates"] = panel.covariates
+    if panel.unit is None:
+        roles["period"] = [panel.time]
+        return Table(frame, "data", roles, **sampling, advice=_NO_UNITS), clock
+    roles["outcome"], advice = panel.outcomes(clock), "Those are units that lack a time or a value."
+    return Table(frame, "data", roles, **sampling, advice=advice, noun="unit"), clock
+
+
+def _estimands(chains: CellChains, lacking: bool) -> list[Estimand]:
+    """List the cells, the hidden steps towards them, and their averages."""
+    cells, contrasts, _ = chains
 
     def average(cells: Iterable[Cell], by_member: bool = False) -> Average | dict[str, float]:
-        """Over each cohort's cells, and then by cohort size. One cohort's is a plain contrast."""
+        """Average each cohort's cells, and then by cohort size. One cohort needs no sizes."""
         sets: dict[str, list[str]] = {}
         for cell in cells:
             sets.setdefault(cell.size, []).append(cell.name)
         first, *others = sets.values()
-        plain = not others and not contrasts and not (partial and missing == "keep")
+        plain = not others and not contrasts and not lacking
         return dict.fromkeys(first, 1 / len(first)) if plain else Average(sets, by_member)
 
-    lags = sorted({cell.lag for cell in cells})
-    by_lag = [
-        Estimand(
-            f"after {text}",
-            average(cell for cell in cells if cell.lag == lag),
-            curve="effect",
-            position=lag,
-        )
-        for lag, text in zip(lags, as_labels(lags), strict=True)
+    lags, after = sorted({cell.lag for cell in cells}), [cell for cell in cells if cell.after]
+    by_lag = zip(as_labels(lags), lags, strict=True)
+    means = {lag: average(cell for cell in cells if cell.lag == lag) for lag in lags}
+    return [
+        *(Estimand(name, shown=False) for name in dict.fromkeys(chain(*contrasts.values()))),
+        *(Estimand(cell.name, contrasts.get(cell.name), detail=True) for cell in cells),
+        *(Estimand(size, shown=False) for size in dict.fromkeys(cell.size for cell in cells)),
+        *(Estimand(f"after {x}", means[lag], curve="effect", position=lag) for x, lag in by_lag),
+        Estimand("effect", average(after)),
+        Estimand("simple effect", average(after, by_member=True)),
     ]
+
+
+def _question(
+    panel: Panel, table: Table, cohorts: Cohorts, cells: list[Cell], estimands: list[Estimand]
+) -> Question:
+    """Add the event study's axis, the test of earlier trends, and the notes."""
     # Cells before adoption may show the anticipation that was allowed for.
-    responding = {
-        c.lag for c in cells if c.time + anticipation >= clock.times.searchsorted(c.start)
-    }
-    early = [one.name for one in by_lag if one.position not in responding]
-    labels = (
-        f"{'Time' if clock.counts is None else 'Periods'} since adoption ({time})",
-        f"Effect on {outcome}",
-    )
-    question = Question(
-        f"Effect of adoption on {outcome}, by differences in differences",
-        [
-            *(Estimand(name, shown=False) for name in dict.fromkeys(chain(*contrasts.values()))),
-            *(Estimand(cell.name, contrasts.get(cell.name), detail=True) for cell in cells),
-            *(Estimand(size, shown=False) for size in dict.fromkeys(cell.size for cell in cells)),
-            *by_lag,
-            Estimand("effect", average(after)),
-            Estimand("simple effect", average(after, by_member=True)),
-        ],
+    clock, ahead = cohorts.clock, cohorts.anticipation
+    responding = {c.lag for c in cells if c.time + ahead >= clock.times.searchsorted(c.start)}
+    early = [one.name for one in estimands if one.curve and one.position not in responding]
+    since = f"{'Time' if clock.counts is None else 'Periods'} since adoption ({panel.time})"
+    notes = list(_notes(cohorts, cells, table.selection.noun))
+    return Question(
+        f"Effect of adoption on {panel.outcome}, by differences in differences",
+        estimands,
         headline="effect",
-        axis=Axis("time_since_adoption", *labels, effects_from_zero=True),
+        axis=Axis(
+            "time_since_adoption", since, f"Effect on {panel.outcome}", effects_from_zero=True
+        ),
         hypotheses=[Hypothesis("no cohort has an effect before adoption", early)] if early else [],
-        notes=[
-            *_notes(cohorts, cells, table.selection.noun),
-            *[_UNSEEN] * (is_flag and bool(table.gaps)),
-        ],
+        notes=[*notes, _UNSEEN] if panel.is_flag and table.gaps else notes,
         doubts=[*cohorts.doubts, *_lost_cells(cohorts, cells)],
-        origins=[table.origin._replace(roles=given)],
         own_target=True,
         if_no_overlap="Leave out the adopters that no comparison unit resembles.",
     )
-    return designed(question, build, table, by=by, modifiers=modifiers)
 
 
 def _check(
@@ -180,17 +172,25 @@ def _check(
 ) -> None:
     if (first_treated is None) == (treatment is None):
         raise InputError(
-            "Pass one of first_treated=, the time of adoption, and treatment=, a 0/1 column."
+            "Pass one of "
+            + argument("first_treated")
+            + ", the time of adoption, and "
+            + argument("treatment")
+            + ", a 0/1 column."
         )
     if unit is None and treatment is not None:
         raise InputError(
-            "Without unit=, a 0/1 treatment does not show who adopts later. Name the unit, or "
-            "give each row its group's time of adoption as first_treated=."
+            "Without "
+            + argument("unit")
+            + ", a 0/1 treatment does not show who adopts later. Name the unit, or give each row "
+            "its group's time of adoption as " + argument("first_treated") + "."
         )
     if comparison not in ("never", "not_yet"):
         raise InputError(f"comparison={comparison!r} is not an option. Pass 'never' or 'not_yet'.")
     if not isinstance(anticipation, Integral) or int(anticipation) < 0:
-        raise InputError(f"anticipation={anticipation!r} counts periods. Pass 0, 1, 2 or so.")
+        raise InputError(
+            argument("anticipation", anticipation) + " counts periods. Pass 0, 1, 2 or so."
+        )
 
 
 def _notes(cohorts: Cohorts, cells: Sequence[Cell], noun: str) -> Iterator[str]:
@@ -212,6 +212,7 @@ def _lost_cells(cohorts: Cohorts, cells: Sequence[Cell]) -> Iterator[Doubt]:
     kept = {cell.name for cell in cells}
     if lost := [c.name for c in cohorts.cells() if c.after and c.compared and c.name not in kept]:
         yield Doubt(
+            "lost_cells",
             f"The averages leave out {listing(lost)}. Such a cell needs one adopter and two "
-            "comparison units that are seen both then and just before the adoption."
+            "comparison units that are seen both then and just before the adoption.",
         )

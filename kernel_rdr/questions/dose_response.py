@@ -10,15 +10,10 @@ from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.design import Design, designed
 from kernel_rdr.design.groups import with_group
 from kernel_rdr.design.part import DesignPart
-from kernel_rdr.design.question import (
-    Axis,
-    Estimand,
-    Question,
-    as_labels,
-    positions,
-)
-from kernel_rdr.design.stage import Stage
-from kernel_rdr.errors import Doubt, InputError, count
+from kernel_rdr.design.question import Axis, Estimand, Question, as_labels, positions
+from kernel_rdr.design.stage import stage_on
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import InputError, count
 from kernel_rdr.tables.columns import Column, as_numbers, knots
 from kernel_rdr.tables.frames import Name, Names, optional_name
 from kernel_rdr.tables.table import Table, sampling_of
@@ -75,8 +70,7 @@ def dose_response(
         below, above = ((given + side * found.step).clip(*found.limits) for side in (-1, 1))
         steepness = 1 / (above - below)
         points["slope"] = [(steepness, with_dose(above)), (-steepness, with_dose(below))]
-        rows = part.sample[seen]
-        stage = Stage(Points.among(inputs, seen), points, treatments=at, columns=columns, rows=rows)
+        stage = stage_on(part.sample, seen, inputs, columns, points, at)
         whom = {"slope": inputs[:, -1]} if found.some_have_none else None
         return DesignPart.of([stage], part.numbers(outcome), part.sample, whom)
 
@@ -91,7 +85,7 @@ def dose_response(
         [*means, Estimand("slope")],
         headline="slope",
         axis=Axis("dose", str(treatment), f"Mean of {outcome}", observed_doses),
-        notes=[note] * found.some_have_none,
+        notes=[note] if found.some_have_none else [],
         doubts=found.doubts,
         if_no_overlap="Choose doses that rows of every kind have, or restrict the population.",
     )
@@ -159,6 +153,7 @@ def _unsupported(
         else:
             continue
         yield Doubt(
+            "unsupported_dose",
             f"The dose of {name!r} has little support: {cause}. The estimate rests on "
             "extrapolation, which its interval does not show. Choose doses that more rows have.",
             (name,),

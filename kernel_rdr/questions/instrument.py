@@ -9,16 +9,10 @@ from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.design import Design, designed
 from kernel_rdr.design.groups import with_group
 from kernel_rdr.design.part import DesignPart
-from kernel_rdr.design.question import (
-    Estimand,
-    Hypothesis,
-    Question,
-    Ratio,
-    as_labels,
-)
+from kernel_rdr.design.question import Estimand, Hypothesis, Question, Ratio, as_labels
 from kernel_rdr.design.roles.arms import Arms
-from kernel_rdr.design.stage import Stage
-from kernel_rdr.errors import InputError, listing
+from kernel_rdr.design.stage import stage_on
+from kernel_rdr.errors import InputError, argument, listing
 from kernel_rdr.tables.columns import MOST_CODES, Column, as_numbers, knots, levels_of, spans
 from kernel_rdr.tables.frames import Name, Names
 from kernel_rdr.tables.table import Table, sampling_of
@@ -63,16 +57,12 @@ def instrument(
     covariates = with_group(covariates, by, modifiers)
     roles = {"outcome": [outcome], "treatment": [treatment], "instrument": [instrument]}
     [sampling] = sampling_of([data], sample_weight, cluster, missing, by)
-    advice = "This design takes no observed= column."
+    advice = "This design takes no " + argument("observed") + " column."
     table = Table(data, "data", {**roles, "covariates": covariates}, **sampling, advice=advice)
     if np.ptp(table.numbers(treatment)) == 0:
         raise InputError(f"Treatment {treatment!r} is the same in every row. Check the column.")
     two = len(levels_of(table.values(instrument))) <= 2
-    move = (
-        _two_levels(table, instrument, control, outcome)
-        if two
-        else _slope(table, instrument, control)
-    )
+    move = (_two_levels if two else _slope)(table, instrument, control, outcome)
     columns = [*table.described(covariates), move.column]
     at, responses = spans(columns)[instrument], {"outcome": outcome, "treatment": treatment}
     chains = {f"{role} {end}": (role, end) for role in responses for end in move.signs}
@@ -80,13 +70,8 @@ def instrument(
     def build(part: TablePart) -> DesignPart:
         inputs, seen = part.matrix(columns), part.known(outcome)
         points = dict(zip(move.signs, move.functionals(inputs, at), strict=True))
-        stage = Stage(
-            Points.among(inputs, seen),
-            {name: points[end] for name, (_, end) in chains.items()},
-            treatments=at,
-            columns=columns,
-            rows=part.sample[seen],
-        )
+        by_chain = {name: points[end] for name, (_, end) in chains.items()}
+        stage = stage_on(part.sample, seen, inputs, columns, by_chain, at)
         values = {"outcome": part.numbers(outcome), "treatment": part.numbers(treatment)[seen]}
         outcomes = {name: values[role] for name, (role, _) in chains.items()}
         inner = 1.0 * ~np.isin(inputs[:, at.start], move.heaps)
@@ -133,19 +118,20 @@ def _two_levels(table: Table, name: Name, control: Any, outcome: Name) -> _Move:
         raise InputError(f"Instrument {name!r} is the same in every row. Check the column.")
     arms = Arms.read(table, name, control, table.known(outcome), "instrument")
     off, on = (f"{name}={arms.column.shown(level)}" for level in arms.levels.values())
-    return _Move(
-        arms.column,
-        {f"at {off}": -1, f"at {on}": 1},
-        lambda inputs, at: arms.assigned(inputs, at).values(),
-        f"compare {on} with {off}",
-    )
+
+    def points(inputs: Array, at: range) -> Iterable[Points]:
+        return arms.assigned(inputs, at).values()
+
+    return _Move(arms.column, {f"at {off}": -1, f"at {on}": 1}, points, f"compare {on} with {off}")
 
 
-def _slope(table: Table, name: Name, control: Any) -> _Move:
+def _slope(table: Table, name: Name, control: Any, outcome: Name) -> _Move:
     if (levels := table.described([name])[0].levels) or control is not None:
         cause = f"has the levels {listing(levels)}" if levels else "has many values, and no control"
         raise InputError(
-            f"Instrument {name!r} {cause}. Pass two levels, or a number without control=."
+            f"Instrument {name!r} {cause}. Pass two levels, or a number without "
+            + argument("control")
+            + "."
         )
     tally = table.tally([name])
     order = (values := as_numbers(name, tally.values[name])).argsort()

@@ -7,11 +7,9 @@ from kernel_rdr.arrays import Points
 from kernel_rdr.design.design import Design, designed
 from kernel_rdr.design.groups import with_group
 from kernel_rdr.design.part import DesignPart
-from kernel_rdr.design.question import (
-    Estimand,
-)
+from kernel_rdr.design.question import Estimand
 from kernel_rdr.design.roles.arms import Arms
-from kernel_rdr.design.stage import Stage
+from kernel_rdr.design.stage import Stage, stage_on
 from kernel_rdr.tables.columns import spans
 from kernel_rdr.tables.frames import Name, Names, at_least_one, optional_name
 from kernel_rdr.tables.table import Table, sampling_of
@@ -54,10 +52,8 @@ def mediation(
     `mediators` names the columns that lie between treatment and outcome. The other
     parameters are those of `treatment_effect`.
     """
-    covariates, mediators = (
-        with_group(covariates, by, modifiers),
-        at_least_one("mediators", mediators),
-    )
+    covariates = with_group(covariates, by, modifiers)
+    mediators = at_least_one("mediators", mediators)
     roles = {"outcome": [outcome], "treatment": [treatment], "mediators": mediators}
     [sampling] = sampling_of([data], sample_weight, cluster, missing, by)
     roles["covariates"] = covariates
@@ -73,19 +69,10 @@ def mediation(
         early = inputs[:, : at.stop]
         draws_mediator = list(arms.assigned(early, at).values())
         sets_treatment = list(arms.assigned(inputs, at).values())
-        first = Stage(
-            Points(early),
-            {name: draws_mediator[m] for name, (_, m) in _WORLDS.items()},
-            treatments=at,
-            columns=before,
-        )
-        second = Stage(
-            Points.among(inputs, seen),
-            {name: sets_treatment[d] for name, (d, _) in _WORLDS.items()},
-            treatments=at,
-            columns=columns,
-            rows=part.sample[seen],
-        )
+        draws = {name: draws_mediator[m] for name, (_, m) in _WORLDS.items()}
+        first = Stage(Points(early), draws, treatments=at, columns=before)
+        sets = {name: sets_treatment[d] for name, (d, _) in _WORLDS.items()}
+        second = stage_on(part.sample, seen, inputs, columns, sets, at)
         return DesignPart.of([first, second], part.numbers(outcome), part.sample)
 
     title = f"Effect of {treatment} on {outcome}, through {', '.join(map(str, mediators))}"

@@ -8,7 +8,7 @@ from kernel_rdr.design.design import Design, designed
 from kernel_rdr.design.groups import with_group
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.roles.arms import Arms
-from kernel_rdr.design.stage import Stage
+from kernel_rdr.design.stage import Stage, stage_on
 from kernel_rdr.errors import InputError
 from kernel_rdr.tables.columns import spans
 from kernel_rdr.tables.frames import Name, Names, at_least_one, optional_name
@@ -38,10 +38,8 @@ def surrogate(
     hold the `surrogates` and `covariates`. The two are independent samples, unless they are
     the very same frame. The estimands and other parameters are those of `treatment_effect`.
     """
-    covariates, surrogates = (
-        with_group(covariates, by, modifiers),
-        at_least_one("surrogates", surrogates),
-    )
+    covariates = with_group(covariates, by, modifiers)
+    surrogates = at_least_one("surrogates", surrogates)
     if outcome == treatment:
         raise InputError(f"Column {outcome!r} has two roles, outcome and treatment. Change one.")
     shared = {"surrogates": surrogates, "covariates": covariates}
@@ -67,11 +65,8 @@ def surrogate(
         inputs, seen = trial.matrix(first), study.known(outcome)
         stages = [
             Stage(Points(inputs), arms.assigned(inputs, at), treatments=at, columns=first),
-            Stage(
-                Points.among(study.matrix(second), seen),
-                Points(trial.matrix(second)),
-                columns=second,
-                rows=study.sample[seen],
+            stage_on(
+                study.sample, seen, study.matrix(second), second, Points(trial.matrix(second))
             ),
         ]
         return DesignPart.of(stages, study.numbers(outcome), trial.sample)

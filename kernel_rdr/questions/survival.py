@@ -1,32 +1,27 @@
 """The design of a time to an event, which may be censored, after a treatment that is given once."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kernel_rdr.arrays import Array, Points
+from kernel_rdr.arrays import Array
 from kernel_rdr.design.design import Design, designed
 from kernel_rdr.design.groups import with_group
 from kernel_rdr.design.part import DesignPart
-from kernel_rdr.design.question import (
-    Estimand,
-    as_labels,
-)
+from kernel_rdr.design.question import Estimand, Question, as_labels
 from kernel_rdr.design.roles.arms import Arms
 from kernel_rdr.design.roles.attrition import first_loss
 from kernel_rdr.design.roles.follow_up import Timing
-from kernel_rdr.design.roles.life_table import (
-    CENSORED,
-    Reward,
-    strata_of,
-)
+from kernel_rdr.design.roles.life_table import CENSORED, LifeTable, Reward, strata_of
 from kernel_rdr.design.roles.risk_curves import risk_question
-from kernel_rdr.design.stage import Stage
-from kernel_rdr.errors import Doubt, count
-from kernel_rdr.tables.columns import spans
+from kernel_rdr.design.stage import Stage, stage_on
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import count
+from kernel_rdr.tables.columns import Column, spans
 from kernel_rdr.tables.frames import Name, Names, optional_name
 from kernel_rdr.tables.table import Table, sampling_of
 from kernel_rdr.tables.table_part import TablePart
@@ -87,102 +82,109 @@ def survival(
     arms = Arms.read(table, treatment, control, np.all([*map(table.known, timing.names)], axis=0))
     columns = [*table.described(covariates), arms.column]
     keys = [arms.column, *table.described(optional_name(by))]
-    life = timing.life_table(table, keys, horizons)
-    labels = dict(zip(life.horizons, as_labels(life.horizons), strict=True))
-    # Each chain's arm, and its horizon. That of the time lived is None.
-    chains: dict[str, tuple[str, float | None]] = {
-        f"{arm} at {text}": (arm, horizon)
-        for horizon, text in labels.items()
-        for arm in arms.levels
-    } | {f"rmst {arm}": (arm, None) for arm in arms.levels}
+    study = _Study(timing, arms, columns, keys, timing.life_table(table, keys, horizons))
+    question = study.question()
+    question = replace(question, doubts=list(study.doubts(table, question)))
+    return designed(question, study.build, table, by=by, modifiers=modifiers)
 
-    def build(part: TablePart) -> DesignPart:
-        followed = life.grid(timing.read(part))
-        strata = strata_of([key.read(part.values(key.name)) for key in keys])
+
+class _Study(NamedTuple):
+    """What the survey of the frame found. `keys` has the arm's column, and then any group's."""
+
+    timing: Timing
+    arms: Arms
+    columns: list[Column]
+    keys: list[Column]
+    life: LifeTable
+
+    @property
+    def labels(self) -> dict[float, str]:
+        return dict(zip(self.life.horizons, as_labels(self.life.horizons), strict=True))
+
+    def build(self, part: TablePart) -> DesignPart:
+        """Build a stage for each period of the follow-up, on the rows that are at risk in it."""
+        life, arms, columns, labels = self.life, self.arms, self.columns, self.labels
+        # Each chain's arm, and its horizon. That of the time lived is None.
+        chains: dict[str, tuple[str, float | None]] = {
+            f"{arm} at {text}": (arm, h) for h, text in labels.items() for arm in arms.levels
+        } | {f"rmst {arm}": (arm, None) for arm in arms.levels}
+        followed = life.grid(self.timing.read(part))
+        strata = strata_of([key.read(part.values(key.name)) for key in self.keys])
         pseudo = partial(life.pseudo_values, strata, followed)
-        inputs, at = part.matrix(columns), spans(columns)[treatment]
+        inputs, at = part.matrix(columns), spans(columns)[arms.column.name]
+        whole = -math.inf, life.horizons[-1]
         stages, base, surviving, gained = list[Stage](), inputs, np.ones(1), None
-        span = -math.inf, life.horizons[-1]
-        if entry is not None and len(life.periods) > 1:
-            # Few rows are at risk at first, so an empty period comes before, with rows to tune on.
-            rows, assigned = followed.at_risk_in(span), arms.assigned(base, at)
-            here, first = Points.among(inputs, rows), {n: assigned[c[0]] for n, c in chains.items()}
-            stages.append(
-                Stage(here, first, treatments=at, columns=columns, rows=part.sample[rows])
-            )
-            base, surviving = here.base, np.ones(len(here))
-        for start, end in life.periods:
-            rows, assigned = followed.at_risk_in((start, end)), arms.assigned(base, at)
-            points = {
-                name: [(surviving if stages else 1, assigned[arm])]
-                if horizon is None or horizon > start
-                else []
-                for name, (arm, horizon) in chains.items()
+
+        def stage(period: tuple[float, float]) -> Stage:
+            rows, assigned = followed.at_risk_in(period), arms.assigned(base, at)
+            open_chains = {n: arm for n, (arm, h) in chains.items() if h is None or h > period[0]}
+            points: dict[str, Any] = {name: [] for name in chains}
+            points |= {
+                n: [(surviving if stages else 1, assigned[a])] for n, a in open_chains.items()
             }
-            here, sample = Points.among(inputs, rows), part.sample[rows]
-            stages.append(
-                Stage(here, points, treatments=at, columns=columns, rows=sample, offset=gained)
-            )
-            # To a period, all earlier horizons are alike, and so are all later ones.
-            until = {horizon: min(max(horizon, start), end) for horizon in labels}
-            risks = {h: pseudo((start, end), Reward.event_by(h)) for h in set(until.values())}
-            values: dict[float | None, Array] = {horizon: risks[h] for horizon, h in until.items()}
-            values[None] = pseudo((start, end), Reward.time_lived(max(start, life.origin), end))
+            return stage_on(part.sample, rows, inputs, columns, points, at, gained)
+
+        if self.timing.entry and len(life.periods) > 1:
+            # Few rows are at risk at first, so an empty period comes before, with rows to tune on.
+            stages.append(stage(whole))
+            base, surviving = stages[-1].inputs, np.ones(len(stages[-1].inputs))
+        for period in life.periods:
+            stages.append(stage(period))
+            values = self._rewards(partial(pseudo, period), *period)
             gained = {name: values[horizon] for name, (_, horizon) in chains.items()}
-            base, surviving = here.base, pseudo((start, end), Reward.surviving())
+            base, surviving = stages[-1].inputs, pseudo(period, Reward.surviving())
         if len(stages) == 1:
             return DesignPart.of(stages, gained, part.sample)
         # A period has few events, so one kernel is tuned on the whole follow-up.
-        overall = [
-            pseudo(span, one)
-            for one in (Reward.event_by(span[1]), Reward.time_lived(life.origin, span[1]))
-        ]
-        return DesignPart.of(stages, gained, part.sample, tuning_response=np.column_stack(overall))
+        rewards = Reward.event_by(whole[1]), Reward.time_lived(life.origin, whole[1])
+        overall = np.column_stack([pseudo(whole, one) for one in rewards])
+        return DesignPart.of(stages, gained, part.sample, tuning_response=overall)
 
-    title = f"Effect of {treatment} on the risk of {event}"
-    risks = risk_question(title, list(arms.levels), arms.contrasts, labels, str(time), event)
-    lived = [
-        Estimand(f"rmst {arm}", limits=(0, life.horizons[-1] - life.origin)) for arm in arms.levels
-    ] + [
-        Estimand(f"rmst {name}", {f"rmst {arm}": sign for arm, sign in signs.items()})
-        for name, signs in arms.contrasts.items()
-    ]
-    note = f"rmst is the mean time free of any event, up to {time} = {labels[life.horizons[-1]]}."
+    def _rewards(self, pseudo: Callable, start: float, end: float) -> dict[float | None, Array]:
+        """Return what each row adds in one period: by horizon, and under None to the time lived."""
+        # To a period, all earlier horizons are alike, and so are all later ones.
+        until = {horizon: min(max(horizon, start), end) for horizon in self.life.horizons}
+        risks = {h: pseudo(Reward.event_by(h)) for h in set(until.values())}
+        lived = pseudo(Reward.time_lived(max(start, self.life.origin), end))
+        return {None: lived, **{horizon: risks[h] for horizon, h in until.items()}}
 
-    if entry is not None:
-        note += f" It and the risks are given survival to the first entry, at {life.origin:g}."
+    def question(self) -> Question:
+        """Ask for each arm's risks and mean time lived, and for their contrasts."""
+        arms, origin, last = self.arms, self.life.origin, self.life.horizons[-1]
+        time, event = str(self.timing.time), self.timing.ending[0]
+        title = f"Effect of {arms.column.name} on the risk of {event}"
+        risks = risk_question(title, list(arms.levels), arms.contrasts, self.labels, time, event)
+        lived = [Estimand(f"rmst {arm}", limits=(0, last - origin)) for arm in arms.levels]
+        for name, signs in arms.contrasts.items():
+            lived.append(Estimand(f"rmst {name}", {f"rmst {arm}": s for arm, s in signs.items()}))
+        note = f"rmst is the mean time free of any event, up to {time} = {self.labels[last]}."
+        if self.timing.entry:
+            note += f" It and the risks are given survival to the first entry, at {origin:g}."
+        both = sorted([*risks.estimands, *lived], key=lambda one: one.definition is not None)
+        return replace(risks, estimands=both, treatment=arms.treatment, notes=[*risks.notes, note])
 
-    def follow_up(part: TablePart) -> tuple[Array, Array, Array]:
-        _, times, causes = life.grid(timing.read(part))
-        arm = part.matrix([arms.column])
-        codes = (
-            arms.column.codes(arm)
-            if arms.column.levels
-            else 1 * (arm[:, 0] == max(arms.levels.values()))
+    def doubts(self, table: Table, question: Question) -> Iterator[Doubt]:
+        life, time, arms = self.life, self.timing.time, len(self.arms.levels)
+        yield from (*self.arms.doubts, *self.timing.doubts(table, life, self.keys))
+        times = np.union1d(
+            life.grid.points[1 : -1 : 1 + len(life.grid.points) // 40], life.horizons
         )
-        return codes, times, causes == CENSORED
-
-    doubts = [*arms.doubts, *timing.doubts(table, life, keys)]
-    checked = np.union1d(life.grid.points[1 : -1 : 1 + len(life.grid.points) // 40], life.horizons)
-    if loss := first_loss(table, columns[:-1], follow_up, len(arms.levels), checked):
-        late = [one for one in risks.estimands if one.position >= loss.time]
-        doubts.append(
-            Doubt(
+        if loss := first_loss(table, self.columns[:-1], self._follow_up, arms, times):
+            yield Doubt(
+                "attrition",
                 f"By {time} = {loss.time:.4g}, nearly all the rows in which {loss.who} have left "
                 "without an event, in one arm or in all. Their later risk is unknown, so the "
                 "estimates from then on rest on extrapolation. Choose earlier horizons, or leave "
                 "out all such rows.",
-                tuple(one.name for one in (*late, *lived)),
+                tuple(e.name for e in question.estimands if not e.curve or e.position >= loss.time),
             )
-        )
-    if untimed := table.gaps.get(time):
-        left_out = f"Leaving out {count(untimed, 'row')} without {time!r} may bias the risks."
-        doubts.append(Doubt(f"{left_out} {_NO_TIME}"))
-    question = replace(
-        risks,
-        estimands=sorted([*risks.estimands, *lived], key=lambda one: one.definition is not None),
-        treatment=arms.treatment,
-        notes=[*risks.notes, note],
-        doubts=doubts,
-    )
-    return designed(question, build, table, by=by, modifiers=modifiers)
+        if untimed := table.gaps.get(time):
+            left_out = f"Leaving out {count(untimed, 'row')} without {time!r} may bias the risks."
+            yield Doubt("missing_time", f"{left_out} {_NO_TIME}")
+
+    def _follow_up(self, part: TablePart) -> tuple[Array, Array, Array]:
+        """Return what `first_loss` needs: each row's arm, its last time, and whether it left."""
+        _, times, causes = self.life.grid(self.timing.read(part))
+        column, arm = self.arms.column, part.matrix([self.arms.column])
+        codes = column.codes(arm) if column.levels else arm[:, 0] == max(self.arms.levels.values())
+        return 1 * codes, times, causes == CENSORED

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from kernel_rdr.arrays import Points
 from kernel_rdr.design.design import Design, designed
 from kernel_rdr.design.groups import with_group
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.quantiles import with_quantiles
 from kernel_rdr.design.roles.arms import Arms
-from kernel_rdr.design.stage import Stage
-from kernel_rdr.errors import InputError, suggestion
+from kernel_rdr.design.stage import stage_on
+from kernel_rdr.errors import InputError, argument, suggestion
 from kernel_rdr.tables.columns import spans
 from kernel_rdr.tables.frames import Name, Names, optional_name
 from kernel_rdr.tables.table import Table, sampling_of
@@ -88,10 +87,10 @@ def treatment_effect(
         tables.append(Table(target, "target", {"covariates": covariates}, **sampling[1]))
     arms = Arms.read(tables[0], treatment, control, tables[0].known(outcome))
     columns = [*tables[0].described(covariates, *tables[1:]), arms.column]
-    at, whom = spans(columns)[treatment], ", in the target population" * (len(tables) - 1)
+    at, whom = spans(columns)[treatment], ", in the target population" if len(tables) > 1 else ""
     arm = target if isinstance(target, str) and target != "all" else None
     if arm is not None:
-        arms.require_two(f"target={arm!r}")
+        arms.require_two(argument("target", arm))
         whom = f", in the {arm} group"
 
     def build(part: TablePart, other: TablePart | None = None) -> DesignPart:
@@ -103,20 +102,18 @@ def treatment_effect(
         elif arm is not None:
             chosen = (inputs[:, at] == arms.column.encode([arms.levels[arm]])).all(axis=1)
             population, base = part.sample[chosen], inputs[chosen]
-        stage = Stage(
-            Points.among(inputs, seen),
-            arms.assigned(base, at),
-            treatments=at,
-            columns=columns,
-            rows=part.sample[seen],
-        )
+        stage = stage_on(part.sample, seen, inputs, columns, arms.assigned(base, at), at)
         return DesignPart.of([stage], part.numbers(outcome), population)
 
     question = arms.question(f"Effect of {treatment} on {outcome}{whom}")
     if whom:
         question = replace(question, own_target=True)
     elif len(arms.levels) == 2:
-        remedy = "Average over one arm only, as target='treated' does, or restrict the population."
+        remedy = (
+            "Average over one arm only, as "
+            + argument("target", "treated")
+            + " does, or restrict the population."
+        )
         question = replace(question, if_no_overlap=remedy)
     question, chains = with_quantiles(question, build, quantiles, tables[0], outcome)
     return designed(question, chains, *tables, by=by, modifiers=modifiers)

@@ -21,11 +21,11 @@ from kernel_rdr.inference.influence import Influence
 from kernel_rdr.inference.intervals import Normal
 from kernel_rdr.inference.quantity import Quantity
 from kernel_rdr.inference.record import FitRecord
-from kernel_rdr.inference.reference import quantile
-from kernel_rdr.kernels.learned import LearnedKernel
+from kernel_rdr.inference.uncertainty import quantile
+from kernel_rdr.kernels.default.kernel import DefaultKernel
 from kernel_rdr.models.basis import Basis, BasisStage, pull_back
-from kernel_rdr.models.context import Context
-from kernel_rdr.models.kernel.posterior import Posterior
+from kernel_rdr.models.context import StageContext
+from kernel_rdr.models.kernel.posterior import PosteriorVariance
 from kernel_rdr.models.kernel.stage import KernelStage
 from kernel_rdr.recursion import RowResults
 from kernel_rdr.results import plots
@@ -74,10 +74,8 @@ def conditional_plot(
     for span in known.values():
         if len(span) > 1:
             typical[span] = np.arange(len(span)) == rows[:, span].sum(axis=0).argmax()
-    column, seen = (
-        next(one for one in stage.columns if one.name == name),
-        rows[:, known[name].start],
-    )
+    column = next(one for one in stage.columns if one.name == name)
+    seen = rows[:, known[name].start]
     values = np.array(column.levels, dtype=object) if column.levels else np.unique(seen)
     if not (few := bool(column.levels) or len(values) <= _FEW_VALUES):
         values = np.linspace(np.quantile(seen, 0.01), np.quantile(seen, 0.99), 101)
@@ -100,7 +98,7 @@ def _by_posterior(
     """
     if not first.ridge:
         raise InputError("conditional_int needs a positive penalty, or there is no posterior.")
-    posterior, size = Posterior(first), record.dataset.sizes[1]
+    posterior, size = PosteriorVariance(first), record.dataset.sizes[1]
     sets = record.sharing_response(combination, 0)
     parts = np.array([combination * np.isin(range(len(combination)), own) for own in sets]).T
 
@@ -110,10 +108,8 @@ def _by_posterior(
         pairs = zip(passes.weights[1:], passes.held_out, strict=True)
         terms = [np.nan_to_num(eta * e) @ combination[:, None] for eta, e in pairs]
         robust = np.square(_by_unit(part, terms)).sum()
-        weights, response = (
-            size.weights(part.stages[0].rows),
-            [*passes.generated, passes.outcome][1],
-        )
+        weights = size.weights(part.stages[0].rows)
+        response = [*passes.generated, passes.outcome][1]
         plain = np.square(passes.weights[1] @ parts).sum(axis=1) @ (1 / weights)
         centred = response - means
         return np.r_[robust, plain, weights @ (passes.residuals[0] * centred) / size.rows]
@@ -128,12 +124,12 @@ def _by_posterior(
             # The likelihood's estimate of the kernel's scale is `residuals' response / (n ridge)`.
             scale = max(totals[2 + chains[0]], 0) / first.ridge
             variances[rows] += noise * sampling + scale * smoothing
-    if not isinstance(first.basis.kernel.module, LearnedKernel):
+    if not isinstance(first.basis.kernel.module, DefaultKernel):
         return variances
     return variances.clip(min=totals[0] * _unseen(first.context, inputs))
 
 
-def _unseen(context: Context, inputs: Array) -> Array:
+def _unseen(context: StageContext, inputs: Array) -> Array:
     """How much variation in the effect the default could miss, in variances of the mean effect.
 
     A kernel that found none is too sure that there is none: a rule has to score about 20 to be

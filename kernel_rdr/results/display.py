@@ -1,6 +1,7 @@
 """One report layout, for a terminal and for a notebook."""
 
 import math
+import operator
 import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -24,28 +25,19 @@ class Report:
     def text(self) -> str:
         table = [[printable(cell) for cell in row] for row in (self.header, *self.rows)]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = [
-            "  ".join(
-                cell.ljust(width) if j < self.labels else cell.rjust(width)
-                for j, (cell, width) in enumerate(zip(row, widths, strict=True))
-            ).rstrip()
-            for row in table
-        ]
+        aligns = [str.ljust if j < self.labels else str.rjust for j in range(len(widths))]
+        lines = ["  ".join(map(operator.call, aligns, row, widths)).rstrip() for row in table]
         rule = "-" * max(map(len, lines))
-        notes = [
-            textwrap.fill(printable(note), max(len(rule), 80), subsequent_indent="    ")
-            for note in self.notes
-        ]
+        wrap = textwrap.TextWrapper(max(len(rule), 80), subsequent_indent="    ")
+        notes = [wrap.fill(printable(note)) for note in self.notes]
         headings = map(printable, self.headings)
         return "\n".join([*headings, "", lines[0], rule, *lines[1:], rule, *notes])
 
     def html(self) -> str:
         def row(tag: str, cells: Iterable[str]) -> str:
             sides = ["left"] * self.labels + ["right"] * len(self.header)
-            styled = (
-                f'<{tag} style="text-align: {side}">{escape(cell)}</{tag}>'
-                for cell, side in zip(cells, sides, strict=False)
-            )
+            pairs = zip(cells, sides, strict=False)
+            styled = (f'<{tag} style="text-align: {s}">{escape(x)}</{tag}>' for x, s in pairs)
             return f"<tr>{''.join(styled)}</tr>"
 
         title, *rest = map(escape, self.headings)
@@ -89,13 +81,7 @@ def p_phrase(p_value: float) -> str:
 
 def table_report(heading: str, table: pd.DataFrame) -> Report:
     """Any frame whose columns of text come first."""
-    rows = [
-        [f"{x:z.4g}" if isinstance(x, float) else str(x) for x in row]
-        for row in table.astype(object).values
-    ]
-    return Report(
-        [heading],
-        list(table.columns),
-        rows,
-        labels=len(table.columns) - table.select_dtypes(float).shape[1],
-    )
+    cells = table.astype(object).values
+    rows = [[f"{x:z.4g}" if isinstance(x, float) else str(x) for x in row] for row in cells]
+    labels = len(table.columns) - table.select_dtypes(float).shape[1]
+    return Report([heading], list(table.columns), rows, labels=labels)

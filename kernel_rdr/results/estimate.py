@@ -153,10 +153,8 @@ class Estimate:
 
     def __repr__(self) -> str:
         low, high = self.conf_int()
-        return (
-            f"{self.name}: {self.estimate:.4g} (standard error {self.std_error:.3g}, "
-            f"95% interval {low:.4g} to {high:.4g})"
-        )
+        error = f"standard error {self.std_error:.3g}, 95% interval {low:.4g} to {high:.4g}"
+        return f"{self.name}: {self.estimate:.4g} ({error})"
 
     def __float__(self) -> float:
         return self.estimate

@@ -118,9 +118,8 @@ def along_covariate(
         ax.plot(tenths, [0.015] * 9, "|", color="0.3", transform=ax.get_xaxis_transform())
     ax.axhline(mean, color="0.4", linewidth=0.8, linestyle=":")
     ax.axhline(0, color="0.75", linewidth=0.8, zorder=0)
-    note = f"With {100 * level:g}% intervals. Dotted: the mean." + " Ticks: deciles." * (
-        seen is not None
-    )
+    note = f"With {100 * level:g}% intervals. Dotted: the mean."
+    note += "" if seen is None else " Ticks: deciles."
     labelled(ax, title, f"{column}\n{note}", f"Conditional {name}")
     return ax
 
@@ -154,12 +153,9 @@ def contours(
         ax.plot(*np.multiply(point, 100), marker, color="#D55E00", label=text, clip_on=False)
     ax.set(xlim=(0, percent[-1]), ylim=(0, percent[-1]))
     side = "Lower" if values[0, 0] > 0 else "Upper"
-    labelled(
-        ax,
-        f"{side} bound on {name}, by a confounder's strength",
-        "Share of the balancing weights that it explains (%)",
-        "Share of the outcome's residual that it explains (%)",
-    )
+    x = "Share of the balancing weights that it explains (%)"
+    y = "Share of the outcome's residual that it explains (%)"
+    labelled(ax, f"{side} bound on {name}, by a confounder's strength", x, y)
     legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
@@ -194,11 +190,8 @@ def love(table: pd.DataFrame, name: str, ax: Any) -> Any:
     )
     ax.set_ylim(len(rows) - 0.4, -0.6)
     cut = f"\n(the {len(shown)} furthest apart)" if len(shown) < len(table) else ""
-    labelled(
-        ax,
-        f"Balance for {name}, before and after weighting{cut}",
-        "Absolute standardised imbalance",
-    )
+    title = f"Balance for {name}, before and after weighting{cut}"
+    labelled(ax, title, "Absolute standardised imbalance")
     legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
@@ -209,15 +202,8 @@ def decomposition(steps: pd.DataFrame, name: str, ax: Any) -> Any:
     bars: Any = {"bottom": total[:-2], "edgecolor": "black", "linewidth": 0.8}
     ax.bar(at[1:-1], terms["value"], 0.6, color="0.8", label="Stage's term", **bars)
     if len(terms) > 1:
-        ax.bar(
-            at[1:-1],
-            terms["inherited"],
-            0.25,
-            color="white",
-            hatch="////",
-            label="Inherited",
-            **bars,
-        )
+        hatched = {"color": "white", "hatch": "////", "label": "Inherited"}
+        ax.bar(at[1:-1], terms["inherited"], 0.25, **hatched, **bars)
     ax.hlines(total[:-1], at[:-1], at[1:], color="0.4", linewidth=0.8, linestyle=":")
     ax.plot(at[[0, -1]], total[[0, -1]], "o", color="black")
     ax.set_xticks(at, ["OLS", *terms.index, "Doubly\nrobust"])
@@ -231,13 +217,8 @@ def decomposition(steps: pd.DataFrame, name: str, ax: Any) -> Any:
 def along(cut: pd.DataFrame, column: str, best: float, title: str, name: str, ax: Any) -> None:
     """The three estimators and the 95% interval, against one setting. A star marks the best."""
     half = ndtri(0.975) * cut["std_error"]
-    ax.fill_between(
-        cut[column],
-        cut["estimate"] - half,
-        cut["estimate"] + half,
-        color="0.88",
-        label="95% interval",
-    )
+    ends = cut["estimate"] - half, cut["estimate"] + half
+    ax.fill_between(cut[column], *ends, color="0.88", label="95% interval")
     for estimator, style in _ESTIMATORS.items():
         ax.plot(cut[column], cut[estimator], **style, markersize=4, linewidth=1.1)
     ax.plot(best, 0.03, "*", color="black", markersize=9, transform=ax.get_xaxis_transform())

@@ -1,18 +1,19 @@
 """Rubin's rules, which combine the fits to several imputed frames."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import stdtr
 
+from kernel_rdr.doubts import Doubt
 from kernel_rdr.errors import InputError, count, listing
-from kernel_rdr.inference.reference import quantile
-from kernel_rdr.results.display import Displayed, Report, number_format
+from kernel_rdr.inference.uncertainty import quantile
+from kernel_rdr.results.display import Report, number_format
+from kernel_rdr.results.estimate_table import EstimateTable, cells, headers
 from kernel_rdr.results.known import Known
 from kernel_rdr.results.plain import plain
 
@@ -86,37 +87,21 @@ def _scales(name: str, stored: Mapping[str, Any]) -> tuple[float, float]:
     return reaches[0] / t, reaches[1] / t
 
 
-class Pooled(Displayed, Mapping[str, PooledEstimate]):
+class Pooled(EstimateTable[PooledEstimate]):
     """A mapping from each estimand's name to its pooled estimate. Print it for a table.
 
-    `warnings` has those of all the fits, and `imputations` is their number.
+    `doubts` and `warnings` have those of all the fits, and `imputations` is their number. A fit
+    that was stored before version 0.4.0 adds to `warnings` only.
     """
+
+    _further = "degrees_of_freedom", "missing_information"
 
     def __init__(self, stored: Sequence[Mapping[str, Any]]) -> None:
         self.title, self.imputations = stored[0].get("title", "Pooled estimates"), len(stored)
         self.warnings = tuple(dict.fromkeys(w for one in stored for w in one.get("warnings", ())))
+        doubts = (Doubt.from_dict(own) for one in stored for own in one.get("doubts", ()))
+        self.doubts = tuple(dict.fromkeys(doubts))
         self._estimates = Known({n: PooledEstimate.of(n, stored) for n in stored[0]["estimates"]})
-
-    def __getitem__(self, name: str) -> PooledEstimate:
-        return self._estimates[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._estimates)
-
-    def __len__(self) -> int:
-        return len(self._estimates)
-
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Each estimand's interval, in the columns `lower` and `upper`."""
-        intervals = [one.conf_int(level) for one in self.values()]
-        return pd.DataFrame(intervals, pd.Index(list(self), name="estimand"), ["lower", "upper"])
-
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each estimand, with its interval and the attributes of its estimate."""
-        frame = self.conf_int(level)
-        for column in _FIGURES:
-            frame[column] = [getattr(one, column) for one in self.values()]
-        return frame[[*_FIGURES[:2], "lower", "upper", *_FIGURES[2:]]]
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
         """As that of a result, with `imputations`, and without what belongs to one fit."""
@@ -124,13 +109,9 @@ class Pooled(Displayed, Mapping[str, PooledEstimate]):
             name: {key: getattr(one, key) for key in _FIGURES} | {"conf_int": one.conf_int(level)}
             for name, one in self.items()
         }
-        about = {
-            "version": 1,
-            "library_version": version("kernel-rdr"),
-            "title": self.title,
-            "imputations": self.imputations,
-        }
-        return plain(about | {"estimates": estimates, "warnings": self.warnings})
+        about = {"version": 1, "library_version": version("kernel-rdr"), "title": self.title}
+        warned = {"warnings": self.warnings, "doubts": [doubt.to_dict() for doubt in self.doubts]}
+        return plain(about | {"imputations": self.imputations, "estimates": estimates} | warned)
 
     def _report(self) -> Report:
         return pooled_report(self)
@@ -138,24 +119,12 @@ class Pooled(Displayed, Mapping[str, PooledEstimate]):
 
 def pooled_report(pooled: Pooled, level: float = 0.95) -> Report:
     rows = [
-        [
-            name,
-            *(
-                format(x, number_format([one.std_error]))
-                for x in (one.estimate, one.std_error, *one.conf_int(level))
-            ),
-            "<0.001" if one.p_value < 0.001 else f"{one.p_value:.3f}",
-            f"{one.missing_information:.2f}",
-        ]
+        [name, *cells(one, level, number_format([one.std_error])), f"{one.missing_information:.2f}"]
         for name, one in pooled.items()
     ]
-    ends = [f"{50 + side * 50 * level:g}%" for side in (-1, 1)]
-    return Report(
-        [pooled.title, f"Pooled by Rubin's rules over {count(pooled.imputations, 'imputation')}"],
-        ["", "Estimate", "Std. error", *ends, "p-value", "Missing information"],
-        rows,
-        [f"Warning from a fit: {message}" for message in pooled.warnings],
-    )
+    method = f"Pooled by Rubin's rules over {count(pooled.imputations, 'imputation')}"
+    notes = [f"Warning from a fit: {message}" for message in pooled.warnings]
+    return Report([pooled.title, method], [*headers(level), "Missing information"], rows, notes)
 
 
 def pool(results: Iterable[Any]) -> Pooled:

@@ -8,7 +8,7 @@ import pandas as pd
 from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.new_rows import encoded
-from kernel_rdr.errors import InputError, listing
+from kernel_rdr.errors import InputError, argument, listing
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.recursion import Function
 from kernel_rdr.tables.columns import spans
@@ -53,8 +53,8 @@ def fixed_terms(design: Design, combination: Array, remedy: str = "") -> Terms:
     if combination[design.coefficients].any():
         raise InputError("A modifier's coefficient has no value for one row. Ask for the effect's.")
     if stage.offset is not None and design.question.own_target:
-        remedy = remedy or "Use modifiers= or by= instead."
-        raise InputError(f"A panel has no conditional effects. {remedy}")
+        remedy = remedy or ("Use " + argument("modifiers") + " or " + argument("by") + " instead.")
+        raise InputError("A panel has no conditional effects. " + remedy)
     signs = stage.signs * combination
     terms = [(stage.points[j], signs[j]) for j in np.flatnonzero(signs.any(axis=1))]
     by_row = any(map(stage.varies_by_row, np.flatnonzero(combination).tolist()))

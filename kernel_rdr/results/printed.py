@@ -4,11 +4,13 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from kernel_rdr.errors import Doubt, count, listing
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import count, listing
 from kernel_rdr.inference.hypotheses import Verdict
 from kernel_rdr.inference.quantity import Quantity
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.results.display import Report, number_format, p_phrase
+from kernel_rdr.results.estimate_table import cells, headers
 
 _MOST_DETAILS = 12
 _USES = {"covariates": "adjusted for", "sample_weight": "weighted by", "cluster": "clustered by"}
@@ -40,24 +42,13 @@ def printed(
             for number, (doubt, names) in enumerate(zip(doubts, concerned, strict=True), start=1)
             if names is None or name in names or (doubt.inherited and names.intersection(chains))
         ]
-        p_value = one.p_value
-        rows.append(
-            [
-                " ".join([str(name), *marks]),
-                *(format(x, spec) for x in (one.estimate, one.std_error, *one.conf_int(level))),
-                "<0.001" if p_value < 0.001 else f"{p_value:.3f}",
-                *(format(value, spec) for value in one.values[1:]),
-            ]
-        )
-    ends = [f"{50 + side * 50 * level:g}%" for side in (-1, 1)]
+        others = (format(value, spec) for value in one.values[1:])
+        rows.append([" ".join([str(name), *marks]), *cells(one, level, spec), *others])
     warned = [f"[{number}] Warning: {one.message}" for number, one in enumerate(doubts, start=1)]
-    left_out = [f"summary() has these rows, and {len(details):,} more."] * bool(details)
-    return Report(
-        [record.design.title, _method(record, model)],
-        ["", "Estimate", "Std. error", *ends, "p-value", "Plug-in", "Balancing"],
-        rows,
-        [*left_out, *_notes(record, verdicts), *warned],
-    )
+    left_out = [f"summary() has these rows, and {len(details):,} more."] if details else []
+    header = [*headers(level), "Plug-in", "Balancing"]
+    notes = [*left_out, *_notes(record, verdicts), *warned]
+    return Report([record.design.title, _method(record, model)], header, rows, notes)
 
 
 def _method(record: FitRecord, model: str) -> str:
@@ -79,18 +70,18 @@ def _notes(record: FitRecord, verdicts: Mapping[str, Verdict]) -> Iterator[str]:
         if hypothesis.shown:
             verdict = verdicts[hypothesis.text]
             found = _POWERLESS if verdict.powerless else p_phrase(verdict.p_value)
-            f = f"F = {verdict.chi_squared:,.1f}, " * (hypothesis.as_f and verdict.chi_squared >= 0)
+            with_f = hypothesis.as_f and verdict.chi_squared >= 0
+            f = f"F = {verdict.chi_squared:,.1f}, " if with_f else ""
             yield f"Test that {hypothesis.text}: {f}{found}."
     if question.treatment:
         yield str(question.treatment)
     for origin in question.origins:
+        roles = origin.roles
         uses = [
-            f"{text} {listing(origin.roles[role], 6)}"
-            for role, text in _USES.items()
-            if role in origin.roles
+            f"{text} {listing(roles[role], 6)}" for role, text in _USES.items() if role in roles
         ]
         if uses:
-            whose = f"In {origin.name}: " * (len(question.origins) > 1)
+            whose = f"In {origin.name}: " if len(question.origins) > 1 else ""
             yield f"{(text := whose + '; '.join(uses))[0].upper()}{text[1:]}."
     noun = design.population.source.noun
     for name, rows in design.incomplete.items():
@@ -99,5 +90,5 @@ def _notes(record: FitRecord, verdicts: Mapping[str, Verdict]) -> Iterator[str]:
     # Stages that were tuned together learned the same.
     for t, fit in enumerate(record.fits[: None if design.tuning_response is None else 1]):
         if learned := fit.report.learned:
-            rest = f"; and {len(learned) - 4} more" * (len(learned) > 4)
+            rest = f"; and {len(learned) - 4} more" if len(learned) > 4 else ""
             yield f"Learned at stage {t}: {'; '.join(learned[:4])}{rest}."

@@ -1,7 +1,6 @@
 """What `fit` returns."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property, partial
 from importlib.metadata import version
 from typing import Any
@@ -12,9 +11,6 @@ import pandas as pd
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.far_values import usual
-from kernel_rdr.design.question import Average, Quantile, Ratio, in_group
-from kernel_rdr.diagnostics.doubts import find_doubts
-from kernel_rdr.diagnostics.overlap import gaps
 from kernel_rdr.diagnostics.weights import (
     balance_sums,
     balance_table,
@@ -25,14 +21,15 @@ from kernel_rdr.diagnostics.weights import (
 )
 from kernel_rdr.errors import InputError
 from kernel_rdr.inference.hypotheses import Verdict, tested
-from kernel_rdr.inference.quantiles import distributions, quantile_of
-from kernel_rdr.inference.quantity import Quantity, average, joint_bands, ratio
+from kernel_rdr.inference.quantity import Quantity, joint_bands
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.models.model import Model, StageReport
 from kernel_rdr.results import plots
+from kernel_rdr.results.assessment import Assessment
 from kernel_rdr.results.curves import curve_plot, curve_table
-from kernel_rdr.results.display import Displayed, Report
+from kernel_rdr.results.display import Report
 from kernel_rdr.results.estimate import Estimate, quantity_of
+from kernel_rdr.results.estimate_table import EstimateTable
 from kernel_rdr.results.known import Known
 from kernel_rdr.results.plain import plain
 from kernel_rdr.results.prediction import importance_table
@@ -40,36 +37,7 @@ from kernel_rdr.results.printed import printed
 from kernel_rdr.tables.frames import Names, as_names
 
 
-def _quantities(record: FitRecord) -> dict[str, Quantity]:
-    """Of every estimand, the hidden ones too."""
-    design, inference, found = record.design, record.inference, {}
-    chains = np.vstack([inference.chains.values, record.values[1:]])
-    groups: dict[str | None, Known[Quantity]] = defaultdict(Known)
-    places, outcomes = {name: j for j, name in enumerate(design.chains)}, distributions(record)
-    for one in design.question.estimands:
-        known, formula = groups[one.group], one.definition
-        if isinstance(formula, Average):
-            quantity = average(formula, known)
-        elif isinstance(formula, Ratio):
-            quantity = ratio(formula, known)
-        elif isinstance(formula, Quantile):
-            signs = {places[in_group(name, one.group)]: s for name, s in formula.signs.items()}
-            quantity = quantile_of(record, outcomes, signs)
-        elif callable(formula):
-            given = formula(Known({name: Estimate(record, q) for name, q in known.items()}))
-            if not isinstance(given, Estimate):
-                raise InputError(
-                    f"Contrast {one.name!r} gives a {type(given).__name__}. Combine the estimates "
-                    "themselves, as in lambda e: e['treated'] / e['control']."
-                )
-            quantity = quantity_of(given)
-        else:
-            quantity = Quantity.combination(inference, "", chains, design.estimands[one.name])
-        known[one.label] = found[one.name] = quantity.named(one.name)
-    return found
-
-
-class Result(Displayed, Mapping[str, Estimate]):
+class Result(EstimateTable[Estimate]):
     """A mapping from each estimand's name to its `Estimate`. Print it for a table.
 
     Attributes
@@ -82,29 +50,23 @@ class Result(Displayed, Mapping[str, Estimate]):
         For each stage, its `rows`, `columns`, `solver`, `kernel`, `penalty`, `riesz_penalty`
         and `convergence`. `learned` has the terms that the default kernel found, and `lengthscales`
         is in the columns' own units.
+    doubts : tuple
+        A record of each warning that the fit gave, with its `code`, `message`, `estimands` (None
+        for all) and `stage` (None for none in particular).
     warnings : tuple of str
-        The text of each `EstimationWarning` that the fit gave.
+        The text of each.
     """
 
-    def __init__(self, record: FitRecord, model: Model) -> None:
+    _further = "plug_in", "balancing"
+
+    def __init__(self, record: FitRecord, model: Model, assessment: Assessment) -> None:
         self._record = record  # Pickle comes to it first, so that it can say why it refuses.
         self.design: Design = record.design
-        known, self._gaps = _quantities(record), gaps(record.dataset)
-        self._doubts = find_doubts(record, self._gaps, known)
-        self.model = model.joined([fit.settings for fit in record.fits])
-        self.stages: tuple[StageReport, ...] = tuple(fit.report for fit in record.fits)
-        self.warnings = tuple(doubt.message for doubt in self._doubts)
-        self._quantities = Known({name: known[name] for name in self.design.question.shown})
+        self.model = model
+        self.stages: tuple[StageReport, ...] = tuple(fit.full_report for fit in record.fits)
+        self._quantities, self._gaps, self.doubts = assessment
+        self.warnings = tuple(str(doubt.message) for doubt in self.doubts)
         self._estimates = Known({n: Estimate(record, q) for n, q in self._quantities.items()})
-
-    def __getitem__(self, name: str) -> Estimate:
-        return self._estimates[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._estimates)
-
-    def __len__(self) -> int:
-        return len(self._estimates)
 
     def conf_int(self, level: float = 0.95, *, joint: bool = False) -> pd.DataFrame:
         """Each estimand's interval, in the columns `lower` and `upper`.
@@ -113,19 +75,10 @@ class Result(Displayed, Mapping[str, Estimate]):
         """
         if not isinstance(joint, bool | np.bool_):
             raise InputError(f"joint={joint!r} is not True or False. A band covers all estimands.")
-        quantities = list(self._quantities.values())
-        if joint:
-            intervals = joint_bands(quantities, level, self._record.seed)
-        else:
-            intervals = [one.conf_int(level) for one in quantities]
+        if not joint:
+            return super().conf_int(level)
+        intervals = joint_bands(list(self._quantities.values()), level, self._record.seed)
         return pd.DataFrame(intervals, pd.Index(list(self), name="estimand"), ["lower", "upper"])
-
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A row an estimand: `estimate, std_error, lower, upper, p_value, plug_in, balancing`."""
-        frame = self.conf_int(level)
-        for column in ("estimate", "std_error", "p_value", "plug_in", "balancing"):
-            frame[column] = [getattr(estimate, column) for estimate in self.values()]
-        return frame[["estimate", "std_error", "lower", "upper", "p_value", "plug_in", "balancing"]]
 
     def curve(self, level: float = 0.95) -> pd.DataFrame:
         """The estimates along an axis, such as `dose` or `quantile`, with two kinds of band.
@@ -164,7 +117,7 @@ class Result(Displayed, Mapping[str, Estimate]):
         """What the command line's `--json` prints. A number that is not finite becomes None.
 
         The keys are `version`, `library_version`, `title`, `data`, `treatment`, `estimates`,
-        `tests`, `settings`, `stages` and `warnings`. `data` says how each frame was read.
+        `tests`, `settings`, `stages`, `warnings` and `doubts`. `data` says how each frame was read.
         `treatment` has the `name` and the `levels` of a treatment that is given once, the control
         first. Each estimand has its `estimate`, `plug_in`, `balancing`, `std_error`, `conf_int` at
         this level, `p_value`, and `degrees_of_freedom`.
@@ -173,7 +126,7 @@ class Result(Displayed, Mapping[str, Estimate]):
         estimates = {
             name: {number: getattr(found, number) for number in numbers}
             | {"conf_int": found.conf_int(level), "p_value": found.p_value}
-            | {"degrees_of_freedom": self._quantities[name].reference.freedom}
+            | {"degrees_of_freedom": self._quantities[name].uncertainty.freedom}
             for name, found in self.items()
         }
         settings = {
@@ -197,6 +150,7 @@ class Result(Displayed, Mapping[str, Estimate]):
                 "settings": settings,
                 "stages": [vars(stage) for stage in self.stages],
                 "warnings": self.warnings,
+                "doubts": [doubt.to_dict() for doubt in self.doubts],
             }
         )
 
@@ -295,8 +249,7 @@ def record_of(result: Result) -> FitRecord:
 
 def report_of(result: Result, level: float = 0.95) -> Report:
     """The printed result, with intervals at any level."""
-    # Only the warnings' text and the tests' numbers are public.
-    doubts, verdicts = result._doubts, result._verdicts  # noqa: SLF001
+    verdicts = result._verdicts  # noqa: SLF001  Only the tests' numbers are public.
     quantities = {name: quantity_of(estimate) for name, estimate in result.items()}
     model = type(result.model).__name__
-    return printed(record_of(result), model, quantities, verdicts, doubts, level)
+    return printed(record_of(result), model, quantities, verdicts, result.doubts, level)

@@ -27,7 +27,7 @@ from kernel_rdr.diagnostics.withholding import withheld
 from kernel_rdr.errors import InputError, listing
 from kernel_rdr.inference.quantity import Quantity
 from kernel_rdr.inference.record import FitRecord
-from kernel_rdr.inference.reference import quantile
+from kernel_rdr.inference.uncertainty import quantile
 from kernel_rdr.models.linear.settings import LinearSettings
 from kernel_rdr.results import plots
 from kernel_rdr.results.display import Displayed, Report, number_format
@@ -59,11 +59,8 @@ class Sensitivity(Displayed):
     """
 
     def __init__(self, record: FitRecord, quantity: Quantity, level: float) -> None:
-        combination, name, estimate = (
-            quantity.weights_for("bound on its bias"),
-            quantity.name,
-            quantity.estimate,
-        )
+        combination = quantity.weights_for("bound on its bias")
+        name, estimate = quantity.name, quantity.estimate
         _require_a_bound(record, quantity)
         self.name, self.estimate, self._interval = name, estimate, quantity.conf_int(level)
         self._level, self._z = level, quantile(quantity.interval.freedom, level)
@@ -135,25 +132,18 @@ class Sensitivity(Displayed):
         shares = reach * np.linspace(0, 1, 150) ** 2
         bias = self.scale * np.sqrt(np.outer(shares, shares / (1 - shares)))
         values = self.estimate - math.copysign(1, self.estimate) * bias
-        points = {
-            f"{k:g} x {', '.join(map(str, names))}": (d, y)
-            for k, y, d in marks[["c_y", "c_d"]].itertuples()
-        }
+        label, shares_of = ", ".join(map(str, names)), marks[["c_y", "c_d"]].itertuples()
+        points = {f"{k:g} x {label}": (d, y) for k, y, d in shares_of}
         return plots.contours(shares, values, self.name, self.robustness_value, points, ax)
 
     def _at(self, strength: float) -> Bounds:
         z, bias = self._z, strength * self.scale
         # The interval's ends move with the bounds, and by what the noise in S adds to their errors.
-        errors = [
-            math.sqrt(g @ self._covariance @ g)
-            for g in np.outer([-1, 0, 1], [0, strength]) + np.array([1, 0])
-        ]
-        return Bounds(
-            self.estimate - bias,
-            self.estimate + bias,
-            self._interval[0] - bias - z * (errors[0] - errors[1]),
-            self._interval[1] + bias + z * (errors[2] - errors[1]),
-        )
+        gradients = np.outer([-1, 0, 1], [0, strength]) + np.array([1, 0])
+        errors = [math.sqrt(g @ self._covariance @ g) for g in gradients]
+        lower = self._interval[0] - bias - z * (errors[0] - errors[1])
+        upper = self._interval[1] + bias + z * (errors[2] - errors[1])
+        return Bounds(self.estimate - bias, self.estimate + bias, lower, upper)
 
     def _reaching_zero(self) -> float:
         def distance(strength: float) -> float:
@@ -172,13 +162,8 @@ class Sensitivity(Displayed):
         plain = (
             isinstance(settings, LinearSettings) and settings.penalty == settings.riesz_penalty == 0
         )
-        if (
-            not plain
-            or others
-            or record.crossed
-            or rows.clusters is not None
-            or np.ptp(rows.raw_weights)
-        ):
+        surveyed = rows.clusters is not None or np.ptp(rows.raw_weights)
+        if not plain or others or record.crossed or surveyed:
             return None
         freedom = fit.report.rows - int(str(fit.report.convergence["rank"])) - 1
         critical = stdtrit(freedom, (1 + self._level) / 2) / math.sqrt(max(freedom, 1))
@@ -189,7 +174,7 @@ class Sensitivity(Displayed):
         shares = sorted([*usual, min(self.robustness_value, 0.999)])
         found = [self.bounds(share, share) for share in shares]
         spec = number_format([math.sqrt(self._covariance[0, 0])])
-        stages = " at every stage" * (len(self._record.fits) > 1)
+        stages = " at every stage" if len(self._record.fits) > 1 else ""
         interval = f"{100 * self._level:g}% interval"
         sentence = (
             f"To move the estimate of {self.name} from {self.estimate:{spec}} to zero, an "
@@ -208,14 +193,11 @@ class Sensitivity(Displayed):
             notes.append(
                 f"With classical standard errors, the interval would need {classical:.1%}."
             )
+        header = ["Share explained", "Lower bound", "Upper bound", "Lower limit", "Upper limit"]
+        pairs = zip(shares, found, strict=True)
+        rows = [[f"{share:.1%}", *(format(x, spec) for x in row)] for share, row in pairs]
         return Report(
-            [f"Sensitivity of {self.name} to unmeasured confounding"],
-            ["Share explained", "Lower bound", "Upper bound", "Lower limit", "Upper limit"],
-            [
-                [f"{s:.1%}", *(format(x, spec) for x in row)]
-                for s, row in zip(shares, found, strict=True)
-            ],
-            notes,
+            [f"Sensitivity of {self.name} to unmeasured confounding"], header, rows, notes
         )
 
 

@@ -1,24 +1,17 @@
 """Which solver a stage gets, and at which rank: exact while that is quick, and low-rank beyond."""
 
-from dataclasses import replace
-from typing import NamedTuple, cast
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self, TypeAlias, cast
 
-import numpy as np
 import torch
 
 from kernel_rdr.memory import free_memory
 from kernel_rdr.solvers.exact.cholesky import Cholesky
 from kernel_rdr.solvers.exact.conjugate_gradient import ConjugateGradient
-from kernel_rdr.solvers.low_rank.halving import Halving
-from kernel_rdr.solvers.low_rank.landmarks import Aim
-from kernel_rdr.solvers.low_rank.nystrom import LowRankSystem, Nystrom
+from kernel_rdr.solvers.low_rank.halving import HalfRankMoves
+from kernel_rdr.solvers.low_rank.nystrom import Nystrom
 from kernel_rdr.solvers.problem import Problem, Solver, System
 
-# The default kernel is exact up to this many rows, and beyond them starts from this rank.
-DEFAULT_EXACT_ROWS = 2000
-_FIRST_RANK, _LAST_RANK, _TOLERANCE = 125, 1000, 0.25
-_NEGLIGIBLE = 5.0  # So few degrees of freedom, spread over many directions, move no estimate.
-_SMALL = 0.5
 DIRECT_ROWS = 3000
 EXACT_ROWS = {"cpu": 40_000, "accelerator": 100_000}
 _ITERATIONS_PER_ROW = 1 / 100  # A Cholesky solve costs about n / 100 iterations.
@@ -29,105 +22,88 @@ def beyond_exact(rows: int, device: torch.device) -> bool:
     return rows > EXACT_ROWS["cpu" if device.type == "cpu" else "accelerator"]
 
 
-class OpenRank(NamedTuple):
-    """A rank that the caller left open: how many features it gave, and whether no more exist.
+class Workload(NamedTuple):
+    """The size of one stage's problem.
 
-    The estimates have settled when a higher rank moves none by over `tolerance` standard errors.
-    The default kernel's rank is judged beside its own first `half` features, and `halving` then
-    holds that comparison. Any other is judged beside the run before.
+    Attributes
+    ----------
+    rows : how many the stage has, of which this process holds `held`
+    in_memory : whether they all come from a frame in memory
+    waiting : how many of the fit's `stages`, this one included, have yet to allocate their memory
     """
 
+    rows: int
+    held: int
+    in_memory: bool
+    waiting: int
+    stages: int
+    device: torch.device
+
+
+class OpenRank(NamedTuple):
+    """What one run found about a rank that the caller left open.
+
+    `search` repeats that run. It gave so many `features`, and is `exact` if no more exist. The
+    estimates have settled when a higher rank moves none by over `tolerance` standard errors. That
+    move is measured from the run before, unless the features' own first `half` can stand in for
+    it. `halving` then holds that comparison.
+    """
+
+    search: "RankSearch"
     features: int
     exact: bool
     tolerance: float
     half: int | None = None
-    halving: Halving | None = None
+    halving: HalfRankMoves | None = None
 
 
-class Request(NamedTuple):
-    """What the choice depends on.
+@dataclass(frozen=True)
+class RankSearch:
+    """Stands in for a low-rank solver while a fit doubles its rank."""
 
-    Attributes
-    ----------
-    solver : the caller's, or None for "auto"
-    rows : how many the stage has, and `in_memory` whether they are all in this process
-    waiting : how many stages, this one included, have yet to allocate their memory
-    linear_rank : for the default kernel under "auto", the rank of its linear part, and else None
-    open_rank : what an earlier run of this fit found
-    """
+    nystrom: Nystrom
 
-    solver: Solver | None
-    rows: int
-    in_memory: bool
-    waiting: int
-    linear_rank: int | None
-    open_rank: OpenRank | None
+    def prepare(self, problem: Problem, load: Workload) -> tuple[System, OpenRank | None]:
+        system = self.nystrom.prepare(problem)
+        return system, self.found(system, load)
 
+    def found(self, system: System, load: Workload) -> OpenRank:
+        """Describe the rank of a system. If its pivots ran out, a higher one would find no more."""
+        solver, features = cast(Nystrom, system.solver), len(system.features)
+        exact = features < solver.starting_rank or features == load.rows
+        return OpenRank(replace(self, nystrom=solver), features, exact, solver.tolerance)
 
-def choose(problem: Problem, request: Request) -> tuple[System, OpenRank | None]:
-    """The prepared system, and its rank if that may still have to rise."""
-    solver, n, fixed = request.solver, request.rows, request.linear_rank
-    large = n > DEFAULT_EXACT_ROWS or not request.in_memory
-    if fixed is not None and (isinstance(solver, Nystrom) or (large and not solver)):
-        return _for_default(problem, cast(Nystrom | None, solver), n, fixed)
-    system = _quickest(problem, request.waiting) if solver is None else solver.prepare(problem)
-    given = getattr(solver, "rank", None) and request.open_rank is None
-    if given or not isinstance(system.solver, Nystrom):
-        return system, None
-    # If the pivots ran out, a higher rank would find no more.
-    features = len(system.features)
-    exact = features < system.solver.starting_rank or features == n
-    return system, OpenRank(features, exact, system.solver.tolerance)
+    def doubled(self, load: Workload) -> "SolverChoice | None":
+        """Return the solver to try next, or None if no higher rank is allowed or would fit."""
+        rank = min(2 * self.nystrom.starting_rank, self.nystrom.rank_limit(load.rows))
+        return self.at_rank(rank, load)
+
+    def at_rank(self, rank: int, load: Workload) -> Self | None:
+        larger = replace(self.nystrom, rank=rank)
+        fits = larger.memory(load.held, load.stages) < free_memory(load.device)
+        return replace(self, nystrom=larger) if larger != self.nystrom and fits else None
 
 
-def _for_default(
-    problem: Problem, solver: Nystrom | None, n: int, fixed: int
-) -> tuple[System, OpenRank]:
-    """The default kernel's mean variance is one, so what its landmarks miss can be judged.
-
-    The rest of the kernel adds at most `its trace / ridge` degrees of freedom, and may bias an
-    estimate by about `sqrt(n) * its mean variance / ridge` standard errors.
-    """
-    aim, ridge = Aim(), problem.ridges[0]
-    if n > DEFAULT_EXACT_ROWS:
-        aim = Aim(_NEGLIGIBLE * ridge / n)
-        if solver is None:
-            aim = aim._replace(small=_SMALL * ridge / n**0.5, most=fixed + 2 * _FIRST_RANK)
-    rank = fixed + _FIRST_RANK if n > DEFAULT_EXACT_ROWS else n
-    solver = solver or Nystrom(rank, tolerance=_TOLERANCE)
-    system = LowRankSystem(problem, solver.filled(problem.seed), aim)
-    features, missed = len(system.features), system.features.missed
-    if features < solver.starting_rank or features == n or missed[-1] < aim.negligible:
-        return system, OpenRank(features, True, solver.tolerance)
-    # The bias falls as the missed share does. If that is fast, less is left than was just removed.
-    half = (features + fixed) // 2
-    removed = np.clip(missed[half] / max(missed[-1], 1e-300) - 1, 1, 2.5)
-    return system, OpenRank(features, False, solver.tolerance * float(removed), half)
+#: The text is "auto".
+SolverChoice: TypeAlias = str | Solver | RankSearch
 
 
-def finer(request: Request, held: int, stages: int, device: torch.device) -> Request | None:
-    """The next request, if a higher rank exists and fits in memory beside `held` rows."""
-    solver, n, fixed = request.solver, request.rows, request.linear_rank or 0
-    if request.open_rank is None or request.open_rank.exact or not isinstance(solver, Nystrom):
-        return None
-    # The default gives up early, since a surface that needs more is seldom helped by a little more.
-    limit = solver.rank_limit(n) if request.linear_rank is None else _LAST_RANK
-    rank = fixed + min(2 * (solver.starting_rank - fixed), limit)
-    can_be_exact = request.in_memory and not beyond_exact(n, device)
-    if request.linear_rank is not None and can_be_exact and rank > n / 4:  # Exact is then as quick.
-        return request._replace(solver=None, linear_rank=None, open_rank=None)
-    larger = replace(solver, rank=rank)
-    possible = larger != solver and larger.memory(held, stages) < free_memory(device)
-    return request._replace(solver=larger) if possible else None
-
-
-def least_memory(solver: Solver | None, rows: int, stages: int) -> float:
-    return min(
-        one.memory(rows, stages) for one in ([solver] if solver else (Cholesky(), Nystrom()))
+def choose(
+    solver: SolverChoice, problem: Problem, load: Workload
+) -> tuple[System, OpenRank | None]:
+    """Prepare a system. Also return its rank, if that may still have to rise."""
+    if isinstance(solver, RankSearch):
+        return solver.prepare(problem, load)
+    system = (
+        _quickest(problem, load.waiting) if isinstance(solver, str) else solver.prepare(problem)
     )
+    if getattr(solver, "rank", None) or not isinstance(system.solver, Nystrom):
+        return system, None
+    return system, RankSearch(system.solver).found(system, load)
 
 
 def _quickest(problem: Problem, waiting: int) -> System:
+    """Prepare the solver that "auto" stands for."""
     if not problem.rows.in_memory:
         return Nystrom().prepare(problem)
     n, device = len(problem.inputs), problem.device

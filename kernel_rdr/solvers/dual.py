@@ -17,7 +17,7 @@ from torch import Tensor
 
 from kernel_rdr.arrays import blocks
 from kernel_rdr.devices import EPS
-from kernel_rdr.errors import InputError
+from kernel_rdr.errors import InputError, argument
 from kernel_rdr.kernels.matrix import Sections
 from kernel_rdr.rows.parts import PerPart, in_memory
 from kernel_rdr.solvers.problem import Precision, Problem, Representer, Solution
@@ -53,8 +53,8 @@ class Projected:
 def require_finite(*values: Tensor) -> None:
     if not all(torch.isfinite(value).all() for value in values):
         raise InputError(
-            "The kernel matrix has values that are not finite. Check the kernel's parameters, or "
-            "pass standardize=True."
+            "The kernel matrix has values that are not finite. Check the kernel's parameters, "
+            "or pass " + argument("standardize", True) + "."
         )
 
 

@@ -12,14 +12,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from typing import ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points
 from kernel_rdr.devices import EPS
-from kernel_rdr.errors import InputError
+from kernel_rdr.errors import InputError, argument
 from kernel_rdr.kernels.matrix import Kernel
 from kernel_rdr.memory import free_memory
 from kernel_rdr.progress import advance
@@ -57,6 +57,8 @@ class Problem:
     parts : Rows or None
         If the rows lie in several parts, this holds each part's own problem, and the present
         problem has no rows. Only a solver with `in_parts` set is given such a problem.
+    may_sketch : bool
+        Whether a solver may estimate the leverages at random where they are all very small.
     """
 
     kernel: Kernel
@@ -68,6 +70,7 @@ class Problem:
     candidates: Callable[[int, int], Candidates] | None = None
     seed: int = 0
     parts: "Rows[Problem] | None" = None
+    may_sketch: bool = False
 
     #: The release's name for `progress.advance`, which a solver may call during long work.
     pulse = staticmethod(advance)
@@ -136,7 +139,7 @@ class SolveReport(NamedTuple):
 
     `notes` are figures for the report, and `chosen` holds any settings that the solve filled in.
     A `dual` solve has an unknown for each row, as an exact kernel has. A solve on a few features
-    gives their `gram` matrix.
+    gives their `gram` matrix, and an `OpenRank` if their number may still have to rise.
     """
 
     solver: str
@@ -145,6 +148,7 @@ class SolveReport(NamedTuple):
     chosen: Mapping[str, object] = {}
     dual: bool = False
     gram: Tensor | None = None
+    open_rank: Any = None
 
 
 class Smoother(Protocol):
@@ -222,11 +226,14 @@ def rounding_level(rows: int, trace: float) -> float:
 def require_memory(name: str, needed: float, rows: int, device: torch.device, remedy: str) -> None:
     if needed > (free := free_memory(device)):
         raise InputError(
-            f"{name} needs {needed / 1e9:,.1f} GB of memory for {rows:,} rows, and {device} has "
-            f"{free / 1e9:,.1f} GB free. {remedy}"
+            f"{name} needs {needed / 1000000000.0:,.1f} GB of memory for {rows:,} rows, and "
+            f"{device} has {free / 1000000000.0:,.1f} GB free. " + remedy
         )
 
 
 def whole_number(name: str, value: object, least: int = 1) -> None:
-    if value is not None and (not isinstance(value, Integral) or int(value) < least):
-        raise InputError(f"{name}={value!r} is out of range. Pass a whole number, {least} or more.")
+    """Refuse a value that is neither None nor a whole number of at least `least`."""
+    whole = isinstance(value, Integral) and int(value) >= least
+    if value is not None and not whole:
+        remedy = f"Pass a whole number, {least} or more."
+        raise InputError(argument(name, value) + f" is out of range. {remedy}")

@@ -1,10 +1,9 @@
 """How the estimates depend on the bandwidth and the penalties."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,8 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.devices import resolve_device
-from kernel_rdr.errors import EstimationWarning, InputError
+from kernel_rdr.doubts import warn
+from kernel_rdr.errors import InputError
 from kernel_rdr.fitting.fit import check_call
 from kernel_rdr.fitting.run import FitRunner
 from kernel_rdr.inference.record import SHARED_ROWS
@@ -86,18 +86,13 @@ def bandwidth_study(
         )
     device, depth = resolve_device(device), len(design.stages)
     given = KernelRidge(kernel, trend=trend, standardize=standardize, solver=solver)
-    stages = [
-        replace(
-            one,
-            kernel=grids.checked_kernel(one.kernel),
-            solver=grids.study_solver(one.solver, len(stage.inputs), depth, device),
-        )
-        for one, stage in zip(given.split(depth), design.stages, strict=True)
-        if isinstance(one, KernelSettings)
-    ]
-    job = FitRunner(DesignRows.of(design), device, int(seed))
+    stages = cast(list[KernelSettings], given.split(depth))
+    for t, one in enumerate(stages):
+        chosen = grids.study_solver(one.solver, len(design.stages[t].inputs), depth, device)
+        stages[t] = replace(one, kernel=grids.checked_kernel(one.kernel), solver=chosen)
+    runner = FitRunner(DesignRows.of(design), device, int(seed))
     if bandwidths is None:
-        bandwidths = grids.default_bandwidths(job.contexts[-1], stages[-1].standardize)
+        bandwidths = grids.default_bandwidths(runner.contexts[-1], stages[-1].standardize)
     grid = Grid(
         grids.axis("bandwidths", bandwidths, positive=True),
         grids.axis("penalties", grids.DEFAULT_PENALTIES if penalties is None else penalties),
@@ -109,7 +104,7 @@ def bandwidth_study(
         torch.inference_mode(False),
         torch.no_grad(),
     ):
-        work = BandwidthWork(job, grid)
+        work = BandwidthWork(runner, grid)
 
         def across(task: Callable, bandwidths: Sequence) -> Iterator:
             for done in spread(client, task, bandwidths):
@@ -121,8 +116,7 @@ def bandwidth_study(
         if not (frame["status"] == "ok").any():
             raise InputError(f"Every cell of the study {frame['status'][0]}")
         study = BandwidthStudy(design, grid, given, frame, _search(work, frame, across))
-    for message in study.warnings:
-        warnings.warn(message, EstimationWarning, stacklevel=2)
+    warn(study.doubts)
     return study
 
 

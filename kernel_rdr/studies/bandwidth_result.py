@@ -1,5 +1,6 @@
 """What `bandwidth_study` returns."""
 
+from collections.abc import Iterator
 from dataclasses import fields, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.diagnostics.overlap import gaps, overlap_doubts
+from kernel_rdr.doubts import Doubt
 from kernel_rdr.errors import InputError, count, suggestion
 from kernel_rdr.models.checks import one_of
 from kernel_rdr.models.kernel.settings import KernelRidge, KernelSettings
@@ -37,8 +39,10 @@ class BandwidthStudy(Displayed):
         In increasing order.
     errors : array of shape (T, bandwidths, penalties)
         Each stage's held-out mean squared error, with all later stages at their best.
+    doubts : tuple
+        A record of each warning that the study gave, as in a `Result`.
     warnings : tuple of str
-        The text of each `EstimationWarning` that the study gave.
+        The text of each.
     """
 
     def __init__(
@@ -48,7 +52,8 @@ class BandwidthStudy(Displayed):
         self.bandwidths, self.penalties, self.errors = grid.bandwidths, grid.penalties, errors
         self._chosen = [] if np.isnan(errors[0]).all() else [least(stage) for stage in errors]
         overlap = overlap_doubts(design, gaps(DesignRows.of(design)))
-        self.warnings = (*(d.message for d in overlap), *self._failures(), *self._edges())
+        self.doubts = (*overlap, *self._failures(), *self._edges())
+        self.warnings = tuple(str(doubt.message) for doubt in self.doubts)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each estimand and cell. A cell has the same settings at every stage.
@@ -127,46 +132,34 @@ class BandwidthStudy(Displayed):
         first = {field.name: getattr(stages[0], field.name) for field in fields(KernelRidge)}
         return KernelRidge(**first).joined(stages)
 
-    def _failures(self) -> list[str]:
+    def _failures(self) -> Iterator[Doubt]:
         cells = self._frame.drop_duplicates(["bandwidth", "penalty", "riesz_penalty"])
         failed = cells["status"][cells["status"] != "ok"]
-        if failed.empty:
-            return []
-        return [
-            f"{len(failed)} of {count(len(cells), 'cell')} failed, and are marked in the column "
-            f"'status'. The first {failed.iloc[0]}"
-        ]
+        if not failed.empty:
+            yield Doubt(
+                "failed_cells",
+                f"{len(failed)} of {count(len(cells), 'cell')} failed, and are marked in the "
+                f"column 'status'. The first {failed.iloc[0]}",
+            )
 
-    def _edges(self) -> list[str]:
+    def _edges(self) -> Iterator[Doubt]:
         found = [
             f"the {'largest' if position else 'smallest'} {name} at stage {t}"
             for t, cell in enumerate(self._chosen)
             for name, position, size in zip(_PANELS, cell, self.errors.shape[1:], strict=False)
             if size > 1 and position in (0, size - 1)
         ]
-        if not found:
-            return []
-        return [
-            f"The best model lies on the grid's edge: {', '.join(found)}. Extend the grid there."
-        ]
+        if found:
+            edge = f"The best model lies on the grid's edge: {', '.join(found)}."
+            yield Doubt("grid_edge", f"{edge} Extend the grid there.")
 
     def _report(self) -> Report:
         cells = len(self._frame) // len(self._design.estimands)
-        rows = [
-            [
-                str(t),
-                f"{self.bandwidths[i]:.4g}",
-                f"{self.penalties[j]:.3g}",
-                f"{self.errors[t, i, j]:.6g}",
-            ]
-            for t, (i, j) in enumerate(self._chosen)
-        ]
-        return Report(
-            [
-                self._design.title,
-                f"Bandwidth study of {count(cells, 'cell')}. Least held-out error:",
-            ],
-            ["Stage", "Bandwidth", "Penalty", "Error"],
-            rows,
-            [f"Warning: {message}" for message in self.warnings],
-        )
+        rows = []
+        for t, (i, j) in enumerate(self._chosen):
+            bandwidth, penalty, error = self.bandwidths[i], self.penalties[j], self.errors[t, i, j]
+            rows.append([str(t), f"{bandwidth:.4g}", f"{penalty:.3g}", f"{error:.6g}"])
+        heading = f"Bandwidth study of {count(cells, 'cell')}. Least held-out error:"
+        notes = [f"Warning: {message}" for message in self.warnings]
+        header = ["Stage", "Bandwidth", "Penalty", "Error"]
+        return Report([self._design.title, heading], header, rows, notes)

@@ -7,7 +7,8 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.fitting.run import FitRunner
 from kernel_rdr.memory import free_memory
 from kernel_rdr.rows.parts import in_memory
-from kernel_rdr.solvers.exact.cholesky import Cholesky, Eigendecomposition
+from kernel_rdr.solvers.exact.cholesky import Cholesky
+from kernel_rdr.solvers.exact.spectral import Eigendecomposition
 from kernel_rdr.studies.grid import Grid
 from kernel_rdr.studies.sweep import SweptStage, batches, sweep
 
@@ -15,9 +16,9 @@ from kernel_rdr.studies.sweep import SweptStage, batches, sweep
 class BandwidthWork:
     """Each public method is one task, which may run on another machine."""
 
-    def __init__(self, job: FitRunner, grid: Grid) -> None:
-        self.design, self.grid = job.dataset.design, grid
-        self.device, self.contexts = job.device, job.contexts
+    def __init__(self, runner: FitRunner, grid: Grid) -> None:
+        self.design, self.grid = runner.dataset.design, grid
+        self.device, self.contexts = runner.device, runner.contexts
         self._kept: dict[tuple[int, float], SweptStage] = {}
 
     def _stage(self, t: int, bandwidth: float) -> SweptStage:
@@ -79,9 +80,5 @@ class BandwidthWork:
         status = f"failed: {str(error).partition(chr(10))[0] or type(error).__name__}"
         for penalty, delta in zip(penalties, riesz, strict=True):
             for name in self.design.estimands:
-                yield {
-                    "estimand": name,
-                    "penalty": penalty,
-                    "riesz_penalty": delta,
-                    "status": status,
-                }
+                cell = {"penalty": penalty, "riesz_penalty": delta}
+                yield {"estimand": name, **cell, "status": status}

@@ -1,6 +1,5 @@
 """An experiment on the paper's main result: the pull towards OLS fades as periods are added."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +13,8 @@ from gpytorch.kernels import MaternKernel
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.stage import Stage
-from kernel_rdr.errors import EstimationWarning, InputError
+from kernel_rdr.doubts import Doubt, warn
+from kernel_rdr.errors import InputError
 from kernel_rdr.fitting.fit import quiet_fit
 from kernel_rdr.identities.contraction import contraction_bound
 from kernel_rdr.identities.decomposition import decompose
@@ -116,15 +116,14 @@ def depth_study(
         for (case, depth), (row, doubts) in zip(cells, spread(client, work, cells), strict=True):
             records.append({"case": case, "periods": depth, **row})
             # The simulated chains only illustrate algebra, so their warnings are dropped.
-            for message in () if simulated else doubts:
-                warnings.warn(message, EstimationWarning, stacklevel=2)
+            warn(() if simulated else doubts)
             bar.update(depth)
     return DepthStudy(pd.DataFrame(records))
 
 
 def _one(
     cases: Mapping, device: str | torch.device | None, seed: int, cell: tuple[str, int]
-) -> tuple[dict[str, float], tuple[str, ...]]:
+) -> tuple[dict[str, float], tuple[Doubt, ...]]:
     make_design, model = cases[cell[0]]
     result = quiet_fit(make_design(cell[1]), model, device=device, seed=seed)
     name = result.design.linear_headline
@@ -140,7 +139,7 @@ def _one(
         "anchor_norm": bound.norm,
         "bound": bound.bound,
         "towards_plug_in": (found.estimate - ols) / ((found.plug_in - ols) or np.nan),
-    }, result.warnings
+    }, result.doubts
 
 
 def _simulated(
@@ -164,11 +163,9 @@ def _chain(correlated: bool, rows: int, seed: int, depth: int) -> Design:
     def inputs() -> Array:
         drawn = np.column_stack([np.ones(rows), generator.normal(size=(rows, _WIDTH))])
         z = np.linalg.qr(drawn)[0][:, 1:] * rows**0.5
-        return (
-            z @ (np.eye(_WIDTH) + 0.4 * generator.normal(size=(_WIDTH, _WIDTH)))
-            if correlated
-            else z
-        )
+        if not correlated:
+            return z
+        return z @ (np.eye(_WIDTH) + 0.4 * generator.normal(size=(_WIDTH, _WIDTH)))
 
     z, stages = inputs(), []
     outcome = 2 + z.sum(axis=1) + generator.normal(size=rows)

@@ -11,12 +11,14 @@ from scipy.spatial.distance import pdist
 
 from kernel_rdr.arrays import Array, finite_copy, on_host
 from kernel_rdr.devices import CPU, to_device, to_host
-from kernel_rdr.errors import InputError
+from kernel_rdr.errors import InputError, argument
 from kernel_rdr.kernels.modules import Module, kernel_name
 from kernel_rdr.memory import free_memory
-from kernel_rdr.models.context import Context
+from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.kernel.settings import KernelSettings
-from kernel_rdr.solvers.exact.cholesky import Cholesky, Eigendecomposition
+from kernel_rdr.solvers.choice import SolverChoice
+from kernel_rdr.solvers.exact.cholesky import Cholesky
+from kernel_rdr.solvers.exact.spectral import Eigendecomposition
 from kernel_rdr.solvers.low_rank.nystrom import Nystrom
 from kernel_rdr.solvers.problem import Solver
 
@@ -34,7 +36,7 @@ def axis(name: str, values: Any, positive: bool = False) -> Array:
     return values
 
 
-def default_bandwidths(context: Context, standardize: bool) -> Array:
+def default_bandwidths(context: StageContext, standardize: bool) -> Array:
     """Return six bandwidths, from 1/4 to 8 times the median distance between different rows."""
     inputs = context.stage.inputs
     inputs = inputs[np.random.default_rng(context.seed).permutation(len(inputs))[:1000]]
@@ -66,7 +68,7 @@ def with_bandwidth(kernel: Module, bandwidth: float) -> Module:
     return kernel
 
 
-def study_solver(solver: str | Solver, rows: int, stages: int, device: torch.device) -> Solver:
+def study_solver(solver: SolverChoice, rows: int, stages: int, device: torch.device) -> Solver:
     """The solver that a separate fit of one cell would use: exact, or of a fixed rank."""
     if solver == "auto":
         fits = Eigendecomposition().memory(rows, stages) < free_memory(device) / 2
@@ -76,7 +78,8 @@ def study_solver(solver: str | Solver, rows: int, stages: int, device: torch.dev
     if not isinstance(solver, Cholesky):
         raise InputError(
             f"{type(solver).__name__} cannot share its work among penalties. For a study, pass "
-            "solver='auto', Cholesky() for the exact answer, or Nystrom(rank)."
+            + argument("solver", "auto")
+            + ", Cholesky() for the exact answer, or Nystrom(rank)."
         )
     return solver
 

@@ -10,7 +10,7 @@ import numpy as np
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.stage import Stage
-from kernel_rdr.errors import InputError, suggestion
+from kernel_rdr.errors import InputError, argument, suggestion
 from kernel_rdr.tables.columns import spans
 from kernel_rdr.tables.frames import Name
 
@@ -26,11 +26,17 @@ def by_column(stage: Stage, name: Name) -> Score:
         raise InputError("priority takes the name of one column. Combine several into one score.")
     if not any(name is one or name == one for one in known):
         raise InputError(
-            f"priority={name!r} is not a baseline covariate of the design. Add it as one. "
+            (
+                argument("targeting", name, f"priority={name!r}")
+                + " is not a baseline covariate of the design. Add it as one. "
+            )
             + suggestion(name, known)
         )
     if next(one for one in stage.columns if one.name == name).levels:
-        raise InputError(f"priority={name!r} has labels, which have no order. Pass a number.")
+        raise InputError(
+            argument("targeting", name, f"priority={name!r}")
+            + " has labels, which have no order. Pass a number."
+        )
     gaps = [known[one.name].start for one in stage.columns if one.missing == name]
     return partial(_column, known[name].start, gaps)
 

@@ -16,12 +16,12 @@ from kernel_rdr.fitting.run import collected
 from kernel_rdr.inference.inference import Inference
 from kernel_rdr.memory import free_memory
 from kernel_rdr.models.basis import median_response
-from kernel_rdr.models.context import Context
+from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.kernel.settings import KernelSettings
 from kernel_rdr.models.kernel.stage import KernelStage
 from kernel_rdr.recursion import recurse
 from kernel_rdr.rows.parts import in_memory
-from kernel_rdr.solvers.exact.cholesky import EveryRidge
+from kernel_rdr.solvers.exact.spectral import SpectralSystem
 from kernel_rdr.solvers.low_rank.nystrom import LowRankSystem
 from kernel_rdr.solvers.ridge_search import held_out_by, squared_errors
 
@@ -29,21 +29,18 @@ from kernel_rdr.solvers.ridge_search import held_out_by, squared_errors
 class SweptStage:
     """One stage at one bandwidth, decomposed once. The penalties of `settings` play no part."""
 
-    def __init__(self, settings: KernelSettings, context: Context) -> None:
+    def __init__(self, settings: KernelSettings, context: StageContext) -> None:
         self.base = settings.checked(context).prepare(context)
         system, self.rows = self.base.system, context.size.rows
-        assert isinstance(system, LowRankSystem | EveryRidge)
+        assert isinstance(system, LowRankSystem | SpectralSystem)
         self.path = system
 
     def at(self, dataset: DesignRows, penalties: Array, riesz_penalties: Array) -> KernelStage:
         """Return this stage for a design whose chains are repeated for each pair of penalties."""
         chains = len(dataset.design.chains) // len(penalties)
-        return replace(
-            self.base,
-            context=replace(self.base.context, dataset=dataset),
-            ridge=self.rows * penalties.repeat(chains),
-            riesz_ridge=self.rows * riesz_penalties.repeat(chains),
-        )
+        ridge, riesz = (self.rows * one.repeat(chains) for one in (penalties, riesz_penalties))
+        context = replace(self.base.context, dataset=dataset)
+        return replace(self.base, context=context, ridge=ridge, riesz_ridge=riesz)
 
     def errors(self, penalties: Array, response: Array) -> Array:
         """The held-out mean squared error at each penalty, averaged over the chains."""
@@ -75,11 +72,8 @@ def _repeated(design: Design, cells: int) -> DesignRows:
     """The design's chains once for each cell, which is a group with everyone in it."""
     labels, chains = list(map(str, range(cells))), range(len(design.chains))
     names = [in_group(chain, label) for label in labels for chain in design.chains]
-    own = [
-        e if e.risk else replace(e, curve=None)
-        for e in design.question.estimands
-        if e.definition is None
-    ]
+    means = (e for e in design.question.estimands if e.definition is None)
+    own = [e if e.risk else replace(e, curve=None) for e in means]
     estimands = [one for label in labels for one in copies(own, label)]
     question = Question(
         design.title, estimands, axis=design.question.axis if design.risk_curves else None
@@ -131,7 +125,7 @@ def sweep(
                     "plug_in": plug_in,
                     "balancing": balancing,
                     "estimate": estimate,
-                    "std_error": inference.reference(gradient).error,
+                    "std_error": inference.uncertainty(gradient).error,
                     "loo_error": errors[cell],
                     "degrees_of_freedom": freedom[cell],
                     "imbalance": imbalance[own][combination != 0].max(initial=0),

@@ -4,7 +4,6 @@ The design is fitted once. A top share's weights are then that fit's, times a fu
 row's rank. So a row's residual counts for its own rank alone, which a learned ranking needs.
 """
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,15 +18,17 @@ from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import Axis, Estimand, Question
-from kernel_rdr.errors import Doubt, EstimationWarning, InputError, suggestion
+from kernel_rdr.doubts import Doubt, warn
+from kernel_rdr.errors import InputError, argument, suggestion
 from kernel_rdr.fitting.fit import check_call, quiet_fit
 from kernel_rdr.fitting.folds import check_folds, splits
-from kernel_rdr.fitting.ranks import settled
+from kernel_rdr.fitting.ranks import run_until_settled
 from kernel_rdr.fitting.run import FitRunner
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.models.kernel.settings import KernelRidge
 from kernel_rdr.models.model import Model, StageFit
 from kernel_rdr.recursion import Function, RowResults
+from kernel_rdr.results.assessment import assess
 from kernel_rdr.results.prediction import at_inputs, fixed_terms
 from kernel_rdr.results.result import Result, record_of
 from kernel_rdr.rows.graphs import Client
@@ -36,7 +37,7 @@ from kernel_rdr.studies.ranking import SHARES, Ranking, Ranks, Score, by_column,
 from kernel_rdr.tables.frames import Name
 
 _FOLDS, _FEW = 5, 5
-_BY_COVARIATE = "Pass priority=, to rank by a covariate."
+_BY_COVARIATE = "Pass " + argument("targeting", "NAME", "priority=") + ", to rank by a covariate."
 _TOPS = [f"in top {share:.0%}" for share in SHARES]
 _WEIGHTINGS = [*_TOPS, "by rank"]
 _GRID = (np.arange(200) + 0.5) / 200
@@ -75,11 +76,15 @@ def targeting(
     combination = _combination(design, name)
     if priority is None:
         fixed_terms(design, combination, _BY_COVARIATE)
-        check_folds(design, _FOLDS, 1, f"A learned ranking needs that many. {_BY_COVARIATE}")
+        check_folds(design, _FOLDS, 1, ("A learned ranking needs that many. " + _BY_COVARIATE))
     scores: list[Score | None] = [None if priority is None else by_column(first, priority)]
 
     fitted = quiet_fit(design, model, None, 1, device, seed, progress, client)
-    record, deal = record_of(fitted), partial(_dealt, _FOLDS if priority is None else 1, seed)
+    record = record_of(fitted)
+
+    def deal(part: DesignPart, number: int | None) -> list[Array]:
+        return splits(_FOLDS if priority is None else 1, 1, seed, part, number)[0]
+
     folds = record.rows.keep(deal, record.rows.numbers())
     if priority is None:
         scores += [_learned(record, model, combination, folds, fold) for fold in range(1, _FOLDS)]
@@ -92,9 +97,9 @@ def targeting(
     plan = design.plan and design.plan.followed_by(_no_refit)
     wider = Design.of_part(_widened(ranking, chains, design, pilot), question, plan)
     ranks = record.rows.keep(partial(_ranks, ranking), own, folds)
-    result = Result(_reweighted(record, wider, ranking, chains, ranks), fitted.model)
-    for message in result.warnings:
-        warnings.warn(message, EstimationWarning, stacklevel=2)
+    reweighted = _reweighted(record, wider, ranking, chains, ranks)
+    result = Result(reweighted, fitted.model, assess(reweighted))
+    warn(result.doubts)
     return result
 
 
@@ -107,13 +112,10 @@ def _combination(design: Design, name: str) -> Array:
     if combination is None or combination[design.coefficients].any():
         raise InputError(
             f"{name!r} is not a mean over one set of rows, so it has no top shares. Pass as "
-            "estimand= a difference of means, such as one cell of a panel or a reduced form."
+            + argument("estimand")
+            + " a difference of means, such as one cell of a panel or a reduced form."
         )
     return combination
-
-
-def _dealt(folds: int, seed: int, part: DesignPart, number: int | None) -> list[Array]:
-    return splits(folds, 1, seed, part, number)[0]
 
 
 def _learned(
@@ -121,9 +123,11 @@ def _learned(
 ) -> Score:
     """The conditional effect from the earlier folds. It is tuned on those alone too."""
     earlier = record.rows.lazily(lambda part, own: [one < fold for one in own], folds)
-    job = FitRunner(record.dataset.subset(earlier), record.device, record.seed)
+    runner = FitRunner(record.dataset.subset(earlier), record.device, record.seed)
     settings = (model or KernelRidge()).split(len(record.fits))
-    function = settled(job, [one.without_weights() for one in settings]).fits[0].regression
+    function = (
+        run_until_settled(runner, [one.without_weights() for one in settings]).fits[0].regression
+    )
     terms = fixed_terms(record.design, combination)
     # Equal effects should tie, and not be ranked by their rounding.
     grain = 1e-6 * (record.inference.observed_error(combination) or 1)
@@ -142,10 +146,17 @@ def _ranking(
     each = [Ranks.of(values[labels == j], masses[labels == j]) for j in range(_FOLDS)]
     if max(len(one.scores) for one in each) < 2:
         raise InputError(
-            "The model predicts the same effect for every row, so it gives no ranking. Use the "
-            "default model, or a formula with interactions, or pass priority=."
+            (
+                "The model predicts the same effect for every row, so it gives no ranking. Use the "
+                "default model, or a formula with interactions, or pass "
+                + argument("targeting", "NAME", "priority=")
+                + "."
+            )
             if priority is None
-            else f"priority={priority!r} is the same in every row, so it gives no ranking."
+            else (
+                argument("targeting", priority, f"priority={priority!r}")
+                + " is the same in every row, so it gives no ranking."
+            )
         )
     return Ranking(each, float(masses.sum()))
 
@@ -181,7 +192,7 @@ def _question(
     plain = design.question
     return replace(
         plain,
-        title=f"{plain.title}: who benefits" + f" in {name!r}" * (name != "effect"),
+        title=f"{plain.title}: who benefits" + ("" if name == "effect" else f" in {name!r}"),
         estimands=[
             *(
                 Estimand(chain, shown=False, variant_of=None if chain == whole else whole)
@@ -240,24 +251,16 @@ def _reweighted(
         sums = parts.total(partial(_by_tenth, len(chains)), found)
         return parts.keep(partial(_centred, sums), found, ranks)
 
-    fits = [
-        StageFit(one.settings, one.report, _Columns(one.regression, columns), None, unreached)
-        for one in record.fits
-        for unreached in [one.unidentified[:, columns]]
-    ]
+    fits = []
+    for one in record.fits:
+        own = _Columns(one.regression, columns), None, one.unidentified[:, columns]
+        fits.append(StageFit(one.settings, one.report, *own, tuning=one.tuning))
     crossed = record.crossed
-    return replace(
-        record,
-        dataset=DesignRows(design, parts),
-        fits=fits,
-        passes=carried(record.passes),
-        crossed=crossed and crossed._replace(passes=list(map(carried, crossed.passes))),
-        doubts=[
-            *(replace(one, estimands=None) for one in record.doubts),
-            *_thin(design, parts, ranks, ranking),
-        ],
-        refit=None,
-    )
+    crossed = crossed and crossed._replace(passes=list(map(carried, crossed.passes)))
+    doubts = [replace(one, estimands=None) for one in record.doubts]
+    doubts += _thin(design, parts, ranks, ranking)
+    dataset, passes = DesignRows(design, parts), carried(record.passes)
+    return FitRecord(dataset, fits, passes, record.device, record.seed, doubts, crossed)
 
 
 def _thin(
@@ -275,6 +278,7 @@ def _thin(
         parts.total(counted, ranks).min(axis=0)[: len(SHARES)] < _FEW
     ).tolist():
         yield Doubt(
+            "thin_share",
             f"Under {_FEW} rows of one arm are {_TOPS[few[-1]]}, so the estimates up to there "
             "rest on the model, and their intervals may be far too narrow. Read the larger shares.",
             (*(f"effect {_TOPS[j]}" for j in few), "autoc"),
@@ -285,10 +289,8 @@ def _carried(
     ranking: Ranking, columns: list[int], part: DesignPart, old: RowResults, ranks: Sequence[Array]
 ) -> RowResults:
     each = len(columns) // len(_WEIGHTINGS)
-    generated, residuals, held_out, weights = (
-        [one[:, columns] for one in own]
-        for own in (old.generated, old.residuals, old.held_out, old.weights)
-    )
+    arrays = old.generated, old.residuals, old.held_out, old.weights
+    generated, residuals, held_out, weights = ([one[:, columns] for one in own] for own in arrays)
     for eta, own in zip(weights, ranks, strict=True):
         eta *= ranking.weights(own).repeat(each, axis=1)
     offsets = [stage.offset for stage in part.stages]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array, finite_copy
-from kernel_rdr.errors import InputError, count, listing
+from kernel_rdr.errors import InputError, argument, count, listing
 
 MOST_CODES = 20  # A column with more distinct numbers than this is a measurement, not a code.
 _NUMBERS = {"boolean", "integer", "floating", "mixed-integer-float", "decimal"}
@@ -18,6 +18,7 @@ _ANSWERS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
 _MISSING_WORDS = {"", ".", "-", "?", "na", "n/a", "#n/a", "nan", "null"}
 # Such as "1,5", "$1 200", "45%", "12 kg", "EUR 30" and "2024-01-05".
 _FORMATTED = r"(?:[A-Z]{3} )?\W*\d[\d\W]*[^\d\s]{0,6}\s*$"
+_CATEGORICAL = argument("categorical", text="a categorical type")
 
 
 @dataclass(frozen=True)
@@ -163,8 +164,8 @@ def typed(name: Hashable, values: pd.Series) -> pd.Series:
         )
     if values.dtype == np.float64 and (infinite := int(np.isinf(values).sum())):
         raise InputError(
-            f"Column {name!r} is infinite in {count(infinite, 'row')}. "
-            "Correct those values, or set them to NaN and pass missing='drop'."
+            f"Column {name!r} is infinite in {count(infinite, 'row')}. Correct those values, or "
+            "set them to NaN and pass " + argument("missing", "drop") + "."
         )
     return values
 
@@ -181,21 +182,21 @@ def _from_text(name: Hashable, text: pd.Series) -> pd.Series:
     levels = pd.Series(values.cat.categories, dtype=object)
     numbers = pd.to_numeric(levels, errors="coerce").astype(np.float64)
     words = levels[numbers.isna()]
-    declare = "If its values are labels, give it a categorical type."
+    declare = "If its values are labels, mark it with " + _CATEGORICAL + "."
     if words.empty:
         if (twins := numbers.duplicated(keep=False)).any() and 2 * len(levels) <= len(text):
             if len(levels) <= MOST_CODES:
                 return values
             raise InputError(
-                f"Column {name!r} holds {listing(levels[twins], 2)}, which differ as text but not "
-                f"as numbers. If it is a measurement, convert it to numbers. {declare}"
+                f"Column {name!r} holds {listing(levels[twins], 2)}, which differ as text but "
+                "not as numbers. If it is a measurement, convert it to numbers. " + declare
             )
         if (numbers % 1 != 0).any():
             return pd.Series(numbers.to_numpy()[values.cat.codes], index=text.index)
         if len(levels) > MOST_CODES:
             raise InputError(
-                f"Column {name!r} holds {len(levels):,} different whole numbers, stored as text. "
-                f"If it is a measurement, convert it to numbers. {declare}"
+                f"Column {name!r} holds {len(levels):,} different whole numbers, stored as "
+                "text. If it is a measurement, convert it to numbers. " + declare
             )
     elif len(words) < len(levels):
         rows = int(text.isin(words).sum())
@@ -203,14 +204,14 @@ def _from_text(name: Hashable, text: pd.Series) -> pd.Series:
         if gaps or has_strays(len(levels) - len(words), len(words), rows, len(text)):
             raise InputError(
                 f"Column {name!r} holds numbers, except for {listing(words, 3)} in "
-                f"{count(rows, 'row')}. Correct those or set them to NaN, "
-                f"and convert the column to numbers. {declare}"
+                f"{count(rows, 'row')}. Correct those or set them to NaN, and convert the "
+                "column to numbers. " + declare
             )
     if len(formatted := levels[levels.str.match(_FORMATTED)]) > max(MOST_CODES, len(levels) / 2):
         raise InputError(
             f"Column {name!r} has {len(formatted):,} different texts that look like numbers or "
             f"dates ({listing(formatted, 3)}). Convert it to numbers, without units or "
-            f"separators. {declare}"
+            "separators. " + declare
         )
     if len(levels) > max(2 * MOST_CODES, len(text) / 2):
         raise InputError(

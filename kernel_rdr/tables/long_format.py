@@ -1,7 +1,6 @@
 """From one row a unit and period to one row a unit."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array
+from kernel_rdr.doubts import Doubt, warn
 from kernel_rdr.errors import InputError, count, listing
 from kernel_rdr.tables.frames import (
     Name,
@@ -58,12 +58,11 @@ def widen(data: Any, *, unit: Name, time: Name, varying: Names, incomplete: str 
     check_roles(frame, "data", {"fixed": list(dict.fromkeys(fixed))})
     (who, units), (when, times) = sorted_codes(frame, unit), sorted_codes(frame, time, True)
     if pd.api.types.infer_dtype(read_column(frame, time)) == "string" and not _count_up(times):
-        warnings.warn(
+        message = (
             f"The labels of {time!r} do not show their order, and were taken as "
-            f"{listing(times, 8)}. If that is wrong, number the periods, or convert them to dates.",
-            UserWarning,
-            stacklevel=2,
+            f"{listing(times, 8)}. If that is wrong, number the periods, or convert them to dates."
         )
+        warn([Doubt("time_codes", message)])
     cells = Cells(unit, time, who, when, units, times)
     if (twice := np.unique(cells.repeats())).size:
         raise InputError(
@@ -108,7 +107,7 @@ class Cells(NamedTuple):
         each = (
             f"{self.unit} {self.units[i]!r} at {self.time} {self.times[j]!r}" for i, j in places
         )
-        return "; ".join(each) + " and others" * (len(numbers) > 4)
+        return "; ".join(each) + (" and others" if len(numbers) > 4 else "")
 
     def repeats(self) -> Array:
         """The cell of each row that repeats another's, in order."""
@@ -168,7 +167,7 @@ def row_of_each_unit(frame: Any, column: Name, who: Array, units: list[Any], rem
     if (varies := np.unique(who[known][codes[known] != codes[rows[who[known]]]])).size:
         raise InputError(
             f"Column {column!r} varies within {count(len(varies), 'unit')}: "
-            f"{listing((units[u] for u in varies), 4)}. {remedy}"
+            f"{listing((units[u] for u in varies), 4)}. " + remedy
         )
     return rows
 

@@ -41,11 +41,8 @@ class ScannedFrame(NamedTuple):
             chosen = pd.DataFrame({c: read_column(frame, c) for c in selection.columns})
             chosen.index = row_index(frame)
         partitions = Partitions.of(chosen)
-        found = partitions.rows.total(
-            partial(_surveyed, selection),
-            partitions.rows.numbers(),
-            combine=partial(_merged, selection),
-        )
+        survey, merge = partial(_surveyed, selection), partial(_merged, selection)
+        found = partitions.rows.total(survey, partitions.rows.numbers(), combine=merge)
         partitions = partitions.numbered(found.seen)
         if selection.cluster is not None and len(found.seen) > 1:
             # A held-out residual needs its whole cluster in one place.

@@ -72,11 +72,10 @@ class Sample:
 
     def __getitem__(self, rows: Any) -> "Sample":
         rows = on_host(rows)
+        own = self.clusters, self.given_weights
+        clusters, weights = (None if values is None else values[rows] for values in own)
         return changed(
-            self,
-            positions=self.positions[rows],
-            clusters=None if self.clusters is None else self.clusters[rows],
-            given_weights=None if self.given_weights is None else self.given_weights[rows],
+            self, positions=self.positions[rows], clusters=clusters, given_weights=weights
         )
 
     def __repr__(self) -> str:

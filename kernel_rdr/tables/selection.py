@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.errors import InputError, count, listing
+from kernel_rdr.errors import InputError, argument, count, listing
 from kernel_rdr.tables.columns import as_numbers, levels_of, typed
 from kernel_rdr.tables.frames import Name, gaps_in, read_column
 
@@ -117,19 +117,26 @@ def require_rows(
     found = f"{name} has missing values: {selection.counted(gaps, 8)}."
     if gaps and missing == "error":
         remedy = (
-            f"Pass missing='keep' to use what those {selection.noun}s have, or missing='drop' to "
-            "leave them out, or impute."
+            "Pass "
+            + argument("missing", "keep")
+            + f" to use what those {selection.noun}s have, or "
+            + argument("missing", "drop")
+            + " to leave them out, or impute."
         )
         flags = [column for column in selection.observed if column not in selection.events]
         if selection.advice:
-            remedy = f"{selection.advice} {remedy}"
+            remedy = selection.advice + " " + remedy
         elif not flags:
-            remedy += " If those rows left the study, name a column that says so with observed=."
+            remedy += (
+                " If those rows left the study, name a column that says so with "
+                + argument("observed")
+                + "."
+            )
         elif any(selection.read_after.get(column) for column in gaps):
             remedy += f" If those rows left the study, check that {listing(flags)} is 0 there."
         else:
             remedy += " These columns are needed in every row, even in one that leaves the study."
-        raise InputError(f"{found} {remedy}")
+        raise InputError(f"{found} " + remedy)
     if not usable and not gaps and selection.sample_weight is not None:
         raise InputError(
             f"sample_weight {selection.sample_weight!r} is zero in every row. Check the column."

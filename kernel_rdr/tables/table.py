@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.errors import Doubt, InputError, count
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import InputError, count
 from kernel_rdr.rows.frames import is_dask
 from kernel_rdr.rows.parts import InMemory
 from kernel_rdr.tables.columns import Column, describe, typed
@@ -192,11 +193,9 @@ class Table(TablePart):
         """A column's median or commonest level. Without gaps to fill, a Dask pilot's will do."""
         if not exactly:
             values = self.values(column.name)
-            return (
-                values.mode()[0]
-                if column.levels
-                else float(values[:: 1 + len(values) // 9999].median())
-            )
+            if column.levels:
+                return values.mode()[0]
+            return float(values[:: 1 + len(values) // 9999].median())
         tally = self.tally([column.name])
         if column.levels:
             totals = (
@@ -223,7 +222,7 @@ class Table(TablePart):
             )
             if not dropping:
                 raise InputError(message)
-            yield Doubt(message)
+            yield Doubt("blank_as_zero", message)
 
     def _require_followers(self, periods: Sequence[Sequence[Name]]) -> None:
         for k, column in enumerate(self.selection.observed):

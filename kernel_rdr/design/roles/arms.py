@@ -11,7 +11,8 @@ import pandas as pd
 
 from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.question import Estimand, Question, Treatment
-from kernel_rdr.errors import Doubt, InputError, listing, suggestion
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import InputError, argument, listing, suggestion
 from kernel_rdr.tables.columns import MOST_CODES, Column, as_stored, levels_of
 from kernel_rdr.tables.frames import Name
 from kernel_rdr.tables.table import Table
@@ -49,7 +50,9 @@ class Arms:
         if unseen := set(levels) - set(levels_of(values[fitted])):
             raise InputError(
                 f"Level {listing(unseen)} of treatment {treatment!r} never occurs in a row with "
-                "an observed outcome. Leave that level's rows out, or check observed=."
+                "an observed outcome. Leave that level's rows out, or check "
+                + argument("observed")
+                + "."
             )
         texts = {
             code: text for code, text in table.texts.get(treatment, {}).items() if code in levels
@@ -69,9 +72,13 @@ class Arms:
         if control is None and (named or re.match(_TREATED, texts.get(levels[0], ""))):
             other = texts.get((named or levels[1:])[0], levels[1])
             doubt = Doubt(
-                f"{treatment} = {column.shown(levels[0])} is taken for the control because of its "
-                f"code, but the labels suggest otherwise. To turn the effect round, pass "
-                f"control={other!r}."
+                "control_by_code",
+                (
+                    f"{treatment} = {column.shown(levels[0])} is taken for the control because of "
+                    "its code, but the labels suggest otherwise. To turn the effect round, pass "
+                    + argument("control", other)
+                    + "."
+                ),
             )
             doubts = (doubt,)
         return cls(column, dict(zip(names, levels, strict=True)), doubts)
@@ -110,10 +117,11 @@ class Arms:
             if matters and rare[arm] < min(_FEW_ROWS, sizes[arm] / 4):
                 doubts.append(
                     Doubt(
+                        "rare_mediator",
                         f"Column {name!r} has its rarer value in {int(rare[arm]) or 'none'} of the "
                         f"{int(sizes[arm]):,} rows of the smallest arm, so the interval of an "
                         "effect through it may be far too narrow. Analyse that column as a 0/1 "
-                        "outcome first, to see whether the treatment moves it."
+                        "outcome first, to see whether the treatment moves it.",
                     )
                 )
         return replace(self, doubts=tuple(doubts))
@@ -121,35 +129,30 @@ class Arms:
     def require_two(self, purpose: str) -> None:
         if len(self.levels) > 2:
             raise InputError(
-                f"{purpose} needs a treatment with two levels, and {self.column.name!r} has "
+                purpose + f" needs a treatment with two levels, and {self.column.name!r} has "
                 f"{listing(self.levels.values())}. Keep the rows of the two that you compare."
             )
 
     def assigned(self, base: Array, at: range) -> dict[str, Points]:
         """For each arm, the rows of `base` with that level written into the columns `at`."""
-        return {
-            name: Points(base, list(at), self.column.encode(np.array([level], dtype=object)))
-            for name, level in self.levels.items()
-        }
+        codes = self.column.encode(np.array([*self.levels.values()], dtype=object))
+        return {name: Points(base, list(at), codes[[j]]) for j, name in enumerate(self.levels)}
 
 
 def _control_position(column: str, levels: list[Any], control: Any) -> int:
     if control is None:
-        zeros = [
-            position
-            for position, level in enumerate(levels)
-            if level in (0, "0") or str(level).casefold() == "no"
-        ]
+        zeros = [j for j, x in enumerate(levels) if x in (0, "0") or str(x).casefold() == "no"]
         if not zeros:
             raise InputError(
                 f"It is unclear which level of {column} is the control: it has "
-                f"{listing(levels)}. Name it, as in control={levels[0]!r}."
+                f"{listing(levels)}. Name it, as in " + argument("control", levels[0]) + "."
             )
         return zeros[0]
     if isinstance(control, float):
         control = as_stored(np.array([control]), levels).item()
     if np.ndim(control) or control not in levels:
         raise InputError(
-            f"control={control!r} never occurs in {column}. {suggestion(control, levels)}"
+            argument("control", control)
+            + f" never occurs in {column}. {suggestion(control, levels)}"
         )
     return levels.index(control)

@@ -57,11 +57,9 @@ class _Bins(NamedTuple):
 
     def places(self, part: TablePart) -> Array:
         encoded = part.matrix([self.column])
-        return (
-            self.column.codes(encoded)
-            if self.column.levels
-            else self.cuts.searchsorted(encoded[:, 0])
-        )
+        if self.column.levels:
+            return self.column.codes(encoded)
+        return self.cuts.searchsorted(encoded[:, 0])
 
 
 def first_loss(
@@ -105,11 +103,7 @@ def _losses(bins: _Bins, counts: Array, times: Array) -> Iterator[Loss]:
     lost = (followed < expected / _SHORTFALL) & (pdtr(followed, expected) < 1e-6)
     # Fewer rows than these could not move an estimate by much more than its standard error.
     lost &= unfinished > max(rows**0.5, rows / 50)
-    yield from (
-        Loss(times[own.argmax()], words)
-        for own, words in zip(lost, bins.words, strict=True)
-        if own.any()
-    )
+    yield from (Loss(times[own.argmax()], bins.words[j]) for j, own in enumerate(lost) if own.any())
 
 
 def _followed(counts: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """The chains behind a panel's cells: from changes within units, or from repeated cross-sections."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import as_labels
 from kernel_rdr.design.roles.cohorts import Cell, Cohorts
 from kernel_rdr.design.roles.panel import Panel
-from kernel_rdr.design.stage import Stage, StageSubsets
+from kernel_rdr.design.stage import StageSubsets, stage_on
 from kernel_rdr.errors import InputError
 from kernel_rdr.tables.columns import Column
 from kernel_rdr.tables.table import Table
@@ -59,13 +60,9 @@ def from_changes(table: Table, panel: Panel, cohorts: Cohorts) -> CellChains:
         rows = others.sum(axis=0) > 0
         changes = {cell.name: np.nan_to_num(y[cell.time] - y[cell.base]) for cell in cells}
         sizes, everyone = _sizes(part, panel, cohorts, cells), Points(inputs)
-        stage = Stage(
-            Points.among(inputs, rows),
-            {name: [(-1, everyone)] for name in changes} | {name: [] for name in sizes},
-            columns=columns or [Column("constant")],
-            rows=part.sample[rows],
-            offset=changes | sizes,
-        )
+        terms = {name: [(-1, everyone)] if name in changes else [] for name in (*changes, *sizes)}
+        named = columns or [Column("constant")]
+        stage = stage_on(part.sample, rows, inputs, named, terms, offset=changes | sizes)
         responses = {
             name: (changes[name] * mask)[rows] for name, mask in zip(changes, others, strict=True)
         }
@@ -87,106 +84,110 @@ def from_cross_sections(table: Table, panel: Panel, cohorts: Cohorts) -> CellCha
     One regression has the covariates, the cohort and the time. A gap is averaged over all the rows
     of its cohort, as in Sant'Anna and Zhao, so that chance differences between samples cancel.
     """
-    tally, times = (
-        table.tally(
-            [panel.first_treated, panel.time, panel.outcome][: 2 + (panel.outcome in table.gaps)]
-        ),
-        as_labels(cohorts.clock.labels),
-    )
-    adopts, when = (tally.values[name].to_numpy() for name in (panel.first_treated, panel.time))
-    names = dict(
-        zip(cohorts.sizes, as_labels([*map(cohorts.clock.label, cohorts.sizes)]), strict=True)
-    )
-
-    def named(adopts: Array) -> Array:
-        """Each row's cohort, or an empty name if it is treated too early to be of use."""
-        distinct, at = np.unique(adopts, return_inverse=True)
-        places = cohorts.places(distinct)
-        rest = np.where(
-            np.isinf(places),
-            "never",
-            np.where(places >= len(times), [f"period {p + 1:g}" for p in places], ""),
-        )
-        return np.array(
-            [*map(names.get, cohorts.starts(distinct).tolist(), rest.tolist())], dtype=object
-        )[at]
-
-    who = named(adopts)
-    seen = sorted({(name, int(time)) for name, time in zip(who, when, strict=True) if name})
-    place = dict(zip(who, cohorts.places(adopts), strict=True))
-    weight = {name: float(tally.weights[who == name].sum()) for name, _ in seen}
-
-    def others(cell: Cell) -> tuple[str, ...]:
-        ends = cell.base, cell.time
-        return tuple(
-            c for c in weight if place[c] in cell.compared and all((c, t) in seen for t in ends)
-        )
-
+    sections = _CrossSections.of(table, panel, cohorts)
     possible = list(cohorts.cells())
-    usable = [
-        bool(others(c)) and all((names[c.start], t) in seen for t in (c.base, c.time))
-        for c in possible
-    ]
-    cells, contrasts = _of_cohorts_with_effects(possible, np.array(usable)), {}
-    gaps: dict[str, tuple[str, int, tuple[str, ...]]] = {}
+    cells = _of_cohorts_with_effects(possible, np.array(list(map(sections.usable, possible))))
+    times, gaps, contrasts = as_labels(cohorts.clock.labels), dict[str, Any](), {}
     for cell in cells:
-        own, rest = names[cell.start], others(cell)
-        ends = {
-            f"gap of {own} to {', '.join(rest)} at {times[t]}": t for t in (cell.base, cell.time)
-        }
-        gaps |= {name: (own, t, rest) for name, t in ends.items()}
-        contrasts[cell.name] = dict(zip(ends, (-1.0, 1.0), strict=True))
+        own, rest = sections.names[cell.start], sections.compared(cell)
+        ends = [f"gap of {own} to {', '.join(rest)} at {times[t]}" for t in (cell.base, cell.time)]
+        gaps |= {ends[0]: (own, cell.base, rest), ends[1]: (own, cell.time, rest)}
+        contrasts[cell.name] = {ends[0]: -1.0, ends[1]: 1.0}
+    columns = table.described(panel.covariates), *sections.encoding(table.unused_name("cell"))
+    return CellChains(cells, contrasts, partial(sections.build, cells, gaps, *columns))
 
-    covariates = table.described(panel.covariates)
-    keys = [
-        Column(panel.first_treated, tuple(weight)),
-        Column(panel.time, tuple(times[t] for t in sorted({t for _, t in seen}))),
-        Column(table.unused_name("cell"), tuple(f"{name} at {times[t]}" for name, t in seen)),
-    ]
-    codes = {
-        (name, t): np.hstack(
-            [
-                key.encode([level])
-                for key, level in zip(keys, (name, times[t], f"{name} at {times[t]}"), strict=True)
-            ]
-        )
-        for name, t in seen
-    }
 
-    def build(part: TablePart) -> DesignPart:
-        who, when = named(part.numbers(panel.first_treated)), part.numbers(panel.time)
-        y, members = part.numbers_or_nan(panel.outcome), {name: who == name for name in weight}
+class _CrossSections(NamedTuple):
+    """The cohorts of repeated cross-sections, those that only serve as comparisons included.
+
+    `names` has the adopters' by their start. `seen` lists each cohort's name with each time at
+    which it has rows. `places` and `weights` have each one's first treated time and total weight.
+    """
+
+    panel: Panel
+    cohorts: Cohorts
+    names: dict[float, str]
+    seen: Sequence[tuple[str, int]] = ()
+    places: Mapping[str, float] = {}
+    weights: Mapping[str, float] = {}
+
+    @classmethod
+    def of(cls, table: Table, panel: Panel, cohorts: Cohorts) -> "_CrossSections":
+        labels = as_labels([*map(cohorts.clock.label, cohorts.sizes)])
+        found = cls(panel, cohorts, dict(zip(cohorts.sizes, labels, strict=True)))
+        keys = [panel.first_treated, panel.time]
+        tally = table.tally([*keys, panel.outcome] if panel.outcome in table.gaps else keys)
+        adopts, when = (tally.values[name].to_numpy() for name in keys)
+        who = found.named(adopts)
+        seen = sorted({(name, int(time)) for name, time in zip(who, when, strict=True) if name})
+        places = dict(zip(who, cohorts.places(adopts), strict=True))
+        weights = {name: float(tally.weights[who == name].sum()) for name, _ in seen}
+        return found._replace(seen=seen, places=places, weights=weights)
+
+    def named(self, adopts: Array) -> Array:
+        """Name each row's cohort. The name is empty if it is treated too early to be of use."""
+        distinct, at = np.unique(adopts, return_inverse=True)
+        places, times = self.cohorts.places(distinct), len(self.cohorts.clock.times)
+        rest = [
+            "never" if p == np.inf else f"period {p + 1:g}" if p >= times else "" for p in places
+        ]
+        names = map(self.names.get, self.cohorts.starts(distinct).tolist(), rest)
+        return np.array(list(names), dtype=object)[at]
+
+    def compared(self, cell: Cell) -> list[str]:
+        """List the cohorts that a cell can be compared with."""
+        allowed = (name for name in self.weights if self.places[name] in cell.compared)
+        return [name for name in allowed if {(name, cell.base), (name, cell.time)} <= {*self.seen}]
+
+    def usable(self, cell: Cell) -> bool:
+        own = {(self.names[cell.start], t) for t in (cell.base, cell.time)}
+        return bool(self.compared(cell)) and own <= {*self.seen}
+
+    def encoding(self, name: str) -> tuple[list[Column], dict[tuple[str, int], Array]]:
+        """Return the columns of the cohort, the time and both, and their values by `seen`."""
+        times = as_labels(self.cohorts.clock.labels)
+        levels = {(own, t): (own, times[t], f"{own} at {times[t]}") for own, t in self.seen}
+        keys = [
+            Column(self.panel.first_treated, tuple(self.weights)),
+            Column(self.panel.time, tuple(times[t] for t in sorted({t for _, t in self.seen}))),
+            Column(name, tuple(both for _, _, both in levels.values())),
+        ]
+        pairs = {cell: zip(keys, own, strict=True) for cell, own in levels.items()}
+        return keys, {c: np.hstack([key.encode([x]) for key, x in own]) for c, own in pairs.items()}
+
+    def build(
+        self,
+        cells: Sequence[Cell],
+        gaps: Mapping[str, tuple[str, int, Sequence[str]]],
+        covariates: Sequence[Column],
+        keys: Sequence[Column],
+        codes: Mapping[tuple[str, int], Array],
+        part: TablePart,
+    ) -> DesignPart:
+        """Build a chain for each of the `gaps`, which have a cohort, a time and its comparisons."""
+        panel, weights = self.panel, self.weights
+        who, when = self.named(part.numbers(panel.first_treated)), part.numbers(panel.time)
+        y, members = part.numbers_or_nan(panel.outcome), {name: who == name for name in weights}
         rows = (who != "") & ~np.isnan(y)
         inputs = np.pad(part.matrix(covariates), ((0, 0), (0, sum(key.width for key in keys))))
         at = list(range(sum(column.width for column in covariates), inputs.shape[1]))
         for (name, t), code in codes.items():
             inputs[np.ix_(members[name] & (when == t), at)] = code
         points = {key: Points(inputs, at, code) for key, code in codes.items()}
-        sizes = _sizes(part, panel, cohorts, cells)
-        functionals: dict[str, Any] = {}
-        offsets, whom = dict(sizes), {}
+        sizes = _sizes(part, panel, self.cohorts, cells)
+        terms, offsets, whom = dict[str, Any](), dict(sizes), {}
         for name, (own, t, rest) in gaps.items():
-            total = sum(weight[c] for c in rest)
-            functionals[name] = [(-weight[c] / total, points[c, t]) for c in rest]
+            total = sum(weights[c] for c in rest)
+            terms[name] = [(-weights[c] / total, points[c, t]) for c in rest]
             if covariates:
-                functionals[name].append((1, points[own, t]))
+                terms[name].append((1, points[own, t]))
                 whom[name] = 1.0 * members[own]
             else:  # The cohort's own mean then needs no regression.
-                offsets[name], whom[name] = (
-                    np.nan_to_num(y),
-                    1.0 * (members[own] & (when == t) & rows),
-                )
-        stage = Stage(
-            Points.among(inputs, rows),
-            functionals | {name: [] for name in sizes},
-            treatments=at,
-            columns=[*covariates, *keys],
-            rows=part.sample[rows],
-            offset=offsets,
-        )
+                offsets[name] = np.nan_to_num(y)
+                whom[name] = 1.0 * (members[own] & (when == t) & rows)
+        terms |= {name: [] for name in sizes}
+        stage = stage_on(part.sample, rows, inputs, [*covariates, *keys], terms, at, offsets)
         return DesignPart.of([stage], y[rows], part.sample, whom)
-
-    return CellChains(cells, contrasts, build)
 
 
 def _sizes(

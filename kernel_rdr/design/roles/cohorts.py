@@ -7,7 +7,8 @@ import numpy as np
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.question import as_labels
-from kernel_rdr.errors import Doubt, InputError, count, listing
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import InputError, argument, count, listing
 from kernel_rdr.tables.clock import Clock
 from kernel_rdr.tables.frames import Name
 from kernel_rdr.tables.table import Table
@@ -68,18 +69,18 @@ class Cohorts(NamedTuple):
             never.append(0)
         compared = sum(n for start, n in units.items() if start in never)
         dropped = table.dropped(column)
-        cause = " Units that lack a time or a value were left out." * bool(dropped)
+        cause = " Units that lack a time or a value were left out." if dropped else ""
         if compared < 2 and not not_yet:
             raise InputError(
-                f"The panel has no comparison group: {count(compared, table.selection.noun)} never "
-                f"treated. In {column!r}, write never as 0 or a missing value. If all units adopt, "
-                f"pass comparison='not_yet'.{cause}"
+                f"The panel has no comparison group: {count(compared, table.selection.noun)} "
+                f"never treated. In {column!r}, write never as 0 or a missing value. If all "
+                "units adopt, pass " + argument("comparison", "not_yet") + f".{cause}"
             )
         earliest = min(anticipation, len(clock.times) - 1)
         first = clock.times[earliest]
         adopters = {start: n for start, n in units.items() if start > first and start not in never}
         if not adopters:
-            start = "the first time" + " and the anticipation" * bool(anticipation)
+            start = "the first time and the anticipation" if anticipation else "the first time"
             wanted = "holds the time of adoption, and not a 0/1 flag"
             wanted = wanted if zero else "is 0 before a unit adopts, and not 1 throughout"
             raise InputError(
@@ -91,11 +92,8 @@ class Cohorts(NamedTuple):
             found.starts(np.array([*adopters])).tolist(), adopters.values(), strict=True
         ):
             found.sizes[start] = found.sizes.get(start, 0) + n
-        lost = [
-            t
-            for t, share in dropped.items()
-            if share > 0.5 and first < t <= last and t not in never
-        ]
+        mostly = (t for t, share in dropped.items() if share > 0.5)
+        lost = [t for t in mostly if first < t <= last and t not in never]
         return found._replace(doubts=list(_doubts(column, found, [*adopters], lost, zero)))
 
     def starts(self, adopts: Array) -> Array:
@@ -135,30 +133,38 @@ def _doubts(
         if cohorts.anticipation:
             cause = "treated so early that no period comes before their anticipation"
         yield Doubt(
+            "treated_from_start",
             f"{count(early, 'unit')} {cause}, are left out. The estimates are for the other "
-            "cohorts."
+            "cohorts.",
         )
     if lost:
         yield Doubt(
-            f"Dropping the units that lack a time or a value removed most or all of the cohort "
-            f"{', '.join(as_labels(list(map(clock.label, lost)))[:8])}, so the averages are for "
-            "the units that remain. To keep them, pass missing='keep'."
+            "dropped_cohort",
+            (
+                "Dropping the units that lack a time or a value removed most or all of the cohort "
+                f"{', '.join(as_labels(list(map(clock.label, lost)))[:8])}, so the averages are "
+                "for "
+                "the units that remain. To keep them, pass " + argument("missing", "keep") + "."
+            ),
         )
     if zero and set(units) - {0, NEVER} == {1} and len(clock.times) > 2:
         yield Doubt(
+            "flag_as_time",
             f"Column {column!r} holds only {'0' if 0 in units else 'blanks'} and 1, so it seems to "
             "be a flag of ever being treated. It was read as adoption at time 1. Give each unit "
-            "its own time of adoption. If they all do adopt then, number the times from 1."
+            "its own time of adoption. If they all do adopt then, number the times from 1.",
         )
     if clock.seems_coded:
         yield Doubt(
+            "time_codes",
             f"The times in {clock.name!r} seem to be codes: {listing(clock.labels, 8)}. They were "
             "read as plain numbers, in that order. If that is not their order or their spacing, "
-            f"convert this column and {column!r} to dates, or number the periods."
+            f"convert this column and {column!r} to dates, or number the periods.",
         )
     if near := [time for time in map(clock.just_after, starts) if time is not None]:
         yield Doubt(
+            "time_between_periods",
             f"Some units adopt after the time {listing(dict.fromkeys(near))}, and before the next. "
             "They count as untreated at that time, and their changes are measured from it. If its "
-            f"outcome already shows the treatment, set {column!r} to exactly that time."
+            f"outcome already shows the treatment, set {column!r} to exactly that time.",
         )

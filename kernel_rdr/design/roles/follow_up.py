@@ -21,7 +21,8 @@ from kernel_rdr.design.roles.life_table import (
     period_ends,
 )
 from kernel_rdr.design.roles.risk_curves import both_at_once
-from kernel_rdr.errors import Doubt, InputError, count, listing
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import InputError, argument, count, listing
 from kernel_rdr.tables.columns import Column, as_numbers, levels_of
 from kernel_rdr.tables.frames import Name
 from kernel_rdr.tables.precision import matched, merged, noise
@@ -50,10 +51,8 @@ class Timing(NamedTuple):
         """`keys` has the arm, and then any group."""
         tally = table.tally([*(key.name for key in keys), *self.names])
         rows = self._checked({name: as_numbers(name, tally.values[name]) for name in self.names})
-        strata, sizes = (
-            [key.read(tally.values[key.name]) for key in keys],
-            (tally.weights, tally.rows),
-        )
+        strata = [key.read(tally.values[key.name]) for key in keys]
+        sizes = tally.weights, tally.rows
         arms = {level: own for (level,), own in counts_by(strata[:1], rows, *sizes).items()}
         if len(arms) < len(pd.unique(strata[0])):
             raise InputError(
@@ -71,7 +70,7 @@ class Timing(NamedTuple):
         same, last = matched(np.array(horizons), merged(rows.times)), rows.times.max()
         level, known = min(((k, arm.known_until) for k, arm in arms.items()), key=lambda x: x[1])
         if same[-1] > min(known, last):
-            where = f" where {keys[0].name!r} is {as_labels([level])[0]}" * bool(known < last)
+            where = f" where {keys[0].name!r} is {as_labels([level])[0]}" if known < last else ""
             raise InputError(
                 f"The horizon {horizons[-1]:g} is past the follow-up, which ends at "
                 f"{min(known, last):g}{where}. Pass horizons up to that time."
@@ -87,9 +86,10 @@ class Timing(NamedTuple):
         short = (key[-1] for key, own in life.strata.items() if own.known_until < life.horizons[-1])
         for level in as_labels(list(dict.fromkeys(short))):
             yield Doubt(
+                "short_follow_up",
                 f"In the group {keys[-1].name}={level}, an arm's follow-up ends before the last "
                 "horizon, so the later risks there rest on extrapolation. Choose earlier horizons, "
-                "or larger groups."
+                "or larger groups.",
             )
         first, last = life.extent
         if self.entry:
@@ -97,9 +97,14 @@ class Timing(NamedTuple):
         elif first < last < 1.25 * first:
             kind = "calendar years" if 1800 <= first <= last <= 2200 else "dates or ages"
             yield Doubt(
-                f"Column {self.time!r} runs from {first:.10g} to {last:.10g}, so it seems to hold "
-                f"{kind}, and not the time since treatment began. Every earlier risk is then zero. "
-                "Subtract each row's own start, or name it with entry=."
+                "dates_as_times",
+                (
+                    f"Column {self.time!r} runs from {first:.10g} to {last:.10g}, so it seems to "
+                    f"hold {kind}, and not the time since treatment began. Every earlier risk is "
+                    "then zero. Subtract each row's own start, or name it with "
+                    + argument("entry")
+                    + "."
+                ),
             )
 
     def _entry_doubts(self, table: Table, life: LifeTable) -> Iterator[Doubt]:
@@ -109,15 +114,17 @@ class Timing(NamedTuple):
 
         if lost := int(table.total(lost_events)):
             yield Doubt(
+                "event_at_entry",
                 f"The event is at the very time of entry in {count(lost, 'row')}, which are thus "
-                "never at risk. If those events should count, set their entry a little earlier."
+                "never at risk. If those events should count, set their entry a little earlier.",
             )
         if (until := max(_thin_until(arm, life) for arm in life.arms.values())) > life.origin:
             yield Doubt(
+                "thin_risk_set",
                 f"Until {self.time} = {until:g}, an arm has under {FEW_AT_RISK} rows at risk. One "
                 "event then, or the lack of one, moves all its later risks by more than the "
                 f"intervals show. Start later: keep the rows with {self.time!r} above such a time, "
-                f"and raise {self.entry[0]!r} to it."
+                f"and raise {self.entry[0]!r} to it.",
             )
 
     def _checked(self, columns: Mapping[Name, Array]) -> FollowUp:
@@ -167,10 +174,8 @@ def _thin_until(arm: Counts, life: LifeTable) -> float:
 def _round_times(arms: Sequence[Counts], origin: float) -> Array:
     """Multiples of 1, 2 or 5 times a power of ten, up to where an arm runs short of rows."""
     followed = [arm.followed(np.nextafter(arm.times, -np.inf)) for arm in arms]
-    last = min(
-        arm.times[own >= min(FEW_AT_RISK, own.max() / 2)][-1]
-        for arm, own in zip(arms, followed, strict=True)
-    )
+    pairs = zip(arms, followed, strict=True)
+    last = min(arm.times[own >= min(FEW_AT_RISK, own.max() / 2)][-1] for arm, own in pairs)
     if (span := last - origin) <= 0:
         raise InputError("Hardly any row is followed beyond time 0. Check the time column.")
     steps = np.outer(10.0 ** (math.floor(math.log10(span)) + np.arange(-2, 1)), [1, 2, 5]).ravel()

@@ -67,10 +67,8 @@ class Counts(NamedTuple):
         left = _from_the_end(np.r_[self.rows.sum(axis=0), 0])[
             self.times.searchsorted(beyond, "right")
         ]
-        return (
-            left
-            - _from_the_end(np.r_[self.entering[1], 0])[self.entries.searchsorted(beyond, "right")]
-        )
+        to_enter = _from_the_end(np.r_[self.entering[1], 0])
+        return left - to_enter[self.entries.searchsorted(beyond, "right")]
 
     def to_come(self, times: Any) -> Array:
         """The weight of the rows that enter at or after each of these times."""
@@ -217,10 +215,8 @@ def period_ends(arms: Sequence[Counts], horizon: float) -> list[float]:
     hazards = np.zeros((len(arms), len(times)))
     for own, arm in zip(hazards, arms, strict=True):
         entering = arm.entering[1] / arm.followed(arm.entries).clip(min=1)
-        for at, hazard in (
-            (arm.times, arm.weights[CENSORED] / arm.at_risk),
-            (arm.entries, entering),
-        ):
+        leaving = arm.weights[CENSORED] / arm.at_risk
+        for at, hazard in ((arm.times, leaving), (arm.entries, entering)):
             within = (origin < at) & (at < horizon)
             own[times.searchsorted(at[within])] += hazard[within]
     enough = np.min([arm.followed(times) for arm in arms], axis=0) >= FEW_AT_RISK

@@ -11,7 +11,7 @@ import pandas as pd
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.question import as_labels
 from kernel_rdr.design.roles.cohorts import NEVER
-from kernel_rdr.errors import InputError, count
+from kernel_rdr.errors import InputError, argument, count
 from kernel_rdr.rows.frames import by_value, distinct_values, is_dask
 from kernel_rdr.tables.clock import Clock
 from kernel_rdr.tables.columns import as_numbers, typed
@@ -81,21 +81,22 @@ class Panel(NamedTuple):
         name = self.first_treated
         if not np.isin(flags[~np.isnan(flags)], (0, 1)).all():
             raise InputError(
-                f"Column {name!r} holds other values than 0 and 1. If it is the time of adoption, "
-                "pass it as first_treated=."
+                f"Column {name!r} holds other values than 0 and 1. If it is the time of "
+                "adoption, pass it as " + argument("first_treated") + "."
             )
         if self.missing == "error" and (gaps := int(np.isnan(flags).sum())):
             raise InputError(
                 f"Column {name!r} is missing in {count(gaps, 'row')}. Fill it, or pass "
-                "missing='keep' to do without those rows."
+                + argument("missing", "keep")
+                + " to do without those rows."
             )
         first = np.full(len(cells.units), len(clock.times))
         np.minimum.at(first, cells.who[flags == 1], cells.when[flags == 1])
         if (off := cells.numbers[(flags == 0) & (cells.when > first[cells.who])]).size:
             raise InputError(
-                f"Treatment {name!r} switches off again for {cells.named(np.sort(off)[:1])}. This "
-                "design needs a treatment that stays on. Leave out that unit's later rows with "
-                "missing='keep', or use time_varying."
+                f"Treatment {name!r} switches off again for {cells.named(np.sort(off)[:1])}. "
+                "This design needs a treatment that stays on. Leave out that unit's later rows "
+                "with " + argument("missing", "keep") + ", or use time_varying."
             )
         known = (first == 0) | (first == len(clock.times))
         known[cells.who[(flags == 0) & (cells.when == first[cells.who] - 1)]] = True
@@ -127,7 +128,11 @@ class Panel(NamedTuple):
         for name in self.covariates if self.missing == "keep" else ():
             with suppress(InputError):  # One that never changes is known from any of the rows.
                 columns[name] = name, name, row_of_each_unit(frame, name, who, units, remedy)
-        flag = "Give the time at which each unit adopts. Pass a 0/1 flag as treatment= instead."
+        flag = (
+            "Give the time at which each unit adopts. Pass a 0/1 flag as "
+            + argument("treatment")
+            + " instead."
+        )
         for name in (self.first_treated, *self.fixed):
             hint = flag if name == self.first_treated else remedy
             columns[name] = name, name, row_of_each_unit(frame, name, who, units, hint)

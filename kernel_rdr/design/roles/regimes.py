@@ -9,7 +9,7 @@ import pandas as pd
 
 from kernel_rdr.arrays import Array, Points, on_host
 from kernel_rdr.design.roles.policies import Decisions
-from kernel_rdr.errors import InputError, count, listing
+from kernel_rdr.errors import InputError, argument, count, listing
 from kernel_rdr.tables.columns import Column, as_stored, is_discrete, levels_of
 from kernel_rdr.tables.frames import Name
 from kernel_rdr.tables.pilot import stacked
@@ -165,13 +165,14 @@ def read_regimes(regimes: Any, periods: Sequence[Period]) -> dict[str, Path | Po
             if not set(period.levels) <= {0, 1}:
                 raise InputError(
                     f"Treatment {period.treatment.name!r} is not 0/1: it has "
-                    f"{listing(period.levels, 4)}. Say what to compare with regimes="
-                    "{'name': (a value for each period), ...}."
+                    f"{listing(period.levels, 4)}. Say what to compare with "
+                    + argument(
+                        "regimes", "NAME=VALUES", "regimes={'name': (a value for each period), ...}"
+                    )
+                    + "."
                 )
         regimes = {"never": (0,) * len(periods), "always": (1,) * len(periods)}
     if not isinstance(regimes, Mapping) or not regimes:
         raise InputError("regimes must map names to regimes, as in {'always': (1, 1)}.")
-    return {
-        str(name): Policy(str(name), rule) if callable(rule) else Path(str(name), rule, periods)
-        for name, rule in regimes.items()
-    }
+    named = {str(name): rule for name, rule in regimes.items()}
+    return {n: Policy(n, x) if callable(x) else Path(n, x, periods) for n, x in named.items()}

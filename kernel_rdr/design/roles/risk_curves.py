@@ -1,6 +1,7 @@
 """What the designs share whose estimands are risks by several horizons."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from kernel_rdr.design.question import Axis, Estimand, Question
 from kernel_rdr.errors import InputError
@@ -18,21 +19,13 @@ def risk_question(
     event: Name,
 ) -> Question:
     """Each arm's risk and each contrast at each horizon. A chain is named as `"treated at 120"`."""
-    risks = [
-        Estimand(f"{arm} at {text}", curve=arm, position=horizon, risk=True, limits=(0, 1))
-        for horizon, text in horizons.items()
-        for arm in arms
-    ]
-    differences = [
-        Estimand(
-            f"{name} at {text}",
-            {f"{arm} at {text}": sign for arm, sign in signs.items()},
-            curve=name,
-            position=horizon,
-        )
-        for horizon, text in horizons.items()
-        for name, signs in contrasts.items()
-    ]
+    risks, differences = list[Estimand](), []
+    for time_point, text in horizons.items():
+        point = partial(Estimand, position=time_point)
+        risks += [point(f"{arm} at {text}", curve=arm, risk=True, limits=(0, 1)) for arm in arms]
+        for name, signs in contrasts.items():
+            sides = {f"{arm} at {text}": sign for arm, sign in signs.items()}
+            differences.append(point(f"{name} at {text}", sides, curve=name))
     return Question(
         title,
         [*risks, *differences],

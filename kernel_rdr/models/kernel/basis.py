@@ -20,11 +20,8 @@ class KernelBasis:
 
     def __init__(self, kernel: Kernel, features: Features, trend_basis: OrthonormalTrend) -> None:
         self.kernel, self.features, self.trend = kernel, features, trend_basis.trend
-        self.to_basis, self.null, self.device = (
-            trend_basis.to_basis,
-            trend_basis.null,
-            kernel.scaling.device,
-        )
+        self.to_basis, self.null = trend_basis.to_basis, trend_basis.null
+        self.device = kernel.scaling.device
         self.free = np.arange(len(features) + len(trend_basis.to_basis)) >= len(features)
 
     def __len__(self) -> int:

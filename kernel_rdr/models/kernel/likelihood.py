@@ -26,7 +26,7 @@ class Optimum(NamedTuple):
     steps: int
 
 
-class Posterior:
+class MarginalLikelihood:
     """The negative log posterior of `response ~ N(0, K + 10 F F' + noise I + variance B)`.
 
     `B` marks pairs of rows in one cluster. The parameters are the family's `theta` and then

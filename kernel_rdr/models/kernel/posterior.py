@@ -5,6 +5,7 @@ A functional l of the fit is `w' response`, for weights w on the rows. Its error
 """
 
 from collections.abc import Sequence
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ from kernel_rdr.rows.parts import in_memory
 from kernel_rdr.solvers.low_rank.nystrom import LowRankSmoother
 
 
-class Posterior:
+class PosteriorVariance:
     def __init__(self, stage: KernelStage) -> None:
         self.stage, self.basis = stage, stage.basis
         self.ridge = float(stage.ridge)
@@ -28,11 +29,8 @@ class Posterior:
         kernel, smoother = self.basis.kernel, self.smoother
         target = torch.stack([c * self.basis.dense(points).T for points, c in terms]).sum(dim=0)
         smooth, trend = self.basis.for_solver(target)
-        prior = sum(
-            a * b * Sections(kernel, right[:]).dense(left).diagonal()
-            for left, a in terms
-            for right, b in terms
-        )
+        pairs = product(terms, terms)
+        prior = sum(a * b * Sections(kernel, y[:]).dense(x).diagonal() for (x, a), (y, b) in pairs)
         if isinstance(smoother, LowRankSmoother):  # The same, without a pass over the rows.
             left = smooth - smoother.root.on_trend.T @ trend
             c = smoother.root.rotation @ smoother.root.rotated(left)

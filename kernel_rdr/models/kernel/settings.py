@@ -7,12 +7,12 @@ from typing import Self, cast
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.stage import Stage
-from kernel_rdr.errors import InputError
-from kernel_rdr.kernels.learned import LearnedKernel
+from kernel_rdr.errors import InputError, argument
+from kernel_rdr.kernels.default.kernel import DefaultKernel
+from kernel_rdr.kernels.default.terms import Term
 from kernel_rdr.kernels.matrix import Kernel
 from kernel_rdr.kernels.modules import (
     Module,
@@ -24,23 +24,23 @@ from kernel_rdr.kernels.modules import (
     private_copy,
 )
 from kernel_rdr.kernels.scaling import Scaling
-from kernel_rdr.kernels.terms import Term
-from kernel_rdr.models.basis import BasisFit, Combination
+from kernel_rdr.models.basis import BasisFit
 from kernel_rdr.models.checks import TRENDS, non_negative, one_of
-from kernel_rdr.models.context import Context
+from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.kernel.basis import KernelBasis
 from kernel_rdr.models.kernel.candidates import candidates
-from kernel_rdr.models.kernel.default.learning import Learned, learned
+from kernel_rdr.models.kernel.default.learning import DefaultKernelFit, learn_default_kernel
+from kernel_rdr.models.kernel.default.rank import DefaultRankSearch, halving
 from kernel_rdr.models.kernel.orthonormal_trend import OrthonormalTrend
 from kernel_rdr.models.kernel.stage import KernelStage
 from kernel_rdr.models.kernel.trend import Trend
-from kernel_rdr.models.kernel.tuning import Tuner
-from kernel_rdr.models.model import Model, PerStage, Settings, StageFit
+from kernel_rdr.models.kernel.tuning import GivenKernelTuner
+from kernel_rdr.models.model import Model, PerStage, Settings, StageFit, TuningReport
 from kernel_rdr.models.penalties import Ridge, strength_of
 from kernel_rdr.recursion import Regression, Weighting
 from kernel_rdr.rows.parts import PerPart, in_memory
-from kernel_rdr.solvers.choice import Request, beyond_exact, choose, finer, least_memory
-from kernel_rdr.solvers.low_rank.halving import Halving
+from kernel_rdr.solvers.choice import RankSearch, SolverChoice, beyond_exact, choose
+from kernel_rdr.solvers.exact.cholesky import Cholesky
 from kernel_rdr.solvers.low_rank.nystrom import Nystrom
 from kernel_rdr.solvers.problem import Solver, require_memory
 
@@ -58,11 +58,9 @@ class KernelSettings(Settings):
     tune_kernel: bool
     trend: str | None
     standardize: bool
-    solver: str | Solver
+    solver: SolverChoice
     precision: str
     cross_fit_weights: bool | None
-    #: Whether "auto" is choosing the rank of a kernel that this fit learned.
-    automatic: bool = False
     #: Further terms for the default kernel.
     terms: tuple[Term, ...] = ()
 
@@ -73,9 +71,9 @@ class KernelSettings(Settings):
         assert self.riesz_penalty is not None
         return Ridge(self.penalty), Ridge(self.riesz_penalty)
 
-    def checked(self, context: Context) -> Self:
+    def checked(self, context: StageContext) -> Self:
         """Check memory, and return settings with a private, tested copy of any given kernel."""
-        _require_room(self._request(context).solver, context)
+        _require_room(self.solver, context)
         if self.kernel is None:
             return self
         stage, scaling = context.stage, self._scaling(context)
@@ -90,43 +88,40 @@ class KernelSettings(Settings):
         fix_grids(kernel, lambda: scaling(np.vstack(context.rows.each(_extremes))))
         return replace(self, kernel=kernel)
 
-    def tuned(self, context: Context, response: PerPart[Array]) -> Self:
-        chosen, least = self, 0.0
+    def tune(
+        self, context: StageContext, response: PerPart[Array], handover: object = None
+    ) -> tuple[Self, TuningReport]:
+        chosen, report, least_ridge, n = self, TuningReport(), 0.0, context.size.rows
         if self.kernel is None:
-            found = context.tune(learned, response, self.trend, self.terms)
-            chosen, least = self._with_learned(found, context.size.rows), found.least_ridge
+            later = handover if isinstance(handover, DefaultKernelFit) else None
+            found = learn_default_kernel(context, response, self.trend, self.terms, later)
+            chosen, least_ridge = self._with(found.kernel, found.ridge / n), found.least_ridge
+            search = DefaultRankSearch(linear_rank=len(found.kernel.weights))
+            solver = search if self.solver == "auto" else self.solver
+            chosen = replace(chosen, standardize=False, solver=solver)
+            report = TuningReport(found.notes, found.doubts, found)
         elif self.tune_kernel or self.penalty is None:
-            chosen = self._with_tuned_kernel(context, response)
+            tuner = GivenKernelTuner(
+                context, response, self._trend(context), self._scaling(context)
+            )
+            kernel = tuner.fit_kernel(self.kernel) if self.tune_kernel else self.kernel
+            ridge = tuner.choose_ridge(kernel) if self.penalty is None else 0.0
+            chosen, report = self._with(kernel, ridge / n), TuningReport(tuner.notes)
         if self.riesz_penalty is not None:
-            return chosen
+            return chosen, report
         if self.penalty is not None:
-            return replace(chosen, riesz_penalty=self.penalty)
-        assert chosen.penalty is not None
+            return replace(chosen, riesz_penalty=self.penalty), report
         # At a new row, a representer with so small a penalty is mostly noise.
         held_out = bool(self.cross_fit_weights)
-        penalty = RIESZ_SHARE * max(chosen.penalty, least / context.size.rows)
-        return replace(chosen, riesz_penalty=penalty, cross_fit_weights=held_out)
+        penalty = RIESZ_SHARE * max(cast(float, chosen.penalty), least_ridge / n)
+        return replace(chosen, riesz_penalty=penalty, cross_fit_weights=held_out), report
 
-    def _with_learned(self, found: Learned, n: int) -> Self:
-        return replace(
-            self,
-            kernel=found.kernel,
-            penalty=found.ridge / n if self.penalty is None else self.penalty,
-            tune_kernel=False,
-            standardize=False,
-            notes=found.notes,
-            doubts=found.doubts,
-            automatic=self.solver == "auto",
-        )
+    def _with(self, kernel: Module, penalty: float) -> Self:
+        """Return a copy with a tuned kernel, and with this penalty unless the caller gave one."""
+        penalty = penalty if self.penalty is None else self.penalty
+        return replace(self, kernel=kernel, penalty=penalty, tune_kernel=False)
 
-    def _with_tuned_kernel(self, context: Context, response: PerPart[Array]) -> Self:
-        tuner = Tuner(context, response, self._trend(context), self._scaling(context))
-        kernel = tuner.fit_kernel(self.kernel) if self.tune_kernel else self.kernel
-        n = context.size.rows
-        penalty = tuner.choose_ridge(kernel) / n if self.penalty is None else self.penalty
-        return replace(self, kernel=kernel, penalty=penalty, tune_kernel=False, notes=tuner.notes)
-
-    def prepare(self, context: Context) -> KernelStage:
+    def prepare(self, context: StageContext) -> KernelStage:
         rows, n = context.rows, context.size.rows
         kernel = Kernel(self.kernel, self._scaling(context), getattr(torch, self.precision))
         trend_basis = OrthonormalTrend(self._trend(context), rows, context.size)
@@ -135,97 +130,67 @@ class KernelSettings(Settings):
             ridges=tuple(n * strength_of(side) for side in self.penalties),
             candidates=partial(candidates, context.stage, rows),
             seed=context.draw_seed,
+            may_sketch=isinstance(self.kernel, DefaultKernel),
         )
-        system, open_rank = choose(problem, self._request(context))
+        system, open_rank = choose(self.solver, problem, context.workload)
         basis = KernelBasis(kernel, system.features, trend_basis)
         return KernelStage(
             context, basis, trend_basis, system, problem.ridges[0], problem.ridges[1], open_rank
         )
 
-    def summary(self, context: Context, regression: Regression, weighting: Weighting) -> StageFit:
+    def summary(
+        self, context: StageContext, regression: Regression, weighting: Weighting
+    ) -> StageFit:
         # A system's report covers all its work so far, so the weights' report serves both solves.
         regression = regression._replace(
             solve=weighting.solve._replace(precision=regression.solve.precision)
         )
         fit = BasisFit.of(super().summary(context, regression, weighting), regression, weighting)
+        labels, default = context.stage.labels, self._default_kernel
+        spread = self._scaling(context).spread
+        lengths = default.lengthscales if default else lengthscales_of(self.kernel, spread)
         report = replace(
             fit.report,
             kernel=kernel_name(self.kernel),
             penalty=self.penalty,
             riesz_penalty=self.riesz_penalty,
-            learned=self._learned.described(context.stage.labels) if self._learned else (),
-            lengthscales={
-                context.stage.labels[j]: x for j, x in self._lengthscales(context).items()
-            },
+            learned=default.described(labels) if default else (),
+            lengthscales={labels[j]: length for j, length in lengths.items()},
         )
-        rank = fit.settings.open_rank
+        rank = fit.open_rank
         if rank and rank.half:
-            rank = rank._replace(halving=self._halving(context, rank.half, regression, weighting))
-        return replace(fit, report=report, settings=replace(fit.settings, open_rank=rank))
+            first, second = (context.size.rows * strength_of(side) for side in self.penalties)
+            moves = halving(context, rank.half, (first, second), regression, weighting)
+            rank = rank._replace(halving=moves)
+        return replace(fit, report=report, open_rank=rank)
 
-    def _lengthscales(self, context: Context) -> dict[int, float]:
-        if self._learned:
-            return self._learned.lengthscales
-        return lengthscales_of(cast(Module, self.kernel), self._scaling(context).spread)
+    def with_solver(self, solver: SolverChoice) -> Self:
+        return replace(self, solver=solver)
 
-    def _halving(
-        self, context: Context, half: int, regression: Regression, weighting: Weighting
-    ) -> Halving:
-        gram, size = cast(Tensor, weighting.solve.gram), context.size
-        c, b = (
-            cast(Combination, one).coefficients[: len(gram)]
-            for one in (regression.function, weighting.representer)
-        )
-        noise = context.rows.total(
-            lambda part, own: (own.T * size.shares(part.rows) ** 2) @ own, regression.residuals
-        )
-        first, second = (size.rows * strength_of(side) for side in self.penalties)
-        return Halving.of(gram, half, c, b / size.rows, (first, second), size.rows * noise)
-
-    def finer(self, context: Context) -> Self | None:
-        held, stages = len(context.stage.inputs), len(context.dataset.design.stages)
-        if (next_one := finer(self._request(context), held, stages, context.device)) is None:
-            return None
-        solver, automatic = next_one.solver or "auto", next_one.linear_rank is not None
-        return replace(self, solver=solver, automatic=automatic, open_rank=next_one.open_rank)
-
-    def repeated(self) -> Self:
-        return replace(self, automatic=False, open_rank=None)
-
-    def gains_from_workers(self, context: Context) -> bool:
+    def gains_from_workers(self, context: StageContext) -> bool:
         large = self.solver == "auto" and beyond_exact(context.size.rows, context.device)
-        return large or isinstance(self.solver, Nystrom)
+        return large or isinstance(self.solver, Nystrom | RankSearch)
 
     @property
     def holds_out_weights(self) -> bool:
         return self.cross_fit_weights is not False
 
-    def _request(self, context: Context) -> Request:
-        return Request(
-            self.solver if isinstance(self.solver, Solver) else None,
-            context.size.rows,
-            context.dataset.design.plan is None,
-            context.position + 1,
-            len(self._learned.weights) if self._learned and self.automatic else None,
-            self.open_rank,
-        )
-
     @property
-    def _learned(self) -> LearnedKernel | None:
+    def _default_kernel(self) -> DefaultKernel | None:
         """The default kernel, even if nested in another, or None. It takes unscaled columns."""
         parts = () if self.kernel is None else self.kernel.modules()
-        return next((part for part in parts if isinstance(part, LearnedKernel)), None)
+        return next((part for part in parts if isinstance(part, DefaultKernel)), None)
 
-    def _scaling(self, context: Context) -> Scaling:
+    def _scaling(self, context: StageContext) -> Scaling:
         width = len(context.stage.labels)
-        if not self.standardize or self._learned:
+        if not self.standardize or self._default_kernel:
             return Scaling.identity(width, context.device)
         return context.standard.except_for(sorted(coded_columns(self.kernel, list(range(width)))))
 
-    def _trend(self, context: Context) -> Trend:
-        if not self._learned:
+    def _trend(self, context: StageContext) -> Trend:
+        if not self._default_kernel:
             return Trend.of(self.trend, context.stage, context.standard)
-        return Trend.of_default(self.trend, context, self._learned.inputs)
+        return Trend.of_default(self.trend, context, self._default_kernel.inputs)
 
 
 @dataclass(frozen=True)
@@ -319,17 +284,35 @@ def _extremes(stage: Stage) -> Array:
     return np.reshape(ends, (-1, len(stage.labels)))
 
 
-def _require_room(solver: Solver | None, context: Context) -> None:
+def _require_room(choice: SolverChoice, context: StageContext) -> None:
     """Raise before tuning if the solver cannot run. Later stages still hold their memory now."""
+    solver = choice if isinstance(choice, Solver) else getattr(choice, "nystrom", None)
     sizes = [size.rows for size in context.dataset.sizes[context.position + 1 :]]
     rows, name = sizes[0], type(solver).__name__ if solver else "Auto"
     if solver and not solver.in_parts:
-        in_memory(context.rows.parts, name, "Pass solver=Nystrom(), or compute() the frame first.")
+        in_memory(
+            context.rows.parts,
+            name,
+            (
+                "Pass "
+                + argument("solver", "nystrom", "solver=Nystrom()")
+                + ", or compute() the frame first."
+            ),
+        )
     if not context.rows.in_memory:
         return
     remedy = {
-        "Cholesky": "Pass solver='auto', ConjugateGradient() for the same answer, or Nystrom().",
-        "ConjugateGradient": "Lower its rank, or pass solver=Nystrom().",
+        "Cholesky": (
+            "Pass "
+            + argument("solver", "auto")
+            + ", ConjugateGradient() for the same answer, or Nystrom()."
+        ),
+        "ConjugateGradient": (
+            "Lower its rank, or pass " + argument("solver", "nystrom", "solver=Nystrom()") + "."
+        ),
     }.get(name, "Pass Nystrom() with a lower rank, or use fewer rows.")
-    needed = least_memory(solver, rows, sum(size >= rows for size in sizes))
+    stages = sum(size >= rows for size in sizes)
+    needed = min(
+        one.memory(rows, stages) for one in ([solver] if solver else (Cholesky(), Nystrom()))
+    )
     require_memory(f"The solver {name}", needed, rows, context.device, remedy)

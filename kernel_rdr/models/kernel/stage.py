@@ -7,10 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.models.basis import BasisStage, Combination, Solved, median_response
-from kernel_rdr.models.context import Context
+from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.kernel.basis import ExactRepresenter, KernelBasis
 from kernel_rdr.models.kernel.orthonormal_trend import OrthonormalTrend
 from kernel_rdr.recursion import Function, Weighting
@@ -27,7 +26,7 @@ class KernelStage(BasisStage):
     A system that has an eigendecomposition also takes an array with a ridge for each chain.
     """
 
-    context: Context
+    context: StageContext
     basis: KernelBasis
     trend_basis: OrthonormalTrend
     system: System
@@ -43,7 +42,8 @@ class KernelStage(BasisStage):
         solution = smoother.regress(scaled)
         coefficients = self.basis.stacked(solution.coefficients, solution.trend)
         self.basis.split(coefficients)[1][:1] += to_device(centre, device)
-        residuals = rows.keep(_unscaled, scale, solution.residuals, solution.held_out)
+        both = solution.residuals, solution.held_out
+        residuals = rows.keep(lambda _, s, e, h: (to_host(e / s), to_host(h / s)), scale, *both)
         return Solved(coefficients, residuals, self._account(smoother))
 
     def represent(self, target: Tensor, before: PerPart[Array]) -> Weighting:
@@ -88,11 +88,7 @@ class KernelStage(BasisStage):
         if not rows.in_memory:
             notes["shards"] = len(rows)
         name = str(notes.pop("solver"))
-        chosen = {"solver": self.system.solver, "open_rank": self.open_rank}
+        chosen = {"solver": self.system.solver}
         gram = self.system.gram.matrix if isinstance(self.system, LowRankSystem) else None
         precision = smoother.precision.worse(self.trend_basis.precision)
-        return SolveReport(name, precision, notes, chosen, gram=gram)
-
-
-def _unscaled(part: Stage, scale: Tensor, own: Tensor, held_out: Tensor) -> tuple[Array, Array]:
-    return to_host(own / scale), to_host(held_out / scale)
+        return SolveReport(name, precision, notes, chosen, gram=gram, open_rank=self.open_rank)

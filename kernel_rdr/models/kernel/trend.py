@@ -10,9 +10,9 @@ from torch import Tensor
 from kernel_rdr.arrays import Array, Points, blocks
 from kernel_rdr.design.stage import Stage, StageGroups
 from kernel_rdr.devices import to_device
-from kernel_rdr.kernels.learned import Inputs
+from kernel_rdr.kernels.default.kernel import FeatureMap
 from kernel_rdr.kernels.scaling import Scaling
-from kernel_rdr.models.context import Context
+from kernel_rdr.models.context import StageContext
 
 _LEAST_ROWS = 5
 
@@ -39,14 +39,14 @@ class Trend:
         return cls(kind is not None, list(columns.get(kind or "", ())), standard)
 
     @classmethod
-    def of_default(cls, kind: str | None, context: Context, inputs: Inputs) -> "Trend":
+    def of_default(cls, kind: str | None, context: StageContext, inputs: FeatureMap) -> "Trend":
         """With the modifiers, and with each group that has enough high and low treatment values.
 
         The default kernel's scaling keeps outlying doses out of the trend too.
         """
         trend, modifiers = cls.of(kind, context.stage, inputs.scaling), context.stage.modifiers
         shared = (j for j in inputs.unpenalised if j not in (*trend.columns, *modifiers))
-        trend = replace(trend, modifiers=modifiers, shared=tuple(shared) * trend.constant)
+        trend = replace(trend, modifiers=modifiers, shared=tuple(shared) if trend.constant else ())
         if not (groups := context.stage.groups) or not trend.constant:
             return trend
         middle = context.stage.inputs[:, context.stage.treatments].mean(axis=0)

@@ -7,10 +7,10 @@ from kernel_rdr.kernels.families import FreeParameters
 from kernel_rdr.kernels.matrix import Kernel
 from kernel_rdr.kernels.modules import Module
 from kernel_rdr.kernels.scaling import Scaling
-from kernel_rdr.models.context import Context
-from kernel_rdr.models.kernel.likelihood import Posterior
+from kernel_rdr.models.context import StageContext
+from kernel_rdr.models.kernel.likelihood import MarginalLikelihood
 from kernel_rdr.models.kernel.trend import Trend
-from kernel_rdr.models.kernel.tuning_rows import Pool, TuningRows
+from kernel_rdr.models.kernel.tuning_sample import TuningRows, TuningSample
 from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.solvers.exact.spectral import SpectralSystem
 from kernel_rdr.solvers.problem import rounding_level
@@ -20,7 +20,7 @@ from kernel_rdr.tables.draws import cluster_order
 _ROWS = 1000
 
 
-class Tuner:
+class GivenKernelTuner:
     """The marginal likelihood fits the kernel, and then held-out error chooses the ridge.
 
     The likelihood alone nearly interpolates a heavy-tailed outcome, so its noise variance is
@@ -28,21 +28,19 @@ class Tuner:
     """
 
     def __init__(
-        self, context: Context, response: PerPart[Array], trend: Trend, scaling: Scaling
+        self, context: StageContext, response: PerPart[Array], trend: Trend, scaling: Scaling
     ) -> None:
-        (pool, self._copies), generator = (
-            Pool.drawn(context, response).distinct(),
-            context.generator(),
-        )
-        if len(pool.inputs) > _ROWS:
-            rows = generator.permutation(len(pool.inputs))
-            if pool.clustered:
-                rows = rows[cluster_order(pool.units[rows], _ROWS, generator)]
-            pool = pool[np.sort(rows[:_ROWS])]
-        self._inputs, self._scaling, self._size = pool.inputs, scaling, context.size.rows
-        self._rows = TuningRows(pool, context.stage, trend)
+        tuning_sample, self._copies = TuningSample.drawn(context, response).distinct()
+        generator = context.generator()
+        if len(tuning_sample.inputs) > _ROWS:
+            rows = generator.permutation(len(tuning_sample.inputs))
+            if tuning_sample.clustered:
+                rows = rows[cluster_order(tuning_sample.units[rows], _ROWS, generator)]
+            tuning_sample = tuning_sample[np.sort(rows[:_ROWS])]
+        self._inputs, self._scaling, self._size = tuning_sample.inputs, scaling, context.size.rows
+        self._rows = TuningRows(tuning_sample, context.stage, trend)
         self._noise: float | None = None
-        self.notes: dict[str, object] = {"tuning_rows": len(pool.inputs)}
+        self.notes: dict[str, object] = {"tuning_rows": len(tuning_sample.inputs)}
 
     def fit_kernel(self, module: Module) -> Module:
         """Return a copy of the kernel with its parameters at their posterior mode."""
@@ -51,7 +49,7 @@ class Tuner:
             return module
         family = FreeParameters(module, self._scaling(self._inputs))
         same = None if rows.clusters is None else (rows.clusters[:, None] == rows.clusters).double()
-        optimum = Posterior(family, rows.response, rows.q / rows.scale, same).minimize()
+        optimum = MarginalLikelihood(family, rows.response, rows.q / rows.scale, same).minimize()
         kernel, amplitude = family.kernel(optimum.theta)
         self._noise = optimum.noise / amplitude
         self.notes["tuning_steps"] = optimum.steps

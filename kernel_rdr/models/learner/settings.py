@@ -8,8 +8,9 @@ import numpy as np
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.design import Design
-from kernel_rdr.errors import Doubt, InputError, count, listing
-from kernel_rdr.models.context import Context
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import InputError, count, listing
+from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.kernel.settings import KernelRidge
 from kernel_rdr.models.learner.estimators import (
     Estimator,
@@ -17,9 +18,10 @@ from kernel_rdr.models.learner.estimators import (
     check_estimator,
     weight_argument,
 )
-from kernel_rdr.models.model import Model, PerStage, Settings, StageFit
+from kernel_rdr.models.model import Model, PerStage, Settings, StageFit, TuningReport
 from kernel_rdr.recursion import PreparedStage, Regression, Weighting
 from kernel_rdr.rows.parts import PerPart, in_memory
+from kernel_rdr.solvers.choice import SolverChoice
 from kernel_rdr.solvers.problem import SolveReport
 
 _ON_DASK = "Use KernelRidge or Linear, or compute() the frame first."
@@ -32,21 +34,28 @@ class LearnerSettings(Settings):
     estimator: Estimator
     weights: Settings | None
 
-    def checked(self, context: Context) -> Self:
+    def checked(self, context: StageContext) -> Self:
         stage = in_memory(context.rows.parts, "Learner", _ON_DASK)
         if np.ptp(stage.rows.raw_weights):
             weight_argument(self.estimator)
         return replace(self, weights=self.weights and self.weights.checked(context))
 
-    def tuned(self, context: Context, response: PerPart[Array]) -> Self:
-        return replace(self, weights=self.weights and self.weights.tuned(context, response))
+    def tune(
+        self, context: StageContext, response: PerPart[Array], handover: object = None
+    ) -> tuple[Self, TuningReport]:
+        if self.weights is None:
+            return self, TuningReport()
+        weights, report = self.weights.tune(context, response, handover)
+        return replace(self, weights=weights), report
 
-    def prepare(self, context: Context) -> "LearnerStage":
+    def prepare(self, context: StageContext) -> "LearnerStage":
         return LearnerStage(
             context, self.estimator, None if self.weights is None else self.weights.prepare(context)
         )
 
-    def summary(self, context: Context, regression: Regression, weighting: Weighting) -> StageFit:
+    def summary(
+        self, context: StageContext, regression: Regression, weighting: Weighting
+    ) -> StageFit:
         if self.weights is None:
             return super().summary(context, regression, weighting)
         # The weights' model reports as if its representer were the regression too.
@@ -56,16 +65,13 @@ class LearnerSettings(Settings):
         kind = type(self.weights) if weighting.representer else Settings
         own = kind.summary(self.weights, context, stand_in, weighting)
         solver = f"{regression.solve.solver} and {weighting.solve.solver}"
-        settings = replace(self, weights=own.settings, open_rank=own.settings.open_rank)
+        settings = replace(self, weights=own.settings)
         report = replace(own.report, solver=solver, penalty=None)
-        return StageFit(settings, report, regression.function, own.representer, own.unidentified)
+        functions = regression.function, own.representer
+        return StageFit(settings, report, *functions, own.unidentified, open_rank=own.open_rank)
 
-    def repeated(self) -> Self:
-        return replace(self, weights=self.weights and self.weights.repeated(), open_rank=None)
-
-    def finer(self, context: Context) -> Self | None:
-        finer = self.weights and self.weights.finer(context)
-        return None if finer is None else replace(self, weights=finer)
+    def with_solver(self, solver: SolverChoice) -> Self:
+        return replace(self, weights=self.weights and self.weights.with_solver(solver))
 
     @property
     def holds_out_weights(self) -> bool:
@@ -79,7 +85,7 @@ class LearnerSettings(Settings):
 class LearnerStage(PreparedStage):
     """It has no held-out residuals of its own: folds always give them."""
 
-    context: Context
+    context: StageContext
     estimator: Estimator
     weights: PreparedStage | None
 

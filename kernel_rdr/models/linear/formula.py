@@ -13,7 +13,7 @@ import pandas as pd
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.stage import Stage
-from kernel_rdr.errors import InputError, count
+from kernel_rdr.errors import InputError, argument, count
 from kernel_rdr.tables.columns import spans
 
 _QUOTED, _TAG = re.compile("`(.*?)`"), re.compile("__tag_[0-9a-f]{8}")
@@ -31,11 +31,14 @@ def parse(formula: str) -> list[Any]:
     try:
         terms = Formula(_QUOTED.sub(lambda name: f"`{_tagged(name[1])}`", formula))
     except Exception as error:
-        raise InputError(f"formula={formula!r} cannot be read: {_reason(error)}") from None
+        raise InputError(
+            argument("formula", formula) + f" cannot be read: {_reason(error)}"
+        ) from None
     if not isinstance(terms, SimpleFormula):
         raise InputError(
-            f"formula={formula!r} must be a right-hand side only, such as 'd * x + I(age**2)'. "
-            "The design already names the outcome."
+            argument("formula", formula)
+            + " must be a right-hand side only, such as 'd * x + I(age**2)'. The design already "
+            "names the outcome."
         )
     return list(terms)
 
@@ -61,11 +64,8 @@ def variables(term: Any, columns: Collection[str]) -> set[str]:
 
 
 def column_names(stage: Stage, treatments_only: bool = False) -> list[str]:
-    return [
-        str(name)
-        for name, span in spans(stage.columns).items()
-        if not treatments_only or span.start in stage.treatments
-    ]
+    at = spans(stage.columns).items()
+    return [str(name) for name, own in at if not treatments_only or own.start in stage.treatments]
 
 
 class Expansion:
@@ -88,17 +88,15 @@ class Expansion:
         ]
         if not terms:
             raise InputError(
-                f"formula={formula!r} has no term for the stage with the columns {sorted(own)}. "
-                "Add an intercept or one of those."
+                argument("formula", formula)
+                + f" has no term for the stage with the columns {sorted(own)}. Add an intercept "
+                "or one of those."
             )
         # A filled value must not pass for a real one, so its indicator comes with it.
         read = {name for term in terms for name in variables(term, known)}
         for column in stage.columns:
-            if (
-                column.missing is not None
-                and str(column.missing) in read
-                and column.name not in read
-            ):
+            indicates = column.missing is not None and str(column.missing) in read
+            if indicates and column.name not in read:
                 terms += parse(f"0 + `{column.name}`")
         matrix = self._evaluate(SimpleFormula(terms), stage.inputs)
         self._spec = matrix.model_spec
@@ -114,9 +112,10 @@ class Expansion:
             alone, together = self(stage.inputs[[row]])[0], values[row]
             if not np.allclose(alone, together, rtol=1e-7, atol=1e-9 * np.abs(together).max()):
                 raise InputError(
-                    f"formula={formula!r} has a term whose value in one row depends on other rows, "
-                    "so it would change at the counterfactual points. Use center(x) or scale(x), "
-                    "which remember their constants, or compute the column beforehand."
+                    argument("formula", formula)
+                    + " has a term whose value in one row depends on other rows, so it would "
+                    "change at the counterfactual points. Use center(x) or scale(x), which "
+                    "remember their constants, or compute the column beforehand."
                 )
 
     def _probes(self, stage: Stage, values: Array, known: Collection[str]) -> set[int]:
@@ -152,8 +151,9 @@ class Expansion:
                 )
         except Exception as error:
             raise InputError(
-                f"formula={self._formula!r} cannot be evaluated at the observed or counterfactual "
-                f"points: {_reason(error)} Change that term."
+                argument("formula", self._formula)
+                + " cannot be evaluated at the observed or counterfactual points: "
+                f"{_reason(error)} Change that term."
             ) from error
         bad = ~np.isfinite(np.asarray(matrix, dtype=float))
         if bad.any():

@@ -117,14 +117,9 @@ class Programme:
             settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy
             settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = ACCURACY
             settings.reduced_tol_feas = ACCURACY
-            solution = clarabel.DefaultSolver(
-                sparse.diags_array(curvature, format="csc"),
-                np.zeros(r + extra),
-                sparse.vstack(blocks, format="csc"),
-                np.concatenate(sides),
-                list(cones),
-                settings,
-            ).solve()
+            objective = sparse.diags_array(curvature, format="csc"), np.zeros(r + extra)
+            constraints = sparse.vstack(blocks, format="csc"), np.concatenate(sides), list(cones)
+            solution = clarabel.DefaultSolver(*objective, *constraints, settings).solve()
             if "PrimalInfeasible" in str(solution.status):
                 raise Infeasible
             if "Solved" in str(solution.status):

@@ -6,10 +6,11 @@ from typing import Self
 
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.stage import Stage
-from kernel_rdr.errors import Doubt, InputError, listing, suggestion
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import InputError, listing, suggestion
 from kernel_rdr.models.basis import BasisFit
 from kernel_rdr.models.checks import TRENDS, non_negative, one_of
-from kernel_rdr.models.context import Context
+from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.linear.balance import Balance
 from kernel_rdr.models.linear.dictionary import Additive, Dictionary
 from kernel_rdr.models.linear.formula import Expansion, column_names, parse, variables
@@ -40,7 +41,7 @@ class LinearSettings(Settings):
             return penalty, penalty
         return penalty, riesz if isinstance(riesz, Penalty | Balance) else Ridge(riesz)
 
-    def checked(self, context: Context) -> Self:
+    def checked(self, context: StageContext) -> Self:
         remedy = (
             "Give the penalty a number, or fit a sample such as frame.sample(frac=0.01).compute()."
         )
@@ -51,10 +52,10 @@ class LinearSettings(Settings):
                 side.diagonal(self._dictionary(context).free)  # Refuses one of the wrong length.
         return self
 
-    def prepare(self, context: Context) -> LinearStage:
+    def prepare(self, context: StageContext) -> LinearStage:
         return LinearStage(context, self._dictionary(context), *self.penalties)
 
-    def _dictionary(self, context: Context) -> Dictionary:
+    def _dictionary(self, context: StageContext) -> Dictionary:
         stage, known = context.stage, _known_columns(context.dataset.design)
         expansion = (
             Additive(stage) if self.formula is None else Expansion(self.formula, stage, known)
@@ -62,7 +63,9 @@ class LinearSettings(Settings):
         scaling = context.standardizing(expansion)
         return Dictionary(expansion, scaling, self.trend, self.standardize)
 
-    def summary(self, context: Context, regression: Regression, weighting: Weighting) -> StageFit:
+    def summary(
+        self, context: StageContext, regression: Regression, weighting: Weighting
+    ) -> StageFit:
         fit = BasisFit.of(super().summary(context, regression, weighting), regression, weighting)
         report = replace(
             fit.report,
@@ -151,9 +154,17 @@ class Linear(Model):
         if not (absent := [name for name in dict.fromkeys(given) if name not in read]):
             return doubts
         if read:
-            omitted = Doubt(f"The formula omits {listing(absent)}, so its effect is zero. Add it.")
+            omitted = Doubt(
+                "no_treatment_term",
+                f"The formula omits {listing(absent)}, so its effect is zero. Add it.",
+            )
             return [omitted, *doubts]
-        return [Doubt("The formula has no treatment, so every effect is zero. Add it as a term.")]
+        return [
+            Doubt(
+                "no_treatment_term",
+                "The formula has no treatment, so every effect is zero. Add it as a term.",
+            )
+        ]
 
     def _groups_alike(self, design: Design) -> Iterator[Doubt]:
         """Without an interaction, the model itself says that all groups have the same effect."""
@@ -168,15 +179,17 @@ class Linear(Model):
         columns = [names[max(at for at in names if at <= j)] for j in stage.modifiers]
         if reads and treatments and (alone := sorted(set(columns) - crossed - _gaps(stage))):
             yield Doubt(
+                "no_interaction",
                 f"The formula has no product of a treatment and {listing(alone)}, so the effect "
-                f"has no slope there. Add a term such as '{min(treatments)} * {alone[0]}'."
+                f"has no slope there. Add a term such as '{min(treatments)} * {alone[0]}'.",
             )
         if stage.groups and treatments and not crossed and (reads or not columns):
             by = names[stage.groups.columns.start]
             example = " * ".join([min(treatments), f"C({by})"])
             yield Doubt(
+                "no_interaction",
                 f"The model has no interaction with the treatment, so it gives every level of "
-                f"{by!r} the same effect. Pass a formula with a term such as {example!r}."
+                f"{by!r} the same effect. Pass a formula with a term such as {example!r}.",
             )
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.errors import InputError
+from kernel_rdr.errors import InputError, argument
 from kernel_rdr.models.linear.balance import Balance
 from kernel_rdr.models.linear.dictionary import Dictionary
 from kernel_rdr.models.linear.programmes import ACCURACY
@@ -142,8 +142,9 @@ class LinearSolves:
             more = ", or raise max_iterations" if isinstance(penalty, ConvexPenalty) else ""
             raise InputError(
                 f"{where} did not converge: its optimality conditions are off by "
-                f"{failure.args[0]:.1e}. Pass standardize=True, drop nearly collinear columns, "
-                f"strengthen the penalty{more}."
+                f"{failure.args[0]:.1e}. Pass "
+                + argument("standardize", True)
+                + f", drop nearly collinear columns, strengthen the penalty{more}."
             ) from None
 
 

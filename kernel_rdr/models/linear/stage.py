@@ -11,7 +11,7 @@ from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.errors import InputError
 from kernel_rdr.models.basis import BasisStage, Combination, Solved, median_response, pull_back
-from kernel_rdr.models.context import Context
+from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.linear.balance import Balance
 from kernel_rdr.models.linear.cross_validation import FOLDS, cross_validated
 from kernel_rdr.models.linear.dictionary import Dictionary
@@ -30,7 +30,7 @@ class LinearStage(BasisStage):
     basis: Dictionary
 
     def __init__(
-        self, context: Context, basis: Dictionary, penalty: Penalty, riesz: Penalty | Balance
+        self, context: StageContext, basis: Dictionary, penalty: Penalty, riesz: Penalty | Balance
     ) -> None:
         self.context, self.basis, self.penalty, self.riesz_penalty = context, basis, penalty, riesz
         rows, size = context.rows, context.size

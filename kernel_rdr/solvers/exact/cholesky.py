@@ -77,18 +77,3 @@ class CholeskySmoother(DualSmoother):
         roots = self.factor.inverse_strips(self.ridge**0.5)
         less = unit**0.5 * self.problem.trend
         return leave_out(residuals, roots, less, unit, self.problem.clusters)
-
-
-@dataclass(frozen=True)
-class Eigendecomposition(Solver):
-    """Gives Cholesky's answers for every ridge, at the cost of about twenty factorisations."""
-
-    def prepare(self, problem: Problem) -> "EveryRidge":
-        return EveryRidge(problem)
-
-    def memory(self, rows: int, stages: int) -> float:
-        return 8.0 * rows**2 * (stages + 2)
-
-
-class EveryRidge(SpectralSystem):
-    solver = Cholesky()

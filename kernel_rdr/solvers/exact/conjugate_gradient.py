@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from kernel_rdr.devices import to_device
-from kernel_rdr.errors import InputError
+from kernel_rdr.errors import InputError, argument
 from kernel_rdr.kernels.matrix import Sections
 from kernel_rdr.memory import free_memory
 from kernel_rdr.progress import advance
@@ -128,7 +128,8 @@ class IterativeSystem:
             raise InputError(
                 f"ConjugateGradient needs a penalty above {self.cutoff / len(self.missed):.1e}, "
                 "or the matrix is singular to working precision. Raise the penalty, or pass "
-                "solver=Cholesky() for the minimum-norm solution."
+                + argument("solver", "cholesky", "solver=Cholesky()")
+                + " for the minimum-norm solution."
             )
         return IterativeSmoother(self, ridge)
 
@@ -198,7 +199,9 @@ class Subproblems:
             raise InputError(
                 f"ConjugateGradient did not converge: after {found.iterations:,} iterations its "
                 f"relative residual is {found.error:.1e}, above {tolerance:.1e}. Raise its "
-                "max_iterations or rank, raise the penalty, or pass solver=Cholesky()."
+                "max_iterations or rank, raise the penalty, or pass "
+                + argument("solver", "cholesky", "solver=Cholesky()")
+                + "."
             )
         return found
 

@@ -1,27 +1,44 @@
 """One eigendecomposition, which serves every ridge and gives the pseudoinverse at zero."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, blocks
 from kernel_rdr.devices import to_device, to_host
-from kernel_rdr.errors import InputError
+from kernel_rdr.errors import InputError, argument
 from kernel_rdr.kernels.matrix import Sections
 from kernel_rdr.solvers.dual import DualSmoother, Projected
 from kernel_rdr.solvers.held_out import LEVERAGE_ONE, by_row, columns_by_ridge, leave_out
-from kernel_rdr.solvers.problem import Problem, require_memory
+from kernel_rdr.solvers.problem import Problem, Solver, require_memory
 
 _INDEFINITE = 1e-6  # Matern-1/2 through GPyTorch is off by 4e-8, so allow more than rounding.
+
+
+@dataclass(frozen=True)
+class Eigendecomposition(Solver):
+    """Gives Cholesky's answers for every ridge, at the cost of about twenty factorisations."""
+
+    def prepare(self, problem: Problem) -> "SpectralSystem":
+        return SpectralSystem(problem)
+
+    def memory(self, rows: int, stages: int) -> float:
+        return 8.0 * rows**2 * (stages + 2)
 
 
 class SpectralSystem:
     """`A = V diag(values) V'`."""
 
+    solver = Eigendecomposition()
+
     def __init__(self, problem: Problem) -> None:
         self.problem, self.features = problem, Sections(problem.kernel, problem.inputs)
         n = len(problem.inputs)
-        remedy = "Pass a larger penalty, or solver=Nystrom()."
+        remedy = (
+            "Pass a larger penalty, or " + argument("solver", "nystrom", "solver=Nystrom()") + "."
+        )
         require_memory("The pseudoinverse", 24.0 * n**2, n, problem.device, remedy)
         projected = Projected(problem, self.features)
         self.kernel_trend, self.level = projected.kernel_trend, projected.level
@@ -76,11 +93,8 @@ class SpectralSmoother(DualSmoother):
         return self.vectors @ (self.unfitted * (self.vectors.T @ projected))
 
     def held_out(self, residuals: Tensor, projected: Tensor) -> Tensor:
-        trend, clusters, units = (
-            self.problem.trend,
-            self.problem.clusters,
-            self.unfitted.mean(dim=0),
-        )
+        trend, clusters = self.problem.trend, self.problem.clusters
+        units = self.unfitted.mean(dim=0)
         parts = list(blocks(len(residuals), 256))
         if clusters is None:
             diagonal = -trend.square().sum(dim=1, keepdim=True) * self.surplus

@@ -16,7 +16,7 @@ from kernel_rdr.devices import EPS, to_device
 from kernel_rdr.solvers.dual import require_finite
 from kernel_rdr.solvers.half_products import add_lower_gram_
 from kernel_rdr.solvers.held_out import Clusters, by_row, columns_by_ridge, leave_out_low_rank
-from kernel_rdr.solvers.low_rank.landmarks import Whitened
+from kernel_rdr.solvers.low_rank.landmarks import LandmarkFeatures
 from kernel_rdr.solvers.problem import Precision, Problem, rounding_level
 
 
@@ -24,7 +24,7 @@ def block_rows(device: torch.device) -> int:
     return 4096 if device.type == "cpu" else 32_768
 
 
-def sums(features: Whitened, problem: Problem, projected: Tensor) -> Tensor:
+def sums(features: LandmarkFeatures, problem: Problem, projected: Tensor) -> Tensor:
     """The lower half of `X'X`, then `Q'X`, then `projected' X`: (r + q + k, r)."""
     rank, thin = len(features), torch.cat([problem.trend, projected], dim=1)
     total = projected.new_zeros(rank + thin.shape[1], rank)

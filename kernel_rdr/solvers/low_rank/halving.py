@@ -15,7 +15,7 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.devices import to_host
 
 
-class Halving(NamedTuple):
+class HalfRankMoves(NamedTuple):
     """Each chain's move, (k,), and the covariance, (k, k), that noise alone gives the moves."""
 
     moves: Array
@@ -30,7 +30,7 @@ class Halving(NamedTuple):
         b: Tensor,
         ridges: tuple[float, float],
         noise: Array,
-    ) -> "Halving":
+    ) -> "HalfRankMoves":
         """`noise`, (k, k), is the covariance of a row's residuals."""
         moments, target = gram @ c + ridges[0] * c, gram @ b + ridges[1] * b
         identity = torch.eye(half, dtype=gram.dtype, device=gram.device)

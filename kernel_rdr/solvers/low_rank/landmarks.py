@@ -9,14 +9,14 @@ from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points
 from kernel_rdr.devices import to_host
-from kernel_rdr.errors import InputError
+from kernel_rdr.errors import InputError, argument
 from kernel_rdr.kernels.matrix import Kernel, Sections
 from kernel_rdr.solvers.half_products import times_upper
 from kernel_rdr.solvers.pivoted import PivotedCholesky
 from kernel_rdr.solvers.problem import Candidates
 
 
-class Aim(NamedTuple):
+class RankRule(NamedTuple):
     """Lets the rank follow the share of the kernel that the landmarks miss.
 
     The rank falls to the least that misses a `negligible` share. It rises to `most` if the rank
@@ -32,7 +32,7 @@ def candidate_count(rank: int) -> int:
     return max(10_000, 5 * rank)
 
 
-class Whitened:
+class LandmarkFeatures:
     """`phi(z) = k(z, landmarks) W`, where `W W'` inverts the landmarks' kernel matrix.
 
     The same features serve observed and counterfactual points, so the identities hold exactly.
@@ -51,26 +51,28 @@ class Whitened:
         draw: Callable[[int, int], Candidates],
         rank: int,
         seed: int,
-        aim: Aim,
+        rule: RankRule,
     ) -> None:
         inputs, strata, importance = draw(candidate_count(rank), seed)
         generator, device = np.random.default_rng(seed), kernel.scaling.device
         ones = kernel.scaling.centre.new_ones(len(inputs), 1)
-        pivoted = PivotedCholesky(kernel, inputs, ones, max(rank, aim.most), generator)
+        pivoted = PivotedCholesky(kernel, inputs, ones, max(rank, rule.most), generator)
         shuffled = generator.permutation(len(inputs))
         pivoted.grow(first=shuffled[np.unique(strata[shuffled], return_index=True)[1]])
         least = len(pivoted.pivots)
         while True:
             missed = _missed(pivoted)
-            if len(missed) > rank and missed[rank] > aim.small:
-                rank = aim.most
-            if missed[-1] < aim.negligible:
-                rank = min(rank, max(int(np.argmax(missed < aim.negligible)), least))
+            if len(missed) > rank and missed[rank] > rule.small:
+                rank = rule.most
+            if missed[-1] < rule.negligible:
+                rank = min(rank, max(int(np.argmax(missed < rule.negligible)), least))
             if len(missed) > rank or not pivoted.grow(importance):
                 break
         if not len(pivoted.pivots):
             raise InputError(
-                "The kernel is zero on all inputs. Check it, or pass solver=Cholesky()."
+                "The kernel is zero on all inputs. Check it, or pass "
+                + argument("solver", "cholesky", "solver=Cholesky()")
+                + "."
             )
         pivots = pivoted.pivots[:rank]
         upper = pivoted.factor[:rank, torch.as_tensor(pivots, device=device)].triu()

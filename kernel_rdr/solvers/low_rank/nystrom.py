@@ -12,12 +12,11 @@ from torch import Tensor
 from kernel_rdr.arrays import Array, Points, blocks
 from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.errors import InputError
-from kernel_rdr.kernels.learned import LearnedKernel
 from kernel_rdr.kernels.matrix import Sections
 from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.solvers.half_products import symmetric, times_upper
 from kernel_rdr.solvers.low_rank.gram import Gram, Hat, Root, sums
-from kernel_rdr.solvers.low_rank.landmarks import Aim, Whitened, candidate_count
+from kernel_rdr.solvers.low_rank.landmarks import LandmarkFeatures, RankRule, candidate_count
 from kernel_rdr.solvers.problem import (
     Precision,
     Problem,
@@ -87,23 +86,22 @@ class Nystrom(Solver):
 class LowRankSystem:
     """The features and their Gram matrix. Each pass over the rows is done part by part."""
 
-    def __init__(self, problem: Problem, solver: Nystrom, aim: Aim | None = None) -> None:
+    def __init__(self, problem: Problem, solver: Nystrom, rule: RankRule | None = None) -> None:
         assert problem.candidates is not None
         assert solver.seed is not None
         self.problem, self.rows, self.solver = problem, problem.rows, solver
-        self.features = Whitened(
-            problem.kernel, problem.candidates, solver.starting_rank, solver.seed, aim or Aim()
-        )
-        if aim and (
-            len(self.features) > solver.starting_rank or self.features.missed[-1] < aim.negligible
+        request = solver.starting_rank, solver.seed, rule or RankRule()
+        self.features = LandmarkFeatures(problem.kernel, problem.candidates, *request)
+        if rule and (
+            len(self.features) > solver.starting_rank or self.features.missed[-1] < rule.negligible
         ):
             self.solver = replace(solver, rank=len(self.features))
         self._gram: Gram | None = None
 
     @property
     def sketches(self) -> bool:
-        """Whether the leverages are so small that a sketch will do. A given kernel's are exact."""
-        if not isinstance(self.problem.kernel.module, LearnedKernel):
+        """Whether the leverages are so small that a sketch will do, if the problem allows one."""
+        if not self.problem.may_sketch:
             return False
         rows = self.rows.total(lambda part: len(part.inputs))
         return rows > max(_SKETCH_ROWS, 300 * len(self.features))
@@ -118,7 +116,10 @@ class LowRankSystem:
     def moments(self, projected: PerPart[Tensor]) -> Tensor:
         """`X' projected`. The Gram matrix is made once, and that pass gives these moments too."""
         if self._gram is not None:
-            return self.rows.total(partial(_moments, self.features), projected)
+            products = self.features.products
+            return self.rows.total(
+                lambda p, y: products(Points(p.inputs), None, p.scale * y)[1], projected
+            )
         total = self.rows.total(partial(sums, self.features), projected)
         known = len(self.features) + self.problem.trend.shape[1]
         squares, on_trend = total[:known].tensor_split([len(self.features)])
@@ -155,11 +156,7 @@ class LowRankSystem:
         return self.features.report()
 
 
-def _moments(features: Whitened, part: Problem, projected: Tensor) -> Tensor:
-    return features.products(Points(part.inputs), None, part.scale * projected)[1]
-
-
-def _values(features: Whitened, smooth: Tensor, part: Problem) -> Tensor:
+def _values(features: LandmarkFeatures, smooth: Tensor, part: Problem) -> Tensor:
     return part.scale * features.products(Points(part.inputs), smooth, None)[0]
 
 

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kernel_rdr.kernels.learned import Inputs
-from kernel_rdr.kernels.terms import Direction, Step, Warp
-from kernel_rdr.models.kernel.default.metric import Metric, Proposal
+from kernel_rdr.kernels.default.kernel import FeatureMap
+from kernel_rdr.kernels.default.terms import Direction, Step, Warp
+from kernel_rdr.models.kernel.default.scorer import Proposal, TermScorer
 from kernel_rdr.models.kernel.default.steps import fitted_step
 
 _WIDE, _NARROW = 7, 15  # So many bumps of each width. The narrow ones catch a quick wave.
@@ -27,10 +27,10 @@ _WIDEST = 0.3  # In standard deviations. A slower rise than this is no step.
 Free = Tensor | slice
 
 
-class _Fit(NamedTuple):
+class _DirectionFit(NamedTuple):
     """`gain` is twice the rise in the log likelihood. `slopes`, (n,), is the derivative of g.
 
-    Under a `_Rough` metric, every field has a first axis for the several starts.
+    Under a `_RoughScorer` metric, every field has a first axis for the several starts.
     """
 
     gain: Tensor
@@ -40,7 +40,7 @@ class _Fit(NamedTuple):
     slopes: Tensor
 
 
-class _Rough(NamedTuple):
+class _RoughScorer(NamedTuple):
     """A stand-in for the metric on its first few rows, which only allows for a linear fit."""
 
     r: Tensor
@@ -48,13 +48,13 @@ class _Rough(NamedTuple):
     variance: float
 
     @classmethod
-    def of(cls, metric: Metric, z: Tensor) -> "_Rough":
+    def of(cls, scorer: TermScorer, z: Tensor) -> "_RoughScorer":
         # A category's indicators are collinear, and QR would let rounding choose a column for them.
         columns = torch.column_stack([z[:, 0] ** 0, z])
         values, vectors = torch.linalg.eigh(columns.T @ columns)
         basis = columns @ (vectors * values.rsqrt().where(values > 1e-10 * values[-1], 0.0))
-        r = metric.r[: len(z)]
-        return cls(r - basis @ (r @ basis), basis, metric.process.diagonal_variance + metric.floor)
+        r = scorer.r[: len(z)]
+        return cls(r - basis @ (r @ basis), basis, scorer.process.diagonal_variance + scorer.floor)
 
     def quadratic(self, c: Tensor) -> Tensor:
         along = c.mT @ self.basis
@@ -65,7 +65,7 @@ class DirectionSearch:
     """Among these `columns` of some points, each standardised or warped as the Matern sees it."""
 
     def __init__(
-        self, inputs: Inputs, points: Tensor, columns: Sequence[int], covariates: Sequence[int]
+        self, inputs: FeatureMap, points: Tensor, columns: Sequence[int], covariates: Sequence[int]
     ) -> None:
         self.inputs, self.block, self.columns = inputs, inputs.block(points), list(columns)
         self.covariates, self.places = covariates, [inputs.shown[j] for j in columns]
@@ -81,7 +81,7 @@ class DirectionSearch:
         self._bumps = z.new_tensor(bumps).T[..., None]
         self._per_weight = _PER_WEIGHT + 2 * math.log(max(len(columns), 20) / 20)
 
-    def proposal(self, metric: Metric, slopes: Tensor) -> Proposal | None:
+    def proposal(self, scorer: TermScorer, slopes: Tensor) -> Proposal | None:
         """The best direction, or step along one, if it pays its price.
 
         `slopes`, (n, s), is the gradient of the fitted function in the Matern's features.
@@ -89,34 +89,36 @@ class DirectionSearch:
         if len(self.columns) < 2 or len(self.z) < 10 * _WIDE + 20:
             return None
         leaders = self._leaders(
-            _Rough.of(metric, self.z[:_ROUGH_ROWS]), self._starts(metric, slopes)
+            _RoughScorer.of(scorer, self.z[:_ROUGH_ROWS]), self._starts(scorer, slopes)
         )
-        best = max((self._fit(metric, w) for w in leaders), key=lambda fit: float(fit.gain))
+        best = max((self._fit(scorer, w) for w in leaders), key=lambda fit: float(fit.gain))
         if best.gain < _PRICE:
             return None
-        best = self._sparse(metric, self._improved(metric, best, 5))
+        best = self._sparse(scorer, self._improved(scorer, best, 5))
         used = best.weights.nonzero()[:, 0].tolist()
         curve = best.bumps @ best.heights
         plain = float(
-            (metric.r @ curve).square() / metric.quadratic(curve[:, None]).clamp(min=1e-12)
+            (scorer.r @ curve).square() / scorer.quadratic(curve[:, None]).clamp(min=1e-12)
         )
         # Uneven noise makes any gain look larger than it is.
-        gain = float(best.gain) * float(metric.scores(curve[:, None])) / max(plain, 1e-12)
+        gain = float(best.gain) * float(scorer.scores(curve[:, None])) / max(plain, 1e-12)
         price = _PRICE + self._per_weight * len(used)
-        found = [Proposal(self._term(best.weights), best.bumps, gain, price)] * (len(used) > 1)
-        if gain > price - _PRICE and (step := self._step(metric, best)):
+        found = (
+            [Proposal(self._term(best.weights), best.bumps, gain, price)] if len(used) > 1 else []
+        )
+        if gain > price - _PRICE and (step := self._step(scorer, best)):
             # A sharp step's misfit looks like uneven noise, so the two are compared without that.
-            ahead = metric.fall(step.features[:, 0], False) - step.price > float(best.gain) - price
+            ahead = scorer.fall(step.features[:, 0], False) - step.price > float(best.gain) - price
             least = gain - price + step.price + 1 if ahead and step.gain > 0 else 0.0
             found.append(step._replace(score=max(step.score, least)))
         return max((one for one in found if one.gain > 0), key=lambda one: one.gain, default=None)
 
-    def refitted(self, metric: Metric, direction: Direction) -> Direction:
+    def refitted(self, scorer: TermScorer, direction: Direction) -> Direction:
         """With its weights fitted again, in a metric that lacks it."""
         w = torch.zeros_like(self.centre)
         w[list(map(self.columns.index, direction.columns))] = direction.weights
         return self._term(
-            self._sparse(metric, self._improved(metric, self._fit(metric, w), 3)).weights
+            self._sparse(scorer, self._improved(scorer, self._fit(scorer, w), 3)).weights
         )
 
     def _term(self, weights: Tensor) -> Direction:
@@ -134,17 +136,17 @@ class DirectionSearch:
             columns, warps, weights[used], float(self.centre @ weights), spreads, *ends
         )
 
-    def _starts(self, metric: Metric, slopes: Tensor) -> Tensor:
+    def _starts(self, scorer: TermScorer, slopes: Tensor) -> Tensor:
         """Where the fit's gradient varies most, where the residuals bend most, and a linear fit."""
         slopes, z = slopes[:, self.places], self.z
         varying = torch.linalg.eigh(slopes.T.cov()).eigenvectors.T[-2:]
         values, vectors = torch.linalg.eigh(self.covariance)
         whitener = vectors * (values + 0.05).rsqrt()
-        curving = torch.linalg.eigh(whitener.T @ (z.T @ (z * metric.r[:, None])) @ whitener)[1]
-        linear = whitener @ whitener.T @ (z.T @ metric.process.data.response[:, metric.component])
+        curving = torch.linalg.eigh(whitener.T @ (z.T @ (z * scorer.r[:, None])) @ whitener)[1]
+        linear = whitener @ whitener.T @ (z.T @ scorer.process.data.response[:, scorer.component])
         return torch.vstack([varying, (whitener @ curving[:, [0, -1]]).T, linear])
 
-    def _leaders(self, rough: _Rough, starts: Tensor) -> Tensor:
+    def _leaders(self, rough: _RoughScorer, starts: Tensor) -> Tensor:
         """The two best weights that a few steps lead to, taken from all the starts at once."""
         fit = self._fit(rough, starts)
         gains, weights = fit.gain, fit.weights
@@ -154,30 +156,32 @@ class DirectionSearch:
             gains = gains.maximum(fit.gain)
         return weights[gains.topk(2).indices]
 
-    def _fit(self, metric: Metric | _Rough, w: Tensor) -> _Fit:
+    def _fit(self, scorer: TermScorer | _RoughScorer, w: Tensor) -> _DirectionFit:
         w = w * self._variance(w).rsqrt()
         centres, widths, log_heights = self._bumps
-        distances = ((w @ self.z[: len(metric.r)].T)[..., None, :] - centres).div_(widths)
+        distances = ((w @ self.z[: len(scorer.r)].T)[..., None, :] - centres).div_(widths)
         bumps = torch.addcmul(log_heights, distances, distances, value=-0.5).clamp_(min=-30).exp_()
-        gram, along = metric.quadratic(bumps.mT), bumps @ metric.r
+        gram, along = scorer.quadratic(bumps.mT), bumps @ scorer.r
         gram.diagonal(dim1=-2, dim2=-1).add_(_PRECISION)
         heights = torch.linalg.solve_ex(gram, along).result
         gain = (along * heights).sum(dim=-1) - torch.linalg.slogdet(gram / _PRECISION)[1]
         slopes = (heights[..., None, :] / -widths.T @ distances.mul_(bumps))[..., 0, :]
-        return _Fit(gain, w, bumps.mT, heights, slopes)
+        return _DirectionFit(gain, w, bumps.mT, heights, slopes)
 
     def _variance(self, w: Tensor) -> Tensor:
         """Of `z'w`."""
         return (w @ self.covariance * w).sum(dim=-1, keepdim=True).clamp(min=1e-30)
 
-    def _newton(self, metric: Metric | _Rough, fit: _Fit, free: Free) -> tuple[Tensor, Tensor]:
+    def _newton(
+        self, scorer: TermScorer | _RoughScorer, fit: _DirectionFit, free: Free
+    ) -> tuple[Tensor, Tensor]:
         """The step of the `free` weights, and their variances."""
-        z = self.z.T[free, : len(metric.r)]
+        z = self.z.T[free, : len(scorer.r)]
         columns, m = torch.cat([z * fit.slopes[..., None, :], fit.bumps.mT], dim=-2), len(z)
-        gram = metric.quadratic(columns.mT)
+        gram = scorer.quadratic(columns.mT)
         diagonal = gram.diagonal(dim1=-2, dim2=-1)
         diagonal[..., m:] += _PRECISION
-        gradient = (columns @ metric.r)[..., None] - gram[..., m:] @ fit.heights[..., None]
+        gradient = (columns @ scorer.r)[..., None] - gram[..., m:] @ fit.heights[..., None]
         # The length of w is fixed, so a move along it counts for nothing.
         along = (fit.weights @ self.covariance)[..., free, None]
         gram[..., :m, :m] += diagonal.sum(dim=-1)[..., None, None] * along * along.mT
@@ -185,41 +189,40 @@ class DirectionSearch:
         inverse = torch.linalg.inv_ex(gram).inverse
         return (inverse @ gradient)[..., :m, 0], inverse.diagonal(dim1=-2, dim2=-1)[..., :m]
 
-    def _move(self, metric: Metric | _Rough, fit: _Fit, free: Free) -> Tensor:
+    def _move(self, scorer: TermScorer | _RoughScorer, fit: _DirectionFit, free: Free) -> Tensor:
         """Newton's step, shortened if it would turn the direction too far."""
         move = torch.zeros_like(fit.weights)
-        move[..., free] = self._newton(metric, fit, free)[0]
+        move[..., free] = self._newton(scorer, fit, free)[0]
         return move * (0.7 * self._variance(move).rsqrt()).clamp(max=1)
 
-    def _improved(self, metric: Metric, fit: _Fit, steps: int, free: Free = slice(None)) -> _Fit:
+    def _improved(
+        self, scorer: TermScorer, fit: _DirectionFit, steps: int, free: Free = slice(None)
+    ) -> _DirectionFit:
         for _ in range(steps):
-            move = self._move(metric, fit, free)
-            trial = self._fit(metric, fit.weights + move)
-            trial = trial if trial.gain > fit.gain else self._fit(metric, fit.weights + move / 3)
+            move = self._move(scorer, fit, free)
+            trial = self._fit(scorer, fit.weights + move)
+            trial = trial if trial.gain > fit.gain else self._fit(scorer, fit.weights + move / 3)
             gained = float(trial.gain - fit.gain)
             fit = trial if gained > 0 else fit
             if not gained > max(1, len(self.z) / 2000):
                 break
         return fit
 
-    def _sparse(self, metric: Metric, fit: _Fit) -> _Fit:
-        scores = fit.weights.square() / self._newton(metric, fit, slice(None))[1]
+    def _sparse(self, scorer: TermScorer, fit: _DirectionFit) -> _DirectionFit:
+        scores = fit.weights.square() / self._newton(scorer, fit, slice(None))[1]
         # If few columns stand out, chance alone would keep as many again.
         sure = scores > (_SURE**2 if (scores > 4).double().mean() > 0.4 else self._per_weight)
         sure[scores.argmax()] = True
         if sure.all():
             return fit
         return self._improved(
-            metric, self._fit(metric, fit.weights * sure), 2, sure.nonzero()[:, 0]
+            scorer, self._fit(scorer, fit.weights * sure), 2, sure.nonzero()[:, 0]
         )
 
-    def _step(self, metric: Metric, fit: _Fit) -> Proposal | None:
+    def _step(self, scorer: TermScorer, fit: _DirectionFit) -> Proposal | None:
         """A logistic step, started where the curve rises most, if it turns out to be sharp."""
-        used = [
-            j
-            for j in fit.weights.abs().argsort(descending=True).tolist()
-            if fit.weights[j] and self.columns[j] in self.covariates
-        ]
+        order = fit.weights.abs().argsort(descending=True).tolist()
+        used = [j for j in order if fit.weights[j] and self.columns[j] in self.covariates]
         if not 0 < len(used) <= 12:
             return None
         columns = [self.columns[j] for j in used]
@@ -229,12 +232,10 @@ class DirectionSearch:
         start = Step(
             start.columns, start.weights, float(start.position(self.block)[steepest]), 0.15
         )
-        step = fitted_step(metric, self.block, start)
-        if (
-            not step.width <= _WIDEST * float(step.position(self.block).std())
-            or len(step.columns) < 2
-        ):
+        step = fitted_step(scorer, self.block, start)
+        sharp = step.width <= _WIDEST * float(step.position(self.block).std())
+        if not sharp or len(step.columns) < 2:
             return None
         features = step.rise(self.block)[:, None]
         price = _STEP_PRICE + (self._per_weight + 1) * len(step.columns)
-        return Proposal(step, features, float(metric.scores(features)), price)
+        return Proposal(step, features, float(scorer.scores(features)), price)

@@ -7,14 +7,14 @@ import torch
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.devices import CPU, to_device, to_host
-from kernel_rdr.models.kernel.default.process import Process
+from kernel_rdr.models.kernel.default.process import LandmarkProcess
 from kernel_rdr.progress import advance
 
 _MOST_STEPS = 25
 _REACH = 0.8  # The furthest that one step moves the logarithm of a lengthscale.
 
 
-def fitted(process: Process, least: float, floor: float) -> tuple[Process, int]:
+def fitted(process: LandmarkProcess, least: float, floor: float) -> tuple[LandmarkProcess, int]:
     """The process at the mode of the posterior, and the evaluations that it took.
 
     The search ends when a step promises to gain less than `least`. Gains count for less once the
@@ -30,7 +30,7 @@ def fitted(process: Process, least: float, floor: float) -> tuple[Process, int]:
         if promised < tolerance:
             break
         advance(1)
-        trial, evaluations = Process(data, process.theta + step), evaluations + 1
+        trial, evaluations = LandmarkProcess(data, process.theta + step), evaluations + 1
         gained = process.value - trial.value
         if gained < promised / 4:
             reach = np.abs(step / strides).max() / 2

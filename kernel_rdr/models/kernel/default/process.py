@@ -26,7 +26,7 @@ from torch.nn.functional import pad
 from kernel_rdr.arrays import Array
 from kernel_rdr.devices import empty, to_device, to_host
 from kernel_rdr.kernels.matern import Matern
-from kernel_rdr.models.kernel.default.training import CLUSTER, NOISE, SCALE, Training
+from kernel_rdr.models.kernel.default.process_data import CLUSTER, NOISE, SCALE, ProcessData
 from kernel_rdr.models.kernel.likelihood import NOISE_FLOOR, TREND_VARIANCE
 from kernel_rdr.solvers.half_products import gram_of, times_upper
 
@@ -38,7 +38,7 @@ _FEW_ROWS = 256
 _ROUNDING = torch.finfo(torch.float32).eps / 2
 
 
-class Projection(NamedTuple):
+class LandmarkMatern(NamedTuple):
     """The Matern of unit scale at some lengthscales, and its whitened `features` A with `A'A`.
 
     `u` and `v` are the rows and the landmarks times `stretch`.
@@ -55,7 +55,7 @@ class Projection(NamedTuple):
     failed: Tensor
 
     @classmethod
-    def of(cls, data: Training, theta: Array) -> "Projection":
+    def of(cls, data: ProcessData, theta: Array) -> "LandmarkMatern":
         stretch = to_device(math.sqrt(5) / data.lengthscales(theta), data.smooth.device)
         u, v = data.smooth * stretch, data.landmarks * stretch
         among, noisy = Matern.of(v, v), _noisy(data, theta)
@@ -69,7 +69,7 @@ class Projection(NamedTuple):
         return cls(stretch, u, v, between, among, whitener, a, gram_of(a).double(), failed)
 
 
-def _noisy(data: Training, theta: Array) -> bool:
+def _noisy(data: ProcessData, theta: Array) -> bool:
     """Whether float32 is worth while, and its rounding of `Phi'Phi` is small beside the noise."""
     rows, noise = len(data.smooth), math.exp(theta[NOISE])
     signal = np.exp(theta[SCALE : data.variances]).sum()
@@ -78,7 +78,7 @@ def _noisy(data: Training, theta: Array) -> bool:
     return exact and rows >= _FLOAT32_ROWS and noise > max(_NOISY, 5 * _ROUNDING * rows * signal)
 
 
-class Process:
+class LandmarkProcess:
     """The process at one `theta`. Its precision is `H = C^-1 = D^-1 - V V'`.
 
     Attributes
@@ -93,12 +93,14 @@ class Process:
         `H response`.
     """
 
-    def __init__(self, data: Training, theta: Array, like: "Process | None" = None) -> None:
+    def __init__(
+        self, data: ProcessData, theta: Array, like: "LandmarkProcess | None" = None
+    ) -> None:
         """`like` has the same smooth features and lengthscales, so its Matern is reused."""
         self.data, self.theta, device = data, theta, data.smooth.device
         self.noise, self.intercepts, self.scale = np.exp(theta[:3]).tolist()
-        matern = like.matern if like else Projection.of(data, theta)
-        self.matern: Projection = matern
+        matern = like.matern if like else LandmarkMatern.of(data, theta)
+        self.matern: LandmarkMatern = matern
         self.stretch, self.u, self.v = matern.stretch, matern.u, matern.v
         self.between, self.among, self.whitener = matern.between, matern.among, matern.whitener
         n, m = self.between.values.shape
@@ -150,10 +152,10 @@ class Process:
         """`V' x`."""
         return self.inner.T @ self.moments(self.over_noise(x))
 
-    def weakened(self, factor: float, others: Sequence[Hashable] = ()) -> "Process":
+    def weakened(self, factor: float, others: Sequence[Hashable] = ()) -> "LandmarkProcess":
         """With the Matern's scale, and the variances of these names, divided by a factor."""
         chosen = [False] * SCALE + [True] + [name in others for name in self.data.sharing.names]
-        return Process(self.data, self.theta - math.log(factor) * np.array(chosen), self)
+        return LandmarkProcess(self.data, self.theta - math.log(factor) * np.array(chosen), self)
 
     @property
     def amplitude(self) -> float:
@@ -190,12 +192,6 @@ class Process:
     def beta(self) -> Tensor:
         """(m, k): the Matern's part of the fitted function is `K_nm @ beta`."""
         return math.sqrt(self.scale) * self.whitener @ self.coefficients[: len(self.v)]
-
-    @property
-    def linear_coefficients(self) -> Tensor:
-        """(p, k): the coefficients of the linear inputs in the fitted function."""
-        scaled = self.spreads[:, None] * self.coefficients[len(self.v) :]
-        return scaled[: self.data.linear.shape[1]]
 
     @cached_property
     def _covariance(self) -> Tensor:
@@ -283,7 +279,7 @@ class Process:
 
     def jump(self, smooth: range, linear: int, component: int) -> Tensor:
         """(n,): how much the fit rises as the feature at these two places goes from -1 to 1."""
-        own = 2 * self.linear_coefficients[linear, component]
+        own = 2 * self.spreads[linear] * self.coefficients[len(self.v) + linear, component]
         if not smooth:
             return own.expand(len(self.u))
         # The fit is known on each row's own side, so only the other side is computed.

@@ -6,16 +6,16 @@ from torch import Tensor
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.devices import to_host
-from kernel_rdr.models.kernel.default.process import Process
+from kernel_rdr.models.kernel.default.process import LandmarkProcess
 from kernel_rdr.models.kernel.likelihood import NOISE_FLOOR
-from kernel_rdr.models.kernel.tuning_rows import TuningRows
+from kernel_rdr.models.kernel.tuning_sample import TuningRows
 from kernel_rdr.solvers.half_products import gram_of
 from kernel_rdr.solvers.held_out import Clusters
 from kernel_rdr.solvers.low_rank.gram import Gram
 from kernel_rdr.solvers.ridge_search import squared_errors
 
 
-def held_out_ridge(process: Process, rows: TuningRows) -> float:
+def held_out_ridge(process: LandmarkProcess, rows: TuningRows) -> float:
     """The ridge, `rows * penalty`, of least held-out error among 1 to 1,000 times the noise.
 
     The likelihood alone nearly interpolates a heavy-tailed outcome. A ridge is a ratio of noise to

@@ -8,6 +8,7 @@ exactly, and each cut is moved to where it fits best.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from weakref import WeakKeyDictionary
 
@@ -18,10 +19,10 @@ from torch.nn.functional import embedding_bag
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.devices import running_sums, to_host
-from kernel_rdr.kernels.learned import Inputs
-from kernel_rdr.kernels.terms import CAP, Cut, Rule, Term
-from kernel_rdr.models.kernel.default.metric import Metric, Proposal
-from kernel_rdr.models.kernel.default.process import Process
+from kernel_rdr.kernels.default.kernel import FeatureMap
+from kernel_rdr.kernels.default.terms import CAP, Cut, Rule, Term
+from kernel_rdr.models.kernel.default.process import LandmarkProcess
+from kernel_rdr.models.kernel.default.scorer import Proposal, TermScorer
 
 _ENTRY, _PER_CUT, _PER_SLOPE = 8.0, 6.0, 4.0  # A rule's price, which its score has to exceed.
 _CUTS, _FINE = 12, 48
@@ -37,7 +38,11 @@ class RuleSearch:
     """Among the `covariates` of some points. A rule may also name one of the 0/1 `treatments`."""
 
     def __init__(
-        self, inputs: Inputs, points: Tensor, covariates: Sequence[int], treatments: Sequence[int]
+        self,
+        inputs: FeatureMap,
+        points: Tensor,
+        covariates: Sequence[int],
+        treatments: Sequence[int],
     ) -> None:
         self.block, self.treatments = inputs.block(points), set(treatments)
         self.least = max(10, len(points) // 200)  # The fewest rows on each side of a rule.
@@ -54,26 +59,19 @@ class RuleSearch:
         # Each column's sorted rows in turn, in bands that start at its first row and at each cut.
         fine = [_cuts(j, self._sorted[j][0], _FINE, self.least) for j in covariates]
         fine = [[cut for cut in cuts if not cut.level] for cuts in fine]
-        self._fine, self._order = (
-            [cut for cuts in fine for cut in cuts],
-            order[: len(fine)].flatten(),
-        )
+        self._fine = [cut for cuts in fine for cut in cuts]
+        self._order = order[: len(fine)].flatten()
         starts = [
             k * len(points)
             + np.r_[0, self._sorted[j][0].searchsorted([cut.threshold for cut in cuts], "right")]
             for k, (j, cuts) in enumerate(zip(covariates, fine, strict=True))
         ]
         bands, flat = list(map(len, starts)), np.concatenate([np.empty(0, dtype=int), *starts])
-        self._starts, self._ends, self._is_cut = (
-            torch.as_tensor(own, device=points.device)
-            for own in (
-                flat,
-                np.cumsum(bands, dtype=int).repeat(bands),
-                np.flatnonzero(flat % len(points)),
-            )
-        )
+        sent = partial(torch.as_tensor, device=points.device)
+        self._starts, self._ends = sent(flat), sent(np.cumsum(bands, dtype=int).repeat(bands))
+        self._is_cut = sent(np.flatnonzero(flat % len(points)))
         #: How much of each fine cut a process explains. Every screen of that process needs it.
-        self._explained = WeakKeyDictionary[Process, Tensor]()
+        self._explained = WeakKeyDictionary[LandmarkProcess, Tensor]()
         varied = [j for j in covariates if len(own[j]) > 1]
         self.slopes = [inputs.alone(j) for j in varied]
         self._z = (
@@ -88,29 +86,29 @@ class RuleSearch:
         # A fourth factor is only added to a known rule, so chance has no more to choose from.
         return _ENTRY + factors * min(1, 3 / (len(rule.cuts) + len(rule.slopes)))
 
-    def proposals(self, metric: Metric, known: Sequence[Rule]) -> Iterator[Proposal]:
+    def proposals(self, scorer: TermScorer, known: Sequence[Rule]) -> Iterator[Proposal]:
         """The best rules in turn, while they pay their price. The caller takes each in."""
-        if not self.cuts or not (rules := self._leaders(metric, known)):
+        if not self.cuts or not (rules := self._leaders(scorer, known)):
             return
         c = torch.stack([rule.product(self.block) for rule in rules])
-        sizes, seen = metric.quadratic(c.T).diagonal().clone(), metric.roots[-1].shape[1]
+        sizes, seen = scorer.quadratic(c.T).diagonal().clone(), scorer.roots[-1].shape[1]
         prices, failures = np.array(list(map(self.price, rules))), 0
         while failures < 2:
-            sizes -= (c @ metric.roots[-1][:, seen:].double()).square().sum(dim=1)
-            scores = to_host((c @ metric.r).square() / sizes.clamp(min=1e-6))
-            best, seen = int((scores - prices).argmax()), metric.roots[-1].shape[1]
+            sizes -= (c @ scorer.roots[-1][:, seen:].double()).square().sum(dim=1)
+            scores = to_host((c @ scorer.r).square() / sizes.clamp(min=1e-6))
+            best, seen = int((scores - prices).argmax()), scorer.roots[-1].shape[1]
             if scores[best] < 0.7 * prices[best]:  # A cut gains a little once it is placed.
                 return
-            price, prices[best], rule = prices[best], math.inf, self.placed(metric, rules[best])
+            price, prices[best], rule = prices[best], math.inf, self.placed(scorer, rules[best])
             features = rule.product(self.block)[:, None]
-            score, rows = float(metric.scores(features)), int(features.count_nonzero())
+            score, rows = float(scorer.scores(features)), int(features.count_nonzero())
             if score > price and self.least <= rows <= len(features) - self.least * bool(rule.cuts):
                 strong = len(rule.cuts) == 1 and not rule.slopes and score > _STRONG
                 yield Proposal(replace(rule, in_matern=strong), features, score, price)
             else:
                 failures += 1
 
-    def placed(self, metric: Metric, rule: Rule, size: Tensor | None = None) -> Rule:
+    def placed(self, scorer: TermScorer, rule: Rule, size: Tensor | None = None) -> Rule:
         """With each cut at its best threshold nearby. `size`, (n,), is any known effect."""
         cuts = list(rule.cuts)
         for j, cut in enumerate(cuts):
@@ -118,15 +116,15 @@ class RuleSearch:
                 gate = replace(rule, cuts=(*cuts[:j], *cuts[j + 1 :])).product(self.block)
                 gate = gate if size is None else gate * size
                 cuts[j] = cut._replace(
-                    threshold=self._threshold(metric, cut, gate, size is not None)
+                    threshold=self._threshold(scorer, cut, gate, size is not None)
                 )
         return replace(rule, cuts=tuple(cuts))
 
-    def _leaders(self, metric: Metric, known: Sequence[Rule]) -> list[Rule]:
+    def _leaders(self, scorer: TermScorer, known: Sequence[Rule]) -> list[Rule]:
         """The rules that line up best with the residuals, a few for each set of columns."""
-        r, table = (metric.r - metric.r.mean()).float(), self.table
+        r, table = (scorer.r - scorer.r.mean()).float(), self.table
         sums, rows, n = r @ table, self._pairs.diagonal(), len(r)
-        singles = self._singles(metric) if self._fine else []
+        singles = self._singles(scorer) if self._fine else []
         both = table.T @ (table * r[:, None])
         # The first cut may face either way, and then so may the second.
         counts = torch.stack([self._pairs, rows - self._pairs])
@@ -134,31 +132,21 @@ class RuleSearch:
         scores = self._sides(
             torch.stack([both, sums - both]), counts, torch.stack([sums, -sums])[..., None], sizes
         )
-        pairs: list[Factors] = [
-            (self._cut(i, first), self._cut(j, second))
-            for second, first, i, j in self._best(scores)
-        ]
+        best = self._best(scores)
+        pairs: list[Factors] = [(self._cut(i, a), self._cut(j, b)) for b, a, i, j in best]
         sloped = self._extended(r, [(slope,) for slope in self.slopes], self._z.T)
         relatives = [one for rule in reversed(known) for one in _relatives(rule)]
         parents = list(dict.fromkeys([*pairs[:10], *sloped[:6], *relatives]))[:_PARENTS]
         values = [_rule(factors).product(self.block) for factors in parents]
         longer = self._extended(r, parents, torch.stack(values).float()) if parents else []
-        rules = {
-            (one.cuts, one.slopes): one
-            for one in map(
-                _rule, (*singles, *pairs, *sloped, *longer, *relatives, *self._triples(r))
-            )
-        }
-        return [
-            one
-            for one in rules.values()
-            if one.slopes or {c.column for c in one.cuts} - self.treatments
-        ]
+        leaders = *singles, *pairs, *sloped, *longer, *relatives, *self._triples(r)
+        rules = {(one.cuts, one.slopes): one for one in map(_rule, leaders)}.values()
+        return [r for r in rules if r.slopes or {c.column for c in r.cuts} - self.treatments]
 
-    def _singles(self, metric: Metric) -> list[Factors]:
+    def _singles(self, scorer: TermScorer) -> list[Factors]:
         """Single cuts are scored exactly and on a finer grid, since a curve may hide one."""
         thin = torch.stack(
-            [metric.r, torch.ones_like(metric.r) / metric.process.diagonal_variance], 1
+            [scorer.r, torch.ones_like(scorer.r) / scorer.process.diagonal_variance], 1
         )
 
         def above(values: Tensor) -> Tensor:
@@ -168,12 +156,12 @@ class RuleSearch:
             sums = running_sums(bands.double().flip(0), 0).flip(0)
             return (sums - torch.cat([sums, 0 * sums[:1]])[self._ends])[self._is_cut]
 
-        (along, sizes), (root, taken) = above(thin).T, metric.roots
-        if metric.process not in self._explained:
-            self._explained[metric.process] = above(root).square().sum(dim=1)
-        sizes = sizes - self._explained[metric.process]
+        (along, sizes), (root, taken) = above(thin).T, scorer.roots
+        if scorer.process not in self._explained:
+            self._explained[scorer.process] = above(root).square().sum(dim=1)
+        sizes = sizes - self._explained[scorer.process]
         sizes = sizes - above(taken).square().sum(dim=1) if taken.shape[1] else sizes
-        scores = to_host(along.square() / sizes.clamp(min=1e-3 / metric.process.diagonal_variance))
+        scores = to_host(along.square() / sizes.clamp(min=1e-3 / scorer.process.diagonal_variance))
         peaks = np.flatnonzero((scores >= np.r_[0, scores[:-1]]) & (scores >= np.r_[scores[1:], 0]))
         return [(self._fine[j],) for j in peaks[np.argsort(-scores[peaks])[:_LEADERS]]]
 
@@ -207,17 +195,14 @@ class RuleSearch:
             later = z[:, i + 1 :]
             sums = (later.T * (r * z[:, i])) @ later
             sizes = (later.T * z[:, i]).square() @ later.square()
-            found.append(
-                torch.nn.functional.pad(
-                    (sums.square() / (sizes + self.least)).triu(1), (i + 1, 0, i + 1, 0)
-                )
-            )
+            own = (sums.square() / (sizes + self.least)).triu(1)
+            found.append(torch.nn.functional.pad(own, (i + 1, 0, i + 1, 0)))
         scores = torch.stack(found)
         top = to_host(scores.flatten().topk(3).indices)
         places = np.column_stack(np.unravel_index(top, scores.shape)).tolist()
         return [tuple(self.slopes[j] for j in own) for own in places]
 
-    def _threshold(self, metric: Metric, cut: Cut, gate: Tensor, fixed: bool) -> float:
+    def _threshold(self, scorer: TermScorer, cut: Cut, gate: Tensor, fixed: bool) -> float:
         """Moving the threshold adds one row at a time to those for which the cut holds."""
         ordered, order = self._sorted[cut.column]
         middle, reach = int(ordered.searchsorted(cut.threshold, "right")), max(len(order) // 14, 10)
@@ -235,8 +220,8 @@ class RuleSearch:
             )
             return running_sums(added, 0)
 
-        along, size = running(torch.stack([metric.r, gate / metric.process.diagonal_variance], 1)).T
-        for root in metric.roots:
+        along, size = running(torch.stack([scorer.r, gate / scorer.process.diagonal_variance], 1)).T
+        for root in scorer.roots:
             size = size - running(root).square().sum(dim=1)
         found = 2 * along - size if fixed else along.square() / size.clamp(min=1e-9)
         gains = np.where(below < above, to_host(found.flip(0) if cut.above else found), -np.inf)

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.devices import to_host
-from kernel_rdr.kernels.terms import Curve, Direction, Rule, Step, Term
+from kernel_rdr.kernels.default.terms import Curve, Direction, Rule, Step, Term
 from kernel_rdr.models.kernel.default.directions import DirectionSearch
-from kernel_rdr.models.kernel.default.metric import Metric, Proposal
-from kernel_rdr.models.kernel.default.pool import Fit, Learning
-from kernel_rdr.models.kernel.default.process import Process
+from kernel_rdr.models.kernel.default.fitter import ProcessFit, ProcessFitter
+from kernel_rdr.models.kernel.default.process import LandmarkProcess
+from kernel_rdr.models.kernel.default.process_data import SCALE, ProcessData
 from kernel_rdr.models.kernel.default.rules import RuleSearch
+from kernel_rdr.models.kernel.default.scorer import Proposal, TermScorer
 from kernel_rdr.models.kernel.default.steps import fitted_step
-from kernel_rdr.models.kernel.default.training import SCALE, Training
 
 _ROUNDS = 6
 _SCREENS = 5
@@ -25,23 +25,23 @@ _WEAKER = 20.0
 _MOST_DIRECTIONS = 4
 _LEAST = 25.0  # If all the residuals would score less, no term is looked for.
 _EARNED = 6.0  # The least log likelihood that a round, or a term of the Matern, must add.
-_OCCAM = 6.0  # So much of a term's price is charged by the likelihood itself.
+_PRICE_IN_LIKELIHOOD = 6.0  # So much of a term's price is charged by the likelihood itself.
 
 
-class Search:
+class TermSearch:
     """Adds rules, directions and steps to a fit, for as long as the rows support more."""
 
-    def __init__(self, learning: Learning) -> None:
-        context, first, points = learning.context, learning.first, learning.points
+    def __init__(self, fitter: ProcessFitter) -> None:
+        context, first, points = fitter.context, fitter.first, fitter.points
         covariates = [j for j in first.shown if j not in context.stage.treatments]
         arms = [j for j in context.stage.discrete if j in first.shown]
-        self.learning, self.block = learning, learning.block
+        self.fitter, self.block = fitter, fitter.block
         self.rules = RuleSearch(first, points, covariates, arms)
         self.directions = DirectionSearch(first, points, list(first.shown), covariates)
         # Terms with these scores in all can bias an estimate by about a tenth of a standard error.
         self._slight = 0.6 * len(points) / context.size.rows**0.5
 
-    def grown(self, fit: Fit) -> tuple[Fit, bool]:
+    def grown(self, fit: ProcessFit) -> tuple[ProcessFit, bool]:
         """Each round adds terms, tunes again, and then drops or moves those that fit poorly.
 
         Return the fit, and whether the last round that is allowed still found much.
@@ -50,8 +50,10 @@ class Search:
             if not (prices := {one.term: one.price for one in self._proposals(fit)}):
                 return fit, False
             inputs = replace(fit.inputs, terms=(*fit.inputs.terms, *prices))
-            trial = self._pruned(self.learning.tuned(inputs, partial(_starts, fit)))
-            cost = sum(prices.get(term, _OCCAM) - _OCCAM for term in trial.inputs.terms) / 2
+            trial = self._pruned(self.fitter.tuned(inputs, partial(_starts, fit)))
+            cost = (
+                sum(prices[t] - _PRICE_IN_LIKELIHOOD for t in trial.inputs.terms if t in prices) / 2
+            )
             gain = fit.process.value - trial.process.value
             if not cost or not gain > max(cost, _EARNED):
                 return fit, False
@@ -62,22 +64,22 @@ class Search:
                 return fit, False
         return fit, True
 
-    def scores(self, fit: Fit) -> dict[Term, float]:
+    def scores(self, fit: ProcessFit) -> dict[Term, float]:
         """For each term that the search found, its squared coefficients over their variance."""
-        posterior = _Posterior.of(fit.process)
+        posterior = _LinearCoefficients.of(fit.process)
         return {term: posterior.score(at) for term, at in self._found(fit).items()}
 
-    def _found(self, fit: Fit) -> dict[Term, list[int]]:
+    def _found(self, fit: ProcessFit) -> dict[Term, list[int]]:
         """With the places of their linear features."""
-        terms = fit.inputs.terms[len(self.learning.first.terms) :]
+        terms = fit.inputs.terms[len(self.fitter.first.terms) :]
         return {term: list(fit.inputs.places[term][1]) for term in terms}
 
-    def _proposals(self, fit: Fit) -> list[Proposal]:
+    def _proposals(self, fit: ProcessFit) -> list[Proposal]:
         """The Matern and the curves half explain any term, and so hide it. They are weakened first.
 
         That is needless if the process has rows enough to learn all that is smooth.
         """
-        self.learning.context.start("looking for rules and directions", 1)
+        self.fitter.context.start("looking for rules and directions", 1)
         process, found = fit.process, list[Proposal]()
         if process.unexplained * len(process.u) ** 0.5 > 1:
             process = process.weakened(
@@ -85,31 +87,33 @@ class Search:
             )
         for component in range(process.alpha.shape[1]):
             residuals = process.alpha[:, component] * process.diagonal_variance
-            if residuals @ residuals < _LEAST * (process.diagonal_variance + self.learning.floor):
+            if residuals @ residuals < _LEAST * (process.diagonal_variance + self.fitter.floor):
                 continue
-            metric = Metric(process, component, self.learning.floor)
+            scorer = TermScorer(process, component, self.fitter.floor)
             for earlier in found:
-                metric.take(earlier.features)
+                scorer.take(earlier.features)
             terms = [*fit.inputs.terms, *(one.term for one in found)]
-            found += self._forwards(metric, terms, fit.process.slopes(component))
+            found += self._forwards(scorer, terms, fit.process.slopes(component))
         return found if sum(one.score for one in found) > self._slight else []
 
-    def _forwards(self, metric: Metric, terms: list[Term], slopes: Tensor) -> Iterator[Proposal]:
+    def _forwards(
+        self, scorer: TermScorer, terms: list[Term], slopes: Tensor
+    ) -> Iterator[Proposal]:
         """The best term in turn, whichever its kind. Each is taken into the metric and `terms`."""
 
         def best_direction() -> Proposal | None:
             room = sum(isinstance(term, Direction) for term in terms) < _MOST_DIRECTIONS
-            return self.directions.proposal(metric, slopes) if room else None
+            return self.directions.proposal(scorer, slopes) if room else None
 
         def taken(proposal: Proposal) -> Proposal:
             terms.append(proposal.term)
-            metric.take(proposal.features)
+            scorer.take(proposal.features)
             return proposal
 
         direction = best_direction()
         for _ in range(_SCREENS):
             before = len(terms)
-            for rule in self.rules.proposals(metric, [t for t in terms if isinstance(t, Rule)]):
+            for rule in self.rules.proposals(scorer, [t for t in terms if isinstance(t, Rule)]):
                 if direction and direction.gain > rule.gain:
                     break
                 yield taken(rule)
@@ -119,9 +123,10 @@ class Search:
                 yield taken(direction)
             direction = direction and best_direction()
 
-    def _pruned(self, fit: Fit) -> Fit:
+    def _pruned(self, fit: ProcessFit) -> ProcessFit:
         """Drop, weakest first, the terms whose coefficients the process finds too small."""
-        posterior, places, kept = _Posterior.of(fit.process), self._found(fit), [*fit.inputs.terms]
+        posterior = _LinearCoefficients.of(fit.process)
+        places, kept = self._found(fit), [*fit.inputs.terms]
 
         def margin(term: Term) -> float:
             if isinstance(term, Rule):
@@ -131,53 +136,51 @@ class Search:
         while places and margin(term := min(places, key=margin)) < 0:
             at = places.pop(term)
             if fit.inputs.places[term][0]:  # The Matern may be using it.
-                without = self.learning.with_terms(
+                without = self.fitter.with_terms(
                     fit, [t for t in fit.inputs.terms if t is not term]
                 )
                 if without.process.value > fit.process.value + _EARNED * (1 + 2 * (len(at) > 1)):
                     continue
             kept.remove(term)
             posterior = posterior.given_zero(at)
-        return fit if len(kept) == len(fit.inputs.terms) else self.learning.with_terms(fit, kept)
+        return fit if len(kept) == len(fit.inputs.terms) else self.fitter.with_terms(fit, kept)
 
-    def _placed(self, fit: Fit) -> Fit:
+    def _placed(self, fit: ProcessFit) -> ProcessFit:
         """Fit each term's thresholds or weights again, now that the others are known."""
-        metric, moved = Metric(fit.process, 0, self.learning.floor), dict[Term, Term]()
+        scorer, moved = TermScorer(fit.process, 0, self.fitter.floor), dict[Term, Term]()
         for term, (linear, *_) in self._found(fit).items():
             if isinstance(term, Direction):
-                others = self.learning.with_terms(
-                    fit, [t for t in fit.inputs.terms if t is not term]
-                )
+                others = self.fitter.with_terms(fit, [t for t in fit.inputs.terms if t is not term])
                 moved[term] = self.directions.refitted(
-                    Metric(others.process, 0, self.learning.floor), term
+                    TermScorer(others.process, 0, self.fitter.floor), term
                 )
                 continue
             size = fit.process.jump(fit.inputs.places[term][0], linear, 0)
-            metric.subtract(-size * term.linear(self.block)[:, 0] / 2)
+            scorer.subtract(-size * term.linear(self.block)[:, 0] / 2)
             if isinstance(term, Rule):
-                moved[term] = self.rules.placed(metric, term, size)
+                moved[term] = self.rules.placed(scorer, term, size)
             else:
-                moved[term] = fitted_step(metric, self.block, cast(Step, term), size)
-            metric.subtract(size * moved[term].linear(self.block)[:, 0] / 2)
+                moved[term] = fitted_step(scorer, self.block, cast(Step, term), size)
+            scorer.subtract(size * moved[term].linear(self.block)[:, 0] / 2)
         inputs = replace(fit.inputs, terms=tuple(moved.get(t, t) for t in fit.inputs.terms))
-        trial = self.learning.polished(self.learning.at(inputs, fit.process.theta))
+        trial = self.fitter.polished(self.fitter.at(inputs, fit.process.theta))
         return trial if trial.process.value < fit.process.value else fit
 
 
-def _starts(fit: Fit, data: Training) -> list[Array]:
+def _starts(fit: ProcessFit, data: ProcessData) -> list[Array]:
     """New terms take over from the Matern, so a weaker one is often the better start."""
     theta = data.started_from(fit.process.theta, fit.inputs.sharing.names)
     return [theta, theta - np.log(5) * (np.arange(len(theta)) == SCALE)]
 
 
-class _Posterior(NamedTuple):
+class _LinearCoefficients(NamedTuple):
     """Of the linear features' coefficients, each in units of its prior's standard deviation."""
 
     means: Array
     covariance: Array
 
     @classmethod
-    def of(cls, process: Process) -> "_Posterior":
+    def of(cls, process: LandmarkProcess) -> "_LinearCoefficients":
         inner = process.inner[len(process.v) :]
         return cls(to_host(process.coefficients[len(process.v) :]), to_host(inner @ inner.T))
 
@@ -189,8 +192,8 @@ class _Posterior(NamedTuple):
         """Twice the log likelihood that these features add (Savage and Dickey)."""
         return self.score(at) + float(np.linalg.slogdet(self.covariance[np.ix_(at, at)])[1])
 
-    def given_zero(self, at: Sequence[int]) -> "_Posterior":
+    def given_zero(self, at: Sequence[int]) -> "_LinearCoefficients":
         gain = np.linalg.solve(self.covariance[np.ix_(at, at)], self.covariance[at]).T
-        return _Posterior(
+        return _LinearCoefficients(
             self.means - gain @ self.means[at], self.covariance - gain @ self.covariance[at]
         )

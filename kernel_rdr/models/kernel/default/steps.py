@@ -5,22 +5,22 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.devices import to_host
-from kernel_rdr.kernels.terms import Block, Step
-from kernel_rdr.models.kernel.default.metric import Metric
+from kernel_rdr.kernels.default.terms import Block, Step
+from kernel_rdr.models.kernel.default.scorer import TermScorer
 
 
-def fitted_step(metric: Metric, block: Block, step: Step, gate: Tensor | None = None) -> Step:
+def fitted_step(scorer: TermScorer, block: Block, step: Step, gate: Tensor | None = None) -> Step:
     """Fit `size * logistic(z'w + b)` by least squares in H from a start, and drop needless weights.
 
     `gate`, (n,), is the step's size in each row, if that is known.
     """
-    fixed, gate = gate is not None, torch.ones_like(metric.r) if gate is None else gate
+    fixed, gate = gate is not None, torch.ones_like(scorer.r) if gate is None else gate
     scaling, columns = block.scaling, list(step.columns)
     spread, centre = to_host(scaling.spread)[columns], to_host(scaling.centre)[columns]
     raw = np.array(step.weights) / step.width
-    w = metric.r.new_tensor([*(raw * spread), raw @ centre - step.threshold / step.width])
-    z = torch.column_stack([block.standard[:, columns], torch.ones_like(metric.r)])
-    w, information = _logistic(metric, z, w, gate, fixed)
+    w = scorer.r.new_tensor([*(raw * spread), raw @ centre - step.threshold / step.width])
+    z = torch.column_stack([block.standard[:, columns], torch.ones_like(scorer.r)])
+    w, information = _logistic(scorer, z, w, gate, fixed)
     # The steepness is poorly known, and would count against every weight but the greatest.
     lead = int(w[:-1].abs().argmax())
     rest = [j for j in range(len(information)) if j != lead]
@@ -28,7 +28,7 @@ def fitted_step(metric: Metric, block: Block, step: Step, gate: Tensor | None = 
     sure = (w[rest[: len(columns) - 1]].abs() > 2.5 * errors[: len(columns) - 1]).tolist()
     kept = [lead, *(j for j, needed in zip(rest, sure, strict=False) if needed)]
     if len(kept) < len(columns):
-        w = _logistic(metric, z[:, [*kept, -1]], w[[*kept, -1]], gate, fixed)[0]
+        w = _logistic(scorer, z[:, [*kept, -1]], w[[*kept, -1]], gate, fixed)[0]
     else:
         w = w[[*kept, -1]]
     raw, intercept = to_host(w[:-1]) / spread[kept], float(w[-1])
@@ -38,7 +38,7 @@ def fitted_step(metric: Metric, block: Block, step: Step, gate: Tensor | None = 
 
 
 def _logistic(
-    metric: Metric, z: Tensor, w: Tensor, gate: Tensor, fixed: bool
+    scorer: TermScorer, z: Tensor, w: Tensor, gate: Tensor, fixed: bool
 ) -> tuple[Tensor, Tensor]:
     """Fit w, and the size unless `fixed`, by Gauss-Newton. Return w and the information."""
     # A wide prior keeps a sharp step from growing steeper than the rows can show.
@@ -46,13 +46,13 @@ def _logistic(
     prior[len(w) - 1 :] = 1e-9
 
     def gain(w: Tensor) -> float:
-        return metric.fall(gate * torch.sigmoid(z @ w), fixed) - float(prior[: len(w)] @ w.square())
+        return scorer.fall(gate * torch.sigmoid(z @ w), fixed) - float(prior[: len(w)] @ w.square())
 
     best = gain(w)
     for _ in range(20):
         s = torch.sigmoid(z @ w)
         slopes = torch.column_stack([z * (gate * s * (1 - s))[:, None], gate * s])
-        products, along = metric.quadratic(slopes), metric.r @ slopes
+        products, along = scorer.quadratic(slopes), scorer.r @ slopes
         size = 1.0 if fixed else float(along[-1] / products[-1, -1].clamp(min=1e-12))
         factors = w.new_tensor([size] * len(w) + [1.0])
         gradient = (factors * (along - size * products[-1]))[: len(prior)]

@@ -185,12 +185,10 @@ class Direction(Term):
         """With the weights that matter most first, relative to the first."""
         weights, order = self.weights.tolist(), self.weights.abs().argsort(descending=True).tolist()
         own = [weights[j] / (self.spreads[j] or 1) for j in order]
-        names = [
-            labels[self.columns[j]] if self.spreads[j] else f"rescaled {labels[self.columns[j]]}"
-            for j in order
-        ]
+        scales = ["" if self.spreads[j] else "rescaled " for j in order]
+        names = [scale + labels[self.columns[j]] for scale, j in zip(scales, order, strict=True)]
         named = _NAMED + (len(order) == _NAMED + 1)
-        rest = f" and {len(order) - named} more columns" * (len(order) > named)
+        rest = f" and {len(order) - named} more columns" if len(order) > named else ""
         return f"a curve along {_sum(names[:named], [x / own[0] for x in own[:named]])}{rest}"
 
     def to(self, device: torch.device) -> Self:
@@ -248,7 +246,7 @@ class Rule(Term):
         if not self.slopes:
             return f"a step {'at' if len(self.cuts) == 1 else 'where'} {where}"
         product = " * ".join(labels[slope.shown[0]] for slope in self.slopes)
-        return f"a slope in {product}" + f" where {where}" * bool(where)
+        return f"a slope in {product}" + (f" where {where}" if where else "")
 
     def to(self, device: torch.device) -> Self:
         return changed(self, slopes=tuple(slope.to(device) for slope in self.slopes))

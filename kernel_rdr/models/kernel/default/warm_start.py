@@ -10,34 +10,32 @@ import numpy as np
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.stage import Stage
-from kernel_rdr.kernels.learned import Inputs
-from kernel_rdr.kernels.terms import Curve, Term
-from kernel_rdr.models.kernel.default.training import SCALE, Training
+from kernel_rdr.kernels.default.kernel import FeatureMap
+from kernel_rdr.kernels.default.terms import Curve, Term
+from kernel_rdr.models.kernel.default.process_data import SCALE, ProcessData
 
 
-class Tuned(NamedTuple):
+class WarmStart(NamedTuple):
     """A `theta`, with a name for each linear variance and lengthscale that holds across stages."""
 
     theta: Array
     names: Sequence[Hashable]
 
     @classmethod
-    def of(cls, inputs: Inputs, theta: Array, stage: Stage) -> "Tuned":
+    def of(cls, inputs: FeatureMap, theta: Array, stage: Stage) -> "WarmStart":
         return cls(theta, _names(inputs, stage.labels))
 
-    def shifted(self, inputs: Inputs, data: Training, stages: Sequence[Stage]) -> Array:
+    def shifted(self, inputs: FeatureMap, data: ProcessData, stages: Sequence[Stage]) -> Array:
         """A `theta` for the last but one of `stages`, where this one is for the last."""
-        after, known = (
-            _successors(stages),
-            dict(zip(self.names, self.theta[SCALE + 1 :], strict=True)),
-        )
+        after = _successors(stages)
+        known = dict(zip(self.names, self.theta[SCALE + 1 :], strict=True))
         names = _names(inputs, [after.get(label, label) for label in stages[-2].labels])
         return np.r_[
             self.theta[: SCALE + 1], list(map(known.get, names, data.prior[0][SCALE + 1 :]))
         ]
 
 
-def _names(inputs: Inputs, labels: Sequence[str]) -> list[Hashable]:
+def _names(inputs: FeatureMap, labels: Sequence[str]) -> list[Hashable]:
     """Those of `inputs.sharing`, with a column's label in place of a term that shows it."""
 
     def lasting(name: Hashable) -> Hashable:

@@ -12,18 +12,18 @@ from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import EPS, to_device, to_host
 from kernel_rdr.kernels.scaling import Scaling
 from kernel_rdr.models.basis import median_response
-from kernel_rdr.models.context import Context
+from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.kernel.orthonormal_trend import OrthonormalTrend
 from kernel_rdr.models.kernel.trend import Trend
 from kernel_rdr.rows.parts import InMemory, PerPart, in_memory
 from kernel_rdr.tables.draws import SampleSize, cluster_order, drawn, unit_ordinals
 from kernel_rdr.tables.sample import Sample
 
-POOL_ROWS = 20_000
+TUNING_ROWS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
-class Pool:
+class TuningSample:
     """Some rows of a stage. Without clusters, a row is its own unit."""
 
     ordinals: Array
@@ -33,20 +33,20 @@ class Pool:
     response: Array
 
     @classmethod
-    def drawn(cls, context: Context, response: PerPart[Array]) -> "Pool":
+    def drawn(cls, context: StageContext, response: PerPart[Array]) -> "TuningSample":
         """Draw a pool. Its rows and their order do not depend on how the stage is partitioned."""
         parts = context.rows.each(partial(_draw, context.size, context.draw_seed), response)
-        pool = cls(*map(np.concatenate, zip(*parts, strict=True)))
-        return pool[pool.ordinals.argsort(kind="stable")]
+        chosen = cls(*map(np.concatenate, zip(*parts, strict=True)))
+        return chosen[chosen.ordinals.argsort(kind="stable")]
 
-    def __getitem__(self, rows: Array) -> "Pool":
-        return Pool(*(values[rows] for values in vars(self).values()))
+    def __getitem__(self, rows: Array) -> "TuningSample":
+        return TuningSample(*(values[rows] for values in vars(self).values()))
 
     @property
     def clustered(self) -> bool:
         return len(np.unique(self.units)) < len(self.units)
 
-    def distinct(self) -> tuple["Pool", float]:
+    def distinct(self) -> tuple["TuningSample", float]:
         """Drop duplicate rows. Also return the mean number of copies of each remaining row.
 
         Copies, as in a bootstrap resample, would pass for an outcome without noise. The ridge is
@@ -69,50 +69,48 @@ class TuningRows:
         Numbers from 0, in order of appearance.
     """
 
-    def __init__(self, pool: Pool, like: Stage, trend: Trend) -> None:
-        device, codes = (
-            trend.standard.device,
-            pd.factorize(pool.units)[0] if pool.clustered else None,
-        )
-        sample = changed(Sample(len(pool.inputs), sample_weight=pool.weights), clusters=codes)
-        stage = changed(like, inputs=pool.inputs, rows=sample)
+    def __init__(self, chosen: TuningSample, like: Stage, trend: Trend) -> None:
+        device = trend.standard.device
+        codes = pd.factorize(chosen.units)[0] if chosen.clustered else None
+        sample = changed(Sample(len(chosen.inputs), sample_weight=chosen.weights), clusters=codes)
+        stage = changed(like, inputs=chosen.inputs, rows=sample)
         self.clusters = None if codes is None else torch.as_tensor(codes, device=device)
         self.trend_basis = OrthonormalTrend(trend, InMemory(stage), SampleSize.of(stage.rows))
         self.scale, self.q = in_memory(self.trend_basis.scale), in_memory(self.trend_basis.q)
 
-        centre = median_response(self.trend_basis.rows, pool.response) * trend.constant
-        values = to_device(pool.response - centre, device)
+        centre = median_response(self.trend_basis.rows, chosen.response) * trend.constant
+        values = to_device(chosen.response - centre, device)
         values = values - self.q @ (self.q.T @ (self.scale * values)) / self.scale
         spread = values.square().mean(dim=0).sqrt()
-        rounding = to_device(100 * EPS * np.abs(pool.response).max(axis=0), device)
+        rounding = to_device(100 * EPS * np.abs(chosen.response).max(axis=0), device)
         self.response = (values / spread)[:, spread > rounding]
 
 
-def shuffled(pool: Pool, scaling: Scaling, generator: np.random.Generator) -> Array:
+def shuffled(chosen: TuningSample, scaling: Scaling, generator: np.random.Generator) -> Array:
     """A random order that keeps clusters together, and ignores the rows' original order."""
-    sizes = to_host(scaling(pool.inputs).square().sum(dim=1)).round(7)
-    ranks = np.lexsort((pool.response[:, 0], sizes))
+    sizes = to_host(scaling(chosen.inputs).square().sum(dim=1)).round(7)
+    ranks = np.lexsort((chosen.response[:, 0], sizes))
     rows = ranks[generator.permutation(len(ranks))]
-    return rows[cluster_order(pool.units[rows], 2000, generator)] if pool.clustered else rows
+    return rows[cluster_order(chosen.units[rows], 2000, generator)] if chosen.clustered else rows
 
 
 def _draw(size: SampleSize, seed: int, part: Stage, response: Array) -> list[Array]:
-    sample, rows = part.rows, drawn(part.rows, size, POOL_ROWS, seed)
+    sample, rows = part.rows, drawn(part.rows, size, TUNING_ROWS, seed)
     everyone = (sample.ordinals, unit_ordinals(sample), sample.raw_weights, part.inputs, response)
     return [values[rows] for values in everyone]
 
 
-def _distinct_rows(pool: Pool) -> Array:
+def _distinct_rows(chosen: TuningSample) -> Array:
     """Index the first copy of each row, or all rows if discrete inputs explain the repeats."""
-    inputs = pd.util.hash_pandas_object(pd.DataFrame(pool.inputs, copy=False), index=False)
+    inputs = pd.util.hash_pandas_object(pd.DataFrame(chosen.inputs, copy=False), index=False)
     everyone = np.arange(len(inputs))
     if inputs.is_unique:
         return everyone
     # Generated outcomes of copied rows agree only to rounding.
-    spread = np.ptp(pool.response, axis=0)
-    rounded = np.round((pool.response - pool.response[0]) / np.where(spread > 0, spread, 1), 7)
+    spread = np.ptp(chosen.response, axis=0)
+    rounded = np.round((chosen.response - chosen.response[0]) / np.where(spread > 0, spread, 1), 7)
     keys = pd.DataFrame(rounded).assign(inputs=inputs)
-    if pool.clustered:
-        keys = keys.assign(cluster=pool.units)
+    if chosen.clustered:
+        keys = keys.assign(cluster=chosen.units)
     first = np.flatnonzero(~keys.duplicated())
     return first if len(first) >= 20 and inputs.nunique() >= 0.9 * len(first) else everyone

@@ -11,15 +11,15 @@ from torch import Tensor
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.devices import to_device
-from kernel_rdr.kernels.learned import Inputs, LearnedKernel, joined
-from kernel_rdr.kernels.terms import Term
-from kernel_rdr.models.context import Context
-from kernel_rdr.models.kernel.default.inputs import curves, first_inputs, steep_columns
+from kernel_rdr.kernels.default.kernel import DefaultKernel, FeatureMap, joined
+from kernel_rdr.kernels.default.terms import Term
+from kernel_rdr.models.context import StageContext
+from kernel_rdr.models.kernel.default.first_terms import curves, first_features, steep_columns
 from kernel_rdr.models.kernel.default.newton import fitted
-from kernel_rdr.models.kernel.default.process import Process
-from kernel_rdr.models.kernel.default.training import Training
+from kernel_rdr.models.kernel.default.process import LandmarkProcess
+from kernel_rdr.models.kernel.default.process_data import ProcessData
 from kernel_rdr.models.kernel.trend import Trend
-from kernel_rdr.models.kernel.tuning_rows import Pool, TuningRows, shuffled
+from kernel_rdr.models.kernel.tuning_sample import TuningRows, TuningSample, shuffled
 
 _LANDMARKS = 200
 _EXACT_ROWS = 400
@@ -27,25 +27,25 @@ _FIRST_ROWS = 2000
 _COMPONENTS = 3
 
 
-class Fit(NamedTuple):
-    inputs: Inputs
-    process: Process
+class ProcessFit(NamedTuple):
+    inputs: FeatureMap
+    process: LandmarkProcess
 
-    def kernel(self) -> LearnedKernel:
+    def kernel(self) -> DefaultKernel:
         """Build the kernel, scaled to a mean variance of one so that penalties are comparable."""
         process, data, device = self.process, self.process.data, self.inputs.scaling.device
         variances = data.linear_variances(process.theta).clip(min=1e-30) / process.amplitude
         values = data.lengthscales(process.theta), process.scale / process.amplitude, variances
-        return LearnedKernel(self.inputs, *(to_device(one, device) for one in values)).eval()
+        return DefaultKernel(self.inputs, *(to_device(one, device) for one in values)).eval()
 
 
-class Learning:
+class ProcessFitter:
     """The rows of a pool in random order, and the fits of a process to them."""
 
     def __init__(
         self,
-        context: Context,
-        pool: Pool,
+        context: StageContext,
+        sample: TuningSample,
         trend: str | None,
         terms: Sequence[Term],
         noise: Tensor | None,
@@ -53,14 +53,14 @@ class Learning:
         """`noise` is as in `steep_columns`."""
         self.context, self.evaluations, generator = context, 0, context.generator()
         stage, far = context.stage, context.dataset.far[context.position]
-        inputs = first_inputs(stage, pool.inputs, far, context.device)
-        pool = pool[shuffled(pool, inputs.scaling, generator)]
-        self.points = to_device(pool.inputs, context.device)
+        inputs = first_features(stage, sample.inputs, far, context.device)
+        sample = sample[shuffled(sample, inputs.scaling, generator)]
+        self.points = to_device(sample.inputs, context.device)
         self.block = inputs.block(self.points)
-        outcomes = to_device(pool.response, context.device)
+        outcomes = to_device(sample.response, context.device)
         steep, self.noise = steep_columns(stage, self.block.standard, outcomes, noise)
         inputs = replace(inputs, unpenalised=steep)
-        self.rows = TuningRows(pool, stage, Trend.of_default(trend, context, inputs))
+        self.rows = TuningRows(sample, stage, Trend.of_default(trend, context, inputs))
         # In a small sample every row is a landmark. With more rows there are fewer landmarks, which
         # keeps the cost constant, down to a floor of `_LANDMARKS`.
         m = max(_LANDMARKS, int((_EXACT_ROWS**3 / len(self.points)) ** 0.5))
@@ -77,7 +77,7 @@ class Learning:
         #: The terms that need no search.
         self.first = replace(inputs, terms=(*inputs.terms, *bends))
 
-    def training(self, inputs: Inputs) -> Training:
+    def training(self, inputs: FeatureMap) -> ProcessData:
         for term in inputs.terms:
             if term not in self._features:
                 self._features[term] = term.smooth(self.block), term.linear(self.block)
@@ -85,47 +85,40 @@ class Learning:
             joined, zip(*map(self._features.__getitem__, inputs.terms), strict=True)
         )
         trend = self.rows.q / self.rows.scale * len(self.points) ** 0.5
-        return Training(
-            smooth,
-            smooth[self._landmarks],
-            linear,
-            trend,
-            self.response,
-            self.rows.clusters,
-            inputs.sharing,
-        )
+        features = smooth, smooth[self._landmarks], linear, trend
+        return ProcessData(*features, self.response, self.rows.clusters, inputs.sharing)
 
-    def at(self, inputs: Inputs, theta: Array | None) -> Fit:
+    def at(self, inputs: FeatureMap, theta: Array | None) -> ProcessFit:
         """The fit at these parameters, or at their prior means."""
         data = self.training(inputs)
-        return Fit(inputs, Process(data, data.prior[0] if theta is None else theta))
+        return ProcessFit(inputs, LandmarkProcess(data, data.prior[0] if theta is None else theta))
 
-    def with_terms(self, fit: Fit, terms: Sequence[Term]) -> Fit:
+    def with_terms(self, fit: ProcessFit, terms: Sequence[Term]) -> ProcessFit:
         """With other terms. Those that `fit` has too keep their parameters."""
         inputs = replace(fit.inputs, terms=tuple(terms))
         data = self.training(inputs)
         smooth = ([t for t, at in one.places.items() if at[0]] for one in (inputs, fit.inputs))
         like = fit.process if next(smooth) == next(smooth) else None
-        return Fit(
-            inputs,
-            Process(data, data.started_from(fit.process.theta, fit.inputs.sharing.names), like),
-        )
+        theta = data.started_from(fit.process.theta, fit.inputs.sharing.names)
+        return ProcessFit(inputs, LandmarkProcess(data, theta, like))
 
-    def tuned(self, inputs: Inputs, starts: Callable[[Training], Sequence[Array]]) -> Fit:
+    def tuned(
+        self, inputs: FeatureMap, starts: Callable[[ProcessData], Sequence[Array]]
+    ) -> ProcessFit:
         """From the best of some `starts`. A large pool takes the long moves on its first rows."""
         data = self.training(inputs)
         early = data.head(_FIRST_ROWS) if len(self.points) > 1.5 * _FIRST_ROWS else data
         first, *others = starts(data)
-        tried = [Process(early, first)]
+        tried = [LandmarkProcess(early, first)]
         for theta in others:
             same = np.array_equal(theta[data.variances :], first[data.variances :])
-            tried.append(Process(early, theta, tried[0] if same else None))
-        fit = self.polished(Fit(inputs, min(tried, key=lambda one: one.value)))
-        return (
-            fit if early is data else self.polished(Fit(inputs, Process(data, fit.process.theta)))
-        )
+            tried.append(LandmarkProcess(early, theta, tried[0] if same else None))
+        fit = self.polished(ProcessFit(inputs, min(tried, key=lambda one: one.value)))
+        if early is data:
+            return fit
+        return self.polished(ProcessFit(inputs, LandmarkProcess(data, fit.process.theta)))
 
-    def polished(self, fit: Fit) -> Fit:
+    def polished(self, fit: ProcessFit) -> ProcessFit:
         """So near the mode of the posterior that the rest could not move an estimate."""
         rows = len(fit.process.u)
         self.context.start(f"tuning on {rows:,} rows", 10)

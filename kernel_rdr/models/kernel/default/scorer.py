@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kernel_rdr.kernels.terms import Term
-from kernel_rdr.models.kernel.default.process import Process
+from kernel_rdr.kernels.default.terms import Term
+from kernel_rdr.models.kernel.default.process import LandmarkProcess
 
 
 class Proposal(NamedTuple):
@@ -30,13 +30,13 @@ class Proposal(NamedTuple):
         return self.score - self.price
 
 
-class Metric:
+class TermScorer:
     """H and r for one component of the response, with the features that were taken so far.
 
     `floor` is a noise variance that is added to every row's, so that tiny terms are passed over.
     """
 
-    def __init__(self, process: Process, component: int, floor: float) -> None:
+    def __init__(self, process: LandmarkProcess, component: int, floor: float) -> None:
         self.process, self.component, self.floor = process, component, floor
         self.r = process.alpha[:, component]
         #: `H = D^-1 - sum(V V')` over these V. The last has a column for each feature taken.

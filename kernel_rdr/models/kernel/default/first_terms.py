@@ -8,12 +8,21 @@ from scipy.special import expit, ndtri
 from torch import Tensor
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.design.far_values import Far
+from kernel_rdr.design.far_values import FarColumn
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device, to_host
-from kernel_rdr.kernels.learned import Inputs
+from kernel_rdr.kernels.default.kernel import FeatureMap
+from kernel_rdr.kernels.default.terms import (
+    COSINES,
+    Category,
+    Curve,
+    FarValues,
+    Plain,
+    Term,
+    Warp,
+    cosines,
+)
 from kernel_rdr.kernels.scaling import Scaling, TrimmedScaling
-from kernel_rdr.kernels.terms import COSINES, Category, Curve, FarValues, Plain, Term, Warp, cosines
 from kernel_rdr.rows.parts import InMemory
 from kernel_rdr.tables.columns import spans
 
@@ -25,17 +34,17 @@ _STEEP = 10.0  # In standard deviations of the noise, for one of the column.
 _CURVED = 16.0  # Chance gives so high a score to about one straight column in a hundred.
 
 
-def first_inputs(stage: Stage, points: Array, far: Sequence[Far], device: torch.device) -> Inputs:
+def first_features(
+    stage: Stage, points: Array, far: Sequence[FarColumn], device: torch.device
+) -> FeatureMap:
     """The terms that need no response, from some of a stage's rows."""
     width = points.shape[1]
     low, high = np.full(width, -np.inf), np.full(width, np.inf)
     for one in far:
         low[one.column], high[one.column] = one.low, one.high
     usual = (low <= points) & (points <= high)
-    first, rows = (
-        points[usual.argmax(axis=0), np.arange(width)],
-        (points, usual / usual.sum(axis=0)),
-    )
+    first = points[usual.argmax(axis=0), np.arange(width)]
+    rows = points, usual / usual.sum(axis=0)
     standard = Scaling.standardizing(InMemory(rows), first, device)
     values = to_host(standard(points))
 
@@ -56,7 +65,7 @@ def first_inputs(stage: Stage, points: Array, far: Sequence[Far], device: torch.
     others += [FarValues(one.column, list(filter(np.isfinite, one[1:3]))) for one in far]
     limits = to_device(low, device), to_device(high, device)
     scaling = TrimmedScaling(standard.centre, spread, *limits, trims=bool(far))
-    return Inputs(scaling, (Plain(plain, in_matern), *others))
+    return FeatureMap(scaling, (Plain(plain, in_matern), *others))
 
 
 def steep_columns(
@@ -82,7 +91,7 @@ def steep_columns(
     return [columns[j] for j in steep.nonzero()[0] if columns[j] not in stage.treatments], noise
 
 
-def curves(inputs: Inputs, points: Tensor, response: Tensor) -> tuple[Curve, ...]:
+def curves(inputs: FeatureMap, points: Tensor, response: Tensor) -> tuple[Curve, ...]:
     """Return a `Curve` for each column along which a linear fit's residuals most clearly bend."""
     x, smooth = inputs.linear(points), inputs.smooth(points)[:, list(inputs.shown.values())]
     gram = x.T @ x
@@ -154,8 +163,6 @@ def _warp(column: int, values: Array, device: torch.device) -> Warp | None:
     knots, t = inverses[kind], (t - own.mean()) / own.std()
     # Beyond the data, the map goes on no more steeply than the standardised column does.
     slopes = (np.diff(t) / np.diff(knots)).clip(max=1)
-    knots, t = (
-        np.r_[knots[0] - 1, knots, knots[-1] + 1],
-        np.r_[t[0] - slopes[0], t, t[-1] + slopes[-1]],
-    )
+    knots = np.r_[knots[0] - 1, knots, knots[-1] + 1]
+    t = np.r_[t[0] - slopes[0], t, t[-1] + slopes[-1]]
     return Warp(column, to_device(knots, device), to_device(t, device), skewed)

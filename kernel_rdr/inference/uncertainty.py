@@ -16,20 +16,20 @@ _LARGE_SHARE = 0.1
 _LEAST_LENDERS = 5
 
 
-class Reference(NamedTuple):
-    """An interval reaches a quantile of t, with this `freedom`, times `scale`.
+class Uncertainty(NamedTuple):
+    """An interval reaches a quantile of t, with this `freedom`, times `interval_error`.
 
     That is the standard `error`, unless the variance of some units, the `borrowers`, was taken from
     the others'. The standard error counts a borrowed variance only in place of a false zero.
     """
 
     error: float
-    scale: float
+    interval_error: float
     freedom: float
     borrowers: int = 0
 
     @classmethod
-    def of(cls, units: HeavyUnits, gradient: Array, observed: float, pooled: bool) -> "Reference":
+    def of(cls, units: HeavyUnits, gradient: Array, observed: float, pooled: bool) -> "Uncertainty":
         """`observed` is the standard error that the influence values give.
 
         `pooled` says that the estimate averages several chains by their estimated sizes. A unit
@@ -61,7 +61,7 @@ class Reference(NamedTuple):
         return cls(observed, observed, _freedom(variances, population))
 
 
-UNKNOWN = Reference(math.nan, math.nan, math.nan)
+UNKNOWN = Uncertainty(math.nan, math.nan, math.nan)
 
 
 def _freedom(variances: Variances, population: Variances) -> float:

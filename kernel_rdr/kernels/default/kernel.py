@@ -12,11 +12,11 @@ from torch import Tensor
 
 from kernel_rdr.arrays import Array, changed
 from kernel_rdr.devices import side_by_side, to_device
+from kernel_rdr.kernels.default.terms import Block, Plain, Term, Warp
 from kernel_rdr.kernels.scaling import TrimmedScaling
-from kernel_rdr.kernels.terms import Block, Plain, Term, Warp
 
 
-class Sharing(NamedTuple):
+class ParameterSharing(NamedTuple):
     """For each smooth feature the number of its lengthscale, and for each linear one its variance.
 
     `log_variances` has each variance's prior. `names` tells the variances and then the lengthscales
@@ -30,7 +30,7 @@ class Sharing(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Inputs:
+class FeatureMap:
     """Maps a stage's d columns, in their own units, to the features of all the terms in turn.
 
     `strengths` has a figure for each term, if it is known how much they matter. The columns
@@ -42,7 +42,7 @@ class Inputs:
     strengths: Sequence[float] = ()
     unpenalised: Sequence[int] = ()
 
-    def to(self, device: torch.device) -> "Inputs":
+    def to(self, device: torch.device) -> "FeatureMap":
         held = {name: one for name, one in vars(self.scaling).items() if isinstance(one, Tensor)}
         scaling = changed(self.scaling, **{name: one.to(device) for name, one in held.items()})
         return replace(self, scaling=scaling, terms=tuple(term.to(device) for term in self.terms))
@@ -79,7 +79,7 @@ class Inputs:
         return next(warps, Plain((), [column]))
 
     @cached_property
-    def sharing(self) -> Sharing:
+    def sharing(self) -> ParameterSharing:
         lengthscales: dict[Hashable, int] = {}
         variances: dict[Hashable, int] = {}
         smooth, linear, priors = [], [], {}
@@ -92,7 +92,7 @@ class Inputs:
                 linear += [variances.setdefault(pool or term, len(variances))] * len(flat)
                 priors[pool or term] = prior
         names = [*variances, *lengthscales]
-        return Sharing(np.array(smooth), np.array(linear), list(priors.values()), names)
+        return ParameterSharing(np.array(smooth), np.array(linear), list(priors.values()), names)
 
 
 def joined(parts: Sequence[Tensor]) -> Tensor:
@@ -100,7 +100,7 @@ def joined(parts: Sequence[Tensor]) -> Tensor:
     return used[0] if len(used) == 1 else side_by_side(used)
 
 
-class LearnedKernel(Kernel):
+class DefaultKernel(Kernel):
     """`a Matern52(smooth / lengthscale) + b (weights * linear)' (weights * linear)`.
 
     It takes a stage's columns as they are, with no standardising. `inputs` maps them to `smooth`
@@ -108,7 +108,7 @@ class LearnedKernel(Kernel):
     """
 
     def __init__(
-        self, inputs: Inputs, lengthscales: Tensor, scale: Tensor, variances: Tensor
+        self, inputs: FeatureMap, lengthscales: Tensor, scale: Tensor, variances: Tensor
     ) -> None:
         """`variances` has a value for each linear input."""
         with torch.device(scale.device):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.devices import side_by_side, to_device, to_host
-from kernel_rdr.kernels.learned import Sharing
+from kernel_rdr.kernels.default.kernel import ParameterSharing
 from kernel_rdr.models.kernel.likelihood import VARIANCE_PRIOR
 from kernel_rdr.solvers.half_products import gram_of
 
@@ -19,7 +19,7 @@ NOISE, CLUSTER, SCALE = range(3)
 
 
 @dataclass(frozen=True, eq=False)
-class Training:
+class ProcessData:
     """What the process is fitted to, on n rows.
 
     Attributes
@@ -39,9 +39,9 @@ class Training:
     trend: Tensor
     response: Tensor
     clusters: Tensor | None
-    sharing: Sharing
+    sharing: ParameterSharing
 
-    def head(self, rows: int) -> "Training":
+    def head(self, rows: int) -> "ProcessData":
         """The first rows alone, with the same landmarks."""
         names = "smooth", "linear", "trend", "response", "clusters"
         held = {name: getattr(self, name) for name in names}

@@ -35,7 +35,7 @@ class ResidualTerm(NamedTuple):
 
 
 def terms_of(record: FitRecord, combination: Array) -> list[ResidualTerm]:
-    """Chains that have the same response at a stage share a term there."""
+    """List the residuals of a combination. Chains with the same response at a stage share one."""
     found, (first, *later) = [], record.design.stages
     in_panel = record.design.question.own_target and first.offset is not None and not later
     for t, (stage, fit) in enumerate(zip(record.design.stages, record.fits, strict=True)):
@@ -67,7 +67,7 @@ def _shares(term: ResidualTerm, sizes: Sequence[SampleSize], part: DesignPart) -
 
 
 def mean_squares(record: FitRecord, terms: Sequence[ResidualTerm]) -> Array:
-    """(terms, 2): `E[e^2]` and `E[alpha^2]`."""
+    """Return each term's `E[e^2]` and `E[alpha^2]`, in the shape (terms, 2)."""
     sizes = record.dataset.sizes
 
     def sums(part: DesignPart, *repeats: RowResults) -> Array:
@@ -77,7 +77,7 @@ def mean_squares(record: FitRecord, terms: Sequence[ResidualTerm]) -> Array:
 
 
 def weight_changes(record: FitRecord, other: FitRecord, terms: Sequence[ResidualTerm]) -> Array:
-    """(terms,): `E[(alpha - alpha')^2]`, between two fits to the same rows."""
+    """Return each term's `E[(alpha - alpha')^2]`, between two fits to the same rows."""
     sizes, own = record.dataset.sizes, len(record.reported)
 
     def sums(part: DesignPart, *repeats: RowResults) -> Array:
@@ -95,7 +95,7 @@ def weight_changes(record: FitRecord, other: FitRecord, terms: Sequence[Residual
 def covariance(
     record: FitRecord, combination: Array, terms: Sequence[ResidualTerm], squares: Array
 ) -> Array:
-    """(2, 2): of the estimate and of S. The weights are taken as given."""
+    """Return the (2, 2) covariance of the estimate and of S. The weights are taken as given."""
     rows, work = record.rows, partial(_influence, terms, record.dataset.sizes, squares)
     both = rows.lazily(work, *record.reported)
     totals = rows.total(lambda part, own: own.totals, both)
@@ -115,7 +115,7 @@ def _by_row(
     part: DesignPart,
     repeats: Sequence[RowResults],
 ) -> Iterator[tuple[Array, Array]]:
-    """For each term, the rows' shares, (n,), and their parts of the two mean squares, (2, n)."""
+    """Yield each term's shares of the rows, (n,), and their parts of its mean squares, (2, n)."""
     weights = list(averaged(passes.weights for passes in repeats))
     for term in terms:
         t, chain, combination, groups, held_out, both_sides = term
@@ -140,7 +140,7 @@ def _influence(
     part: DesignPart,
     *repeats: RowResults,
 ) -> Influence:
-    """Each row's contribution to the error of `S = sum sqrt(E[e^2] E[alpha^2])`."""
+    """Return each row's contribution to the error of `S = sum sqrt(E[e^2] E[alpha^2])`."""
     values = [np.zeros((len(sample), 1)) for sample in part.samples]
     each = _by_row(terms, sizes, part, repeats)
     for term, total, (shares, own) in zip(terms, squares, each, strict=True):

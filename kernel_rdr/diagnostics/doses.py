@@ -44,7 +44,7 @@ def fixed_doses(design: Design) -> Iterator[Doubt]:
 
 
 def jump_at_least_dose(design: Design) -> Iterator[Doubt]:
-    """A slope takes in a jump from the least dose, unless the design has set those rows apart.
+    """Warn if the outcome jumps from the least dose, since the slope takes in that jump.
 
     The jump is an indicator's coefficient, beside the other columns and a polynomial in the dose.
     """
@@ -87,7 +87,7 @@ def _left_by_one(x: Array, dose: Array) -> float:
 
 
 def _left_by_all(x: Array, dose: Array) -> float:
-    """The same after a regression on all columns, with bends and products if there are few."""
+    """Return the share of the dose's variance that a regression on all the columns leaves."""
     rows = np.unique(np.column_stack([x[:, np.ptp(x, axis=0) > 0], dose]), axis=0)
     z = (rows - rows.mean(axis=0)) / rows.std(axis=0)
     z, dose, features = z[:, :-1], z[:, -1], [np.ones((len(z), 1)), z[:, :-1]]

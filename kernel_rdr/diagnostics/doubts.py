@@ -37,7 +37,7 @@ def find_doubts(record: FitRecord, gaps: Gaps, quantities: Mapping[str, Quantity
 
 
 def unreached(design: Design, unidentified: Array) -> tuple[str, ...]:
-    """The estimands with a part of their target, (u, k), that no weights can reach."""
+    """Return the estimands with a part of their target, (u, k), that no weights can reach."""
     return tuple(
         name
         for name, combination in design.estimands.items()
@@ -46,7 +46,7 @@ def unreached(design: Design, unidentified: Array) -> tuple[str, ...]:
 
 
 def _far_values(record: FitRecord) -> Iterator[Doubt]:
-    """Once for each column, at the first stage that has it."""
+    """Warn of far values, once for each column."""
     found: dict[str, FarColumn] = {}
     for stage, columns in zip(record.design.stages, record.dataset.far, strict=True):
         for far in columns:
@@ -97,7 +97,10 @@ def _unseen_categories(record: FitRecord) -> Iterator[Doubt]:
 
 
 def _numbers_as_categories(record: FitRecord) -> Iterator[Doubt]:
-    """A categorical type is obeyed, but some readers give one to any column that has a word."""
+    """Warn of a categorical column whose levels are nearly all numbers.
+
+    A categorical type is obeyed, but some readers give one to any column that has a word.
+    """
     for column in dict.fromkeys(c for stage in record.design.stages for c in stage.columns):
         levels = pd.Series(column.levels or (), dtype=object)
         words = levels[pd.to_numeric(levels, errors="coerce").isna()]
@@ -126,7 +129,10 @@ def _identifiers(record: FitRecord) -> Iterator[Doubt]:
 
 
 def _table_of_counts(record: FitRecord) -> Iterator[Doubt]:
-    """Tuning takes each row for one unit, and so smooths a few cells as if they were all noise."""
+    """Warn if the rows look like the cells of a table, with their counts as weights.
+
+    Tuning takes each row for one unit, and so smooths a few cells as if they were all noise.
+    """
     design, stage = record.design, record.design.stages[-1]
     if "tuning_rows" not in record.fits[-1].tuning.notes or not np.ptp(stage.rows.raw_weights):
         return
@@ -148,13 +154,15 @@ def _table_of_counts(record: FitRecord) -> Iterator[Doubt]:
 
 
 def _hardly_varies(record: FitRecord) -> Iterator[Doubt]:
-    """A risk has an interval of its own for this. Of any other outcome, the size is unknown."""
+    """Warn of an outcome that has one value in nearly all rows of an arm.
+
+    A risk has an interval of its own for this. Of any other outcome, the size is unknown.
+    """
     chains = record.inference.chains
     usual = [_commonest(own[:: 1 + len(own) // _ROWS]) for own in record.design.outcomes.T]
     following, seen, anywhere = record.rows.total(partial(_unusual, np.array(usual)))
-    for chain in np.flatnonzero(
-        (seen < np.minimum(_FEW_VALUES, following / 4)) & (anywhere > 0)
-    ).tolist():
+    rare = (seen < np.minimum(_FEW_VALUES, following / 4)) & (anywhere > 0)
+    for chain in np.flatnonzero(rare).tolist():
         if not chains.event[chain] and record.design.chains[chain] in record.design.question.shown:
             value = f"{usual[chain]:g}" if usual[chain] else "zero"
             share = f"all but {int(seen[chain])}" if seen[chain] else "all"
@@ -168,13 +176,13 @@ def _hardly_varies(record: FitRecord) -> Iterator[Doubt]:
 
 
 def _commonest(outcomes: Array) -> float:
-    """The value that over half the rows have, or else zero."""
+    """Return the value that over half the rows have, or else zero."""
     middle = float(np.median(outcomes))
     return middle if np.mean(outcomes == middle) > 0.5 else 0.0
 
 
 def _unusual(usual: Array, part: DesignPart) -> Array:
-    """(3, k): each chain's followers, those with another outcome than usual, and all such rows."""
+    """Count, (3, k), each chain's followers, those with an unusual outcome, and all such rows."""
     counts = np.zeros((3, len(part.chains)))
     for chain, other in enumerate((part.outcomes != usual).T):
         *_, follows = followers(part, chain)

@@ -33,7 +33,7 @@ def _no_error(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator
         "it rests on one or two units, and too few others show how noisy a unit is. Each "
         "treatment level needs several"
     )
-    if rows := max(record.inference.unit_leverage_rows(q.gradient) for q in unknown.values()):
+    if rows := max(record.inference.leverage_one_rows(q.gradient) for q in unknown.values()):
         cause = (
             f"weight falls on {count(rows, 'row')} with leverage 1, whose noise the fit cannot "
             "see. Merge levels that have a single row or cluster, or give a model with no penalty "
@@ -74,7 +74,10 @@ def _borrowed(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator
 
 
 def _extreme_weights(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
-    """Large weights of both signs cancel, so that no unit stands out although they say little."""
+    """Warn of weights whose effective sample size is tiny.
+
+    Large weights of both signs cancel, so that no unit stands out although they say little.
+    """
     design, found = record.design, {}
     squares = np.sum(
         record.each(lambda _, etas: [np.einsum("ij,ij->j", w, w) for w in etas[1:]]), axis=0

@@ -33,7 +33,7 @@ _DOSE_STEP = 1.0  # In standard deviations: doses this close count as the same.
 
 
 class Draw(NamedTuple):
-    """Some of `rows` rows: values (m, d), masses (m,) that add up to all of theirs, and units."""
+    """A random draw from `rows` rows: its values, (m, d), its masses, (m,), and its units."""
 
     values: Array
     masses: Array
@@ -54,7 +54,7 @@ class Draw(NamedTuple):
         return cls(np.vstack(values), np.concatenate(masses), np.concatenate(units), sum(rows))
 
 
-class Cell(NamedTuple):
+class LevelSupport(NamedTuple):
     """The points that ask for one treatment level, the rows that have it, and how many ask."""
 
     points: Draw
@@ -62,7 +62,7 @@ class Cell(NamedTuple):
     asked: int
 
 
-class Gap(NamedTuple):
+class OverlapGap(NamedTuple):
     """The unsupported share of a chain's points at one stage, and a phrase that says why."""
 
     share: float = 0.0
@@ -70,20 +70,22 @@ class Gap(NamedTuple):
 
 
 #: By stage and chain.
-Gaps = dict[tuple[int, int], Gap]
+Gaps = dict[tuple[int, int], OverlapGap]
 #: By stage and chain, and then by set of points and the treatment columns' values.
-Cells = dict[tuple[int, int], dict[tuple[int, tuple[float, ...]], Cell]]
+Supports = dict[tuple[int, int], dict[tuple[int, tuple[float, ...]], LevelSupport]]
 
 
 def _cells(
     judged: Sequence[int], sizes: Sequence[int], levels: Sequence[Sequence[Array]], part: DesignPart
-) -> Cells:
-    """Only the rows at a level that the stage before asked for pass their points on.
+) -> Supports:
+    """Draw the points and the supporting rows of each treatment level, on one part.
+
+    Only the rows at a level that the stage before asked for pass their points on.
 
     A part draws in proportion to its share of the samples, whose whole `sizes` are given. Its
     rows also support the `levels[t][j]` that other parts ask for.
     """
-    found: Cells = defaultdict(dict)
+    found: Supports = defaultdict(dict)
     most = math.ceil(MOST_ROWS * max(np.divide(list(map(len, part.samples)), sizes)))
     for chain in judged:
         reached = np.ones(len(part.population), dtype=bool)
@@ -101,7 +103,9 @@ def _cells(
                     supporting |= having
                     points = Draw.of(stage.points[j], before, asking & counted, most)
                     support = Draw.of(Points(stage.inputs), stage.rows, having, most)
-                    found[t, chain][j, tuple(level)] = Cell(points, support, int(asking.sum()))
+                    found[t, chain][j, tuple(level)] = LevelSupport(
+                        points, support, int(asking.sum())
+                    )
             reached = supporting
     return dict(found)
 
@@ -111,7 +115,7 @@ def _distinct(values: Array) -> Array:
 
 
 def gaps(dataset: DesignRows) -> Gaps:
-    """For each stage and chain that has one."""
+    """Find the points that lack support, for each stage and chain that has enough of them."""
     design, sizes = dataset.design, [size.rows for size in dataset.sizes]
     levels = [[_distinct(assignment(s, at)[1]) for at in s.points] for s in design.stages]
     stand_ins = _stand_ins(design)
@@ -122,10 +126,8 @@ def gaps(dataset: DesignRows) -> Gaps:
         for part in parts:
             for key, cell in part.get((t, chain), {}).items():
                 pieces[key].append(cell)
-        joined = [
-            Cell(Draw.joined(points), Draw.joined(support), sum(asked))
-            for points, support, asked in (zip(*one, strict=True) for one in pieces.values())
-        ]
+        sides = (zip(*one, strict=True) for one in pieces.values())
+        joined = [LevelSupport(Draw.joined(p), Draw.joined(s), sum(n)) for p, s, n in sides]
         joined = [cell for cell in joined if cell.points.rows]
         total = sum(cell.points.masses.sum() for cell in joined)
         rows = min(sum(cell.points.rows for cell in joined), MOST_ROWS)
@@ -135,7 +137,7 @@ def gaps(dataset: DesignRows) -> Gaps:
             g.share * c.points.masses.sum() / total for g, c in zip(each, joined, strict=True)
         ]
         if sum(shares) >= tolerated:
-            found[t, chain] = Gap(float(sum(shares)), each[int(np.argmax(shares))].reason)
+            found[t, chain] = OverlapGap(float(sum(shares)), each[int(np.argmax(shares))].reason)
     return {
         (t, chain): found[t, judge]
         for chain, judge in enumerate(stand_ins)
@@ -145,7 +147,7 @@ def gaps(dataset: DesignRows) -> Gaps:
 
 
 def _stand_ins(design: Design) -> list[int]:
-    """For each chain, the first of the longest chains that ask for the same points as it does.
+    """Choose for each chain the first of the longest chains that ask for the same points.
 
     A variant has that of the chain which it varies.
     """
@@ -168,7 +170,7 @@ def _stand_ins(design: Design) -> list[int]:
 
 
 def overlap_doubts(design: Design, found: Gaps) -> Iterator[Doubt]:
-    """About each chain's first stage with a gap. Chains that share that gap share the doubt."""
+    """Warn of each chain's first stage with a gap. Chains that share that gap share the doubt."""
     sharing = defaultdict(list)
     for chain in range(len(design.chains)):
         if stages := sorted(t for t, which in found if which == chain):
@@ -187,13 +189,13 @@ def overlap_doubts(design: Design, found: Gaps) -> Iterator[Doubt]:
         )
 
 
-def _gap(cell: Cell, stage: Stage, chain: int, tolerated: float) -> Gap:
+def _gap(cell: LevelSupport, stage: Stage, chain: int, tolerated: float) -> OverlapGap:
     support = cell.support
     if not support.rows:
-        return Gap(1.0, "no row follows it, so it is not identified by the data")
+        return OverlapGap(1.0, "no row follows it, so it is not identified by the data")
     in_group = stage.group_of(chain) is not None
     if support.rows < _FEW and (in_group or cell.asked >= _FEW * support.rows):
-        return Gap(1.0, f"it is followed by only {count(support.rows, 'row')}")
+        return OverlapGap(1.0, f"it is followed by only {count(support.rows, 'row')}")
 
     searched: list[int] = []
     found = []
@@ -204,7 +206,7 @@ def _gap(cell: Cell, stage: Stage, chain: int, tolerated: float) -> Gap:
     return max([*found, _empty_region(cell, stage, searched, tolerated)])
 
 
-def _empty_levels(cell: Cell, column: Column, at: slice) -> Gap:
+def _empty_levels(cell: LevelSupport, column: Column, at: slice) -> OverlapGap:
     """The points in the levels of a category that have no row, beyond what chance explains."""
     points, support = (column.codes(draw.values[:, at]) for draw in cell[:2])
     shares = np.bincount(points, cell.points.masses, column.width) / cell.points.masses.sum()
@@ -212,10 +214,12 @@ def _empty_levels(cell: Cell, column: Column, at: slice) -> Gap:
     # Chance is judged by half of the rows, since ordinary confounding empties some levels too.
     excess = shares @ (empty - np.exp(-len(support) * shares / 2))
     where = f"{count(int(empty.sum()), 'level')} of {column.name!r}"
-    return Gap(max(float(excess), 0.0), f"no comparable row is in {where}")
+    return OverlapGap(max(float(excess), 0.0), f"no comparable row is in {where}")
 
 
-def _empty_region(cell: Cell, stage: Stage, columns: list[int], tolerated: float) -> Gap:
+def _empty_region(
+    cell: LevelSupport, stage: Stage, columns: list[int], tolerated: float
+) -> OverlapGap:
     points, support, labels = cell.points, cell.support, np.array(stage.labels)[columns].tolist()
     values = np.vstack([points.values[:, columns], support.values[:, columns]])
     for at, j in enumerate(columns):
@@ -233,6 +237,6 @@ def _empty_region(cell: Cell, stage: Stage, columns: list[int], tolerated: float
     what = " and ".join(bounds) or "their combination of values"
     rows = round(region.rows * support.rows)
     if rows < _FEW:
-        return Gap(region.excess, f"hardly any comparable row has {what}")
+        return OverlapGap(region.excess, f"hardly any comparable row has {what}")
     theirs = f"only {region.rows:.1%} of the comparable rows do (about {rows:,})"
-    return Gap(region.excess, f"{region.points:.0%} of them have {what}, but {theirs}")
+    return OverlapGap(region.excess, f"{region.points:.0%} of them have {what}, but {theirs}")

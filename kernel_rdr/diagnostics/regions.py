@@ -15,7 +15,9 @@ _FOLDS = 5
 
 
 class Region(NamedTuple):
-    """The share of the points beyond the rows' reach, and any (column, low, high) around it.
+    """A region in which the points are many and the rows are few.
+
+    The share of the points beyond the rows' reach, and any (column, low, high) around it.
 
     `points` and `rows` are the shares of each that it holds.
     """
@@ -42,7 +44,7 @@ class RegionSearch:
         self._clusters = len(np.unique(units[self.is_row]))
 
     def emptiest(self, tolerated: float) -> Region:
-        """Of those that chance does not explain.
+        """Return the emptiest region among those that chance does not explain.
 
         A flexible shape can also trace a tail that is merely thin, so it has to be well beyond
         the `tolerated` share, and beyond any interval of one column.
@@ -55,7 +57,7 @@ class RegionSearch:
         return found
 
     def _candidates(self) -> Iterator[tuple[Region, float]]:
-        """Each with the logarithm of the choices made, beyond those of one interval."""
+        """Yield regions, each with the logarithm of the number of choices that went into it."""
         net, d = self.points - REACH * self.rows, len(self.columns)
         yield from ((self._interval(j, net), math.log(d)) for j in self.columns)
         if d < 2:
@@ -72,9 +74,8 @@ class RegionSearch:
         z = self.values[:, self.columns] - self.values[:, self.columns].mean(axis=0)
         z = (z / z.std(axis=0)).clip(-3, 3)
         left, right = np.triu_indices(d) if d <= _MOST_CROSSED else (np.arange(d),) * 2
-        curved = (left != right) | np.array([len(self._ranks[j][0]) > 2 for j in self.columns])[
-            left
-        ]
+        varied = np.array([len(self._ranks[j][0]) > 2 for j in self.columns])
+        curved = (left != right) | varied[left]
         left, right = left[curved], right[curved]  # The square of a 0/1 column adds nothing.
         for features in (z, np.column_stack([z, z[:, left] * z[:, right] / d**0.5])):
             ranks = np.unique(self._score(features), return_inverse=True)[1]
@@ -95,7 +96,10 @@ class RegionSearch:
         return (low <= self.values[:, column]) & (self.values[:, column] <= high)
 
     def _score(self, features: Array) -> Array:
-        """A discriminant fitted to other units, since on its own it would separate by chance."""
+        """Score each row by a discriminant fitted to other units.
+
+        Its own would separate by chance.
+        """
         x = np.column_stack([features - features.mean(axis=0), np.ones(len(features))])
         xy = np.column_stack([x, self.is_row - 0.5])
         weighted = x * (len(x) / 2 * (self.points + self.rows))[:, None]
@@ -109,7 +113,10 @@ class RegionSearch:
         return scores
 
     def _beyond_chance(self, region: Region, freedom: float) -> bool:
-        """Between n independent rows, the widest gap holds about log(n) / n of the points."""
+        """Say whether a region is emptier than chance would make one.
+
+        Between n independent rows, the widest gap holds about log(n) / n of the points.
+        """
         n = self._clusters
         if region.bounds and n < self.is_row.sum():  # Rows of a cluster count if they differ.
             pairs = (self.units + 1j * self.values[:, j] for j, _, _ in region.bounds)
@@ -122,7 +129,7 @@ class RegionSearch:
 
 
 def _greatest_run(values: Array) -> tuple[float, int, int]:
-    """The greatest sum of consecutive values, and where it begins and ends."""
+    """Return the greatest sum of consecutive values, and where it begins and ends."""
     running = np.r_[0, values.cumsum()]
     last = int((running[1:] - np.minimum.accumulate(running[:-1])).argmax())
     first = last - int(running[last::-1].argmin())

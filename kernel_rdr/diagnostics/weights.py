@@ -15,13 +15,13 @@ from kernel_rdr.design.design import Design
 from kernel_rdr.design.far_values import FarColumn, usual
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.stage import Stage
-from kernel_rdr.diagnostics.overlap import Gap, Gaps
+from kernel_rdr.diagnostics.overlap import Gaps, OverlapGap
 
 _SKETCH = 2000
 
 
 def weight_sums(part: DesignPart, weights: Sequence[Array]) -> Array:
-    """(k, T, 6): rows, followers, and the sums of w, |w|, w^2 and the negative w's sizes."""
+    """Sum, (k, T, 6), the rows, the followers, w, |w|, w^2 and the sizes of the negative w."""
     sums = np.empty((len(part.chains), len(part.stages), 6))
     for chain in range(len(sums)):
         for t, follows in enumerate(followers(part, chain)):
@@ -45,14 +45,14 @@ def weight_table(design: Design, parts: Sequence[Array], gaps: Gaps) -> pd.DataF
             "followers": pd.array(following, dtype="Int64"),
             "effective_sample_size": np.where(means, total**2 / squares, np.nan),
             "negative_share": np.where(means, negative / size, np.nan),
-            "unsupported_share": [gaps.get(key, Gap()).share for key in keys],
+            "unsupported_share": [gaps.get(key, OverlapGap()).share for key in keys],
         }
     table = pd.DataFrame(columns)
     return table[~table["estimand"].isin(list(design.variants))].reset_index(drop=True)
 
 
 def weight_sketches(part: DesignPart, weights: Sequence[Array], combination: Array) -> list[Array]:
-    """For each stage, (2, m): evenly spaced order statistics, and the rows that each stands for."""
+    """Sketch each stage's weights by evenly spaced order statistics and their counts, (2, m)."""
     sketches = []
     for eta in weights[1:]:
         ranks = np.linspace(0, len(eta) - 1, min(len(eta), _SKETCH)).round().astype(int)
@@ -61,7 +61,7 @@ def weight_sketches(part: DesignPart, weights: Sequence[Array], combination: Arr
 
 
 def weight_curves(parts: Sequence[Sequence[Array]]) -> Iterator[tuple[Array, Array]]:
-    """For each stage, shares of the rows from 0 to 1, and `rows * weight` at those quantiles."""
+    """Yield each stage's shares of the rows, and `rows * weight` at those quantiles."""
     for sketches in zip(*parts, strict=True):
         values, counts = np.hstack(sketches)
         order = values.argsort()
@@ -74,7 +74,7 @@ def balance_sums(
     part: DesignPart,
     weights: Sequence[Array],
 ) -> list[Array]:
-    """For each stage, (3 k + 2, 2 d + 2): sums of the inputs less `origins` under some weights.
+    """Sum each stage's inputs, less `origins`, under several weights: (3 k + 2, 2 d + 2).
 
     The columns are the sums, those of the squares, and those of the weights and of their squares.
     The weights are each chain's target, its own, and its followers' sampling weights. Then come the
@@ -114,7 +114,7 @@ def balance_table(
 
 
 def _spread(design: Design, t: int, sums: Array) -> Array:
-    """The standard deviation that an imbalance is measured in, by the usual convention.
+    """Return the standard deviation that an imbalance is measured in, by the usual convention.
 
     That is the target's own, if the target is one arm or another population, and otherwise the
     root of the arms' mean variance. Without arms, or where those are zero, it is that of all rows.
@@ -140,7 +140,7 @@ def _variance(sums: Array, unbiased: bool = True) -> Array:
 
 
 def _imbalances(sums: Array, spread: Array) -> tuple[Array, Array]:
-    """(2, k, d), before and after, from one stage's `balance_sums`; and the columns that vary."""
+    """Return the imbalances before and after, (2, k, d), and a mask of the columns that vary."""
     sums = sums[:, [*range(len(spread)), -2]]
     (target, weighted, plain), mean = np.split(sums[:-2], 3), sums[-2, :-1] / sums[-2, -1]
     with np.errstate(divide="ignore", invalid="ignore"):  # A regime may have no followers.
@@ -158,7 +158,10 @@ def _covariates(stage: Stage, chains: Array) -> list[int]:
 
 
 def _sums(origin: Array, far: Sequence[FarColumn], points: Points, weights: Array) -> Array:
-    """A far value counts as a middling one, or it would hide the imbalance of all the others."""
+    """Sum the points, their squares, the weights and theirs, under each column of weights.
+
+    A far value counts as a middling one, or it would hide the imbalance of all the others.
+    """
     total = np.zeros((weights.shape[1], 2 * len(origin)))
     for rows in blocks(len(points), 65_536):
         values = usual(points[rows], far) - origin

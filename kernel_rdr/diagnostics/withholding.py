@@ -15,7 +15,7 @@ from kernel_rdr.tables.frames import Name
 
 
 def withheld(dataset: DesignRows, names: Sequence[Name]) -> DesignRows:
-    """With these columns constant, so that any tuned model still fits the inputs."""
+    """Make these columns constant, so that any tuned model still fits the inputs."""
     stages = dataset.design.stages
     covariates = {
         name

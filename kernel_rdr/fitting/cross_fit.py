@@ -57,7 +57,7 @@ def cross_fitted(
 def _learn(
     runner: FitRunner, settings: Sequence[Settings], left_out: tuple[PerPart[Sequence[Array]], int]
 ) -> Sequence[StageFit]:
-    """The fit to all folds but one."""
+    """Fit to all folds but one."""
     labels, fold = left_out
     masks = runner.dataset.rows.lazily(lambda part, own: [one != fold for one in own], labels)
     fits = replace(runner, dataset=runner.dataset.subset(masks)).run(settings).fits
@@ -71,7 +71,7 @@ def _held_out(
     labels: Sequence[Array],
     in_sample: RowResults,
 ) -> RowResults:
-    """`learned[fold][t]` is evaluated on the rows that `labels` puts in that fold.
+    """Evaluate each `learned[fold][t]` on the rows that `labels` puts in that fold.
 
     A stage without a representer keeps its in-sample weights, whose solve uses no outcomes.
     """

@@ -81,7 +81,7 @@ def quiet_fit(
     progress: bool | None = False,
     client: Client | None = None,
 ) -> Result:
-    """`fit`, with its warnings left in the result."""
+    """Do the work of `fit`, and leave its warnings in the result."""
     model = KernelRidge() if model is None else model
     check_call(design, seed, client)
     if not isinstance(model, Model):

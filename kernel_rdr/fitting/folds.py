@@ -45,7 +45,7 @@ def splits(
 
 
 def split(part: DesignPart, folds: int, generator: np.random.Generator) -> list[Array]:
-    """A fold for each row of each of `part.samples`.
+    """Give a fold to each row of each of `part.samples`.
 
     Units are lined up by the rarest group that they belong to, and dealt out in turn. So a
     treatment level, or a regime's path, is spread as evenly as its few units allow.

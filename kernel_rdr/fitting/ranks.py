@@ -66,7 +66,7 @@ def _noted(fit: StageFit, change: float) -> StageFit:
 
 
 def _change(record: FitRecord, before: Array | None) -> float:
-    """The largest move of an estimate in standard errors, since the rank was half as high.
+    """Measure the largest move of an estimate, in standard errors, since the rank was halved.
 
     `before` has the chains' values in the run before. A new rank changes the weights, and so moves
     an estimate by noise alone. Where that noise is known, only the move beyond it counts, as the

@@ -20,7 +20,7 @@ from kernel_rdr.rows.parts import PerPart
 
 @dataclass(frozen=True, eq=False)
 class FitRunner:
-    """What stays the same through all runs of one fit.
+    """Runs the recursion, as often as a fit needs, on the same rows, device and seed.
 
     `workers` is a cluster that may help with rows that are in memory.
     """
@@ -60,14 +60,16 @@ class FitRunner:
         dataset = self.dataset
         regressions, weightings = recurse(prepare, len(chosen), dataset.outcome, dataset.population)
         fits = [
-            replace(one.summary(self.contexts[t], regressions[t], weightings[t]), tuning=reports[t])
+            replace(
+                one.stage_fit(self.contexts[t], regressions[t], weightings[t]), tuning=reports[t]
+            )
             for t, one in enumerate(chosen)
         ]
         passes = collected(dataset, regressions, weightings)
         return FitRecord(dataset, fits, passes, self.device, self.seed)
 
     def _place(self, settings: Settings, context: StageContext) -> StageContext:
-        """Where a stage is solved: with the rows, or on a copy that is dealt to the workers."""
+        """Choose where a stage is solved: with the rows, or on a copy that the workers hold."""
         if self.workers is None or not settings.gains_from_workers(context):
             return context
         return replace(context, dataset=self._copy.dataset)

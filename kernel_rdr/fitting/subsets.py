@@ -1,4 +1,4 @@
-"""A lone stage whose chains are fitted to different rows, as a panel's cells may be.
+"""Runs a lone stage whose chains are fitted to different rows, as a panel's cells may be.
 
 The model is tuned once. The recursion then runs on each subset of the rows, for its own chains.
 """
@@ -32,7 +32,10 @@ def by_subset(
     tunings: Sequence[TuningReport] | None,
     runner: Callable,
 ) -> FitRecord:
-    """The largest subset goes first, and what it chooses, such as a rank, serves the others."""
+    """Run a lone stage once for each subset of its rows, and join the runs.
+
+    The largest subset goes first, and what it chooses, such as a rank, serves the others.
+    """
     dataset, shares = context.dataset, context.dataset.subset_shares
     if not shares.all():
         name = dataset.design.chains[shares.argmin()]
@@ -67,7 +70,7 @@ def _subsets(part: DesignPart) -> StageSubsets:
 
 
 def _restricted(dataset: DesignRows, chains: Chains) -> DesignRows:
-    """Like a training set, it keeps the encoding of all the rows."""
+    """Keep some chains and their rows. As in a training set, the encoding stays that of all."""
     design, names = dataset.design, [dataset.design.chains[c] for c in chains]
 
     def narrowed(part: DesignPart) -> DesignPart:
@@ -86,7 +89,7 @@ def _restricted(dataset: DesignRows, chains: Chains) -> DesignRows:
 def _joined_passes(
     sets: Sequence[Chains], part: DesignPart, population: Array, passes: Sequence[RowResults]
 ) -> RowResults:
-    """A row has no weight and no residual in a chain that leaves it out."""
+    """Join the subsets' results. A row has no weight or residual in a chain that leaves it out."""
     [stage], generated = part.stages, np.zeros(population.shape)
     residuals, held_out, weights = np.zeros((3, len(stage.inputs), len(part.chains)))
     for chains, own in zip(sets, passes, strict=True):
@@ -127,7 +130,7 @@ def _widened(values: Array, chains: Chains, k: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class _Joined:
-    """Each subset's functions in its chains' columns, times some `factors`."""
+    """Joins the subsets' functions into one, with a column for each chain, times `factors`."""
 
     sets: Sequence[Chains]
     functions: Sequence[Function]

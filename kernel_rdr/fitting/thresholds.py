@@ -15,7 +15,10 @@ from kernel_rdr.rows.graphs import Client
 def rerun_at_quantiles(
     runner: FitRunner, record: FitRecord, client: Client | None
 ) -> tuple[FitRunner, FitRecord]:
-    """Nothing is tuned again. The thresholds follow from the weights, so a refit finds the same."""
+    """Move each threshold to its quantile and run again, if the design has quantiles.
+
+    Nothing is tuned again. The thresholds follow from the weights, so a refit finds the same.
+    """
     design = record.design
     if not design.quantile_chains:
         return runner, record

@@ -54,6 +54,8 @@ class WorkerCopy:
 
 @dataclass(frozen=True, eq=False)
 class _Gathering(PreparedStage):
+    """A stage that runs on the workers, and takes and returns whole arrays in this process."""
+
     stage: PreparedStage
     t: int
     copy: WorkerCopy

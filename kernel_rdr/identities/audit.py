@@ -14,7 +14,7 @@ from kernel_rdr.identities.comparison import Comparison, NotApplicable, NotRun, 
 from kernel_rdr.identities.spectrum import Spectrum
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.memory import free_memory
-from kernel_rdr.models.basis import Combination, apply_functional, moments, pull_back
+from kernel_rdr.models.basis import BasisExpansion, apply_functional, moments, pull_back
 from kernel_rdr.models.kernel.settings import KernelSettings
 from kernel_rdr.models.linear.balance import Balance
 from kernel_rdr.models.linear.settings import LinearSettings
@@ -78,7 +78,7 @@ class StageAudit:
     @property
     def alpha(self) -> Array:
         """The coefficients of `alpha_t`, for a stage that is not dual and has weights in span."""
-        assert isinstance(self.fit.representer, Combination)
+        assert isinstance(self.fit.representer, BasisExpansion)
         return to_host(self.fit.representer.coefficients)
 
     def own(self, coefficients: Array) -> Array:

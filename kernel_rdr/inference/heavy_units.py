@@ -41,7 +41,7 @@ class Noise(NamedTuple):
     units: int
 
 
-class Weights(NamedTuple):
+class WeightMoments(NamedTuple):
     """One sample's weights, with the correlation within clusters folded in.
 
     Attributes
@@ -109,7 +109,7 @@ class HeavyUnits:
     alone: Array
     exposures: Array
     noise: Sequence[Noise]
-    weights: Sequence[Weights]
+    weights: Sequence[WeightMoments]
 
     @classmethod
     def of(
@@ -137,7 +137,7 @@ class HeavyUnits:
         ):
             numbers = np.concatenate(list(map(np.add, owners, starts)))
             sums = np.sum(grams, axis=0), np.sum(fourths, axis=0)
-            joined.append(Weights(np.asfortranarray(np.vstack(kept)), numbers, *sums))
+            joined.append(WeightMoments(np.asfortranarray(np.vstack(kept)), numbers, *sums))
         exposures = np.vstack([*(one[:-1] for one in exposed), sum(one[-1] for one in exposed)])
         stacked = np.asfortranarray(np.vstack(contributions)), np.vstack(alone), exposures
         return cls(*stacked, noise, joined)
@@ -228,9 +228,8 @@ def _noise(counts: Array, sums: Array, squares: Array, within: Array) -> Noise:
     covariance = squares / units - np.outer(mean, mean)
     # The chains may be in very different units, so each gives its own correlation.
     varies = covariance.diagonal() > 1e-12 * mean**2
-    each = (within / clusters - 2 * mean * in_clusters + mean**2)[varies] / covariance.diagonal()[
-        varies
-    ]
+    shared = within / clusters - 2 * mean * in_clusters + mean**2
+    each = shared[varies] / covariance.diagonal()[varies]
     correlation = float(each.clip(0, 1).mean()) if counts[1] and len(each) else 0.0
     return Noise(covariance, correlation, int(counts[0]))
 
@@ -241,7 +240,7 @@ def _kept(
     part: DesignPart,
     influence: Influence,
     *repeats: RowResults,
-) -> tuple[Array, Array, Array, list[Weights]]:
+) -> tuple[Array, Array, Array, list[WeightMoments]]:
     """A part's share of the fields of `HeavyUnits`."""
     weights = list(averaged(passes.weights for passes in repeats))
     units = list(map(_Units, part.samples))
@@ -265,17 +264,19 @@ def _kept(
     return np.vstack(contributions), alone, exposures, found
 
 
-def _weights(units: _Units, eta: Array, correlation: float, kept: Array, numbers: Array) -> Weights:
+def _weights(
+    units: _Units, eta: Array, correlation: float, kept: Array, numbers: Array
+) -> WeightMoments:
     """A cluster's variance is that of its rows' own noise, and that of a shock which they share."""
     light, sums = eta[~kept[units.places]] if kept.any() else eta, units.sums(eta)
     gram, squares = light.T @ light, units.sums(np.square(eta))
     if len(units.labels) == len(eta):
-        return Weights(sums[kept], numbers, gram, np.square(squares[~kept]).sum(axis=0))
+        return WeightMoments(sums[kept], numbers, gram, np.square(squares[~kept]).sum(axis=0))
     gram = (1 - correlation) * gram + correlation * sums[~kept].T @ sums[~kept]
     squares = (1 - correlation) * squares[~kept] + correlation * sums[~kept] ** 2
     factors = [eta[:0], *_factors(eta, units.places, np.flatnonzero(kept), correlation)]
     owners = np.repeat(numbers, list(map(len, factors[1:])))
-    return Weights(np.vstack(factors), owners, gram, np.square(squares).sum(axis=0))
+    return WeightMoments(np.vstack(factors), owners, gram, np.square(squares).sum(axis=0))
 
 
 def _factors(eta: Array, places: Array, clusters: Array, correlation: float) -> Iterator[Array]:

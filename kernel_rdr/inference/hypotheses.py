@@ -53,9 +53,8 @@ def tested(quantities: Sequence[Quantity], equal: bool, seed: int) -> Verdict:
         wald = sum((q.estimate / q.interval_error) ** 2 for q in contrasts)
         return _verdict(p_value, len(contrasts), wald)
     freedom = min(one.uncertainty.freedom for one in quantities)
-    if freedom >= max(_AMPLE, 10 * len(contrasts)) and not any(
-        q.uncertainty.borrowers for q in quantities
-    ):
+    borrows = any(one.uncertainty.borrowers for one in quantities)
+    if freedom >= max(_AMPLE, 10 * len(contrasts)) and not borrows:
         return _wald(inference, contrasts, freedom)
     real = [one for one in quantities if one.interval_error > 0] if equal else contrasts
     flips, values = _Flips(real, equal, seed), np.array([one.estimate for one in real])

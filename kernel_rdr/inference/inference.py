@@ -14,8 +14,8 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.inference.heavy_units import HeavyUnits
 from kernel_rdr.inference.influence import Influence
-from kernel_rdr.inference.risks import ChainEstimates, projected
-from kernel_rdr.inference.uncertainty import UNKNOWN, Uncertainty, quantile
+from kernel_rdr.inference.risks import ChainEstimates, monotone_risks
+from kernel_rdr.inference.uncertainty import UNKNOWN, Uncertainty, critical_value
 from kernel_rdr.recursion import RowResults
 from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.solvers.least_squares import stacked_factor, symmetric_root
@@ -41,7 +41,7 @@ class Inference:
 
     root: Array
     clusters: int | None
-    unit_leverage: Sequence[tuple[Array, Array]]
+    leverage_one: Sequence[tuple[Array, Array]]
     chains: ChainEstimates
     dataset: DesignRows
     by_row: PerPart[Influence]
@@ -56,22 +56,22 @@ class Inference:
         influence = rows.lazily(partial(Influence.of, estimates[:, 1]), *repeats)
         totals = rows.total(lambda part, own: own.totals, influence)
         influence = rows.lazily(lambda part, own: own.centred(totals), influence)
-        parts = rows.each(lambda _, x: (stacked_factor([x.by_unit()]), x.unit_leverage), influence)
+        parts = rows.each(lambda _, x: (stacked_factor([x.by_unit()]), x.leverage_one), influence)
         roots, leveraged = zip(*parts, strict=True)
-        unit_leverage = [
+        leverage_one = [
             (np.vstack([eta for eta, _ in sample]), np.max([size for _, size in sample], axis=0))
             for sample in zip(*leveraged, strict=True)
         ]
         clustered = {sample.source: sample.clusters is not None for sample in samples}
         clusters = min(map(int, compress(totals[:, 0], clustered.values())), default=None)
         root = stacked_factor(roots)
-        values = projected(dataset.design, estimates[:, 0].mean(axis=0))
+        values = monotone_risks(dataset.design, estimates[:, 0].mean(axis=0))
         chains = ChainEstimates.of(dataset, repeats, values, np.linalg.norm(root, axis=0))
         # An outcome that never varies keeps its standard error of zero, though not its interval.
         unseen = np.sqrt((chains.least_errors**2 - chains.errors**2).clip(min=0)) * chains.varies
         root = np.vstack([root, np.diag(unseen)[unseen > 0]])
         return cls(
-            np.asfortranarray(root), clusters, unit_leverage, chains, dataset, influence, repeats
+            np.asfortranarray(root), clusters, leverage_one, chains, dataset, influence, repeats
         )
 
     @cached_property
@@ -90,7 +90,7 @@ class Inference:
         found = Uncertainty.of(self.heavy, gradient, observed, pooled)
         # A borrower's rows may have leverage 1. Any other such row's noise is still unknown.
         most = found.borrowers if self.clusters is None or not found.borrowers else math.inf
-        if rows := self.unit_leverage_rows(gradient):
+        if rows := self.leverage_one_rows(gradient):
             found = UNKNOWN if rows > most else found._replace(error=math.nan)
         return found._replace(freedom=min(found.freedom, (self.clusters or math.inf) - 1))
 
@@ -116,7 +116,7 @@ class Inference:
         so a draw takes few multipliers, however many units there are. A borrowed variance counts
         as independent of all others.
         """
-        quantile(math.inf, level)
+        critical_value(math.inf, level)
         if np.count_nonzero(known := errors > 0) < 2:
             return level
         observed = self.factor(gradients[known]) / errors[known]
@@ -128,13 +128,13 @@ class Inference:
         largest = np.concatenate([np.abs(some).max(axis=1) for some in draws])
         return max(level, float(1 - 2 * ndtr(-np.quantile(largest, level))))
 
-    def unit_leverage_rows(self, gradient: Array) -> int:
+    def leverage_one_rows(self, gradient: Array) -> int:
         """Count the weighted rows with leverage 1, whose noise is neither seen nor lent."""
         if self._lent(gradient):
             return 0
         return sum(
             int((np.abs(eta @ gradient) > _NEGLIGIBLE * (size @ np.abs(gradient))).sum())
-            for eta, size in self.unit_leverage
+            for eta, size in self.leverage_one
             if len(eta)
         )
 
@@ -145,17 +145,14 @@ class Inference:
         should not cost the standard error. This is zero unless such rows add little to it.
         """
         columns = (column for stage in self.dataset.design.stages for column in stage.columns)
-        if not any(len(eta) for eta, _ in self.unit_leverage) or all(
-            column.missing is None for column in columns
-        ):
+        filled = any(column.missing is not None for column in columns)
+        if not filled or not any(len(eta) for eta, _ in self.leverage_one):
             return 0.0
-        lent = sum(
-            float((((eta * gradient) @ noise.covariance) * eta * gradient).sum())
-            for (eta, _), noise in zip(self.unit_leverage, self.heavy.noise, strict=True)
-        )
+        pairs = zip((eta * gradient for eta, _ in self.leverage_one), self.heavy.noise, strict=True)
+        lent = sum(float((own @ noise.covariance * own).sum()) for own, noise in pairs)
         return lent if 0 < lent < _LITTLE * self.observed_error(gradient) ** 2 else 0.0
 
     def influence(self, gradient: Array) -> pd.Series:
-        gradient = gradient * math.nan if self.unit_leverage_rows(gradient) else gradient
+        gradient = gradient * math.nan if self.leverage_one_rows(gradient) else gradient
         parts = self.dataset.rows.lazily(lambda part, own: own.series(gradient), self.by_row)
         return self.dataset.series(parts, list(self.dataset.design.incomplete), "influence")

@@ -29,7 +29,7 @@ class Influence(NamedTuple):
 
     values: dict[SampleOrigin, Array]
     units: dict[SampleOrigin, Array]
-    unit_leverage: list[tuple[Array, Array]]
+    leverage_one: list[tuple[Array, Array]]
 
     @classmethod
     def of(cls, plug_ins: Array, part: DesignPart, *repeats: RowResults) -> "Influence":
@@ -46,7 +46,7 @@ class Influence(NamedTuple):
         for sample, term, eta in zip(part.samples, terms, weights, strict=True):
             unknown, size = np.isnan(term), len(sample.source.index)
             rows = np.flatnonzero(unknown.any(axis=1))
-            found.unit_leverage.append(
+            found.leverage_one.append(
                 (eta[rows] * unknown[rows], np.abs(eta).max(axis=0, initial=0))
             )
             total = found.values.setdefault(sample.source, np.zeros((size, term.shape[1])))

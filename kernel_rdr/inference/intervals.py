@@ -50,10 +50,8 @@ class Interval(Protocol):
     def moved(self, factor: float, shift: float) -> "Interval":
         """That of `factor * estimand + shift`."""
         log = self.log() if factor > 0 and not shift else None
-        forward, backward = (
-            partial(_affine, factor, shift),
-            partial(_affine, 1 / factor, -shift / factor),
-        )
+        forward = partial(_affine, factor, shift)
+        backward = partial(_affine, 1 / factor, -shift / factor)
         log = log and replace(log, centre=log.centre + math.log(factor))
         return Mapped(self, forward, backward, log)
 
@@ -87,7 +85,7 @@ class Normal(Interval):
         return distance / error if error else math.inf if distance else 0.0
 
 
-class Affine(Normal):
+class FewEventsInterval(Normal):
     """A constant plus a combination of chains, whose limits and counts of events are known.
 
     Each side of the normal interval is stretched as the chains' own intervals are on that side. For
@@ -131,8 +129,10 @@ class Affine(Normal):
             return None
         return Normal(self.inference, math.log(centre), self.gradient / centre)
 
-    def moved(self, factor: float, shift: float) -> "Affine":
-        return Affine(self.inference, factor * self.centre + shift, factor * self.gradient)
+    def moved(self, factor: float, shift: float) -> "FewEventsInterval":
+        return FewEventsInterval(
+            self.inference, factor * self.centre + shift, factor * self.gradient
+        )
 
     @property
     def _limits(self) -> tuple[float, float]:
@@ -171,7 +171,7 @@ class Mapped(Interval):
 
 
 @dataclass(frozen=True, eq=False)
-class Recovered(Interval):
+class ZouDonnerInterval(Interval):
     """For a function of two estimates, from how far their own intervals reach on each side.
 
     This is Zou and Donner's recovery of variance estimates. Each of the `parts` has an interval,

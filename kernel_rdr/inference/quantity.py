@@ -13,17 +13,17 @@ from kernel_rdr.design.question import Average, Ratio
 from kernel_rdr.errors import InputError
 from kernel_rdr.inference.inference import Inference
 from kernel_rdr.inference.intervals import (
-    Affine,
+    FewEventsInterval,
     Fieller,
     Interval,
     LogNormal,
     Mapped,
     Normal,
-    Recovered,
+    ZouDonnerInterval,
     exp,
     log,
 )
-from kernel_rdr.inference.uncertainty import Uncertainty, quantile
+from kernel_rdr.inference.uncertainty import Uncertainty, critical_value
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,14 @@ class Quantity:
     ) -> "Quantity":
         """Of `chains`, (3, k), with fixed coefficients, (k,)."""
         values = chains @ signs
-        return cls(inference, name, values, signs, True, Affine(inference, float(values[0]), signs))
+        return cls(
+            inference,
+            name,
+            values,
+            signs,
+            True,
+            FewEventsInterval(inference, float(values[0]), signs),
+        )
 
     @property
     def estimate(self) -> float:
@@ -78,12 +85,12 @@ class Quantity:
         return float(2 * stdtr(self.interval.freedom, -self.interval.score(0.0)))
 
     def conf_int(self, level: float) -> tuple[float, float]:
-        return self.interval.bounds(quantile(self.interval.freedom, level))
+        return self.interval.bounds(critical_value(self.interval.freedom, level))
 
     def named(self, name: str) -> "Quantity":
         return replace(self, name=name)
 
-    def weights_for(self, purpose: str) -> Array:
+    def combination_for(self, purpose: str) -> Array:
         """The combination of chains, for a purpose that needs a linear estimand."""
         if not self.linear:
             raise InputError(
@@ -177,10 +184,10 @@ def operate(left: Quantity | float, symbol: str, right: Quantity | float) -> Qua
     elif a.interval.jumps or b.interval.jumps:
         parts = tuple((x.interval, x.estimate, by) for x, by in ((a, by_a), (b, by_b)))
         correlation = inference.correlation(np.stack([by_a * a.gradient, by_b * b.gradient]))
-        interval = Recovered(normal[0], parts, correlation)
+        interval = ZouDonnerInterval(normal[0], parts, correlation)
     elif symbol in "+-":
-        if isinstance(a.interval, Affine) and isinstance(b.interval, Affine):
-            interval = Affine(inference, *normal)
+        if isinstance(a.interval, FewEventsInterval) and isinstance(b.interval, FewEventsInterval):
+            interval = FewEventsInterval(inference, *normal)
     elif (top := a.interval.log()) and (bottom := b.interval.log()):
         sign = 1 if symbol == "*" else -1
         logs = top.centre + sign * bottom.centre, top.gradient + sign * bottom.gradient
@@ -217,7 +224,7 @@ def _lifted(side: Quantity | float, like: Quantity) -> Quantity:
     if not math.isfinite(side):
         raise InputError(f"Cannot combine an estimate with {side}. Use a finite number.")
     values, gradient = np.full(3, float(side)), 0 * like.gradient
-    interval = Affine(like.inference, float(side), gradient)
+    interval = FewEventsInterval(like.inference, float(side), gradient)
     return Quantity(like.inference, f"{side}", values, gradient, side == 0, interval)
 
 

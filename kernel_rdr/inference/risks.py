@@ -117,7 +117,7 @@ class ChainEstimates:
         return found
 
 
-def projected(design: Design, values: Array) -> Array:
+def monotone_risks(design: Design, values: Array) -> Array:
     """Estimates, (k,), with each curve of risks made the nearest that rises within 0 to 1."""
     values = values.copy()
     for chains in filter(None, design.risk_curves):

@@ -77,7 +77,7 @@ def _freedom(variances: Variances, population: Variances) -> float:
     return min(float(stdtridf(0.975, stdtrit(freedom, 0.975) / math.sqrt(1 - hidden))), freedom)
 
 
-def quantile(freedom: float, level: float) -> float:
+def critical_value(freedom: float, level: float) -> float:
     """How many standard errors a two-sided interval reaches."""
     if not isinstance(level, Real) or not 0 < level < 1:
         raise InputError(f"level={level!r} is not between 0 and 1. For 95%, pass 0.95.")

@@ -18,7 +18,7 @@ from kernel_rdr.kernels.matern import FURTHEST, LOG2_E, left_factor, matern_, ri
 from kernel_rdr.kernels.modules import Module, evaluate
 
 
-class Formula(Protocol):
+class TileFormula(Protocol):
     def left(self, points: Tensor) -> Tensor: ...
 
     def right(self, points: Tensor) -> Tensor: ...
@@ -87,11 +87,11 @@ class Fused:
 
 def formula_for(
     module: Module, centres: Tensor, dtype: torch.dtype
-) -> tuple[Formula, Tensor | None]:
+) -> tuple[TileFormula, Tensor | None]:
     """A formula, and the variances of a linear kernel `sum_j variance_j x_j y_j` to add to it.
 
     One scaled RBF or Matern is fused, with or without one scaled linear kernel. For a
-    `DefaultKernel`, both are to be applied to its `inputs`.
+    `DefaultKernel`, both are to be applied to its `features`.
     """
     terms = _terms(module, 1.0, outermost=True)
     smooth = [(s, part) for s, part in terms if type(part) in (RBFKernel, MaternKernel)]

@@ -41,7 +41,7 @@ def matern_(squared: Tensor, rough: Tensor, scratch: Tensor, log_scale: float = 
     torch.addcmul(rough, decay, squared, value=1 / 3, out=squared)
 
 
-class Matern(NamedTuple):
+class MaternValues(NamedTuple):
     """The Matern-5/2 between points u and v, and what its derivatives are made of.
 
     The derivative of `values` in the logarithm of a lengthscale is `slopes * (u_j - v_j)^2 / 3`.
@@ -51,7 +51,7 @@ class Matern(NamedTuple):
     slopes: Tensor
 
     @classmethod
-    def of(cls, u: Tensor, v: Tensor) -> "Matern":
+    def of(cls, u: Tensor, v: Tensor) -> "MaternValues":
         values, slopes = (empty((len(u), len(v)), u.device, u.dtype) for _ in range(2))
         left, right = left_factor(u), right_factor(v).T
         # On a CPU, each block stays in the cache through all its operations.

@@ -32,7 +32,7 @@ class Kernel:
     def maps(self) -> tuple[Callable[[Array], Tensor], Callable[[Array], Tensor]]:
         """Two maps of the points: to the tile formula's inputs, and to the linear term's."""
         if type(self.module) is DefaultKernel:
-            return self.module.inputs.smooth, self.module.inputs.linear
+            return self.module.features.smooth, self.module.features.linear
         return self.scaling, self.scaling
 
     def tile(self, fused: bool, point: Tensor) -> tuple[int, int]:

@@ -57,7 +57,7 @@ def private_copy(module: Module, rows: Tensor, labels: list[str], where: str) ->
     copy = copy.to(rows.device)
     for part in copy.modules():
         if isinstance(part, DefaultKernel):  # Its inputs stay in float64, so `to` leaves them.
-            part.inputs = part.inputs.to(rows.device)
+            part.features = part.features.to(rows.device)
     has = f"{where} has {count(len(labels), 'column')} ({listing(labels)})"
     _check_width(copy, len(labels), has)
     try:
@@ -90,10 +90,11 @@ def _check_width(module: Module, width: int, has: str) -> None:
             f"The kernel has the wrong width: ard_num_dims={module.ard_num_dims} where it sees "
             f"{width}; {has}. Set ard_num_dims={width}, or pass one kernel for each stage."
         )
-    if isinstance(module, DefaultKernel) and len(module.inputs.scaling.centre) != width:
+    if isinstance(module, DefaultKernel) and len(module.features.scaling.centre) != width:
         raise InputError(
-            f"The kernel has the wrong width: it was tuned on {len(module.inputs.scaling.centre)} "
-            f"columns, and {has}. Leave the kernel out, to tune it anew."
+            "The kernel has the wrong width: it was tuned on "
+            f"{len(module.features.scaling.centre)} columns, and {has}. Leave the kernel out, to "
+            "tune it anew."
         )
     if isinstance(module, ScaleKernel):
         own = module.active_dims is not None and module.base_kernel.active_dims is None

@@ -1,4 +1,4 @@
-"""Stages whose functions are combinations of a basis, as those of both of our models are."""
+"""What kernel and linear stages share: both fit linear combinations of a basis."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -29,11 +29,11 @@ class Basis(Features, Protocol):
     def labels(self) -> list[str]: ...
 
     def kernel_matrix(self, points: Points, inputs: Array) -> Tensor:
-        """The kernel behind the basis, of shape (len(points), len(inputs))."""
+        """Return the kernel behind the basis, of shape (len(points), len(inputs))."""
 
 
 @dataclass(frozen=True, eq=False)
-class Combination:
+class BasisExpansion:
     """The k functions `phi(.) @ coefficients`."""
 
     basis: Basis
@@ -45,12 +45,12 @@ class Combination:
 
 @dataclass(frozen=True, eq=False)
 class BasisFit(StageFit):
-    """With what the identities need to know of the solves.
+    """A stage's fit on a basis, with what the identities need to know of its solves.
 
     Under a `dual` solve, `alpha_t` lies outside the span of the basis.
     """
 
-    regression: Combination
+    regression: BasisExpansion
     precision: Precision
     dual: bool
 
@@ -64,7 +64,7 @@ class BasisFit(StageFit):
         return self.regression.basis
 
 
-class Solved(NamedTuple):
+class BasisRegression(NamedTuple):
     """A regression's coefficients, (p, k), and its residuals in sample and held out."""
 
     coefficients: Tensor
@@ -73,21 +73,24 @@ class Solved(NamedTuple):
 
 
 class BasisStage(PreparedStage):
-    """The rows enter the forward pass only through the target `tau = sum_i eta_i m(phi)_i`."""
+    """A prepared stage whose regression and weights are both built on one basis.
+
+    The rows enter the forward pass only through the target `tau = sum_i eta_i m(phi)_i`.
+    """
 
     basis: Basis
     context: StageContext
 
     @abstractmethod
-    def solve(self, response: PerPart[Array]) -> Solved: ...
+    def solve(self, response: PerPart[Array]) -> BasisRegression: ...
 
     @abstractmethod
     def represent(self, target: Tensor, before: PerPart[Array]) -> Weighting:
-        """For the target, (p, k), of the weights `before`."""
+        """Find the weights that meet `target`, (p, k), which the weights `before` set."""
 
     @abstractmethod
     def outcome_weights(self, target: Tensor) -> PerPart[Array]:
-        """The weights, (n, k), that the outcome regression implies for a target."""
+        """Return the weights, (n, k), that the outcome regression implies for a target."""
 
     def regress(self, response: PerPart[Array]) -> Regression:
         self._start("regression", passes=2)
@@ -103,7 +106,7 @@ class BasisStage(PreparedStage):
     def both(
         self, response: PerPart[Array], weights: PerPart[Array]
     ) -> tuple[Regression, Weighting]:
-        """One evaluation of the basis at the counterfactual points serves both passes."""
+        """Regress and balance, with one evaluation of the basis at the counterfactual points."""
         self._start("regression and weights", passes=3)
         rows, solved = self.context.rows, self.solve(response)
         work = partial(_through_functional, self.basis, solved.coefficients)
@@ -112,53 +115,53 @@ class BasisStage(PreparedStage):
         return self._regression(solved, generated), self.represent(target, weights)
 
     def relative(self, part: Array, before: PerPart[Array]) -> Array:
-        """Part of a target on standardised functions, against the size of the weights behind it."""
+        """Divide a part of a target by the total size of the weights behind that target."""
         size = self.context.rows.total(lambda stage, own: np.abs(own).sum(axis=0), before)
         return part / size.clip(min=1e-300)
 
     def _start(self, task: str, passes: int) -> None:
-        """The basis is evaluated at the counterfactual points, and so many times at the rows."""
+        """Show a task that reads the counterfactual points, and the rows `passes` times."""
         context = self.context
         points = len(context.stage.points) * context.dataset.sizes[context.position].rows
         work = len(self.basis) * (passes * context.size.rows + points)
         context.start(f"{task} on {(~self.basis.free).sum():,} features", work)
 
-    def _regression(self, solved: Solved, generated: PerPart[Array]) -> Regression:
-        function = Combination(self.basis, solved.coefficients)
+    def _regression(self, solved: BasisRegression, generated: PerPart[Array]) -> Regression:
+        function = BasisExpansion(self.basis, solved.coefficients)
         return Regression(
             function, generated, *self.context.rows.unzip(solved.residuals), solved.solve
         )
 
 
 def apply_functional(basis: Basis, coefficients: Tensor, stage: Stage) -> Array:
-    """The generated outcomes `m(phi' coefficients)`, of shape (n_before, k)."""
+    """Return the generated outcomes `m(phi' coefficients)`, of shape (n_before, k)."""
     return _through_functional(basis, coefficients, stage, None)[0]
 
 
 def pull_back(basis: Basis, stage: Stage, weights: Array) -> Tensor:
-    """The target, (p, k), of weights on the rows before. The offset plays no part in it."""
+    """Return the target, (p, k), of weights on the rows before. The offset plays no part in it."""
     return _through_functional(basis, None, stage, weights)[1]
 
 
 def moments(basis: Basis, stage: Stage, weights: Array) -> Tensor:
-    """`phi(inputs)' weights`, of shape (p, k): the target that the stage's own weights meet."""
+    """Return `phi(inputs)' weights`, (p, k): the target that the stage's own weights meet."""
     return basis.products(Points(stage.inputs), None, to_device(weights, basis.device))[1]
 
 
 def median_response(rows: Rows, response: PerPart[Array]) -> Array:
-    """A middling response, (k,). With it left to the constant, a constant outcome fits exactly."""
+    """Return a middling response, (k,). Centred on that, a constant outcome fits exactly."""
     return _median(np.vstack(rows.each(lambda part, own: _median(own), response)))[0]
 
 
 def _median(values: Array) -> Array:
-    """The lower medians, (1, k), or no row if there are no values."""
+    """Return the lower medians, (1, k), or no row if there are no values."""
     return np.quantile(values, [0.5], axis=0, method="lower") if len(values) else values
 
 
 def _through_functional(
     basis: Basis, coefficients: Tensor | None, stage: Stage, weights: Array | None
 ) -> tuple[Array, Tensor]:
-    """Generated outcomes and a target, each zero if its argument is None."""
+    """Return the generated outcomes and the target, each zero if its argument is None."""
     target = to_device(np.zeros((len(basis), stage.signs.shape[1])), basis.device)
 
     def evaluate(points: Points, chains: list[int], c: Array) -> Array:

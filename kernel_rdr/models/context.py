@@ -19,7 +19,10 @@ from kernel_rdr.tables.draws import SampleSize
 
 @dataclass(frozen=True, eq=False)
 class StageContext:
-    """Read names and columns from `stage`, and reach the rows only through `rows`."""
+    """What a model is told about one stage of one fit: its rows, the device and the seed.
+
+    Read names and columns from `stage`, and reach the rows only through `rows`.
+    """
 
     dataset: DesignRows
     position: int
@@ -40,11 +43,11 @@ class StageContext:
 
     @cached_property
     def standard(self) -> Scaling:
-        """What standardises the stage's inputs."""
+        """The scaling that standardises the stage's inputs."""
         return self.standardizing(np.asarray)
 
     def standardizing(self, expand: Callable[[Array], Array]) -> Scaling:
-        """What gives each column of `expand(inputs)` mean 0 and variance 1 in the stage's rows."""
+        """Return the scaling that standardises `expand(inputs)` in the stage's rows."""
         size = self.size
         parts = self.rows.map(lambda part: (expand(part.inputs), size.shares(part.rows)[:, None]))
         # `stage` may have rows that a training set lacks, so the first row comes from the parts.
@@ -63,7 +66,7 @@ class StageContext:
         progress.start(f"stage {self.position}: {task}", work)
 
     def generator(self) -> np.random.Generator:
-        """Random numbers are drawn on the host, so that every device gives the same answer."""
+        """Return this stage's random numbers. They are drawn on the host, alike for any device."""
         return np.random.default_rng([self.seed, self.position])
 
     @property

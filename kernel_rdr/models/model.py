@@ -78,7 +78,10 @@ class StageFit:
 
 @dataclass(frozen=True)
 class Settings(ABC):
-    """One stage's value of each field of its model. A run calls the first four methods in order."""
+    """Tunes and prepares one stage, from that stage's value of each field of a model.
+
+    A run calls the first four methods in order.
+    """
 
     def checked(self, context: StageContext) -> Self:
         """Refuse what cannot work on this stage, before any stage does heavy work."""
@@ -92,9 +95,9 @@ class Settings(ABC):
 
     @abstractmethod
     def prepare(self, context: StageContext) -> PreparedStage:
-        """The stage of settings that are tuned."""
+        """Build the stage that regresses and balances, once these settings are tuned."""
 
-    def summary(
+    def stage_fit(
         self, context: StageContext, regression: Regression, weighting: Weighting
     ) -> StageFit:
         solves = regression.solve, weighting.solve
@@ -112,7 +115,7 @@ class Settings(ABC):
         raise NotImplementedError
 
     def gains_from_workers(self, context: StageContext) -> bool:
-        """Whether rows in memory should be dealt out to a cluster for this stage."""
+        """Say whether rows in memory should be dealt out to a cluster for this stage."""
         return False
 
     @property
@@ -121,13 +124,13 @@ class Settings(ABC):
         return True
 
     def without_weights(self) -> Self:
-        """For a training set whose weights are not wanted, if the model can spare itself them."""
+        """Return settings that skip the weights, if the model can. Some folds need none."""
         return self
 
 
 @dataclass(frozen=True)
 class Model:
-    """Frozen settings. Each field holds one value, or a tuple with one for each stage."""
+    """Says how to fit every stage. Each field holds one value, or one for each stage."""
 
     #: The settings of one stage, which have the same fields.
     settings: ClassVar[Callable[..., Settings]]
@@ -141,7 +144,7 @@ class Model:
             object.__setattr__(self, name, values if is_list else values[0])
 
     def _checked(self, name: str, value: object) -> object:
-        """One stage's value of a field, in canonical form."""
+        """Check one stage's value of a field, and return it in canonical form."""
         return value
 
     def review(self, design: Design) -> list[Doubt]:
@@ -163,7 +166,10 @@ class Model:
         return [dict(self._fields()) | one for one in own]
 
     def joined(self, stages: Sequence[Settings]) -> Self:
-        """The inverse of `split`. A field that no stage changed stays as it is here."""
+        """Join the stages' settings into one model.
+
+        A field that no stage changed stays as it is.
+        """
         changes = {}
         for name, value in self._fields():
             chosen = tuple(getattr(settings, name) for settings in stages)

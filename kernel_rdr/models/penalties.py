@@ -15,7 +15,10 @@ from kernel_rdr.solvers.quadratic import Quadratic, active_set, admm
 
 @dataclass(frozen=True)
 class Penalty(ABC):
-    """`strength` is per observation, or `"cv"` to have it chosen by cross-validation."""
+    """A convex penalty.
+
+    `strength` is per observation, or `"cv"` to choose it by cross-validation.
+    """
 
     strength: float | str | Sequence[float]
 
@@ -29,29 +32,29 @@ class Penalty(ABC):
         return isinstance(self.strength, str) and self.strength == "cv"
 
     def diagonal(self, free: Array) -> Array | None:
-        """The ridge on each of the p columns if the penalty is one, and otherwise None."""
+        """Return the ridge on each of the p columns if the penalty is one, and otherwise None."""
         return np.zeros(len(free)) if self.strength == 0 else None
 
     @abstractmethod
     def minimize(self, quadratic: Quadratic, target: Array, start: Array | None = None) -> Array:
-        """The minimiser of `b'G b / 2 - target' b + (strength / 2) P(b)`, of shape (m,)."""
+        """Return the minimiser of `b'G b / 2 - target' b + (strength / 2) P(b)`, of shape (m,)."""
 
     @abstractmethod
     def subgradient(self, at: Array, near: Array) -> Array:
-        """A subgradient of `(strength / 2) P`, which equals `near` if that is one."""
+        """Return a subgradient of `(strength / 2) P`, which equals `near` if that is one."""
 
     @abstractmethod
     def sensitivity(self, quadratic: Quadratic, target: Array, at: Array) -> Array:
-        """The (m, m) derivative of the minimiser `at` in `target`, which gives leverages."""
+        """Return the (m, m) derivative of the minimiser `at` in `target`, which gives leverages."""
 
 
 def strength_of(penalty: Penalty) -> float:
-    """A penalty's strength, once that is a single number."""
+    """Return a penalty's strength, once that is a single number."""
     return cast(float, penalty.strength)
 
 
 class _Elastic(Penalty):
-    """`P(b) = l1_ratio |b|_1 + (1 - l1_ratio) |b|_2^2`."""
+    """The family `P(b) = l1_ratio |b|_1 + (1 - l1_ratio) |b|_2^2`."""
 
     l1_ratio: float
 
@@ -84,7 +87,7 @@ class _Elastic(Penalty):
 
 @dataclass(frozen=True)
 class Ridge(_Elastic):
-    """`(strength / 2) |b|_2^2`. A plain number as a penalty means the same.
+    """The penalty `(strength / 2) |b|_2^2`. A plain number as a penalty means the same.
 
     `strength` may be a diagonal, with a value for each penalised column of the dictionary, or
     for every column (those of the trend are then ignored). `result.stages[t].columns` lists them.
@@ -114,14 +117,14 @@ class Ridge(_Elastic):
 
 @dataclass(frozen=True)
 class Lasso(_Elastic):
-    """`(strength / 2) |b|_1`. In scikit-learn's terms, `alpha = strength / 2`."""
+    """The penalty `(strength / 2) |b|_1`. In scikit-learn's terms, `alpha = strength / 2`."""
 
     l1_ratio = 1.0
 
 
 @dataclass(frozen=True)
 class ElasticNet(_Elastic):
-    """`(strength / 2) (l1_ratio |b|_1 + (1 - l1_ratio) |b|_2^2)`: from `Ridge` at 0 to `Lasso`."""
+    """The penalty `(strength / 2) (l1_ratio |b|_1 + (1 - l1_ratio) |b|_2^2)`."""
 
     l1_ratio: float = 0.5
 
@@ -133,7 +136,7 @@ class ElasticNet(_Elastic):
 
 @dataclass(frozen=True)
 class ConvexPenalty(Penalty):
-    """`(strength / 2) P(b)` for your own convex P, on NumPy vectors of penalised coefficients.
+    """The penalty `(strength / 2) P(b)`, for your own convex P of the penalised coefficients.
 
     Parameters
     ----------

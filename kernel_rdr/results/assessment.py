@@ -14,13 +14,13 @@ from kernel_rdr.inference.quantiles import distributions, quantile_of
 from kernel_rdr.inference.quantity import Quantity, average, ratio
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.results.estimate import Estimate, quantity_of
-from kernel_rdr.results.known import Known
+from kernel_rdr.results.known import ByEstimand
 
 
 class Assessment(NamedTuple):
     """What a result shows: the `quantities` by name, the `gaps` in overlap, and the `doubts`."""
 
-    quantities: Known[Quantity]
+    quantities: ByEstimand[Quantity]
     gaps: Gaps
     doubts: tuple[Doubt, ...]
 
@@ -28,7 +28,7 @@ class Assessment(NamedTuple):
 def assess(record: FitRecord) -> Assessment:
     """Work out each estimand's value and interval, and look for reasons to doubt them."""
     quantities, found = _quantities(record), gaps(record.dataset)
-    shown = Known({name: quantities[name] for name in record.design.question.shown})
+    shown = ByEstimand({name: quantities[name] for name in record.design.question.shown})
     return Assessment(shown, found, tuple(find_doubts(record, found, quantities)))
 
 
@@ -36,7 +36,7 @@ def _quantities(record: FitRecord) -> dict[str, Quantity]:
     """Evaluate every estimand's definition, those of the hidden ones too."""
     design, inference, found = record.design, record.inference, {}
     chains = np.vstack([inference.chains.values, record.values[1:]])
-    groups: dict[str | None, Known[Quantity]] = defaultdict(Known)
+    groups: dict[str | None, ByEstimand[Quantity]] = defaultdict(ByEstimand)
     places, outcomes = {name: j for j, name in enumerate(design.chains)}, distributions(record)
     for one in design.question.estimands:
         known, formula = groups[one.group], one.definition
@@ -48,7 +48,7 @@ def _quantities(record: FitRecord) -> dict[str, Quantity]:
             signs = {places[in_group(name, one.group)]: s for name, s in formula.signs.items()}
             quantity = quantile_of(record, outcomes, signs)
         elif callable(formula):
-            given = formula(Known({name: Estimate(record, q) for name, q in known.items()}))
+            given = formula(ByEstimand({name: Estimate(record, q) for name, q in known.items()}))
             if not isinstance(given, Estimate):
                 raise InputError(
                     f"Contrast {one.name!r} gives a {type(given).__name__}. Combine the estimates "

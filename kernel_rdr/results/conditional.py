@@ -21,7 +21,7 @@ from kernel_rdr.inference.influence import Influence
 from kernel_rdr.inference.intervals import Normal
 from kernel_rdr.inference.quantity import Quantity
 from kernel_rdr.inference.record import FitRecord
-from kernel_rdr.inference.uncertainty import quantile
+from kernel_rdr.inference.uncertainty import critical_value
 from kernel_rdr.kernels.default.kernel import DefaultKernel
 from kernel_rdr.models.basis import Basis, BasisStage, pull_back
 from kernel_rdr.models.context import StageContext
@@ -44,7 +44,7 @@ def conditional_intervals(
     combination, stage = _for_everyone(design, quantity), design.stages[0]
     terms = fixed_terms(record.design, combination)
     record.basis_fits("conditional_int")
-    reach = quantile(Normal(record.inference, 0.0, combination).freedom, level)
+    reach = critical_value(Normal(record.inference, 0.0, combination).freedom, level)
     inputs, index = encoded(stage, data, unread=stage.treatments)
     first = record.prepared(0)
     if isinstance(first, KernelStage):
@@ -60,7 +60,7 @@ def _for_everyone(design: Design, quantity: Quantity) -> Array:
     """A row's effect is the same whichever group's mean was asked about."""
     labels = {one.name: one.label for one in design.question.estimands}
     plain = [design.chains.index(labels[chain]) for chain in design.chains]
-    return np.bincount(plain, quantity.weights_for("conditional value"), len(plain))
+    return np.bincount(plain, quantity.combination_for("conditional value"), len(plain))
 
 
 def conditional_plot(

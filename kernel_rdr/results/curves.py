@@ -32,10 +32,8 @@ def curve_table(
     for (curve, group), line in question.curves.items():
         points = [quantities[one.name] for one in line]
         bands = zip(points, joint_bands(points, level, record.seed), strict=True)
-        part = pd.DataFrame(
-            [(q.name, q.estimate, q.std_error, *q.conf_int(level), *band) for q, band in bands],
-            columns=["estimand", "estimate", "std_error", *_BANDS],
-        )
+        rows = [(q.name, q.estimate, q.std_error, *q.conf_int(level), *band) for q, band in bands]
+        part = pd.DataFrame(rows, columns=["estimand", "estimate", "std_error", *_BANDS])
         part.insert(0, "curve", in_group(curve, group))
         part.insert(0, question.axis.column, [one.position for one in line])
         if line[0].risk:  # A band for a whole rising curve can be made to rise too.
@@ -63,16 +61,14 @@ def curve_plot(table: pd.DataFrame, question: Question, title: str, level: float
     if np.isinf(ends := shown[["estimate", *_BANDS]].to_numpy()).any():
         # An unbounded interval runs off the picture.
         finite = np.r_[ends[np.isfinite(ends)], 0]
-        limits = np.array([finite.min(), finite.max()]) + np.array([-0.3, 0.3]) * (
-            np.ptp(finite) or 1
-        )
+        margin = 0.3 * (np.ptp(finite) or 1)
+        limits = np.array([finite.min() - margin, finite.max() + margin])
         lines = [(name, line.replace([-np.inf, np.inf], limits.tolist())) for name, line in lines]
         ax.set_ylim(*limits)
     colours = _COLOURS if len(lines) > 1 else ["black"]
     percent, gap = f"{100 * level:g}%", np.diff(np.unique(shown[axis.column])).min(initial=np.inf)
-    for j, ((name, line), colour, marker) in enumerate(
-        zip(lines, cycle(colours), cycle(plots.MARKERS))
-    ):
+    styled = zip(lines, cycle(colours), cycle(plots.MARKERS))
+    for j, ((name, line), colour, marker) in enumerate(styled):
         x = line[axis.column]
         # The bars of several curves stand side by side.
         beside = x + (j - (len(lines) - 1) / 2) * (0.06 * gap if np.isfinite(gap) else 0)

@@ -86,9 +86,8 @@ class Estimate:
         At the last stage, `weights() @ y` is `balancing`, and `weights(augmented=True) @ y` is
         `estimate`. The augmented weights take another factorisation of each stage.
         """
-        return self._record.row_weights(
-            self._stage(stage), self._quantity.weights_for("weights"), augmented
-        )
+        combination = self._quantity.combination_for("weights")
+        return self._record.row_weights(self._stage(stage), combination, augmented)
 
     def conditional(self, data: Any) -> pd.Series:
         """`m_1(f_1)` at new rows: this estimand for units with these baseline covariates.
@@ -96,9 +95,8 @@ class Estimate:
         For `effect` it is the conditional average treatment effect. It is a plug-in value.
         `data` is a frame with the first stage's covariates.
         """
-        return prediction.conditional(
-            self._record, self._quantity.weights_for("conditional value"), data
-        )
+        combination = self._quantity.combination_for("conditional value")
+        return prediction.conditional(self._record, combination, data)
 
     def conditional_int(self, data: Any, level: float = 0.95) -> pd.DataFrame:
         """`conditional` as `estimate`, with each row's `std_error`, `lower` and `upper`.
@@ -122,7 +120,7 @@ class Estimate:
         `data` is a frame with the stage's columns, or an array of its encoded inputs. Under
         cross-fitting, this and the other functions of new rows come from the fit to all rows.
         """
-        combination = self._quantity.weights_for("regression")
+        combination = self._quantity.combination_for("regression")
         return prediction.regression(self._record, combination, self._stage(stage), data)
 
     def representer(self, data: Any, stage: int = -1) -> pd.Series:
@@ -130,12 +128,12 @@ class Estimate:
 
         At one of the stage's own rows, it is that row's weight over its share of the sample.
         """
-        combination = self._quantity.weights_for("representer")
+        combination = self._quantity.combination_for("representer")
         return prediction.representer(self._record, combination, self._stage(stage), data)
 
     def matrices(self) -> Matrices:
         """The paper's `K_p`, `K_M` and `K_q`. They are dense, and built anew on each call."""
-        return kernel_matrices(self._record, self._quantity.weights_for("matrices"), self.name)
+        return kernel_matrices(self._record, self._quantity.combination_for("matrices"), self.name)
 
     def sensitivity(self, level: float = 0.95) -> Sensitivity:
         """How strong an unmeasured confounder would have to be to change this estimate.

@@ -6,12 +6,12 @@ from typing import Any, Protocol, TypeVar
 import pandas as pd
 
 from kernel_rdr.results.display import Displayed
-from kernel_rdr.results.known import Known
+from kernel_rdr.results.known import ByEstimand
 
-E = TypeVar("E", bound="Inferred")
+E = TypeVar("E", bound="HasInterval")
 
 
-class Inferred(Protocol):
+class HasInterval(Protocol):
     """An estimate with an interval."""
 
     def conf_int(self, level: float) -> tuple[float, float]: ...
@@ -22,7 +22,7 @@ class EstimateTable(Displayed, Mapping[str, E]):
 
     #: The estimates' attributes that `summary` gives after the interval.
     _further: tuple[str, ...]
-    _estimates: Known[E]
+    _estimates: ByEstimand[E]
 
     def __getitem__(self, name: str) -> E:
         return self._estimates[name]

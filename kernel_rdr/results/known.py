@@ -11,6 +11,6 @@ class _UnknownEstimand(InputError, KeyError):
     __str__ = InputError.__str__  # KeyError would wrap the message in quotes.
 
 
-class Known(dict[str, T]):
+class ByEstimand(dict[str, T]):
     def __missing__(self, name: str) -> T:
         raise _UnknownEstimand(f"There is no estimand {name!r}. {suggestion(name, self)}")

@@ -11,10 +11,10 @@ from scipy.special import stdtr
 
 from kernel_rdr.doubts import Doubt
 from kernel_rdr.errors import InputError, count, listing
-from kernel_rdr.inference.uncertainty import quantile
+from kernel_rdr.inference.uncertainty import critical_value
 from kernel_rdr.results.display import Report, number_format
 from kernel_rdr.results.estimate_table import EstimateTable, cells, headers
-from kernel_rdr.results.known import Known
+from kernel_rdr.results.known import ByEstimand
 from kernel_rdr.results.plain import plain
 
 _FIGURES = "estimate", "std_error", "p_value", "degrees_of_freedom", "missing_information"
@@ -64,7 +64,7 @@ class PooledEstimate:
 
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
         """A t interval around `estimate`."""
-        below, above = (quantile(self.degrees_of_freedom, level) * one for one in self.scales)
+        below, above = (critical_value(self.degrees_of_freedom, level) * one for one in self.scales)
         return self.estimate - below, self.estimate + above
 
     def __float__(self) -> float:
@@ -81,7 +81,9 @@ def _scales(name: str, stored: Mapping[str, Any]) -> tuple[float, float]:
     if level is None or "conf_int" not in fit or math.isnan(error):
         return error, error
     reaches = [math.inf if end is None else abs(end - fit["estimate"]) for end in fit["conf_int"]]
-    t, z = (quantile(own, level) for own in (fit.get("degrees_of_freedom") or math.inf, math.inf))
+    t, z = (
+        critical_value(own, level) for own in (fit.get("degrees_of_freedom") or math.inf, math.inf)
+    )
     if np.allclose(reaches, z * error, rtol=1e-9, atol=0):  # The normal stood in for the t.
         return error, error
     return reaches[0] / t, reaches[1] / t
@@ -101,7 +103,9 @@ class Pooled(EstimateTable[PooledEstimate]):
         self.warnings = tuple(dict.fromkeys(w for one in stored for w in one.get("warnings", ())))
         doubts = (Doubt.from_dict(own) for one in stored for own in one.get("doubts", ()))
         self.doubts = tuple(dict.fromkeys(doubts))
-        self._estimates = Known({n: PooledEstimate.of(n, stored) for n in stored[0]["estimates"]})
+        self._estimates = ByEstimand(
+            {n: PooledEstimate.of(n, stored) for n in stored[0]["estimates"]}
+        )
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
         """As that of a result, with `imputations`, and without what belongs to one fit."""
@@ -168,7 +172,5 @@ def pool(results: Iterable[Any]) -> Pooled:
 
 def _is_result(stored: Any) -> bool:
     estimates = stored.get("estimates") if isinstance(stored, Mapping) else None
-    return isinstance(estimates, Mapping) and all(
-        isinstance(one, Mapping) and {"estimate", "std_error"} <= one.keys()
-        for one in estimates.values()
-    )
+    each = estimates.values() if isinstance(estimates, Mapping) else [None]
+    return all(isinstance(x, Mapping) and {"estimate", "std_error"} <= x.keys() for x in each)

@@ -25,12 +25,12 @@ from kernel_rdr.inference.quantity import Quantity, joint_bands
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.models.model import Model, StageReport
 from kernel_rdr.results import plots
-from kernel_rdr.results.assessment import Assessment
+from kernel_rdr.results.assessment import Assessment, assess
 from kernel_rdr.results.curves import curve_plot, curve_table
 from kernel_rdr.results.display import Report
 from kernel_rdr.results.estimate import Estimate, quantity_of
 from kernel_rdr.results.estimate_table import EstimateTable
-from kernel_rdr.results.known import Known
+from kernel_rdr.results.known import ByEstimand
 from kernel_rdr.results.plain import plain
 from kernel_rdr.results.prediction import importance_table
 from kernel_rdr.results.printed import printed
@@ -59,14 +59,16 @@ class Result(EstimateTable[Estimate]):
 
     _further = "plug_in", "balancing"
 
-    def __init__(self, record: FitRecord, model: Model, assessment: Assessment) -> None:
+    def __init__(
+        self, record: FitRecord, model: Model, assessment: Assessment | None = None
+    ) -> None:
         self._record = record  # Pickle comes to it first, so that it can say why it refuses.
         self.design: Design = record.design
         self.model = model
         self.stages: tuple[StageReport, ...] = tuple(fit.full_report for fit in record.fits)
-        self._quantities, self._gaps, self.doubts = assessment
+        self._quantities, self._gaps, self.doubts = assessment or assess(record)
         self.warnings = tuple(str(doubt.message) for doubt in self.doubts)
-        self._estimates = Known({n: Estimate(record, q) for n, q in self._quantities.items()})
+        self._estimates = ByEstimand({n: Estimate(record, q) for n, q in self._quantities.items()})
 
     def conf_int(self, level: float = 0.95, *, joint: bool = False) -> pd.DataFrame:
         """Each estimand's interval, in the columns `lower` and `upper`.
@@ -186,9 +188,8 @@ class Result(EstimateTable[Estimate]):
     def _weighted(self, name: str | None) -> Quantity:
         """The named estimand, or else the headline if it has weights, or the first contrast."""
         headline = self._quantities[name or self.design.headline]
-        return (
-            headline if name or headline.linear else self._quantities[self.design.linear_headline]
-        )
+        usable = name or headline.linear
+        return headline if usable else self._quantities[self.design.linear_headline]
 
     def importance(self) -> pd.DataFrame:
         """How much each `column` matters to each `stage`'s regression, the most important first.
@@ -203,7 +204,7 @@ class Result(EstimateTable[Estimate]):
     def plot_balance(self, name: str | None = None, ax: Any = None) -> Any:
         """A Love plot of `balance()` for an estimand, by default the first contrast."""
         found = self._weighted(name)
-        table = self._balance({found.name: found.weights_for("balance")})
+        table = self._balance({found.name: found.combination_for("balance")})
         if table.empty:
             raise InputError("This design has no covariates, so there is no balance to plot.")
         return plots.love(table, found.name, ax)
@@ -234,10 +235,8 @@ class Result(EstimateTable[Estimate]):
     def plot_weights(self, name: str | None = None, ax: Any = None) -> Any:
         """Each stage's weights for an estimand, by default the first contrast, in order of size."""
         found = self._weighted(name)
-        parts = self._record.each(
-            partial(weight_sketches, combination=found.weights_for("weights"))
-        )
-        return plots.weights(weight_curves(parts), found.name, ax)
+        sketch = partial(weight_sketches, combination=found.combination_for("weights"))
+        return plots.weights(weight_curves(self._record.each(sketch)), found.name, ax)
 
     def _report(self) -> Report:
         return report_of(self)

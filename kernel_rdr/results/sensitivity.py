@@ -27,7 +27,7 @@ from kernel_rdr.diagnostics.withholding import withheld
 from kernel_rdr.errors import InputError, listing
 from kernel_rdr.inference.quantity import Quantity
 from kernel_rdr.inference.record import FitRecord
-from kernel_rdr.inference.uncertainty import quantile
+from kernel_rdr.inference.uncertainty import critical_value
 from kernel_rdr.models.linear.settings import LinearSettings
 from kernel_rdr.results import plots
 from kernel_rdr.results.display import Displayed, Report, number_format
@@ -59,11 +59,11 @@ class Sensitivity(Displayed):
     """
 
     def __init__(self, record: FitRecord, quantity: Quantity, level: float) -> None:
-        combination = quantity.weights_for("bound on its bias")
+        combination = quantity.combination_for("bound on its bias")
         name, estimate = quantity.name, quantity.estimate
         _require_a_bound(record, quantity)
         self.name, self.estimate, self._interval = name, estimate, quantity.conf_int(level)
-        self._level, self._z = level, quantile(quantity.interval.freedom, level)
+        self._level, self._z = level, critical_value(quantity.interval.freedom, level)
         self._record, self._terms = record, terms_of(record, combination)
         self._squares = mean_squares(record, self._terms)
         #: S: the bias for each unit of `|rho| sqrt(c_y c_d / (1 - c_d))`.

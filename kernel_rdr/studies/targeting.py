@@ -274,9 +274,8 @@ def _thin(
         within = ranking.weights(own[-1]) > 0
         return np.array([within.sum(axis=0) if m is None else m @ (1 * within) for m in masks])
 
-    if few := np.flatnonzero(
-        parts.total(counted, ranks).min(axis=0)[: len(SHARES)] < _FEW
-    ).tolist():
+    least = parts.total(counted, ranks).min(axis=0)[: len(SHARES)]
+    if few := np.flatnonzero(least < _FEW).tolist():
         yield Doubt(
             "thin_share",
             f"Under {_FEW} rows of one arm are {_TOPS[few[-1]]}, so the estimates up to there "

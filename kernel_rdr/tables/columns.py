@@ -182,7 +182,7 @@ def _from_text(name: Hashable, text: pd.Series) -> pd.Series:
     levels = pd.Series(values.cat.categories, dtype=object)
     numbers = pd.to_numeric(levels, errors="coerce").astype(np.float64)
     words = levels[numbers.isna()]
-    declare = "If its values are labels, mark it with " + _CATEGORICAL + "."
+    declare = "If its values are labels, give it " + _CATEGORICAL + "."
     if words.empty:
         if (twins := numbers.duplicated(keep=False)).any() and 2 * len(levels) <= len(text):
             if len(levels) <= MOST_CODES:

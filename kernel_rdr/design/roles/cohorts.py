@@ -88,9 +88,8 @@ class Cohorts(NamedTuple):
                 f"last. Check that {column!r} {wanted}.{cause}"
             )
         found = cls(clock, units, never, not_yet, anticipation, {}, [])
-        for start, n in zip(
-            found.starts(np.array([*adopters])).tolist(), adopters.values(), strict=True
-        ):
+        starts = found.starts(np.array([*adopters])).tolist()
+        for start, n in zip(starts, adopters.values(), strict=True):
             found.sizes[start] = found.sizes.get(start, 0) + n
         mostly = (t for t, share in dropped.items() if share > 0.5)
         lost = [t for t in mostly if first < t <= last and t not in never]

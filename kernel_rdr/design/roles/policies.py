@@ -143,8 +143,7 @@ def _hashes(values: pd.Series) -> Array:
 
 def _clumped(values: Array) -> bool:
     """Whether neighbours agree far more often than in a random order."""
-    ranks = pd.factorize(pd.Series(values).astype(str) if values.dtype == object else values, True)[
-        0
-    ]
+    sortable = pd.Series(values).astype(str) if values.dtype == object else values
+    ranks = pd.factorize(sortable, True)[0]
     shuffled = np.random.default_rng(0).permutation(ranks)
     return bool(np.abs(np.diff(ranks)).sum() < np.abs(np.diff(shuffled)).sum() / 3)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from kernel_rdr.arrays import Array, changed
 from kernel_rdr.devices import side_by_side, to_device
-from kernel_rdr.kernels.default.terms import Block, Plain, Term, Warp
+from kernel_rdr.kernels.default.terms import Plain, Term, TermInputs, Warp
 from kernel_rdr.kernels.scaling import TrimmedScaling
 
 
@@ -47,8 +47,8 @@ class FeatureMap:
         scaling = changed(self.scaling, **{name: one.to(device) for name, one in held.items()})
         return replace(self, scaling=scaling, terms=tuple(term.to(device) for term in self.terms))
 
-    def block(self, points: Array | Tensor) -> Block:
-        return Block(to_device(points, self.scaling.device), self.scaling)
+    def block(self, points: Array | Tensor) -> TermInputs:
+        return TermInputs(to_device(points, self.scaling.device), self.scaling)
 
     def smooth(self, points: Array | Tensor) -> Tensor:
         block = self.block(points)
@@ -68,9 +68,9 @@ class FeatureMap:
         return found
 
     @cached_property
-    def shown(self) -> dict[int, int]:
+    def matern_columns(self) -> dict[int, int]:
         """For each column that the Matern sees, its place among the smooth features."""
-        pairs = (zip(term.shown, at[0], strict=False) for term, at in self.places.items())
+        pairs = (zip(term.matern_columns, at[0], strict=False) for term, at in self.places.items())
         return dict(sorted(pair for own in pairs for pair in own))
 
     def alone(self, column: int) -> Term:
@@ -103,7 +103,7 @@ def joined(parts: Sequence[Tensor]) -> Tensor:
 class DefaultKernel(Kernel):
     """`a Matern52(smooth / lengthscale) + b (weights * linear)' (weights * linear)`.
 
-    It takes a stage's columns as they are, with no standardising. `inputs` maps them to `smooth`
+    It takes a stage's columns as they are, with no standardising. `features` maps them to `smooth`
     and `linear`, and `kernels` holds the two terms.
     """
 
@@ -117,21 +117,21 @@ class DefaultKernel(Kernel):
             linear = LinearKernel().double()
             smooth.base_kernel.lengthscale, smooth.outputscale = lengthscales, scale
             linear.variance = variances.mean()
-        self.inputs, self.kernels = inputs, torch.nn.ModuleList([smooth, linear])
+        self.features, self.kernels = inputs, torch.nn.ModuleList([smooth, linear])
         self.register_buffer("weights", (variances / variances.mean()).sqrt())
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **settings: object) -> Tensor:
-        smooth = (self.inputs.smooth(x).to(x1) for x in (x1, x2))
-        linear = (self.inputs.linear(x).to(x1) * self.weights for x in (x1, x2))
+        smooth = (self.features.smooth(x).to(x1) for x in (x1, x2))
+        linear = (self.features.linear(x).to(x1) * self.weights for x in (x1, x2))
         first, second = self.kernels
         return first(*smooth, diag=diag).to_dense() + second(*linear, diag=diag).to_dense()
 
     @property
     def lengthscales(self) -> dict[int, float]:
         """For each column that the Matern sees, in its own units, at the column's mean."""
-        scaling, shown = self.inputs.scaling, self.inputs.shown
+        scaling, shown = self.features.scaling, self.features.matern_columns
         step = 1e-3 * scaling.spread
-        below, above = self.inputs.smooth(
+        below, above = self.features.smooth(
             torch.stack([scaling.centre - step, scaling.centre + step])
         )
         own = cast(ScaleKernel, self.kernels[0]).base_kernel.lengthscale[0] / (above - below).abs()
@@ -141,7 +141,7 @@ class DefaultKernel(Kernel):
 
     def described(self, labels: Sequence[str]) -> tuple[str, ...]:
         """What was learned, in the columns' own names and units, the strongest first."""
-        terms, strengths = self.inputs.terms, self.inputs.strengths
+        terms, strengths = self.features.terms, self.features.strengths
         order = (
             np.argsort(np.negative(strengths), kind="stable") if strengths else range(len(terms))
         )

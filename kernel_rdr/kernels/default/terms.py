@@ -18,7 +18,7 @@ _NAMED = 4  # So many of a direction's columns are named.
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class TermInputs:
     """Some points, (n, d), in the columns' own units."""
 
     raw: Tensor
@@ -65,11 +65,11 @@ class Term:
 
     prior: ClassVar[Prior] = Prior()
 
-    def smooth(self, block: Block) -> Tensor:
+    def smooth(self, block: TermInputs) -> Tensor:
         """Of shape (n, s). The default is none."""
         return block.raw[:, :0]
 
-    def linear(self, block: Block) -> Tensor:
+    def linear(self, block: TermInputs) -> Tensor:
         """Of shape (n, p)."""
         return block.smooth(self)
 
@@ -78,7 +78,7 @@ class Term:
         return None
 
     @property
-    def shown(self) -> Sequence[int]:
+    def matern_columns(self) -> Sequence[int]:
         """The column behind each smooth feature, if each is one column on some scale."""
         return ()
 
@@ -95,14 +95,14 @@ class Plain(Term):
     in_matern: Sequence[int]
     prior = Prior("columns")
 
-    def smooth(self, block: Block) -> Tensor:
+    def smooth(self, block: TermInputs) -> Tensor:
         return _chosen(block.standard, self.in_matern)
 
-    def linear(self, block: Block) -> Tensor:
+    def linear(self, block: TermInputs) -> Tensor:
         return _chosen(block.standard, self.columns)
 
     @property
-    def shown(self) -> Sequence[int]:
+    def matern_columns(self) -> Sequence[int]:
         return self.in_matern
 
 
@@ -122,7 +122,7 @@ class Warp(Term):
     skewed: bool
     prior = Prior("warps")
 
-    def smooth(self, block: Block) -> Tensor:
+    def smooth(self, block: TermInputs) -> Tensor:
         x, (intercepts, slopes) = block.standard[:, self.column], self._pieces
         piece = torch.searchsorted(self.knots[1:-1], x)
         return torch.addcmul(intercepts.take(piece), slopes.take(piece), x)[:, None]
@@ -136,7 +136,7 @@ class Warp(Term):
         return f"{labels[self.column]} on a log scale" if self.skewed else None
 
     @property
-    def shown(self) -> Sequence[int]:
+    def matern_columns(self) -> Sequence[int]:
         return [self.column]
 
 
@@ -152,7 +152,7 @@ class Curve(Term):
     low: float
     high: float
 
-    def linear(self, block: Block) -> Tensor:
+    def linear(self, block: TermInputs) -> Tensor:
         return cosines(block.smooth(self.along), self.low, self.high)
 
 
@@ -172,13 +172,13 @@ class Direction(Term):
     low: float
     high: float
 
-    def smooth(self, block: Block) -> Tensor:
+    def smooth(self, block: TermInputs) -> Tensor:
         values = block.standard.T[list(self.columns)]
         for warp in self.warps:
             values[self.columns.index(warp.column)] = block.smooth(warp)[:, 0]
         return (self.weights @ values - self.centre)[:, None]
 
-    def linear(self, block: Block) -> Tensor:
+    def linear(self, block: TermInputs) -> Tensor:
         return cosines(self.smooth(block), self.low, self.high, 16)
 
     def described(self, labels: Sequence[str]) -> str:
@@ -226,7 +226,7 @@ class Rule(Term):
     in_matern: bool = False
     prior = Prior("steps")
 
-    def product(self, block: Block) -> Tensor:
+    def product(self, block: TermInputs) -> Tensor:
         """Of shape (n,). A slope is capped, so that a far row cannot make a product explode."""
         factors = [block.smooth(one)[:, 0].clamp(-CAP, CAP).div_(2) for one in self.slopes]
         for column, threshold, above, _ in self.cuts:
@@ -235,17 +235,17 @@ class Rule(Term):
             factors.append(compare(own, threshold, out=torch.empty_like(own)))
         return reduce(Tensor.mul_, factors) if factors else torch.ones_like(block.columns[0])
 
-    def smooth(self, block: Block) -> Tensor:
+    def smooth(self, block: TermInputs) -> Tensor:
         return self.linear(block) if self.in_matern else block.raw[:, :0]
 
-    def linear(self, block: Block) -> Tensor:
+    def linear(self, block: TermInputs) -> Tensor:
         return self.product(block).mul_(2).sub_(1)[:, None]
 
     def described(self, labels: Sequence[str]) -> str:
         where = " and ".join(cut.described(labels) for cut in self.cuts)
         if not self.slopes:
             return f"a step {'at' if len(self.cuts) == 1 else 'where'} {where}"
-        product = " * ".join(labels[slope.shown[0]] for slope in self.slopes)
+        product = " * ".join(labels[slope.matern_columns[0]] for slope in self.slopes)
         return f"a slope in {product}" + (f" where {where}" if where else "")
 
     def to(self, device: torch.device) -> Self:
@@ -260,7 +260,7 @@ class FarValues(Term):
     limits: Sequence[float]
     prior = Prior("steps")
 
-    def smooth(self, block: Block) -> Tensor:
+    def smooth(self, block: TermInputs) -> Tensor:
         return (
             2 * (block.raw[:, self.column, None] > block.raw.new_tensor(self.limits)).double() - 1
         )
@@ -270,7 +270,7 @@ class FarValues(Term):
 
 
 @dataclass(frozen=True, eq=False)
-class Step(Term):
+class DirectionStep(Term):
     """`1[u > threshold]`, or with a positive `width` the logistic `(u - threshold) / width`.
 
     `u` is the weighted sum of some columns, in their own units. The first weight is 1.
@@ -282,7 +282,7 @@ class Step(Term):
     width: float = 0.0
     prior = Prior("steps")
 
-    def position(self, block: Block) -> Tensor:
+    def position(self, block: TermInputs) -> Tensor:
         """Return `u`."""
         if len(self.columns) == 1:
             return block.raw[:, self.columns[0]]
@@ -290,12 +290,12 @@ class Step(Term):
         usual = scaling.centre[columns] + block.standard[:, columns] * scaling.spread[columns]
         return usual @ usual.new_tensor(self.weights)
 
-    def rise(self, block: Block) -> Tensor:
+    def rise(self, block: TermInputs) -> Tensor:
         """From 0 to 1, of shape (n,)."""
         beyond = self.position(block) - self.threshold
         return torch.sigmoid(beyond / self.width) if self.width else (beyond > 0).double()
 
-    def smooth(self, block: Block) -> Tensor:
+    def smooth(self, block: TermInputs) -> Tensor:
         return 2 * self.rise(block)[:, None] - 1  # This has the spread of a standardised column.
 
     def described(self, labels: Sequence[str]) -> str:

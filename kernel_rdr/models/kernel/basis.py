@@ -16,7 +16,7 @@ from kernel_rdr.solvers.problem import Features
 
 
 class KernelBasis:
-    """A solver's features, followed by the columns of the trend."""
+    """The basis of a kernel stage: a solver's features, followed by the trend's columns."""
 
     def __init__(self, kernel: Kernel, features: Features, trend_basis: OrthonormalTrend) -> None:
         self.kernel, self.features, self.trend = kernel, features, trend_basis.trend
@@ -33,20 +33,23 @@ class KernelBasis:
         return smooth + [f"trend {j}" for j in range(len(self.to_basis))]
 
     def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The rows of a (p, k) tensor that belong to the kernel, and to the trend."""
+        """Split a (p, k) tensor into the rows of the kernel and those of the trend."""
         return values[: len(self.features)], values[len(self.features) :]
 
     def stacked(self, smooth: Tensor, trend: Tensor) -> Tensor:
-        """A solver's `c` and `b` as coefficients on the basis."""
+        """Turn a solver's `c` and `b` into coefficients on the basis."""
         return torch.cat([smooth, self.to_basis @ trend])
 
     def for_solver(self, target: Tensor) -> tuple[Tensor, Tensor]:
-        """The transpose of `stacked`."""
+        """Turn a target on the basis into the solver's terms.
+
+        This is the transpose of `stacked`.
+        """
         smooth, trend = self.split(target)
         return smooth, self.to_basis.T @ trend
 
     def unreached(self, target: Tensor) -> Array:
-        """A target's part along the combinations of the trend that vanish on the rows."""
+        """Return a target's part along the combinations of the trend that vanish on the rows."""
         return to_host(self.null.T @ self.split(target)[1])
 
     def dense(self, points: Points) -> Tensor:
@@ -68,7 +71,7 @@ class KernelBasis:
 
 @dataclass(frozen=True, eq=False)
 class ExactRepresenter:
-    """`alpha_t` under an exact solver, which is not a combination of the stage's own sections:
+    """The Riesz representer of an exact solver, which is no combination of the stage's basis:
 
         alpha(z) = (sum_j before_j m(k(z, .))_j - sum_i eta_i k(z, Z_i)) / penalty + F(z) b.
 

@@ -19,7 +19,7 @@ _STEPS = 30
 
 
 class Optimum(NamedTuple):
-    """`noise` is the sum of the rows' and the clusters' variances."""
+    """The best parameters. `noise` is the sum of the rows' and the clusters' variances."""
 
     theta: Tensor
     noise: float
@@ -45,7 +45,7 @@ class MarginalLikelihood:
         self.prior_sd = np.append(to_host(family.prior_sd), sd)
 
     def __call__(self, parameters: Array) -> tuple[float, Array]:
-        """The value and its gradient."""
+        """Return the value and its gradient."""
         n, k = self.response.shape
         z = (parameters - self.prior_mean) / self.prior_sd
         # A finite, bad value makes the line search step back; an infinite one ends it.

@@ -1,4 +1,4 @@
-"""A stage's rows as a kernel solver sees them."""
+"""Makes a stage's trend orthonormal, and poses the stage as a solver's problem."""
 
 from functools import partial
 
@@ -20,7 +20,7 @@ _RANK = 1e-10  # Relative singular value below which standardised columns are co
 
 
 class OrthonormalTrend:
-    """The parts of a solver's `Problem` that do not depend on the kernel.
+    """A stage's trend, made orthonormal under its sampling weights, as a solver needs it.
 
     Attributes
     ----------

@@ -19,13 +19,15 @@ from kernel_rdr.solvers.low_rank.nystrom import LowRankSmoother
 
 
 class PosteriorVariance:
+    """The posterior variance of functionals of a kernel stage's regression, in its two parts."""
+
     def __init__(self, stage: KernelStage) -> None:
         self.stage, self.basis = stage, stage.basis
         self.ridge = float(stage.ridge)
         self.smoother = stage.system.factor(self.ridge, last=True)
 
     def variances(self, terms: Sequence[tuple[Points, float]]) -> tuple[Array, Array]:
-        """The two squared norms, (m,) each, for the m functionals `sum_j c_j f(points_j)`."""
+        """Return the noise's and the smoothing's squared norms for each `sum_j c_j f(points_j)`."""
         kernel, smoother = self.basis.kernel, self.smoother
         target = torch.stack([c * self.basis.dense(points).T for points, c in terms]).sum(dim=0)
         smooth, trend = self.basis.for_solver(target)

@@ -50,7 +50,7 @@ RIESZ_SHARE = 0.1
 
 @dataclass(frozen=True)
 class KernelSettings(Settings):
-    """One stage of a `KernelRidge`."""
+    """The fields of a `KernelRidge` for one stage. Tuning returns a copy with all filled in."""
 
     kernel: Module | None
     penalty: float | None
@@ -138,14 +138,14 @@ class KernelSettings(Settings):
             context, basis, trend_basis, system, problem.ridges[0], problem.ridges[1], open_rank
         )
 
-    def summary(
+    def stage_fit(
         self, context: StageContext, regression: Regression, weighting: Weighting
     ) -> StageFit:
         # A system's report covers all its work so far, so the weights' report serves both solves.
         regression = regression._replace(
             solve=weighting.solve._replace(precision=regression.solve.precision)
         )
-        fit = BasisFit.of(super().summary(context, regression, weighting), regression, weighting)
+        fit = BasisFit.of(super().stage_fit(context, regression, weighting), regression, weighting)
         labels, default = context.stage.labels, self._default_kernel
         spread = self._scaling(context).spread
         lengths = default.lengthscales if default else lengthscales_of(self.kernel, spread)
@@ -190,7 +190,7 @@ class KernelSettings(Settings):
     def _trend(self, context: StageContext) -> Trend:
         if not self._default_kernel:
             return Trend.of(self.trend, context.stage, context.standard)
-        return Trend.of_default(self.trend, context, self._default_kernel.inputs)
+        return Trend.of_default(self.trend, context, self._default_kernel.features)
 
 
 @dataclass(frozen=True)
@@ -264,7 +264,7 @@ class KernelRidge(Model):
 
 
 def _on_given_columns(kernel: Module, stage: Stage) -> Module:
-    """A kernel that is sized for the caller's columns is not shown one that the design added."""
+    """Hide any column that the design added from a kernel that is sized for the caller's."""
     given = sum(column.width for column in stage.columns if column.positive is None)
     sizes = {getattr(part, "ard_num_dims", None) for part in kernel.modules()}
     if given == len(stage.labels) or given not in sizes or kernel.active_dims is not None:
@@ -279,7 +279,7 @@ def _everywhere(stage: Stage) -> list[Points]:
 
 
 def _extremes(stage: Stage) -> Array:
-    """The least and greatest value of each column, in the rows and in each set of points."""
+    """Return the least and greatest value of each column, in the rows and in each set of points."""
     ends = [end(points[:], axis=0) for points in _everywhere(stage) for end in (np.min, np.max)]
     return np.reshape(ends, (-1, len(stage.labels)))
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.devices import to_device, to_host
-from kernel_rdr.models.basis import BasisStage, Combination, Solved, median_response
+from kernel_rdr.models.basis import BasisExpansion, BasisRegression, BasisStage, median_response
 from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.kernel.basis import ExactRepresenter, KernelBasis
 from kernel_rdr.models.kernel.orthonormal_trend import OrthonormalTrend
@@ -34,7 +34,7 @@ class KernelStage(BasisStage):
     riesz_ridge: float | Array
     open_rank: OpenRank | None
 
-    def solve(self, response: PerPart[Array]) -> Solved:
+    def solve(self, response: PerPart[Array]) -> BasisRegression:
         rows, scale, device = self.trend_basis.rows, self.trend_basis.scale, self.context.device
         centre = median_response(rows, response) * self.basis.trend.constant
         scaled = rows.lazily(lambda part, s, y: s * to_device(y - centre, device), scale, response)
@@ -44,7 +44,7 @@ class KernelStage(BasisStage):
         self.basis.split(coefficients)[1][:1] += to_device(centre, device)
         both = solution.residuals, solution.held_out
         residuals = rows.keep(lambda _, s, e, h: (to_host(e / s), to_host(h / s)), scale, *both)
-        return Solved(coefficients, residuals, self._account(smoother))
+        return BasisRegression(coefficients, residuals, self._account(smoother))
 
     def represent(self, target: Tensor, before: PerPart[Array]) -> Weighting:
         smoother = self._shared or self._factor(self.riesz_ridge, last=True)
@@ -52,14 +52,14 @@ class KernelStage(BasisStage):
         eta, n = self._weights(scaled), self.context.size.rows
         representer: Function
         if function is not None:
-            representer = Combination(self.basis, n * self.basis.stacked(*function))
+            representer = BasisExpansion(self.basis, n * self.basis.stacked(*function))
         elif np.all(self.riesz_ridge > smoother.cutoff):
             stage, own = in_memory(self.trend_basis.rows.parts), to_device(eta, self.context.device)
             penalty = self.riesz_ridge / n
             representer = ExactRepresenter(stage, self.basis, in_memory(before), own, penalty)
         else:  # Without a ridge, the representer interpolates the weights.
             solution = smoother.regress(n * in_memory(scaled))
-            representer = Combination(self.basis, self.basis.stacked(*solution[:2]))
+            representer = BasisExpansion(self.basis, self.basis.stacked(*solution[:2]))
         solve = self._account(smoother)._replace(dual=function is None)
         return Weighting(
             representer, eta, self.relative(self.basis.unreached(target), before), solve
@@ -71,7 +71,7 @@ class KernelStage(BasisStage):
 
     @cached_property
     def _shared(self) -> Smoother | None:
-        """Under equal ridges, one factorisation serves the regression and the weights."""
+        """The one factorisation that serves both roles, if their ridges are equal."""
         same = np.array_equal(self.ridge, self.riesz_ridge)
         return self._factor(self.ridge, last=True) if same else None
 

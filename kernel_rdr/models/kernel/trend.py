@@ -19,7 +19,7 @@ _LEAST_ROWS = 5
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """`F(z)`: a constant and some standardised columns of z, or nothing at all.
+    """The unpenalised columns `F(z)`: a constant and some standardised inputs, or none at all.
 
     Each of `groups` gets its own copy of these columns, so that its effect is not shrunk towards
     that of the other groups. For the same reason they are also multiplied by each of `modifiers`.
@@ -40,7 +40,7 @@ class Trend:
 
     @classmethod
     def of_default(cls, kind: str | None, context: StageContext, inputs: FeatureMap) -> "Trend":
-        """With the modifiers, and with each group that has enough high and low treatment values.
+        """Build the default kernel's trend, with the modifiers and each group that has both arms.
 
         The default kernel's scaling keeps outlying doses out of the trend too.
         """
@@ -57,7 +57,7 @@ class Trend:
         return replace(trend, groups=groups) if enough.any() else trend
 
     def __call__(self, points: Points | Array) -> Tensor:
-        """`F(points)`, of shape (len(points), p)."""
+        """Return `F(points)`, of shape (len(points), p)."""
         values = self.standard.centre.new_ones(len(points), self.constant + len(self.columns))
         factors = values.new_empty(len(points), len(self.modifiers))
         shared = values.new_empty(len(points), len(self.shared))

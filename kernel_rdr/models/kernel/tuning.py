@@ -10,7 +10,7 @@ from kernel_rdr.kernels.scaling import Scaling
 from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.kernel.likelihood import MarginalLikelihood
 from kernel_rdr.models.kernel.trend import Trend
-from kernel_rdr.models.kernel.tuning_sample import TuningRows, TuningSample
+from kernel_rdr.models.kernel.tuning_sample import DetrendedSample, TuningSample
 from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.solvers.exact.spectral import SpectralSystem
 from kernel_rdr.solvers.problem import rounding_level
@@ -21,7 +21,7 @@ _ROWS = 1000
 
 
 class GivenKernelTuner:
-    """The marginal likelihood fits the kernel, and then held-out error chooses the ridge.
+    """Tunes the caller's kernel by marginal likelihood, and then its ridge by held-out error.
 
     The likelihood alone nearly interpolates a heavy-tailed outcome, so its noise variance is
     only the lower end of the search for the ridge.
@@ -38,7 +38,7 @@ class GivenKernelTuner:
                 rows = rows[cluster_order(tuning_sample.units[rows], _ROWS, generator)]
             tuning_sample = tuning_sample[np.sort(rows[:_ROWS])]
         self._inputs, self._scaling, self._size = tuning_sample.inputs, scaling, context.size.rows
-        self._rows = TuningRows(tuning_sample, context.stage, trend)
+        self._rows = DetrendedSample(tuning_sample, context.stage, trend)
         self._noise: float | None = None
         self.notes: dict[str, object] = {"tuning_rows": len(tuning_sample.inputs)}
 
@@ -56,7 +56,7 @@ class GivenKernelTuner:
         return kernel
 
     def choose_ridge(self, module: Module) -> float:
-        """The ridge, `rows * penalty`, that has the least held-out error.
+        """Choose the ridge, `rows * penalty`, that has the least held-out error.
 
         The ridge is a ratio of noise to signal, so it carries over to the full sample as it is.
         """

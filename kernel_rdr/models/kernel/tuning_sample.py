@@ -1,4 +1,4 @@
-"""The rows that a stage is tuned on: a pool that is drawn from all parts, and its response."""
+"""The rows that a stage is tuned on: a sample that is drawn from all parts, and its response."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -24,7 +24,7 @@ TUNING_ROWS = 20_000
 
 @dataclass(frozen=True, eq=False)
 class TuningSample:
-    """Some rows of a stage. Without clusters, a row is its own unit."""
+    """The rows of a stage that tuning sees, as arrays. Without clusters, a row is its own unit."""
 
     ordinals: Array
     units: Array
@@ -34,7 +34,7 @@ class TuningSample:
 
     @classmethod
     def drawn(cls, context: StageContext, response: PerPart[Array]) -> "TuningSample":
-        """Draw a pool. Its rows and their order do not depend on how the stage is partitioned."""
+        """Draw the rows. They and their order do not depend on how the stage is partitioned."""
         parts = context.rows.each(partial(_draw, context.size, context.draw_seed), response)
         chosen = cls(*map(np.concatenate, zip(*parts, strict=True)))
         return chosen[chosen.ordinals.argsort(kind="stable")]
@@ -56,8 +56,8 @@ class TuningSample:
         return self[rows], len(self.inputs) / len(rows)
 
 
-class TuningRows:
-    """A pool of rows, laid out as a stage of its own for tuning.
+class DetrendedSample:
+    """A tuning sample on the device, with its trend projected out and its response standardised.
 
     Attributes
     ----------
@@ -87,7 +87,7 @@ class TuningRows:
 
 
 def shuffled(chosen: TuningSample, scaling: Scaling, generator: np.random.Generator) -> Array:
-    """A random order that keeps clusters together, and ignores the rows' original order."""
+    """Return a random order that keeps clusters together, and ignores the rows' original order."""
     sizes = to_host(scaling(chosen.inputs).square().sum(dim=1)).round(7)
     ranks = np.lexsort((chosen.response[:, 0], sizes))
     rows = ranks[generator.permutation(len(ranks))]

@@ -48,7 +48,7 @@ def check_estimator(estimator: Estimator) -> None:
 
 
 def weight_argument(estimator: Estimator) -> str:
-    """The argument of `fit` that reaches the last step's `sample_weight`."""
+    """Return the argument of `fit` that reaches the last step's `sample_weight`."""
     if hasattr(estimator, "steps"):
         name, last = estimator.steps[-1]
         inner = weight_argument(last)
@@ -67,7 +67,7 @@ def weight_argument(estimator: Estimator) -> str:
 
 
 def _parts(value: Any) -> Iterator[Any]:
-    """An estimator and everything in it: steps, splitters, and the candidates of a search."""
+    """Yield an estimator and everything in it: steps, splitters, and a search's candidates."""
     yield value
     inner = value.get_params(deep=False) if _is_estimator(value) else value
     if isinstance(inner, dict | list | tuple):
@@ -92,7 +92,7 @@ def _splits_by_group(value: Any) -> bool:
 
 
 def _prepared(estimator: Estimator, seed: int, y: Array, units: Array) -> Estimator:
-    """A clone with every open random choice seeded, and with any folds by group made of `units`."""
+    """Clone an estimator, seed its open random choices, and make any folds by group of `units`."""
     from kernel_rdr.models.learner.pipeline import WeightedPipeline
 
     clone = _sklearn("base").clone(estimator)
@@ -112,7 +112,7 @@ def _prepared(estimator: Estimator, seed: int, y: Array, units: Array) -> Estima
 
 @dataclass(frozen=True, eq=False)
 class Predictions:
-    """A fit for each chain. Chains with one response share theirs.
+    """A fitted estimator for each chain, as one function. Chains with one response share theirs.
 
     `columns` are given if the estimator picks its inputs by name. `dose` has a column, knots
     through which the predictions are made linear in it, and the value above which they are.
@@ -126,7 +126,7 @@ class Predictions:
     def fitted(
         cls, estimator: Estimator, stage: Stage, response: Array, seed: int, bounded: bool
     ) -> "Predictions":
-        """For a classifier, a `bounded` response such as a risk's is made to lie from 0 to 1."""
+        """Fit each response. For a classifier, a `bounded` one is made to lie from 0 to 1."""
         columns = stage.columns if _picks_by_name(estimator) else None
         known: dict[bytes, _Fitted] = {}
         for y in response.T:
@@ -142,7 +142,7 @@ class Predictions:
         return found
 
     def _is_flat(self, inputs: Array, column: int, extent: float) -> bool:
-        """Trees are flat between their splits, so they have no derivative of their own."""
+        """Say whether the predictions are flat in a column, as a tree's are between its splits."""
         some = inputs[:: 1 + len(inputs) // 200]
         nudge = 1e-4 * extent * (np.arange(some.shape[1]) == column)
         # A split may lie exactly at an observed dose, so both points are moved off it.
@@ -152,7 +152,7 @@ class Predictions:
         return self.at(points[:], range(len(self.fits)))
 
     def at(self, points: Array, chains: Sequence[int]) -> Array:
-        """(len(points), len(chains))."""
+        """Predict at some points, in the shape (len(points), len(chains))."""
         if self.dose is None:
             return self._predicted(points, chains)
         (column, knots, least), sides = self.dose, [points.copy(), points.copy()]
@@ -172,7 +172,10 @@ class Predictions:
 
 
 class _Fitted(NamedTuple):
-    """The response is `low + extent * prediction`. Without an estimator, it is `low`."""
+    """One fitted estimator, and how its predictions scale.
+
+    The response is `low + extent * prediction`. Without an estimator, it is `low`.
+    """
 
     estimator: Estimator | None
     low: float = 0.0
@@ -222,7 +225,7 @@ def _predict(fitted: _Fitted, points: Array, columns: Sequence[Column] | None) -
 
 
 def _shown(points: Array, columns: Sequence[Column] | None) -> Any:
-    """A copy, since an estimator may write to its inputs."""
+    """Return the points as the estimator sees them, in a copy that it may write to."""
     if columns is None:
         return points.copy()
     at = spans(columns)

@@ -6,7 +6,10 @@ from sklearn.pipeline import Pipeline
 
 
 class WeightedPipeline(Pipeline):
-    """A search gives its scorer, and a stack its members, only weights named `sample_weight`."""
+    """A pipeline that passes `sample_weight` on to its last step.
+
+    A search gives its scorer, and a stack its members, only weights named `sample_weight`.
+    """
 
     def fit(self, x: Any, y: Any = None, sample_weight: Any = None, **params: Any) -> Self:
         if sample_weight is not None:

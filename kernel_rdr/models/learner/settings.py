@@ -29,7 +29,7 @@ _ON_DASK = "Use KernelRidge or Linear, or compute() the frame first."
 
 @dataclass(frozen=True)
 class LearnerSettings(Settings):
-    """One stage of a `Learner`. On a training set that needs no weights, `weights` is None."""
+    """Prepares one stage of a `Learner`. `weights` is None where a fold needs none."""
 
     estimator: Estimator
     weights: Settings | None
@@ -53,17 +53,17 @@ class LearnerSettings(Settings):
             context, self.estimator, None if self.weights is None else self.weights.prepare(context)
         )
 
-    def summary(
+    def stage_fit(
         self, context: StageContext, regression: Regression, weighting: Weighting
     ) -> StageFit:
         if self.weights is None:
-            return super().summary(context, regression, weighting)
+            return super().stage_fit(context, regression, weighting)
         # The weights' model reports as if its representer were the regression too.
         stand_in = regression._replace(
             function=weighting.representer or regression.function, solve=weighting.solve
         )
         kind = type(self.weights) if weighting.representer else Settings
-        own = kind.summary(self.weights, context, stand_in, weighting)
+        own = kind.stage_fit(self.weights, context, stand_in, weighting)
         solver = f"{regression.solve.solver} and {weighting.solve.solver}"
         settings = replace(self, weights=own.settings)
         report = replace(own.report, solver=solver, penalty=None)
@@ -83,7 +83,7 @@ class LearnerSettings(Settings):
 
 @dataclass(frozen=True, eq=False)
 class LearnerStage(PreparedStage):
-    """It has no held-out residuals of its own: folds always give them."""
+    """A stage that regresses by an outside estimator. Folds give its held-out residuals."""
 
     context: StageContext
     estimator: Estimator

@@ -67,7 +67,7 @@ class Balance:
         return self.on_path or self.simplex or self.cap is not None
 
     def rows(self, stage: Stage, chain: int) -> Array:
-        """The rows that may carry a chain's weight, as a mask."""
+        """Return the rows that may carry a chain's weight, as a mask."""
         if not stage.signs[:, chain].any():  # The chain has ended, and its weights are zero.
             return np.ones(len(stage.inputs), dtype=bool)
         [first, *others] = np.flatnonzero(stage.signs[:, chain])

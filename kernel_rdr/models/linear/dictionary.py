@@ -14,7 +14,7 @@ _ROWS = 131_072
 
 
 class Additive:
-    """A constant, every column, and each treatment times each modifier, as an `Expansion` is."""
+    """The default dictionary: a constant, every column, and each treatment times each modifier."""
 
     def __init__(self, stage: Stage) -> None:
         self._pairs = [(i, j) for i in stage.treatments for j in stage.modifiers]
@@ -30,7 +30,7 @@ class Additive:
 
 
 class Dictionary:
-    """`phi(z)`, a `Basis` of p columns.
+    """A linear model's p features `phi(z)`, as a `Basis`.
 
     Standardising gives each column variance 1 on the stage's rows. It centres the columns only if
     there is an intercept, so the span never changes. The mask `intercept` marks that column if it
@@ -44,7 +44,7 @@ class Dictionary:
         trend: str | None,
         standardize: bool,
     ) -> None:
-        """`scaling` standardises the expansion's columns."""
+        """Mark the unpenalised columns. `scaling` standardises those of the expansion."""
         self._expansion, self.labels = expansion, expansion.labels
         self.free = self.intercept = expansion.constant & (trend is not None)
         if trend in ("treatments", "linear"):

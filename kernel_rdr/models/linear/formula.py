@@ -25,7 +25,7 @@ def _tagged(name: str) -> str:
 
 
 def parse(formula: str) -> list[Any]:
-    """The terms of a right-hand side."""
+    """Return the terms of a right-hand side."""
     from formulaic import Formula, SimpleFormula
 
     try:
@@ -44,7 +44,7 @@ def parse(formula: str) -> list[Any]:
 
 
 def variables(term: Any, columns: Collection[str]) -> set[str]:
-    """The names that a term reads. Formulaic's own answer misses those inside `bs` or `center`."""
+    """Return the names that a term reads. Formulaic misses those inside `bs` or `center`."""
     from formulaic.transforms import TRANSFORMS
 
     found = set()

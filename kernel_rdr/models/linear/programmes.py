@@ -21,7 +21,7 @@ class Infeasible(ArithmeticError):
 
 @dataclass(frozen=True, eq=False)
 class Programme:
-    """Choose u, of shape (r,), given the imbalance `s = |matrix u - target|` in `norm`.
+    """A balancing programme in u, of shape (r,), whose imbalance is `s = |matrix u - target|`.
 
     Also `exact u = exact_target`, and `lower <= u <= upper` where those are given.
     """
@@ -87,7 +87,7 @@ class Programme:
         rows: list[tuple[Any, Array, Any]] = []
 
         def require(cone: Any, on_u: Any, b: Any, on_e: Any = None) -> None:
-            """`b - on_u u - on_e e` lies in the cone."""
+            """Require that `b - on_u u - on_e e` lies in the cone."""
             if size := on_u.shape[0]:
                 parts = [on_u, (size, extra) if on_e is None else on_e]
                 block = sparse.hstack([sparse.csc_array(part) for part in parts])

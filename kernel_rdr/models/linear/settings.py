@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, cast
 
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.stage import Stage
@@ -24,7 +24,7 @@ from kernel_rdr.tables.columns import spans
 
 @dataclass(frozen=True)
 class LinearSettings(Settings):
-    """One stage of a `Linear`."""
+    """Checks and prepares one stage of a `Linear`, from that stage's value of each field."""
 
     formula: str | None
     penalty: float | str | Penalty | None
@@ -63,10 +63,10 @@ class LinearSettings(Settings):
         scaling = context.standardizing(expansion)
         return Dictionary(expansion, scaling, self.trend, self.standardize)
 
-    def summary(
+    def stage_fit(
         self, context: StageContext, regression: Regression, weighting: Weighting
     ) -> StageFit:
-        fit = BasisFit.of(super().summary(context, regression, weighting), regression, weighting)
+        fit = BasisFit.of(super().stage_fit(context, regression, weighting), regression, weighting)
         report = replace(
             fit.report,
             columns=tuple(fit.basis.labels),
@@ -131,10 +131,8 @@ class Linear(Model):
 
     def review(self, design: Design) -> list[Doubt]:
         known, read = _known_columns(design), set()
-        for t, (stage, one) in enumerate(
-            zip(design.stages, self.split(len(design.stages)), strict=True)
-        ):
-            assert isinstance(one, LinearSettings)
+        for t, stage in enumerate(design.stages):
+            one = cast(LinearSettings, self.split(len(design.stages))[t])
             treatments = column_names(stage, treatments_only=True)
             if one.formula is None:
                 read.update(treatments)
@@ -167,7 +165,7 @@ class Linear(Model):
         ]
 
     def _groups_alike(self, design: Design) -> Iterator[Doubt]:
-        """Without an interaction, the model itself says that all groups have the same effect."""
+        """Warn if a missing interaction makes the model give all groups the same effect."""
         stage, known = design.stages[0], _known_columns(design)
         treatments = {name for s in design.stages for name in column_names(s, treatments_only=True)}
         names = {at.start: str(name) for name, at in spans(stage.columns).items()}

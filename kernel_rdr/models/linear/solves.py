@@ -33,7 +33,7 @@ class Coefficients(NamedTuple):
 
 
 class LinearSolves:
-    """Solves under any penalty, which share the factorisations that they have in common."""
+    """Solves a linear stage's problems under any penalty, and reuses their factorisations."""
 
     def __init__(self, factor: Array, dictionary: Dictionary, position: int) -> None:
         self.factor, self.dictionary, self.free = factor, dictionary, dictionary.free
@@ -50,7 +50,7 @@ class LinearSolves:
         return Coefficients(solution, constant, [(slice(j, j + 1), h) for j, h in enumerate(each)])
 
     def represent(self, penalty: Penalty | Balance, target: Array) -> tuple[Array, Array]:
-        """The representer's coefficients b, and `R b`, which is more accurate than the product."""
+        """Return the representer's coefficients b, and `R b` to more digits than a product has."""
         if isinstance(penalty, Balance):
             # Posed on the span of the dictionary, so that the weights lie in it exactly.
             span, reduced = self._span, self._span.left.T @ self.factor
@@ -65,7 +65,7 @@ class LinearSolves:
     def programmed(
         self, balance: Balance, problems: list[tuple[Array, Array, Array | None]]
     ) -> list[Array]:
-        """`Balance.programme`'s solution for each factor, target and scale."""
+        """Solve `Balance.programme` for each factor, target and scale."""
         posed = [(factor, self.free, target, scale) for factor, target, scale in problems]
         with self._explained(balance):
             return balance.solve_all(posed, self._position)
@@ -114,7 +114,7 @@ class LinearSolves:
     def _iterate(
         self, penalty: Penalty, targets: Array, leverages: bool = False
     ) -> tuple[Array, list[Array]]:
-        """Coefficients (p, k), and for each chain a root of the linearised hat matrix."""
+        """Minimise for each chain. Return coefficients (p, k), and roots of the hat matrices."""
         quadratic, solutions, roots = self._quadratic, [], []
         for target in targets.T:
             reduced = quadratic.reduce(target)

@@ -10,7 +10,13 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.errors import InputError
-from kernel_rdr.models.basis import BasisStage, Combination, Solved, median_response, pull_back
+from kernel_rdr.models.basis import (
+    BasisExpansion,
+    BasisRegression,
+    BasisStage,
+    median_response,
+    pull_back,
+)
 from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.linear.balance import Balance
 from kernel_rdr.models.linear.cross_validation import FOLDS, cross_validated
@@ -41,7 +47,7 @@ class LinearStage(BasisStage):
         self.q, self.factor = tall_qr(rows, scaled)
         self.solves = LinearSolves(self.factor, basis, context.position)
 
-    def solve(self, response: PerPart[Array]) -> Solved:
+    def solve(self, response: PerPart[Array]) -> BasisRegression:
         rows, device, penalty = self.context.rows, self.context.device, self.penalty
         centre = median_response(rows, response) * self.basis.intercept.any()
         scaled: PerPart[Tensor] = rows.lazily(
@@ -60,7 +66,7 @@ class LinearStage(BasisStage):
             partial(_residuals, self.factor @ fit, roots), self.scale, self.q, scaled
         )
         coefficients = to_device(fit + constant * centre, device)
-        return Solved(coefficients, residuals, self.solves.account("penalty", penalty))
+        return BasisRegression(coefficients, residuals, self.solves.account("penalty", penalty))
 
     def represent(self, target: Tensor, before: PerPart[Array]) -> Weighting:
         penalty, tau, representer = self.riesz_penalty, to_host(target), None
@@ -74,7 +80,7 @@ class LinearStage(BasisStage):
             eta: PerPart[Array] = self._by_row(penalty, tau)
         else:
             coefficients, fitted = self.solves.represent(penalty, tau)
-            representer = Combination(self.basis, to_device(coefficients, self.context.device))
+            representer = BasisExpansion(self.basis, to_device(coefficients, self.context.device))
             eta = self._weights(fitted)
         unreached = np.vstack(
             [self.solves.unreached(side, tau) for side in (self.penalty, penalty)]
@@ -113,7 +119,7 @@ class LinearStage(BasisStage):
         return cross_validated(penalty, self.basis.free, factors, targets, shares)
 
     def _folds(self, sample: Sample) -> Array:
-        """(FOLDS, len(sample)): a mask of each fold's rows."""
+        """Return a mask of each fold's rows, of shape (FOLDS, len(sample))."""
         return sample.folds(FOLDS, self.context.seed) == np.arange(FOLDS)[:, None]
 
     def _weights(self, fitted: Array) -> PerPart[Array]:

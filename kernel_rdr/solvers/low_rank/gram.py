@@ -55,7 +55,7 @@ class Gram:
     def spectrum(self) -> tuple[Tensor, Tensor]:
         return torch.linalg.eigh(self.matrix)
 
-    def factor(self, ridge: float | Array) -> "Root":
+    def factor(self, ridge: float | Array) -> "InverseFactor":
         """One ridge takes a Cholesky factor, and an array of one a response takes `spectrum`."""
         ridges, least = np.atleast_1d(ridge), float(np.min(ridge))
         if not np.ndim(ridge) and least > self.cutoff:
@@ -63,12 +63,14 @@ class Gram:
             lower, failure = torch.linalg.cholesky_ex(self.matrix + least * identity)
             if not failure:
                 upper = torch.linalg.solve_triangular(lower.T, identity, upper=True)
-                return Root(self.on_trend, upper, None, ridges, self._precision(least, least))
+                return InverseFactor(
+                    self.on_trend, upper, None, ridges, self._precision(least, least)
+                )
         values, vectors = self.spectrum
         shifted = values[:, None] + to_device(ridges, values.device)
         shifted = shifted.where(shifted > self.cutoff, torch.inf)
         precision = self._precision(least, float(shifted.min()))
-        return Root(self.on_trend, vectors, shifted.reciprocal(), ridges, precision)
+        return InverseFactor(self.on_trend, vectors, shifted.reciprocal(), ridges, precision)
 
     def _precision(self, ridge: float, least: float) -> Precision:
         """Whitening amplifies the kernel's rounding, and so does a small `least` eigenvalue."""
@@ -78,7 +80,7 @@ class Gram:
         return Precision(1e3 * EPS, self.cutoff / least + 10 * (noise + EPS * self._amplification))
 
 
-class Root(NamedTuple):
+class InverseFactor(NamedTuple):
     """`R diag(gains_j) R' = (X'P X + ridges_j I)^+`, for the `rotation` R and gains, (r, j).
 
     Without gains, they are all 1 and R is upper triangular.
@@ -95,11 +97,13 @@ class Root(NamedTuple):
         values = self.rotation.T @ moments
         return values if self.gains is None else self.gains * values
 
-    def hat(self, moments: Tensor) -> "Hat":
-        return Hat(self.on_trend @ self.rotation, self.rotated(moments), self.gains, self.ridges)
+    def hat(self, moments: Tensor) -> "RotatedFit":
+        return RotatedFit(
+            self.on_trend @ self.rotation, self.rotated(moments), self.gains, self.ridges
+        )
 
 
-class Hat(NamedTuple):
+class RotatedFit(NamedTuple):
     """What the second pass needs: `Q'X R`, and the fit's coefficients on the columns of `P X R`."""
 
     on_trend: Tensor

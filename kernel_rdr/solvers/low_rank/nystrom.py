@@ -15,7 +15,7 @@ from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Sections
 from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.solvers.half_products import symmetric, times_upper
-from kernel_rdr.solvers.low_rank.gram import Gram, Hat, Root, sums
+from kernel_rdr.solvers.low_rank.gram import Gram, InverseFactor, RotatedFit, sums
 from kernel_rdr.solvers.low_rank.landmarks import LandmarkFeatures, RankRule, candidate_count
 from kernel_rdr.solvers.problem import (
     Precision,
@@ -92,9 +92,8 @@ class LowRankSystem:
         self.problem, self.rows, self.solver = problem, problem.rows, solver
         request = solver.starting_rank, solver.seed, rule or RankRule()
         self.features = LandmarkFeatures(problem.kernel, problem.candidates, *request)
-        if rule and (
-            len(self.features) > solver.starting_rank or self.features.missed[-1] < rule.negligible
-        ):
+        rose = len(self.features) > solver.starting_rank
+        if rule and (rose or self.features.missed[-1] < rule.negligible):
             self.solver = replace(solver, rank=len(self.features))
         self._gram: Gram | None = None
 
@@ -165,7 +164,7 @@ class LowRankSmoother:
         self.system, self.ridge = system, ridge
 
     @cached_property
-    def root(self) -> Root:
+    def root(self) -> InverseFactor:
         return self.system.gram.factor(self.ridge)
 
     @property
@@ -195,7 +194,7 @@ class LowRankSmoother:
 
 
 def _residuals(
-    sections: Sections, rotation: Tensor, hat: Hat, part: Problem, projected: Tensor
+    sections: Sections, rotation: Tensor, hat: RotatedFit, part: Problem, projected: Tensor
 ) -> tuple[Tensor, Tensor]:
     def features(rows: slice | Tensor) -> Tensor:
         x = sections.dense(part.inputs[rows if isinstance(rows, slice) else to_host(rows)])
@@ -206,7 +205,7 @@ def _residuals(
 
 
 def _sketched(
-    sections: Sections, rotation: Tensor, hat: Hat, part: Problem, projected: Tensor
+    sections: Sections, rotation: Tensor, hat: RotatedFit, part: Problem, projected: Tensor
 ) -> tuple[Tensor, Tensor]:
     """`_residuals`, with each leverage `|x|^2` estimated from a few random projections of x.
 

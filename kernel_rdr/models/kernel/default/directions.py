@@ -1,10 +1,11 @@
 """The search for directions: weighted sums of the columns along which the response bends.
 
-We fit `g(z'w)` by Gauss-Newton in the process's metric, where g is a sum of Gaussian bumps.
+We fit `g(z'w)` by Gauss-Newton in the precision of the process, where g is a sum of Gaussian bumps.
 """
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.kernels.default.kernel import FeatureMap
-from kernel_rdr.kernels.default.terms import Direction, Step, Warp
+from kernel_rdr.kernels.default.terms import Direction, DirectionStep, Warp
 from kernel_rdr.models.kernel.default.scorer import Proposal, TermScorer
 from kernel_rdr.models.kernel.default.steps import fitted_step
 
@@ -28,9 +29,11 @@ Free = Tensor | slice
 
 
 class _DirectionFit(NamedTuple):
-    """`gain` is twice the rise in the log likelihood. `slopes`, (n,), is the derivative of g.
+    """A curve of Gaussian bumps, fitted along the weighted sum of columns `z'weights`.
 
-    Under a `_RoughScorer` metric, every field has a first axis for the several starts.
+    `gain` is twice the rise in the log likelihood. `slopes`, (n,), is the derivative of g.
+
+    Under a `_RoughScorer`, every field has a first axis for the several starts.
     """
 
     gain: Tensor
@@ -41,7 +44,7 @@ class _DirectionFit(NamedTuple):
 
 
 class _RoughScorer(NamedTuple):
-    """A stand-in for the metric on its first few rows, which only allows for a linear fit."""
+    """A quick stand-in for a `TermScorer`, on its first rows and beside a linear fit only."""
 
     r: Tensor
     basis: Tensor
@@ -62,13 +65,13 @@ class _RoughScorer(NamedTuple):
 
 
 class DirectionSearch:
-    """Among these `columns` of some points, each standardised or warped as the Matern sees it."""
+    """Looks for directions among some `columns`, each scaled as the Matern sees it."""
 
     def __init__(
         self, inputs: FeatureMap, points: Tensor, columns: Sequence[int], covariates: Sequence[int]
     ) -> None:
-        self.inputs, self.block, self.columns = inputs, inputs.block(points), list(columns)
-        self.covariates, self.places = covariates, [inputs.shown[j] for j in columns]
+        self.features, self.block, self.columns = inputs, inputs.block(points), list(columns)
+        self.covariates, self.places = covariates, [inputs.matern_columns[j] for j in columns]
         z = inputs.smooth(points)[:, self.places]
         self.centre = z.mean(dim=0)
         self.z = (z - self.centre).T.contiguous().T
@@ -82,7 +85,7 @@ class DirectionSearch:
         self._per_weight = _PER_WEIGHT + 2 * math.log(max(len(columns), 20) / 20)
 
     def proposal(self, scorer: TermScorer, slopes: Tensor) -> Proposal | None:
-        """The best direction, or step along one, if it pays its price.
+        """Return the best direction, or step along one, if it pays its price.
 
         `slopes`, (n, s), is the gradient of the fitted function in the Matern's features.
         """
@@ -114,7 +117,7 @@ class DirectionSearch:
         return max((one for one in found if one.gain > 0), key=lambda one: one.gain, default=None)
 
     def refitted(self, scorer: TermScorer, direction: Direction) -> Direction:
-        """With its weights fitted again, in a metric that lacks it."""
+        """Fit a direction's weights again, with a scorer whose process lacks that direction."""
         w = torch.zeros_like(self.centre)
         w[list(map(self.columns.index, direction.columns))] = direction.weights
         return self._term(
@@ -123,9 +126,9 @@ class DirectionSearch:
 
     def _term(self, weights: Tensor) -> Direction:
         used = weights.nonzero()[:, 0].tolist()
-        columns, spread = [self.columns[j] for j in used], self.inputs.scaling.spread.tolist()
+        columns, spread = [self.columns[j] for j in used], self.features.scaling.spread.tolist()
         warps = [
-            one for one in self.inputs.terms if isinstance(one, Warp) and one.column in columns
+            one for one in self.features.terms if isinstance(one, Warp) and one.column in columns
         ]
         warped = {warp.column for warp in warps}
         spreads = [None if j in warped else spread[j] for j in columns]
@@ -137,7 +140,10 @@ class DirectionSearch:
         )
 
     def _starts(self, scorer: TermScorer, slopes: Tensor) -> Tensor:
-        """Where the fit's gradient varies most, where the residuals bend most, and a linear fit."""
+        """Return weights to start the search from.
+
+        Where the fit's gradient varies most, where the residuals bend most, and a linear fit.
+        """
         slopes, z = slopes[:, self.places], self.z
         varying = torch.linalg.eigh(slopes.T.cov()).eigenvectors.T[-2:]
         values, vectors = torch.linalg.eigh(self.covariance)
@@ -169,13 +175,13 @@ class DirectionSearch:
         return _DirectionFit(gain, w, bumps.mT, heights, slopes)
 
     def _variance(self, w: Tensor) -> Tensor:
-        """Of `z'w`."""
+        """Return the variance of `z'w`."""
         return (w @ self.covariance * w).sum(dim=-1, keepdim=True).clamp(min=1e-30)
 
     def _newton(
         self, scorer: TermScorer | _RoughScorer, fit: _DirectionFit, free: Free
     ) -> tuple[Tensor, Tensor]:
-        """The step of the `free` weights, and their variances."""
+        """Return the step of the `free` weights, and their variances."""
         z = self.z.T[free, : len(scorer.r)]
         columns, m = torch.cat([z * fit.slopes[..., None, :], fit.bumps.mT], dim=-2), len(z)
         gram = scorer.quadratic(columns.mT)
@@ -190,7 +196,7 @@ class DirectionSearch:
         return (inverse @ gradient)[..., :m, 0], inverse.diagonal(dim1=-2, dim2=-1)[..., :m]
 
     def _move(self, scorer: TermScorer | _RoughScorer, fit: _DirectionFit, free: Free) -> Tensor:
-        """Newton's step, shortened if it would turn the direction too far."""
+        """Return Newton's step, shortened if it would turn the direction too far."""
         move = torch.zeros_like(fit.weights)
         move[..., free] = self._newton(scorer, fit, free)[0]
         return move * (0.7 * self._variance(move).rsqrt()).clamp(max=1)
@@ -220,18 +226,17 @@ class DirectionSearch:
         )
 
     def _step(self, scorer: TermScorer, fit: _DirectionFit) -> Proposal | None:
-        """A logistic step, started where the curve rises most, if it turns out to be sharp."""
+        """Fit a logistic step where the curve rises most, and propose it if it is sharp."""
         order = fit.weights.abs().argsort(descending=True).tolist()
         used = [j for j in order if fit.weights[j] and self.columns[j] in self.covariates]
         if not 0 < len(used) <= 12:
             return None
         columns = [self.columns[j] for j in used]
-        weights = fit.weights[used] / self.inputs.scaling.spread[columns]
-        u, start = self.z @ fit.weights, Step(tuple(columns), tuple(weights.tolist()), 0.0, 0.15)
+        weights = fit.weights[used] / self.features.scaling.spread[columns]
+        u = self.z @ fit.weights
+        start = DirectionStep(tuple(columns), tuple(weights.tolist()), 0.0, 0.15)
         steepest = ((fit.slopes - fit.slopes.mean()).abs() * (-u.square() / 2).exp()).argmax()
-        start = Step(
-            start.columns, start.weights, float(start.position(self.block)[steepest]), 0.15
-        )
+        start = replace(start, threshold=float(start.position(self.block)[steepest]))
         step = fitted_step(scorer, self.block, start)
         sharp = step.width <= _WIDEST * float(step.position(self.block).std())
         if not sharp or len(step.columns) < 2:

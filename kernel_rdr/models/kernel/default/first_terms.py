@@ -37,7 +37,7 @@ _CURVED = 16.0  # Chance gives so high a score to about one straight column in a
 def first_features(
     stage: Stage, points: Array, far: Sequence[FarColumn], device: torch.device
 ) -> FeatureMap:
-    """The terms that need no response, from some of a stage's rows."""
+    """Choose the terms that need no response, from some of a stage's rows."""
     width = points.shape[1]
     low, high = np.full(width, -np.inf), np.full(width, np.inf)
     for one in far:
@@ -60,7 +60,7 @@ def first_features(
             warp = None if column.keeps_scale else _warp(span.start, own, device)
             others += [warp] if warp else []
             in_matern += [] if warp else span
-    if not in_matern and not any(term.shown for term in others):
+    if not in_matern and not any(term.matern_columns for term in others):
         in_matern = [0]
     others += [FarValues(one.column, list(filter(np.isfinite, one[1:3]))) for one in far]
     limits = to_device(low, device), to_device(high, device)
@@ -71,7 +71,7 @@ def first_features(
 def steep_columns(
     stage: Stage, standard: Tensor, response: Tensor, noise: Tensor | None
 ) -> tuple[list[int], Tensor | None]:
-    """The covariates whose least-squares slope is so steep that it should join the trend.
+    """Find the covariates whose least-squares slope is so steep that they should join the trend.
 
     Such a slope would hide all else in the response. Two columns have such slopes too if their
     small difference matters, as with the dates of admission and discharge. A slope is judged
@@ -93,7 +93,8 @@ def steep_columns(
 
 def curves(inputs: FeatureMap, points: Tensor, response: Tensor) -> tuple[Curve, ...]:
     """Return a `Curve` for each column along which a linear fit's residuals most clearly bend."""
-    x, smooth = inputs.linear(points), inputs.smooth(points)[:, list(inputs.shown.values())]
+    x = inputs.linear(points)
+    smooth = inputs.smooth(points)[:, list(inputs.matern_columns.values())]
     gram = x.T @ x
     gram.diagonal().add_(1)
     residuals = response - x @ torch.linalg.solve(gram, x.T @ response)
@@ -104,7 +105,7 @@ def curves(inputs: FeatureMap, points: Tensor, response: Tensor) -> tuple[Curve,
     distinct = ((ordered.diff() > 0).sum(dim=1) + 1).tolist()
     found = {
         j: Curve(inputs.alone(column), lows[j], highs[j])
-        for j, column in enumerate(inputs.shown)
+        for j, column in enumerate(inputs.matern_columns)
         if distinct[j] > 5 and lows[j] < highs[j]
     }
     if not found or not response.shape[1] or len(points) < 5 * COSINES:
@@ -127,7 +128,7 @@ def curves(inputs: FeatureMap, points: Tensor, response: Tensor) -> tuple[Curve,
 
 
 def _warp(column: int, values: Array, device: torch.device) -> Warp | None:
-    """The map that makes a standardised column most normal, if it is skewed, long-tailed or flat.
+    """Find the map that makes a standardised column most normal, if it is far from normal.
 
     That is a shifted logarithm from either end, an inverse sinh for two long tails, or a logit for
     two short ones. The normal scores themselves would be rough, and would make a smooth function of

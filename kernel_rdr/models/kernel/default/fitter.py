@@ -19,28 +19,30 @@ from kernel_rdr.models.kernel.default.newton import fitted
 from kernel_rdr.models.kernel.default.process import LandmarkProcess
 from kernel_rdr.models.kernel.default.process_data import ProcessData
 from kernel_rdr.models.kernel.trend import Trend
-from kernel_rdr.models.kernel.tuning_sample import TuningRows, TuningSample, shuffled
+from kernel_rdr.models.kernel.tuning_sample import DetrendedSample, TuningSample, shuffled
 
 _LANDMARKS = 200
-_EXACT_ROWS = 400
+_ALL_LANDMARKS_ROWS = 400
 _FIRST_ROWS = 2000
 _COMPONENTS = 3
 
 
 class ProcessFit(NamedTuple):
-    inputs: FeatureMap
+    """A list of terms, as their feature map, and the Gaussian process on those features."""
+
+    features: FeatureMap
     process: LandmarkProcess
 
     def kernel(self) -> DefaultKernel:
         """Build the kernel, scaled to a mean variance of one so that penalties are comparable."""
-        process, data, device = self.process, self.process.data, self.inputs.scaling.device
+        process, data, device = self.process, self.process.data, self.features.scaling.device
         variances = data.linear_variances(process.theta).clip(min=1e-30) / process.amplitude
         values = data.lengthscales(process.theta), process.scale / process.amplitude, variances
-        return DefaultKernel(self.inputs, *(to_device(one, device) for one in values)).eval()
+        return DefaultKernel(self.features, *(to_device(one, device) for one in values)).eval()
 
 
 class ProcessFitter:
-    """The rows of a pool in random order, and the fits of a process to them."""
+    """Fits a Gaussian process to a stage's tuning sample, for any list of terms."""
 
     def __init__(
         self,
@@ -50,7 +52,7 @@ class ProcessFitter:
         terms: Sequence[Term],
         noise: Tensor | None,
     ) -> None:
-        """`noise` is as in `steep_columns`."""
+        """Shuffle the sample, and choose its first terms. `noise` is as in `steep_columns`."""
         self.context, self.evaluations, generator = context, 0, context.generator()
         stage, far = context.stage, context.dataset.far[context.position]
         inputs = first_features(stage, sample.inputs, far, context.device)
@@ -60,10 +62,10 @@ class ProcessFitter:
         outcomes = to_device(sample.response, context.device)
         steep, self.noise = steep_columns(stage, self.block.standard, outcomes, noise)
         inputs = replace(inputs, unpenalised=steep)
-        self.rows = TuningRows(sample, stage, Trend.of_default(trend, context, inputs))
+        self.rows = DetrendedSample(sample, stage, Trend.of_default(trend, context, inputs))
         # In a small sample every row is a landmark. With more rows there are fewer landmarks, which
         # keeps the cost constant, down to a floor of `_LANDMARKS`.
-        m = max(_LANDMARKS, int((_EXACT_ROWS**3 / len(self.points)) ** 0.5))
+        m = max(_LANDMARKS, int((_ALL_LANDMARKS_ROWS**3 / len(self.points)) ** 0.5))
         self._landmarks = generator.permutation(len(self.points))[:m].tolist()
         #: A variance too small to matter. An earlier stage may have no noise, but the estimate has.
         self.floor = 1e-4 if context.position == len(context.dataset.design.stages) - 1 else 1e-2
@@ -77,7 +79,7 @@ class ProcessFitter:
         #: The terms that need no search.
         self.first = replace(inputs, terms=(*inputs.terms, *bends))
 
-    def training(self, inputs: FeatureMap) -> ProcessData:
+    def data_for(self, inputs: FeatureMap) -> ProcessData:
         for term in inputs.terms:
             if term not in self._features:
                 self._features[term] = term.smooth(self.block), term.linear(self.block)
@@ -89,24 +91,32 @@ class ProcessFitter:
         return ProcessData(*features, self.response, self.rows.clusters, inputs.sharing)
 
     def at(self, inputs: FeatureMap, theta: Array | None) -> ProcessFit:
-        """The fit at these parameters, or at their prior means."""
-        data = self.training(inputs)
+        """Return the fit at these parameters, or at their prior means."""
+        data = self.data_for(inputs)
         return ProcessFit(inputs, LandmarkProcess(data, data.prior[0] if theta is None else theta))
 
     def with_terms(self, fit: ProcessFit, terms: Sequence[Term]) -> ProcessFit:
-        """With other terms. Those that `fit` has too keep their parameters."""
-        inputs = replace(fit.inputs, terms=tuple(terms))
-        data = self.training(inputs)
-        smooth = ([t for t, at in one.places.items() if at[0]] for one in (inputs, fit.inputs))
+        """Return the fit with other terms. Those that `fit` has too keep their parameters."""
+        inputs = replace(fit.features, terms=tuple(terms))
+        data = self.data_for(inputs)
+        smooth = ([t for t, at in one.places.items() if at[0]] for one in (inputs, fit.features))
         like = fit.process if next(smooth) == next(smooth) else None
-        theta = data.started_from(fit.process.theta, fit.inputs.sharing.names)
+        theta = data.started_from(fit.process.theta, fit.features.sharing.names)
         return ProcessFit(inputs, LandmarkProcess(data, theta, like))
+
+    def without(self, fit: ProcessFit, term: Term) -> ProcessFit:
+        return self.with_terms(fit, [one for one in fit.features.terms if one is not term])
 
     def tuned(
         self, inputs: FeatureMap, starts: Callable[[ProcessData], Sequence[Array]]
     ) -> ProcessFit:
-        """From the best of some `starts`. A large pool takes the long moves on its first rows."""
-        data = self.training(inputs)
+        """Fit the parameters, from the best of some `starts`.
+
+
+
+        A large sample takes long moves on its first rows.
+        """
+        data = self.data_for(inputs)
         early = data.head(_FIRST_ROWS) if len(self.points) > 1.5 * _FIRST_ROWS else data
         first, *others = starts(data)
         tried = [LandmarkProcess(early, first)]
@@ -119,7 +129,7 @@ class ProcessFitter:
         return self.polished(ProcessFit(inputs, LandmarkProcess(data, fit.process.theta)))
 
     def polished(self, fit: ProcessFit) -> ProcessFit:
-        """So near the mode of the posterior that the rest could not move an estimate."""
+        """Move the parameters so near their mode that the rest could not move an estimate."""
         rows = len(fit.process.u)
         self.context.start(f"tuning on {rows:,} rows", 10)
         process, evaluations = fitted(fit.process, max(0.2, rows / 1000), self.floor / 10)

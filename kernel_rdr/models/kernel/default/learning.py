@@ -13,7 +13,7 @@ from kernel_rdr.kernels.default.terms import FarValues, Rule, Term
 from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.kernel.default.fitter import ProcessFit, ProcessFitter
 from kernel_rdr.models.kernel.default.process_data import ProcessData
-from kernel_rdr.models.kernel.default.rank import EXACT_ROWS
+from kernel_rdr.models.kernel.default.rank import DEFAULT_EXACT_ROWS
 from kernel_rdr.models.kernel.default.ridge import held_out_ridge
 from kernel_rdr.models.kernel.default.search import TermSearch
 from kernel_rdr.models.kernel.default.warm_start import WarmStart
@@ -82,7 +82,7 @@ def learn_default_kernel(
         return [data.prior[0], later.warm_start.shifted(fitter.first, data, stages)]
 
     search, first = TermSearch(fitter), fitter.tuned(fitter.first, starts)
-    tuned = WarmStart.of(first.inputs, first.process.theta, context.stage)
+    tuned = WarmStart.of(first.features, first.process.theta, context.stage)
     fit, unfinished = search.grown(first)
     ridge, scores = held_out_ridge(fit.process, fitter.rows) * copies, search.scores(fit)
     bias = _possible_bias(fitter, fit, scores)
@@ -98,9 +98,9 @@ def learn_default_kernel(
     )
     # Far values are mentioned first, since they may be slips.
     strengths = [
-        float("inf") if isinstance(t, FarValues) else scores.get(t, 0) for t in fit.inputs.terms
+        float("inf") if isinstance(t, FarValues) else scores.get(t, 0) for t in fit.features.terms
     ]
-    kernel = fit._replace(inputs=replace(fit.inputs, strengths=strengths)).kernel()
+    kernel = fit._replace(features=replace(fit.features, strengths=strengths)).kernel()
     # An earlier stage's response may have no noise, but its weights meet the last stage's.
     least = later.least_ridge if later else ridge * _LEAST_RIDGE_SHARE
     doubts = (doubt,) if unfinished or bias > _TOLERATED_BIAS else ()
@@ -129,7 +129,7 @@ def _possible_bias(fitter: ProcessFitter, fit: ProcessFit, scores: Mapping[Term,
     signal = (fitted @ fitted).clamp(min=_LEAST_SIGNAL * pooled)
     slope = float((fitted @ treatments).abs().max() / signal)
     # In a larger sample, the final fit's higher rank takes in more of the Matern.
-    rough = process.missed / process.diagonal_variance * min(rows, EXACT_ROWS) ** 0.5
+    rough = process.missed / process.diagonal_variance * min(rows, DEFAULT_EXACT_ROWS) ** 0.5
     rules = {t: score for t, score in scores.items() if isinstance(t, Rule) and t.cuts}
     faint = sum(score for score in rules.values() if score < _FAINT_SCORE)
     faint += _FAINT_SCORE * sum(len(rule.cuts) > _LONG_RULE for rule in rules)

@@ -15,7 +15,7 @@ _REACH = 0.8  # The furthest that one step moves the logarithm of a lengthscale.
 
 
 def fitted(process: LandmarkProcess, least: float, floor: float) -> tuple[LandmarkProcess, int]:
-    """The process at the mode of the posterior, and the evaluations that it took.
+    """Move a process to the mode of its posterior. Also return the evaluations that this took.
 
     The search ends when a step promises to gain less than `least`. Gains count for less once the
     residual variance nears the `floor`.
@@ -45,7 +45,7 @@ def fitted(process: LandmarkProcess, least: float, floor: float) -> tuple[Landma
 
 
 def _step(gradient: Array, information: Array, reach: Array) -> tuple[Array, float]:
-    """Newton's step, damped until no parameter moves beyond `reach`, and the gain it promises."""
+    """Return Newton's step, damped so that no parameter passes `reach`, and its promised gain."""
     g, curvature, limits = (to_device(one, CPU) for one in (gradient, information, reach))
     damping = torch.zeros_like(g)
     while True:

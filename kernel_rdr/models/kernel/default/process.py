@@ -25,7 +25,7 @@ from torch.nn.functional import pad
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.devices import empty, to_device, to_host
-from kernel_rdr.kernels.matern import Matern
+from kernel_rdr.kernels.matern import MaternValues
 from kernel_rdr.models.kernel.default.process_data import CLUSTER, NOISE, SCALE, ProcessData
 from kernel_rdr.models.kernel.likelihood import NOISE_FLOOR, TREND_VARIANCE
 from kernel_rdr.solvers.half_products import gram_of, times_upper
@@ -39,7 +39,7 @@ _ROUNDING = torch.finfo(torch.float32).eps / 2
 
 
 class LandmarkMatern(NamedTuple):
-    """The Matern of unit scale at some lengthscales, and its whitened `features` A with `A'A`.
+    """The Matern between the rows and the landmarks, with its whitened `features` A and `A'A`.
 
     `u` and `v` are the rows and the landmarks times `stretch`.
     """
@@ -47,8 +47,8 @@ class LandmarkMatern(NamedTuple):
     stretch: Tensor
     u: Tensor
     v: Tensor
-    between: Matern
-    among: Matern
+    between: MaternValues
+    among: MaternValues
     whitener: Tensor
     features: Tensor
     gram: Tensor
@@ -58,13 +58,13 @@ class LandmarkMatern(NamedTuple):
     def of(cls, data: ProcessData, theta: Array) -> "LandmarkMatern":
         stretch = to_device(math.sqrt(5) / data.lengthscales(theta), data.smooth.device)
         u, v = data.smooth * stretch, data.landmarks * stretch
-        among, noisy = Matern.of(v, v), _noisy(data, theta)
+        among, noisy = MaternValues.of(v, v), _noisy(data, theta)
         whitener, _, failed = _inverse_root(among.values, _JITTER[noisy])
         dtype = torch.float64
         if noisy:  # Whitening turns the rounding of the distances into features with this variance.
             error = (_ROUNDING * (1 + v.square().sum(dim=1).mean() / 3) * whitener.norm()).square()
             dtype = torch.float32 if error < 1e-3 * math.exp(theta[NOISE] - theta[SCALE]) else dtype
-        between = Matern.of(u.to(dtype), v.to(dtype))
+        between = MaternValues.of(u.to(dtype), v.to(dtype))
         a = times_upper(between.values, whitener.to(dtype))
         return cls(stretch, u, v, between, among, whitener, a, gram_of(a).double(), failed)
 
@@ -79,7 +79,9 @@ def _noisy(data: ProcessData, theta: Array) -> bool:
 
 
 class LandmarkProcess:
-    """The process at one `theta`. Its precision is `H = C^-1 = D^-1 - V V'`.
+    """The default kernel as a Gaussian process on landmarks, at the parameters `theta`.
+
+    Its precision is `H = C^-1 = D^-1 - V V'`.
 
     Attributes
     ----------
@@ -96,7 +98,10 @@ class LandmarkProcess:
     def __init__(
         self, data: ProcessData, theta: Array, like: "LandmarkProcess | None" = None
     ) -> None:
-        """`like` has the same smooth features and lengthscales, so its Matern is reused."""
+        """Evaluate the likelihood.
+
+        A process `like` this one lends its Matern, which is the same.
+        """
         self.data, self.theta, device = data, theta, data.smooth.device
         self.noise, self.intercepts, self.scale = np.exp(theta[:3]).tolist()
         matern = like.matern if like else LandmarkMatern.of(data, theta)
@@ -134,7 +139,7 @@ class LandmarkProcess:
         self.value = float(value) + z @ z / 2
 
     def features_times(self, x: Tensor) -> Tensor:
-        """`Phi x`, for x of shape (m + p + q, j), in the precision of the features."""
+        """Return `Phi x`, for x of shape (m + p + q, j), in the precision of the features."""
         (n, m), dtype = self.a.shape, self.a.dtype
         own, rest = (self.height * x[:m]).to(dtype), (self.spreads[:, None] * x[m:]).to(dtype)
         if x.shape[1] < 32:  # With a thin factor on the left, BLAS is twice as fast.
@@ -143,17 +148,17 @@ class LandmarkProcess:
         return product.addmm_(self.fixed, rest)
 
     def moments(self, x: Tensor) -> Tensor:
-        """`Phi' x`, for x of shape (n, j)."""
+        """Return `Phi' x`, for x of shape (n, j)."""
         thin = x.T.to(self.a, memory_format=torch.contiguous_format)
         parts = self.height * (thin @ self.a).double(), thin @ self.fixed * self.spreads
         return torch.cat(parts, dim=1).T
 
     def _explained(self, x: Tensor) -> Tensor:
-        """`V' x`."""
+        """Return `V' x`, the part of x that the features explain."""
         return self.inner.T @ self.moments(self.over_noise(x))
 
     def weakened(self, factor: float, others: Sequence[Hashable] = ()) -> "LandmarkProcess":
-        """With the Matern's scale, and the variances of these names, divided by a factor."""
+        """Return a copy with the Matern's scale and the variances `others` divided by a factor."""
         chosen = [False] * SCALE + [True] + [name in others for name in self.data.sharing.names]
         return LandmarkProcess(self.data, self.theta - math.log(factor) * np.array(chosen), self)
 
@@ -165,7 +170,7 @@ class LandmarkProcess:
 
     @cached_property
     def root(self) -> Tensor:
-        """V, of shape (n, m + p + q). It serves only searches, so float32 often will do."""
+        """The V of `H = D^-1 - V V'`. It serves only searches, so float32 often will do."""
         dtype = torch.float32 if self.diagonal_variance > _NOISY else torch.float64
         spreads = torch.cat([torch.full_like(self.v[:, 0], self.height), self.spreads])
         x = torch.cat([self.a.T.to(dtype), self.fixed.T.to(dtype)]).T
@@ -190,16 +195,16 @@ class LandmarkProcess:
 
     @cached_property
     def beta(self) -> Tensor:
-        """(m, k): the Matern's part of the fitted function is `K_nm @ beta`."""
+        """The coefficients, (m, k), with which the Matern's part of the fit is `K_nm @ beta`."""
         return math.sqrt(self.scale) * self.whitener @ self.coefficients[: len(self.v)]
 
     @cached_property
     def _covariance(self) -> Tensor:
-        """Of the coefficients, in the posterior."""
+        """The posterior covariance of the coefficients."""
         return self.inner @ self.inner.T
 
     def gradient(self) -> Array:
-        """The gradient of `value`: `trace(S dC)`, where `S = (H - alpha alpha') / 2`."""
+        """Return the gradient of `value`: `trace(S dC)`, where `S = (H - alpha alpha') / 2`."""
         data, alpha, total = self.data, self.alpha, self.diagonal_variance
         (n, m), inverse = self.between.values.shape, self._covariance
         # `trace(H C) = n` gives the trace of H from those of its products with the other terms.
@@ -235,7 +240,7 @@ class LandmarkProcess:
         return to_host(gradient) + (self.theta - data.prior[0]) / data.prior[1] ** 2
 
     def information(self) -> Array:
-        """The average information `(dC alpha)' H (dC alpha) / 2`, in place of the Hessian.
+        """Return the average information `(dC alpha)' H (dC alpha) / 2`, in place of the Hessian.
 
         Each `dC alpha` is `Phi w + x`, and `Phi' H Phi` is known without a pass over the rows.
         """
@@ -265,20 +270,20 @@ class LandmarkProcess:
         return to_host(vectors * values.clamp(min=0) @ vectors.T) + np.diag(data.prior[1] ** -2)
 
     def _missing(self) -> Tensor:
-        """The derivative of `missed` in each lengthscale, as a few rows show it."""
+        """Return the derivative of `missed` in each lengthscale, as a few rows show it."""
         p = self.a[:_FEW_ROWS].double() @ self.whitener.T
         kept = 2 * _spread(self.u[:_FEW_ROWS], self.v, p * self.between.slopes[:_FEW_ROWS])
         kept -= _spread(self.v, self.v, p.T @ p * self.among.slopes)
         return -self.scale / (3 * len(p)) * kept @ self.data.tied
 
     def slopes(self, component: int) -> Tensor:
-        """(n, s): the gradient of the Matern's part of the fitted function, in its inputs."""
+        """Return the gradient, (n, s), of the Matern's part of the fit in its inputs."""
         weighted = self.beta[:, component, None] * pad(self.v, (1, 0), value=1.0)
         sums = (weighted.T.to(self.a) @ self.between.slopes.T).T
         return (sums[:, 1:] - self.u * sums[:, :1]) * self.stretch / 3
 
     def jump(self, smooth: range, linear: int, component: int) -> Tensor:
-        """(n,): how much the fit rises as the feature at these two places goes from -1 to 1."""
+        """Return how much each row's fit rises as the feature at these places goes from -1 to 1."""
         own = 2 * self.spreads[linear] * self.coefficients[len(self.v) + linear, component]
         if not smooth:
             return own.expand(len(self.u))
@@ -286,11 +291,11 @@ class LandmarkProcess:
         u, beta = self.u.to(self.a).clone(), self.beta[:, component].to(self.a)
         side = (u[:, smooth.start] > 0) * 2 - 1
         u[:, smooth.start] = -side * self.stretch[smooth.start]
-        change = (self.between.values - Matern.of(u, self.v.to(u)).values) @ beta
+        change = (self.between.values - MaternValues.of(u, self.v.to(u)).values) @ beta
         return own + change * 2 / (self.data.smooth[:, smooth.start] + side)
 
     def over_noise(self, x: Tensor) -> Tensor:
-        """`D^-1 x`."""
+        """Return `D^-1 x`."""
         return self._pooled(x) / self.diagonal_variance
 
     def _pooled(self, x: Tensor) -> Tensor:
@@ -308,12 +313,12 @@ def _inverse_root(matrix: Tensor, ridge: float) -> tuple[Tensor, Tensor, Tensor]
 
 
 def _spread(u: Tensor, v: Tensor, weights: Tensor) -> Tensor:
-    """(s,): `sum_ik weights_ik (u_i - v_k)^2`."""
+    """Return `sum_ik weights_ik (u_i - v_k)^2`, of shape (s,)."""
     return _moved(v, u, weights.T, torch.ones_like(u[:, 0])).sum(dim=0)
 
 
 def _moved(u: Tensor, v: Tensor, weights: Tensor, x: Tensor) -> Tensor:
-    """(len(u), s): `sum_k weights_ik (u_i - v_k)^2 x_k`."""
+    """Return `sum_k weights_ik (u_i - v_k)^2 x_k`, of shape (len(u), s)."""
     v, x = v.T.to(weights), x.to(weights)
     powers = torch.cat([x[None], (first := v * x), first * v])
     total, first, second = (powers @ weights.T).T.double().split([1, len(v), len(v)], dim=1)

@@ -20,7 +20,7 @@ NOISE, CLUSTER, SCALE = range(3)
 
 @dataclass(frozen=True, eq=False)
 class ProcessData:
-    """What the process is fitted to, on n rows.
+    """The features and the response that a Gaussian process is fitted to, on n rows.
 
     Attributes
     ----------
@@ -42,7 +42,7 @@ class ProcessData:
     sharing: ParameterSharing
 
     def head(self, rows: int) -> "ProcessData":
-        """The first rows alone, with the same landmarks."""
+        """Return the first rows alone, with the same landmarks."""
         names = "smooth", "linear", "trend", "response", "clusters"
         held = {name: getattr(self, name) for name in names}
         return replace(self, **{name: x[:rows] for name, x in held.items() if x is not None})
@@ -53,13 +53,13 @@ class ProcessData:
         return self.smooth[:0, 0] if self.clusters is None else self.clusters.bincount().double()
 
     def by_cluster(self, x: Tensor) -> Tensor:
-        """The sums of x's rows in each cluster."""
+        """Return the sums of x's rows in each cluster."""
         sums = x.new_zeros(len(self.cluster_sizes), *x.shape[1:])
         return sums if self.clusters is None else sums.index_add_(0, self.clusters, x)
 
     @cached_property
     def fixed(self) -> Tensor:
-        """(n, p + q): the linear inputs and the trend, which `theta` only scales."""
+        """The linear inputs and the trend, (n, p + q), which `theta` only scales."""
         return side_by_side([self.linear, self.trend])
 
     @cached_property
@@ -76,14 +76,14 @@ class ProcessData:
 
     @cached_property
     def members(self) -> Tensor:
-        """(m + p + q, variances): which variance in `theta`, if any, scales each feature."""
+        """A 0/1 table, (m + p + q, variances), of which variance scales each feature."""
         own = np.r_[np.full(len(self.landmarks), SCALE), SCALE + 1 + self.sharing.linear]
         marks = np.pad(np.eye(self.variances)[own], ((0, self.trend.shape[1]), (0, 0)))
         return to_device(marks, self.smooth.device)
 
     @cached_property
     def tied(self) -> Tensor:
-        """(s, lengthscales): which lengthscale each of the Matern's inputs has."""
+        """A 0/1 table, (s, lengthscales), of which lengthscale each smooth feature has."""
         return to_device(
             np.eye(self.sharing.smooth.max() + 1)[self.sharing.smooth], self.smooth.device
         )
@@ -108,7 +108,7 @@ class ProcessData:
         return mean, sd
 
     def started_from(self, theta: Array, names: Sequence[Hashable]) -> Array:
-        """The values of another list of terms. A new term's start at their prior mean."""
+        """Carry over the `theta` of another list of terms. A new term starts at its prior mean."""
         known = dict(zip(names, theta[SCALE + 1 :], strict=True))
         own = map(known.get, self.sharing.names, self.prior[0][SCALE + 1 :])
         return np.r_[theta[: SCALE + 1], list(own)]

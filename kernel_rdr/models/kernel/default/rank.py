@@ -4,13 +4,12 @@ That kernel's mean variance is one, so what its landmarks miss can be judged in 
 """
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import cast
 
 import numpy as np
 from torch import Tensor
 
-from kernel_rdr.models.basis import Combination
+from kernel_rdr.models.basis import BasisExpansion
 from kernel_rdr.models.context import StageContext
 from kernel_rdr.recursion import Regression, Weighting
 from kernel_rdr.solvers.choice import (
@@ -26,7 +25,7 @@ from kernel_rdr.solvers.low_rank.landmarks import RankRule
 from kernel_rdr.solvers.low_rank.nystrom import LowRankSystem, Nystrom
 from kernel_rdr.solvers.problem import Problem, System
 
-EXACT_ROWS = 2000  # The default kernel is solved exactly up to this many rows.
+DEFAULT_EXACT_ROWS = 2000  # The default kernel is solved exactly up to this many rows.
 _FIRST_RANK, _LAST_RANK, _TOLERANCE = 125, 1000, 0.25
 _NEGLIGIBLE_FREEDOM = 5.0  # So few degrees of freedom, over many directions, move no estimate.
 _SMALL_BIAS = 0.5  # In standard errors.
@@ -35,12 +34,14 @@ _MOST_EXTRA_TOLERANCE = 2.5
 
 @dataclass(frozen=True)
 class DefaultRankSearch(RankSearch):
-    """Doubles only the Matern's landmarks. The kernel's linear part takes `linear_rank` more.
+    """Chooses the default kernel's rank, starting from a low one.
+
+    Doubles only the Matern's landmarks. The kernel's linear part takes `linear_rank` more.
 
     Before the first run, `nystrom` has no rank.
     """
 
-    nystrom: Nystrom = field(default_factory=partial(Nystrom, tolerance=_TOLERANCE))
+    nystrom: Nystrom = field(default_factory=lambda: Nystrom(tolerance=_TOLERANCE))
     linear_rank: int = 0
 
     def prepare(self, problem: Problem, load: Workload) -> tuple[System, OpenRank | None]:
@@ -50,10 +51,10 @@ class DefaultRankSearch(RankSearch):
         about `sqrt(n) * its mean variance / ridge` standard errors.
         """
         n, ridge, first = load.rows, problem.ridges[0], self.nystrom.rank is None
-        if first and n <= EXACT_ROWS and load.in_memory:
+        if first and n <= DEFAULT_EXACT_ROWS and load.in_memory:
             return choose("auto", problem, load)
         rule, rank = RankRule(), n
-        if n > EXACT_ROWS:
+        if n > DEFAULT_EXACT_ROWS:
             rule, rank = RankRule(_NEGLIGIBLE_FREEDOM * ridge / n), self.linear_rank + _FIRST_RANK
             if first:
                 rule = rule._replace(small=_SMALL_BIAS * ridge / n**0.5, most=rank + _FIRST_RANK)
@@ -68,7 +69,10 @@ class DefaultRankSearch(RankSearch):
         return system, found._replace(tolerance=found.tolerance * float(removed), half=half)
 
     def doubled(self, load: Workload) -> SolverChoice | None:
-        """Give up early, since a surface that needs more landmarks is seldom helped by a few."""
+        """Return the solver to try next, or None.
+
+        Give up early, since a surface that needs more landmarks is seldom helped by a few.
+        """
         fixed = self.linear_rank
         rank = fixed + min(2 * (self.nystrom.starting_rank - fixed), _LAST_RANK)
         if load.in_memory and not beyond_exact(load.rows, load.device) and rank > load.rows / 4:
@@ -86,7 +90,7 @@ def halving(
     """Work out how far the estimates would move with only a stage's first `half` features."""
     gram, size = cast(Tensor, weighting.solve.gram), context.size
     functions = regression.function, weighting.representer
-    c, b = (cast(Combination, one).coefficients[: len(gram)] for one in functions)
+    c, b = (cast(BasisExpansion, one).coefficients[: len(gram)] for one in functions)
     noise = context.rows.total(
         lambda part, own: (own.T * size.shares(part.rows) ** 2) @ own, regression.residuals
     )

@@ -8,15 +8,15 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.devices import to_host
 from kernel_rdr.models.kernel.default.process import LandmarkProcess
 from kernel_rdr.models.kernel.likelihood import NOISE_FLOOR
-from kernel_rdr.models.kernel.tuning_sample import TuningRows
+from kernel_rdr.models.kernel.tuning_sample import DetrendedSample
 from kernel_rdr.solvers.half_products import gram_of
 from kernel_rdr.solvers.held_out import Clusters
 from kernel_rdr.solvers.low_rank.gram import Gram
 from kernel_rdr.solvers.ridge_search import squared_errors
 
 
-def held_out_ridge(process: LandmarkProcess, rows: TuningRows) -> float:
-    """The ridge, `rows * penalty`, of least held-out error among 1 to 1,000 times the noise.
+def held_out_ridge(process: LandmarkProcess, rows: DetrendedSample) -> float:
+    """Choose the ridge of least held-out error, from 1 to 1,000 times the noise.
 
     The likelihood alone nearly interpolates a heavy-tailed outcome. A ridge is a ratio of noise to
     signal, so it carries over to the full sample as it is. One eigendecomposition serves all the

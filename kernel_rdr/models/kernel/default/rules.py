@@ -35,7 +35,7 @@ Factors = tuple[Cut | Term, ...]
 
 
 class RuleSearch:
-    """Among the `covariates` of some points. A rule may also name one of the 0/1 `treatments`."""
+    """Looks for rules in the `covariates`. A rule may also name one of the 0/1 `treatments`."""
 
     def __init__(
         self,
@@ -75,7 +75,9 @@ class RuleSearch:
         varied = [j for j in covariates if len(own[j]) > 1]
         self.slopes = [inputs.alone(j) for j in varied]
         self._z = (
-            inputs.smooth(points)[:, [inputs.shown[j] for j in varied]].clamp(-CAP, CAP).float()
+            inputs.smooth(points)[:, [inputs.matern_columns[j] for j in varied]]
+            .clamp(-CAP, CAP)
+            .float()
         )
         # The more columns there are to choose from, the higher the best score that chance gives.
         self._choice = 2 * math.log(max(len(columns), 20) / 20)
@@ -87,7 +89,7 @@ class RuleSearch:
         return _ENTRY + factors * min(1, 3 / (len(rule.cuts) + len(rule.slopes)))
 
     def proposals(self, scorer: TermScorer, known: Sequence[Rule]) -> Iterator[Proposal]:
-        """The best rules in turn, while they pay their price. The caller takes each in."""
+        """Yield the best rules in turn, while they pay their price. The caller takes each in."""
         if not self.cuts or not (rules := self._leaders(scorer, known)):
             return
         c = torch.stack([rule.product(self.block) for rule in rules])
@@ -109,7 +111,10 @@ class RuleSearch:
                 failures += 1
 
     def placed(self, scorer: TermScorer, rule: Rule, size: Tensor | None = None) -> Rule:
-        """With each cut at its best threshold nearby. `size`, (n,), is any known effect."""
+        """Move each cut of a rule to its best threshold nearby.
+
+        `size`, (n,), is any known effect.
+        """
         cuts = list(rule.cuts)
         for j, cut in enumerate(cuts):
             if not cut.level:
@@ -121,7 +126,7 @@ class RuleSearch:
         return replace(rule, cuts=tuple(cuts))
 
     def _leaders(self, scorer: TermScorer, known: Sequence[Rule]) -> list[Rule]:
-        """The rules that line up best with the residuals, a few for each set of columns."""
+        """Return the rules that line up best with the residuals, a few for each set of columns."""
         r, table = (scorer.r - scorer.r.mean()).float(), self.table
         sums, rows, n = r @ table, self._pairs.diagonal(), len(r)
         singles = self._singles(scorer) if self._fine else []
@@ -144,7 +149,7 @@ class RuleSearch:
         return [r for r in rules if r.slopes or {c.column for c in r.cuts} - self.treatments]
 
     def _singles(self, scorer: TermScorer) -> list[Factors]:
-        """Single cuts are scored exactly and on a finer grid, since a curve may hide one."""
+        """Return the best single cuts. They are scored exactly, since a curve may hide one."""
         thin = torch.stack(
             [scorer.r, torch.ones_like(scorer.r) / scorer.process.diagonal_variance], 1
         )
@@ -166,7 +171,10 @@ class RuleSearch:
         return [(self._fine[j],) for j in peaks[np.argsort(-scores[peaks])[:_LEADERS]]]
 
     def _extended(self, r: Tensor, parents: Sequence[Factors], values: Tensor) -> list[Factors]:
-        """The leaders among these parents times a cut or a column. `values` is (parents, n)."""
+        """Return the leaders among these parents times a cut or a column.
+
+        `values` is (parents, n).
+        """
         if not parents:
             return []
         # With a mean square of 1 where it is not zero, a parent's squares count its rows.
@@ -187,7 +195,7 @@ class RuleSearch:
         return [factors for _, factors in sorted(found, key=lambda pair: -pair[0])[: _LEADERS + 4]]
 
     def _triples(self, r: Tensor) -> list[Factors]:
-        """A product of three columns leaves no trace in any two of them, so all are screened."""
+        """Return the best products of three columns, which leave no trace in any two of them."""
         z, found = self._z[:, :_MOST_SLOPES], []
         if z.shape[1] < 3:
             return []
@@ -203,7 +211,7 @@ class RuleSearch:
         return [tuple(self.slopes[j] for j in own) for own in places]
 
     def _threshold(self, scorer: TermScorer, cut: Cut, gate: Tensor, fixed: bool) -> float:
-        """Moving the threshold adds one row at a time to those for which the cut holds."""
+        """Find a cut's best threshold nearby, by adding one row at a time to those that pass it."""
         ordered, order = self._sorted[cut.column]
         middle, reach = int(ordered.searchsorted(cut.threshold, "right")), max(len(order) // 14, 10)
         start, stop = max(middle - reach, 1), min(middle + reach, len(order) - 1)
@@ -234,21 +242,21 @@ class RuleSearch:
         return self.cuts[j]._replace(above=not side)
 
     def _screened(self, sums: Tensor, rows: Tensor, others: Tensor) -> Tensor:
-        """About the score of a rule with so many rows, times the residuals' variance."""
+        """Estimate the score of a rule with so many rows, times the residuals' variance."""
         enough = (rows >= self.least) & (others >= self.least)
         return (sums.square() / (rows * (1 - rows / len(self.table))).clamp(min=1)).where(
             enough, 0.0
         )
 
     def _sides(self, sums: Tensor, rows: Tensor, parent: Tensor, size: Tensor) -> Tensor:
-        """(2, ...): for some parents' rows above each cut, and for those below it."""
+        """Screen some parents' rows above each cut, and those below it, along a new first axis."""
         rest = size - rows
         return torch.stack(
             [self._screened(sums, rows, rest), self._screened(parent - sums, rest, rows)]
         )
 
     def _best(self, scores: Tensor) -> list[tuple[int, ...]]:
-        """The places of the highest scores, with one for each set of columns."""
+        """Return the places of the highest scores, with one for each set of columns."""
         top = scores.flatten().topk(min(scores.numel(), 3000))
         places = np.column_stack(
             np.unravel_index(to_host(top.indices[top.values > 0]), scores.shape)
@@ -270,7 +278,7 @@ def _cuts(column: int, ordered: Array, most: int, least: int) -> list[Cut]:
 
 
 def _relatives(rule: Rule) -> Iterator[Factors]:
-    """The rule, its short parts, and it with each cut turned or left out, as in a tree."""
+    """Yield a rule, its short parts, and the rule with each cut turned or left out."""
     factors: Factors = (*rule.cuts, *rule.slopes)
     for m in (1, 2):
         yield from combinations(factors, m)
@@ -282,15 +290,17 @@ def _relatives(rule: Rule) -> Iterator[Factors]:
 
 
 def _rule(factors: Factors) -> Rule:
-    """With its factors in order, and without a cut that another of the same side implies."""
-    slopes = sorted((f for f in factors if isinstance(f, Term)), key=lambda one: one.shown[0])
+    """Build a rule with its factors in order, and without a cut that another one implies."""
+    slopes = sorted(
+        (f for f in factors if isinstance(f, Term)), key=lambda one: one.matern_columns[0]
+    )
     cuts = (f for f in factors if isinstance(f, Cut))
     tightest = sorted(cuts, key=lambda cut: cut.threshold if cut.above else -cut.threshold)
     return Rule(tuple(sorted({(c.column, c.above): c for c in tightest}.values())), tuple(slopes))
 
 
 def between(low: float, high: float) -> float:
-    """The middle of an interval, in few digits, so that a threshold reads well."""
+    """Return the middle of an interval, in few digits, so that a threshold reads well."""
     middle = float(low + high) / 2
     rounded = (float(f"{middle:.{digits}g}") for digits in range(1, 18))
     return next((x for x in rounded if abs(x - middle) <= (high - low) / 4), middle)

@@ -31,7 +31,9 @@ class Proposal(NamedTuple):
 
 
 class TermScorer:
-    """H and r for one component of the response, with the features that were taken so far.
+    """Scores new features by how much they would improve a fitted process.
+
+    H and r for one component of the response, with the features that were taken so far.
 
     `floor` is a noise variance that is added to every row's, so that tiny terms are passed over.
     """
@@ -49,12 +51,12 @@ class TermScorer:
         return (self.r / self._diagonal).square()
 
     def precision(self, c: Tensor) -> Tensor:
-        """`H c`, for c of shape (n, j)."""
+        """Return `H c`, for c of shape (n, j)."""
         thin = c.T.to(self.roots[0], memory_format=torch.contiguous_format)
         return self.process.over_noise(c) - torch.add(*((thin @ v) @ v.T for v in self.roots)).T
 
     def quadratic(self, c: Tensor) -> Tensor:
-        """`c'H c`."""
+        """Return `c'H c`."""
         c = c.to(self.roots[0])
         along = torch.cat([c.T @ v for v in self.roots], dim=1)
         return (c.T @ self.process.over_noise(c)).double() - along.double() @ along.double().T
@@ -70,7 +72,7 @@ class TermScorer:
         return plain.minimum(-rows * (-(robust / rows).clamp(max=0.9)).log1p())
 
     def fall(self, c: Tensor, fixed: bool) -> float:
-        """How much `y'H y` falls if c, or the best multiple of it, is taken from y."""
+        """Return how much `y'H y` falls if c, or the best multiple of it, is taken from y."""
         along, size = self.r @ c, self.quadratic(c[:, None])[0, 0]
         return float(2 * along - size if fixed else along.square() / size.clamp(min=1e-12))
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.devices import to_host
-from kernel_rdr.kernels.default.terms import Curve, Direction, Rule, Step, Term
+from kernel_rdr.kernels.default.terms import Curve, Direction, DirectionStep, Rule, Term
 from kernel_rdr.models.kernel.default.directions import DirectionSearch
 from kernel_rdr.models.kernel.default.fitter import ProcessFit, ProcessFitter
 from kernel_rdr.models.kernel.default.process import LandmarkProcess
@@ -33,27 +33,26 @@ class TermSearch:
 
     def __init__(self, fitter: ProcessFitter) -> None:
         context, first, points = fitter.context, fitter.first, fitter.points
-        covariates = [j for j in first.shown if j not in context.stage.treatments]
-        arms = [j for j in context.stage.discrete if j in first.shown]
+        covariates = [j for j in first.matern_columns if j not in context.stage.treatments]
+        arms = [j for j in context.stage.discrete if j in first.matern_columns]
         self.fitter, self.block = fitter, fitter.block
         self.rules = RuleSearch(first, points, covariates, arms)
-        self.directions = DirectionSearch(first, points, list(first.shown), covariates)
+        self.directions = DirectionSearch(first, points, list(first.matern_columns), covariates)
         # Terms with these scores in all can bias an estimate by about a tenth of a standard error.
         self._slight = 0.6 * len(points) / context.size.rows**0.5
 
     def grown(self, fit: ProcessFit) -> tuple[ProcessFit, bool]:
-        """Each round adds terms, tunes again, and then drops or moves those that fit poorly.
+        """Add terms in rounds, each of which tunes again, and drops or moves those that fit poorly.
 
         Return the fit, and whether the last round that is allowed still found much.
         """
         for _ in range(_ROUNDS):
             if not (prices := {one.term: one.price for one in self._proposals(fit)}):
                 return fit, False
-            inputs = replace(fit.inputs, terms=(*fit.inputs.terms, *prices))
+            inputs = replace(fit.features, terms=(*fit.features.terms, *prices))
             trial = self._pruned(self.fitter.tuned(inputs, partial(_starts, fit)))
-            cost = (
-                sum(prices[t] - _PRICE_IN_LIKELIHOOD for t in trial.inputs.terms if t in prices) / 2
-            )
+            kept = (prices[term] for term in trial.features.terms if term in prices)
+            cost = sum(price - _PRICE_IN_LIKELIHOOD for price in kept) / 2
             gain = fit.process.value - trial.process.value
             if not cost or not gain > max(cost, _EARNED):
                 return fit, False
@@ -65,26 +64,27 @@ class TermSearch:
         return fit, True
 
     def scores(self, fit: ProcessFit) -> dict[Term, float]:
-        """For each term that the search found, its squared coefficients over their variance."""
+        """Score each term that was found, by its squared coefficients over their variance."""
         posterior = _LinearCoefficients.of(fit.process)
         return {term: posterior.score(at) for term, at in self._found(fit).items()}
 
     def _found(self, fit: ProcessFit) -> dict[Term, list[int]]:
-        """With the places of their linear features."""
-        terms = fit.inputs.terms[len(self.fitter.first.terms) :]
-        return {term: list(fit.inputs.places[term][1]) for term in terms}
+        """Return the terms that the search found, with the places of their linear features."""
+        terms = fit.features.terms[len(self.fitter.first.terms) :]
+        return {term: list(fit.features.places[term][1]) for term in terms}
 
     def _proposals(self, fit: ProcessFit) -> list[Proposal]:
-        """The Matern and the curves half explain any term, and so hide it. They are weakened first.
+        """Propose the terms that the fit's residuals call for.
+
+        The Matern and the curves half explain any term, and so hide it. They are weakened first.
 
         That is needless if the process has rows enough to learn all that is smooth.
         """
         self.fitter.context.start("looking for rules and directions", 1)
         process, found = fit.process, list[Proposal]()
         if process.unexplained * len(process.u) ** 0.5 > 1:
-            process = process.weakened(
-                _WEAKER, [t for t in fit.inputs.terms if isinstance(t, Curve)]
-            )
+            curves = [term for term in fit.features.terms if isinstance(term, Curve)]
+            process = process.weakened(_WEAKER, curves)
         for component in range(process.alpha.shape[1]):
             residuals = process.alpha[:, component] * process.diagonal_variance
             if residuals @ residuals < _LEAST * (process.diagonal_variance + self.fitter.floor):
@@ -92,14 +92,14 @@ class TermSearch:
             scorer = TermScorer(process, component, self.fitter.floor)
             for earlier in found:
                 scorer.take(earlier.features)
-            terms = [*fit.inputs.terms, *(one.term for one in found)]
+            terms = [*fit.features.terms, *(one.term for one in found)]
             found += self._forwards(scorer, terms, fit.process.slopes(component))
         return found if sum(one.score for one in found) > self._slight else []
 
     def _forwards(
         self, scorer: TermScorer, terms: list[Term], slopes: Tensor
     ) -> Iterator[Proposal]:
-        """The best term in turn, whichever its kind. Each is taken into the metric and `terms`."""
+        """Yield the best term in turn, of any kind. Each is taken into the scorer and `terms`."""
 
         def best_direction() -> Proposal | None:
             room = sum(isinstance(term, Direction) for term in terms) < _MOST_DIRECTIONS
@@ -126,7 +126,7 @@ class TermSearch:
     def _pruned(self, fit: ProcessFit) -> ProcessFit:
         """Drop, weakest first, the terms whose coefficients the process finds too small."""
         posterior = _LinearCoefficients.of(fit.process)
-        places, kept = self._found(fit), [*fit.inputs.terms]
+        places, kept = self._found(fit), [*fit.features.terms]
 
         def margin(term: Term) -> float:
             if isinstance(term, Rule):
@@ -135,46 +135,42 @@ class TermSearch:
 
         while places and margin(term := min(places, key=margin)) < 0:
             at = places.pop(term)
-            if fit.inputs.places[term][0]:  # The Matern may be using it.
-                without = self.fitter.with_terms(
-                    fit, [t for t in fit.inputs.terms if t is not term]
-                )
+            if fit.features.places[term][0]:  # The Matern may be using it.
+                without = self.fitter.without(fit, term)
                 if without.process.value > fit.process.value + _EARNED * (1 + 2 * (len(at) > 1)):
                     continue
             kept.remove(term)
             posterior = posterior.given_zero(at)
-        return fit if len(kept) == len(fit.inputs.terms) else self.fitter.with_terms(fit, kept)
+        return fit if len(kept) == len(fit.features.terms) else self.fitter.with_terms(fit, kept)
 
     def _placed(self, fit: ProcessFit) -> ProcessFit:
         """Fit each term's thresholds or weights again, now that the others are known."""
         scorer, moved = TermScorer(fit.process, 0, self.fitter.floor), dict[Term, Term]()
         for term, (linear, *_) in self._found(fit).items():
             if isinstance(term, Direction):
-                others = self.fitter.with_terms(fit, [t for t in fit.inputs.terms if t is not term])
-                moved[term] = self.directions.refitted(
-                    TermScorer(others.process, 0, self.fitter.floor), term
-                )
+                others = TermScorer(self.fitter.without(fit, term).process, 0, self.fitter.floor)
+                moved[term] = self.directions.refitted(others, term)
                 continue
-            size = fit.process.jump(fit.inputs.places[term][0], linear, 0)
+            size = fit.process.jump(fit.features.places[term][0], linear, 0)
             scorer.subtract(-size * term.linear(self.block)[:, 0] / 2)
             if isinstance(term, Rule):
                 moved[term] = self.rules.placed(scorer, term, size)
             else:
-                moved[term] = fitted_step(scorer, self.block, cast(Step, term), size)
+                moved[term] = fitted_step(scorer, self.block, cast(DirectionStep, term), size)
             scorer.subtract(size * moved[term].linear(self.block)[:, 0] / 2)
-        inputs = replace(fit.inputs, terms=tuple(moved.get(t, t) for t in fit.inputs.terms))
+        inputs = replace(fit.features, terms=tuple(moved.get(t, t) for t in fit.features.terms))
         trial = self.fitter.polished(self.fitter.at(inputs, fit.process.theta))
         return trial if trial.process.value < fit.process.value else fit
 
 
 def _starts(fit: ProcessFit, data: ProcessData) -> list[Array]:
-    """New terms take over from the Matern, so a weaker one is often the better start."""
-    theta = data.started_from(fit.process.theta, fit.inputs.sharing.names)
+    """Return parameters to start from. New terms take over from the Matern, so one is weaker."""
+    theta = data.started_from(fit.process.theta, fit.features.sharing.names)
     return [theta, theta - np.log(5) * (np.arange(len(theta)) == SCALE)]
 
 
 class _LinearCoefficients(NamedTuple):
-    """Of the linear features' coefficients, each in units of its prior's standard deviation."""
+    """The posterior of the linear features' coefficients, in units of their prior's spread."""
 
     means: Array
     covariance: Array
@@ -189,7 +185,7 @@ class _LinearCoefficients(NamedTuple):
         return float((own * np.linalg.solve(self.covariance[np.ix_(at, at)], own)).sum())
 
     def evidence(self, at: Sequence[int]) -> float:
-        """Twice the log likelihood that these features add (Savage and Dickey)."""
+        """Return twice the log likelihood that these features add (Savage and Dickey)."""
         return self.score(at) + float(np.linalg.slogdet(self.covariance[np.ix_(at, at)])[1])
 
     def given_zero(self, at: Sequence[int]) -> "_LinearCoefficients":

@@ -5,11 +5,13 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.devices import to_host
-from kernel_rdr.kernels.default.terms import Block, Step
+from kernel_rdr.kernels.default.terms import DirectionStep, TermInputs
 from kernel_rdr.models.kernel.default.scorer import TermScorer
 
 
-def fitted_step(scorer: TermScorer, block: Block, step: Step, gate: Tensor | None = None) -> Step:
+def fitted_step(
+    scorer: TermScorer, block: TermInputs, step: DirectionStep, gate: Tensor | None = None
+) -> DirectionStep:
     """Fit `size * logistic(z'w + b)` by least squares in H from a start, and drop needless weights.
 
     `gate`, (n,), is the step's size in each row, if that is known.
@@ -34,7 +36,9 @@ def fitted_step(scorer: TermScorer, block: Block, step: Step, gate: Tensor | Non
     raw, intercept = to_host(w[:-1]) / spread[kept], float(w[-1])
     threshold = (raw @ centre[kept] - intercept) / raw[0]
     weights = tuple((raw / raw[0]).tolist())
-    return Step(tuple(columns[j] for j in kept), weights, float(threshold), float(1 / abs(raw[0])))
+    return DirectionStep(
+        tuple(columns[j] for j in kept), weights, float(threshold), float(1 / abs(raw[0]))
+    )
 
 
 def _logistic(

@@ -16,7 +16,10 @@ from kernel_rdr.models.kernel.default.process_data import SCALE, ProcessData
 
 
 class WarmStart(NamedTuple):
-    """A `theta`, with a name for each linear variance and lengthscale that holds across stages."""
+    """One stage's parameters, as a start for those of the stage before.
+
+    A `theta`, with a name for each linear variance and lengthscale that holds across stages.
+    """
 
     theta: Array
     names: Sequence[Hashable]
@@ -26,7 +29,7 @@ class WarmStart(NamedTuple):
         return cls(theta, _names(inputs, stage.labels))
 
     def shifted(self, inputs: FeatureMap, data: ProcessData, stages: Sequence[Stage]) -> Array:
-        """A `theta` for the last but one of `stages`, where this one is for the last."""
+        """Return a `theta` for the last but one of `stages`, where this one is for the last."""
         after = _successors(stages)
         known = dict(zip(self.names, self.theta[SCALE + 1 :], strict=True))
         names = _names(inputs, [after.get(label, label) for label in stages[-2].labels])
@@ -36,20 +39,20 @@ class WarmStart(NamedTuple):
 
 
 def _names(inputs: FeatureMap, labels: Sequence[str]) -> list[Hashable]:
-    """Those of `inputs.sharing`, with a column's label in place of a term that shows it."""
+    """Name the parameters as `inputs.sharing` does, with a column's label in place of its term."""
 
     def lasting(name: Hashable) -> Hashable:
         term, place = name if isinstance(name, tuple) else (name, None)
         term = term.along if isinstance(term, Curve) else term
-        if not isinstance(term, Term) or not term.shown:
+        if not isinstance(term, Term) or not term.matern_columns:
             return name
-        return labels[term.shown[place or 0]], place is None
+        return labels[term.matern_columns[place or 0]], place is None
 
     return list(map(lasting, inputs.sharing.names))
 
 
 def _successors(stages: Sequence[Stage]) -> Mapping[str, str]:
-    """For a column that is new at one stage, the one in its place among the next stage's."""
+    """Map each column that is new at a stage to the one in its place at the next stage."""
     after, seen, before = dict[str, str](), set[str](), (list[str](), list[str]())
     for stage in stages:
         fresh = [j for j, label in enumerate(stage.labels) if label not in seen]

@@ -30,6 +30,15 @@ SUITES = {
     "public": dict.fromkeys(BENCHMARKS, 0),
 }
 ROWS = {name: rows for suite in SUITES.values() for name, rows in suite.items()}
+#: The warnings which say that the interval may be too narrow.
+TOO_NARROW = {
+    "unexplained",
+    "unsettled_rank",
+    "identifier",
+    "rare_outcome",
+    "rare_mediator",
+    "thin_share",
+}
 
 
 def ours(model, case, seed):
@@ -41,7 +50,7 @@ def ours(model, case, seed):
         if case.design != "treatment_effect":
             band.update(result.curve().set_index("estimand"))
         found |= {f"band: {n}": (result[n].estimate, tuple(band.loc[n])) for n in case.truth}
-    return found | {"warned": any("interval may be too narrow" in w for w in result.warnings)}
+    return found | {"warned": any(doubt.code in TOO_NARROW for doubt in result.doubts)}
 
 
 def learner(case, seed):

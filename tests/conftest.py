@@ -1,6 +1,11 @@
+import warnings
+
+import dask
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
+
+from kernel_rdr.doubts import CATEGORIES, EstimationWarning
 
 matplotlib.use("agg")  # No test needs a screen.
 
@@ -9,6 +14,30 @@ matplotlib.use("agg")  # No test needs a screen.
 def _close_figures():
     yield
     plt.close("all")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """Any warning of ours fails a test, unless `@pytest.mark.expects(...)` names its code."""
+    expected = {code for mark in item.iter_markers("expects") for code in mark.args}
+    if not expected:  # pyproject.toml makes every warning an error.
+        return (yield)
+    assert expected <= CATEGORIES.keys()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", EstimationWarning)
+        outcome = yield
+    ours = [one.message for one in caught if isinstance(one.message, EstimationWarning)]
+    assert {one.code: str(one) for one in ours if one.code not in expected} == {}
+    return outcome
+
+
+pytest_runtest_setup = pytest_runtest_call
+
+
+@pytest.fixture
+def one_thread():
+    with dask.config.set(scheduler="synchronous"):
+        yield
 
 
 @pytest.fixture(scope="module")

@@ -1,5 +1,7 @@
 """Small studies, each stated twice: as a design, and by hand for the reference."""
 
+import re
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,6 +13,7 @@ import pytest
 import torch
 
 import kernel_rdr as rdr
+from kernel_rdr.doubts import CATEGORIES
 
 import reference
 from reference import Link, Rows
@@ -57,6 +60,19 @@ MODELS = {
 
 def numbers(result):
     return result.summary()[list(NUMBERS)].to_numpy()
+
+
+def codes(result):
+    return [doubt.code for doubt in result.doubts]
+
+
+@contextmanager
+def warns(code, match=""):
+    """As `pytest.warns`, by code. `match` is for what the message has to name."""
+    with pytest.warns(CATEGORIES[code], match=match or None) as caught:
+        yield caught
+    own = [str(one.message) for one in caught if getattr(one.message, "code", "") == code]
+    assert any(re.search(match, message) for message in own)
 
 
 def freedoms(result):

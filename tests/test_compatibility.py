@@ -162,7 +162,7 @@ def callables():
         del found[kind.__name__]
         methods = inspect.getmembers(kind, inspect.isfunction)
         found |= {f"{kind.__name__}.{name}": f for name, f in methods if name[0] != "_"}
-    return {name: f for name, f in found.items() if name not in ("InputError", "EstimationWarning")}
+    return {name: f for name, f in found.items() if not name.endswith(("Error", "Warning"))}
 
 
 def parameters(function):

@@ -73,7 +73,7 @@ def every_method(model, device):
 
 @pytest.mark.usefixtures("deterministic")
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.filterwarnings("ignore:The weights of")
+@pytest.mark.expects("extreme_weights")
 def test_a_pretend_gpu_agrees_with_the_cpu(name):
     with PretendCuda() as gpu:
         found = every_method(MODELS[name], None)
@@ -91,7 +91,7 @@ def test_the_search_for_steps_on_a_pretend_gpu(case):
     np.testing.assert_allclose(numbers(found), numbers(rdr.fit(case.build())), atol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:The best model")
+@pytest.mark.expects("grid_edge")
 def test_the_studies_and_the_analyses_on_a_pretend_gpu():
     def figures(device):
         design, model = two_periods(), rdr.Linear(penalty=0.1)
@@ -109,7 +109,7 @@ def test_the_studies_and_the_analyses_on_a_pretend_gpu():
 
 
 @pytest.mark.parametrize("model", [rdr.KernelRidge(), MODELS["nystrom"], rdr.Linear()])
-@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
+@pytest.mark.expects("thin_share")
 def test_who_benefits_on_a_pretend_gpu(model):
     def figures(device):
         result = rdr.fit(effect(modifiers="v", quantiles=[0.5]), model, device=device)

@@ -19,10 +19,10 @@ EXAMPLE = re.compile(
 NUMBER = re.compile(r"-?\d+\.\d+")
 
 
-@pytest.mark.filterwarnings("ignore:The best model lies")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
 )
+@pytest.mark.expects("grid_edge")
 def test_examples_run_and_print_what_is_shown(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     small = partial(dask.distributed.Client, n_workers=2, dashboard_address=None)

@@ -3,27 +3,25 @@
 from dataclasses import dataclass
 from functools import partial
 
-import dask
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import kernel_rdr as rdr
 from kernel_rdr.arrays import Points
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.devices import CPU
+from kernel_rdr.kernels.default.terms import Term
 from kernel_rdr.models.context import StageContext
+from kernel_rdr.models.kernel.settings import KernelSettings
 from kernel_rdr.models.model import Model, Settings
 from kernel_rdr.recursion import PreparedStage, Regression, Weighting
 from kernel_rdr.solvers.problem import SolveReport
 
 from helpers import MODELS, fixed, frame, numbers, parted, two_periods
 
-
-@pytest.fixture(autouse=True)
-def _one_thread():
-    with dask.config.set(scheduler="synchronous"):
-        yield
+pytestmark = pytest.mark.usefixtures("one_thread")
 
 
 def cells(points):
@@ -118,7 +116,8 @@ def test_a_stage_answers_alike_in_any_order(model, position):
     y, other_y, eta, other_eta = np.random.default_rng(0).random((4, 90, 2)) / 90
 
     def prepared():
-        return ORDERED[model].split(2)[position].checked(context).tuned(context, y).prepare(context)
+        checked = ORDERED[model].split(2)[position].checked(context)
+        return checked.tune(context, y)[0].prepare(context)
 
     def arrays(regression, weighting):
         return np.vstack([*regression[1:4], weighting.weights, weighting.unidentified])
@@ -130,3 +129,34 @@ def test_a_stage_answers_alike_in_any_order(model, position):
     for found in (arrays(stage.regress(y), weighting), arrays(*stage.both(y, eta))):
         np.testing.assert_allclose(found, wanted, atol=1e-9)
     assert not np.allclose(stage.balance(other_eta).weights, weighting.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Season(Term):
+    column: int
+    period: float
+
+    def linear(self, block):
+        angle = block.raw[:, self.column, None] * (2 * np.pi / self.period)
+        return torch.cat([angle.sin(), angle.cos()], dim=1)
+
+    def described(self, labels):
+        return f"a season of {self.period:g} in {labels[self.column]}"
+
+
+class Seasonal(rdr.KernelRidge):
+    settings = partial(KernelSettings, terms=(Season(0, 7),))
+
+
+def test_the_default_kernel_takes_a_term_from_outside():
+    rng = np.random.default_rng(0)
+    day = rng.uniform(0, 3000, 500)
+    weekly = np.sin(2 * np.pi * day / 7)
+    d = rng.random(500) < 0.5 + 0.35 * weekly
+    data = pd.DataFrame({"day": day, "d": d, "y": d + 3 * weekly + rng.normal(size=500)})
+    design = rdr.treatment_effect(data, outcome="y", treatment="d", covariates=["day"])
+    plain, seasonal = rdr.fit(design), rdr.fit(design, Seasonal())
+    assert abs(seasonal["effect"].estimate - 1) < 0.25 < 1 < abs(plain["effect"].estimate - 1)
+    assert "a season of 7 in day" in str(seasonal)
+    np.testing.assert_allclose(numbers(rdr.fit(design, seasonal.model)), numbers(seasonal))
+    assert rdr.check_identities(seasonal).passed

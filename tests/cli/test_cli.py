@@ -16,7 +16,7 @@ from kernel_rdr.cli.main import main
 
 import questions
 import real_data_cases
-from helpers import effect, frame, two_periods
+from helpers import effect, frame, two_periods, warns
 
 DATA, OTHER = frame(200), frame(150, seed=1)
 EFFECT = "effect a.csv --outcome y --treatment d1 --covariates x1,v"
@@ -80,8 +80,9 @@ def test_json_is_the_librarys_answer(run, line, design, settings):
     assert json.loads(out) == rdr.fit(design, **settings).to_dict()
 
 
+@pytest.mark.expects("extrapolation")
 def test_the_dict_has_the_promised_keys_and_no_nan():
-    with pytest.warns(rdr.EstimationWarning):
+    with warns("no_standard_error"):
         result = rdr.fit(effect(DATA.assign(d1=DATA.index == 0)), rdr.Linear())
     found = json.loads(json.dumps(result.to_dict(), allow_nan=False))
     assert found["version"] == 1
@@ -117,7 +118,7 @@ def test_a_failed_identity_shows_in_the_status(run, monkeypatch):
 def test_a_study_gives_its_cells_and_its_best_fit(run):
     grid = "--bandwidths 1,2 --penalties 0.01,0.1"
     status, out, err = run(f"study {PERIODS} --covariates 'x1,v;x2' {grid} --json --plot s.svg")
-    with pytest.warns(rdr.EstimationWarning):
+    with warns("grid_edge"):
         study = rdr.bandwidth_study(two_periods(DATA), [1, 2], [0.01, 0.1])
     found = json.loads(out)
     assert status == 0
@@ -236,7 +237,7 @@ def test_a_panel_with_a_flag_and_anticipation(run):
     assert found == wanted.to_dict()["estimates"]
 
 
-@pytest.mark.filterwarnings("ignore:Under 5 rows of one arm")
+@pytest.mark.expects("thin_share")
 def test_who_benefits(run):
     line, model = f"{EFFECT} --model linear --formula 'd1 * (x1 + v + x2)'", "d1 * (x1 + v + x2)"
     wanted = rdr.fit(effect(DATA, modifiers=["x2", "v"], quantiles=[0.5]), rdr.Linear(model))
@@ -353,3 +354,18 @@ def test_the_columns_of_a_file_with_lists(run):
     DATA[:2].assign(tags=[[1], [2, 3]]).to_parquet("l.parquet")
     status, printed, _ = run("columns l.parquet")
     assert (status, "tags" in printed) == (0, True)
+
+
+@pytest.mark.parametrize("covariates", [[], ["--covariates", "y"]])
+def test_earlier_outcomes_of_a_long_file_are_in_the_history(covariates, tmp_path, capsys):
+    rng, y, periods = np.random.default_rng(0), np.zeros(2000), []
+    for t in range(3):
+        d = 1 * (y + rng.normal(size=2000) > 0)
+        y = 0.8 * y + rng.normal(size=2000)
+        periods.append(pd.DataFrame({"id": range(2000), "t": t, "d": d, "y": y}))
+    pd.concat(periods).to_csv(path := tmp_path / "long.csv", index=False)
+    flags = "--outcome y --treatments d --unit id --time t --model linear --json"
+    assert main(["time-varying", str(path), *flags.split(), *covariates]) == 0
+    stored = json.loads(capsys.readouterr().out)
+    assert stored["stages"][-1]["columns"] == ["Intercept", "d_0", "y_0", "d_1", "y_1", "d_2"]
+    assert abs(stored["estimates"]["always - never"]["estimate"]) < 0.25

@@ -7,7 +7,7 @@ import pytest
 
 import kernel_rdr as rdr
 
-from helpers import effect, fixed, frame, numbers, two_periods
+from helpers import effect, fixed, frame, numbers, two_periods, warns
 
 
 def same(one, other, model=None, tolerance=1e-9):
@@ -139,10 +139,10 @@ def test_the_same_frame_in_both_roles_is_one_sample():
     assert twice["effect"].influence["observational"].index.equals(data.index)
 
 
-@pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
+@pytest.mark.expects("extrapolation")
 def test_a_category_that_only_the_target_has_warns():
     target = mixed().replace("east", "East")
-    with pytest.warns(rdr.EstimationWarning, match="'region' is 'East'"):
+    with warns("unseen_category", "'region' is 'East'"):
         rdr.fit(effect(mixed(), covariates=["region"], target=target), fixed())
 
 
@@ -150,14 +150,25 @@ def test_a_category_that_only_the_target_has_warns():
 def test_a_regime_that_nobody_follows_warns_and_is_marked(trend):
     data = frame().assign(d2=lambda d: d.d1)
     design = two_periods(data, regimes={"never": (0, 0), "always": (1, 1), "stop": (1, 0)})
-    with pytest.warns(rdr.EstimationWarning, match="identif.*'stop'|'stop'.*identif"):
+    with warns("extrapolation", "'stop'.*not identified"):
         result = rdr.fit(design, fixed(trend=trend))
     marked = [line.split(" [")[0] for line in str(result).splitlines() if " [1]" in line]
     assert marked == ["stop", "stop - never"]
 
 
-@pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
+@pytest.mark.expects("extrapolation")
 def test_a_policy_outside_the_span_of_the_trend_warns():
     data = frame().assign(d2=lambda d: d.d1)
-    with pytest.warns(rdr.EstimationWarning, match="do not identify 'flip'"):
+    with warns("not_identified", "do not identify 'flip'"):
         rdr.fit(two_periods(data, regimes={"flip": lambda seen, name: 1 - seen[name]}), fixed())
+
+
+OLS = rdr.Linear()
+
+
+def test_rows_that_leave_before_the_mediator():
+    data = frame().assign(x2=lambda d: d.x2.where(d.c1 == 1))
+    roles = {"outcome": "y", "treatment": "d1", "mediators": ["x2"], "observed": "c1"}
+    with pytest.raises(rdr.InputError, match=r"missing='drop'.*needed in every row"):
+        rdr.mediation(data, **roles)
+    assert rdr.fit(rdr.mediation(data, **roles, missing="drop"), OLS)["total"].std_error > 0

@@ -2,7 +2,6 @@
 
 import pickle
 
-import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +10,9 @@ from scipy import stats
 import kernel_rdr as rdr
 
 import questions
-from helpers import MODELS, effect, fixed, frame, numbers, parted, public_data, two_periods
+from helpers import MODELS, effect, fixed, frame, numbers, parted, public_data, two_periods, warns
+
+pytestmark = pytest.mark.usefixtures("one_thread")
 
 DATA = frame(400).assign(k=np.array(["a", "b", "c"])[np.arange(400) % 3], s=np.arange(400) % 2)
 MEDIATION = {"outcome": "y", "treatment": "d1", "mediators": ["x2"]}
@@ -33,13 +34,6 @@ DESIGNS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def _one_thread():
-    with dask.config.set(scheduler="synchronous"):
-        yield
-
-
-@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
 @pytest.mark.parametrize("name", DESIGNS)
 def test_a_saturated_formula_gives_each_groups_own_fit(name):
     build, formula = DESIGNS[name]
@@ -54,8 +48,8 @@ def test_a_saturated_formula_gives_each_groups_own_fit(name):
     assert rdr.check_identities(result).passed
 
 
-@pytest.mark.filterwarnings("ignore:The model has no interaction")
 @pytest.mark.parametrize("model", [*MODELS, "default"])
+@pytest.mark.expects("no_interaction")
 def test_the_groups_average_to_everyone(model):
     result = rdr.fit(effect(DATA, by="s", cluster="g"), MODELS.get(model), folds=3)
     mean = (result["effect | s=0"] + result["effect | s=1"]) / 2
@@ -79,16 +73,17 @@ def test_the_default_does_not_pool_groups_that_look_alike():
     assert result["effect | g=3"].std_error > 2.5 * result["effect"].std_error
 
 
+@pytest.mark.expects("borrowed_variance", "extrapolation")
 def test_a_group_with_few_treated_rows_is_named():
     data = DATA.assign(d1=DATA.d1.where((DATA.k != "c") | (DATA.index < 20), 0))
-    with pytest.warns(rdr.EstimationWarning) as caught:
+    with warns("extrapolation", r"'treated \| k=c'.* only"):
         result = rdr.fit(effect(data, by="k"))
-    assert any("'treated | k=c'" in str(w.message) and "only" in str(w.message) for w in caught)
+
     assert result["effect"].std_error > 0
 
 
 def test_what_cannot_show_a_difference_says_so():
-    with pytest.warns(rdr.EstimationWarning, match=r"no interaction.*d1 \* C\(s\)"):
+    with warns("no_interaction", r"no interaction.*d1 \* C\(s\)"):
         assert rdr.fit(effect(DATA, by="s"), rdr.Linear()).tests().p_value.isna().all()
     with pytest.raises(rdr.InputError, match="qcut"):
         effect(DATA, by="v")

@@ -1,6 +1,5 @@
 """The best linear projection of an effect, against least squares written out by hand."""
 
-import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,17 +9,13 @@ import kernel_rdr as rdr
 
 import questions
 import varying_effects
-from helpers import MODELS, effect, fixed, frame, numbers, parted, public_data, two_periods
+from helpers import MODELS, effect, fixed, frame, numbers, parted, public_data, two_periods, warns
+
+pytestmark = pytest.mark.usefixtures("one_thread")
 
 OLS, DATA = rdr.Linear(), frame(300).assign(side=lambda d: np.array(["a", "b", "c"])[d.g % 3])
 NAMES = ["effect intercept", "effect per x1", "effect per v"]
 PANEL = questions.staggered(400, 1)
-
-
-@pytest.fixture(autouse=True)
-def _one_thread():
-    with dask.config.set(scheduler="synchronous"):
-        yield
 
 
 def test_under_least_squares_they_are_the_interactions_with_robust_errors():
@@ -97,7 +92,6 @@ DESIGNS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
 @pytest.mark.parametrize("name", DESIGNS)
 def test_every_design_on_dask_and_at_the_modifiers_mean(name):
     data = DATA.assign(v=DATA.v - DATA.v[(DATA.d1 == 1) | (name != "on the treated")].mean())
@@ -126,11 +120,11 @@ def test_a_panel(roles):
     assert found.estimate == pytest.approx(plain.estimate + 2, abs=3 * found.std_error)
 
 
-@pytest.mark.filterwarnings("ignore:Most of the weight")
+@pytest.mark.expects("borrowed_variance")
 def test_a_cohort_of_one_has_no_slope():
     [data] = PANEL.frames
     data = data[(data["first"] != 4) | (data.id == data.id[data["first"] == 4].iloc[0])]
-    with pytest.warns(rdr.EstimationWarning, match="leave out 'cohort 4 at 2'"):
+    with warns("thin_modifiers", "leave out 'cohort 4 at 2'"):
         result = rdr.fit(rdr.difference_in_differences(data, **PANEL.roles, modifiers="x2"), OLS)
     assert result["effect per x2"].std_error > 0
 
@@ -168,7 +162,7 @@ def test_modifiers_that_are_refused(change, message):
 
 
 def test_a_formula_without_the_product_is_warned_of():
-    with pytest.warns(rdr.EstimationWarning, match="no product of a treatment and 'v'"):
+    with warns("no_interaction", "no product of a treatment and 'v'"):
         result = rdr.fit(effect(DATA, modifiers=["x1", "v"]), rdr.Linear("d1 * x1 + v"))
     with pytest.raises(rdr.InputError, match="no value for one row"):
         result["effect per x1"].conditional(DATA)

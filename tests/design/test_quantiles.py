@@ -1,6 +1,5 @@
 """Quantiles of the potential outcomes, against sample quantiles and known truths."""
 
-import dask
 import numpy as np
 import pytest
 from scipy.stats import binom
@@ -9,15 +8,11 @@ from sklearn.linear_model import LinearRegression
 import kernel_rdr as rdr
 
 import varying_effects
-from helpers import effect, fixed, frame, numbers, parted, public_data, two_periods
+from helpers import effect, fixed, frame, numbers, parted, public_data, two_periods, warns
+
+pytestmark = pytest.mark.usefixtures("one_thread")
 
 OLS, DATA, LEVELS = rdr.Linear(), frame(400), [0.25, 0.5, 0.9]
-
-
-@pytest.fixture(autouse=True)
-def _one_thread():
-    with dask.config.set(scheduler="synchronous"):
-        yield
 
 
 def plain(data, levels=LEVELS, model=OLS, **roles):
@@ -98,9 +93,9 @@ def test_the_default_finds_the_truth_and_its_model_repeats_it(periods):
     assert len(result.plot().lines) == 2  # The contrast, and zero.
 
 
-@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
 @pytest.mark.parametrize("design", [effect, two_periods])
 @pytest.mark.parametrize("model", [OLS, fixed(solver=rdr.Nystrom(30))], ids=["OLS", "kernel"])
+@pytest.mark.expects("no_interaction")
 def test_on_dask_with_groups_weights_and_clusters(model, design):
     roles = {"quantiles": [0.5], "by": "c1", "sample_weight": "w", "cluster": "g"}
     found, wanted = (rdr.fit(design(one, **roles), model) for one in (parted(DATA), DATA))
@@ -124,11 +119,12 @@ def test_out_of_fold(settings):
 
 
 @pytest.mark.parametrize("treated", [1, 8])
+@pytest.mark.expects("extrapolation")
 def test_too_few_rows_beyond_a_quantile(treated):
-    with pytest.warns(rdr.EstimationWarning) as caught:
+    code = "no_standard_error" if treated == 1 else "unbounded_quantile"
+    with warns(code, "effect at quantile 0.9"):
         result = plain(DATA.assign(d1=DATA.index < treated), [0.9])
     assert not result["effect at quantile 0.9"].conf_int()[1] < np.inf
-    assert any("effect at quantile 0.9" in str(one.message) for one in caught)
     assert "quantile 0.9 [" in str(result)
     assert result.to_dict()["estimates"]["effect at quantile 0.9"]["conf_int"][1] is None
     if treated > 1:  # The bar runs off the picture.

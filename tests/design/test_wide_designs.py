@@ -13,10 +13,8 @@ from kernel_rdr.design.question import Estimand, Question
 from kernel_rdr.tables.table import Table
 
 import reference
-from helpers import MODELS, Study, effect, fixed, frame, numbers, parted, splits
+from helpers import MODELS, Study, effect, fixed, frame, numbers, parted, splits, warns
 from reference import Link, Rows
-
-pytestmark = pytest.mark.filterwarnings("ignore:.*rests on extrapolation", "ignore:There are only")
 
 FEATURES = ["outcome", "population", "offset", "coefficients"]
 COLUMNS = ["x1", "d1", "x2", "d2", "v", "y", "c1"]
@@ -119,7 +117,7 @@ def test_matrices_and_a_bandwidth_study():
     wanted, found = study.solve(reference.rbf(1.5), penalty=0.01)["wide"], result["wide"].matrices()
     np.testing.assert_allclose(found.K_q, wanted.K_q, atol=1e-12)
     np.testing.assert_allclose(found.K_M[0], wanted.K_M[0], atol=1e-12)
-    with pytest.warns(rdr.EstimationWarning, match="edge"):
+    with warns("grid_edge"):
         cells = rdr.bandwidth_study(study.design, [1.5], [0.01, 1], **paper).to_frame()
     cell = cells[cells.penalty == 0.01][["estimate", "plug_in", "balancing", "std_error"]]
     np.testing.assert_allclose(cell, numbers(result), atol=1e-8)

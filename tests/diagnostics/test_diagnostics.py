@@ -8,9 +8,19 @@ from scipy import stats
 import kernel_rdr as rdr
 
 import simulations
-from helpers import MODELS, NHEFS, effect, fixed, frame, freedoms, public_data, two_periods
-
-pytestmark = pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
+from few_units import NOISES
+from helpers import (
+    MODELS,
+    NHEFS,
+    codes,
+    effect,
+    fixed,
+    frame,
+    freedoms,
+    public_data,
+    two_periods,
+    warns,
+)
 
 
 def extrapolated(design):
@@ -18,7 +28,7 @@ def extrapolated(design):
     result = rdr.fit(design, rdr.Linear())
     table = result.diagnostics()
     names = set(table.estimand[table.unsupported_share > 0])
-    assert len([text for text in result.warnings if "rests on extrapolation" in text]) == len(names)
+    assert codes(result).count("extrapolation") == len(names)
     return names
 
 
@@ -87,6 +97,7 @@ REGIONS = {
 
 
 @pytest.mark.parametrize("region", REGIONS)
+@pytest.mark.expects("extrapolation")
 def test_a_region_where_nobody_is_treated(region):
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(1500, 5)), columns=["x1", "x2", "x3", "v", "y"])
@@ -96,6 +107,7 @@ def test_a_region_where_nobody_is_treated(region):
     assert extrapolated(effect(data, covariates=covariates, target="treated")) == set()
 
 
+@pytest.mark.expects("extrapolation")
 def test_the_warning_says_where_and_marks_what_is_built_on_it():
     data = frame(600)
     result = rdr.fit(effect(data.assign(d1=data.d1 * (data.v < 0.5))), fixed())
@@ -106,6 +118,7 @@ def test_the_warning_says_where_and_marks_what_is_built_on_it():
     assert marked == ["treated", "effect"]
 
 
+@pytest.mark.expects("extrapolation", "not_identified")
 def test_other_ways_to_lack_support():
     data = frame(600)
     assert extrapolated(effect(data.assign(v=data.d1))) == {"control", "treated"}
@@ -136,6 +149,7 @@ def test_the_simulations_have_overlap(case):
     assert extrapolated(case(500, seed=1).build()) == set()
 
 
+@pytest.mark.expects("extrapolation")
 def test_public_studies_with_and_without_overlap():
     assert (
         extrapolated(rdr.treatment_effect(public_data("nhefs.csv"), **NHEFS, missing="drop"))
@@ -167,13 +181,14 @@ def test_public_studies_with_and_without_overlap():
     assert extrapolated(design) == {"start", "stop"}
 
 
+@pytest.mark.expects("extrapolation", "risk_out_of_range")
 def test_a_binary_mean_outside_zero_to_one():
     data = frame(200).assign(y=lambda data: (data.x1 > 0).astype(int))
     far = data.assign(x1=data.x1 + 3)
     for y, warned in ((data.y, True), (data.y * 1.01, False)):
         result = rdr.fit(effect(data.assign(y=y), target=far), rdr.Linear())
         assert result["treated"].estimate > 1
-        assert any("outside 0 to 1" in text for text in result.warnings) == warned
+        assert ("risk_out_of_range" in codes(result)) == warned
 
 
 @pytest.mark.parametrize("cluster", [None, "g"])
@@ -201,12 +216,12 @@ def test_a_band_for_one_estimand_is_its_interval():
 
 @pytest.mark.parametrize("cluster", [None, "site"])
 @pytest.mark.parametrize(("sites", "size"), [(8, 50), (40, 10), (150, 6)])
+@pytest.mark.expects("few_clusters")
 def test_sites_that_fix_the_treatment(sites, size, cluster):
     site = np.arange(sites).repeat(size)
     data = frame(len(site)).assign(site=[f"site {s}" for s in site], d1=site % 2)
-    with pytest.warns(rdr.EstimationWarning) as caught:
+    with warns("extrapolation"):
         rdr.fit(effect(data, covariates=["x1", "site"], cluster=cluster), fixed())
-    assert any("rests on extrapolation" in str(one.message) for one in caught)
 
 
 @pytest.mark.parametrize("size", [3, 6, 20])
@@ -214,3 +229,51 @@ def test_small_sites_in_a_trial_are_no_lack_of_overlap(size):
     data = frame(900).assign(site=[f"site {s // size}" for s in range(900)])
     data["d1"] = np.random.default_rng(size).integers(2, size=900)
     assert rdr.fit(effect(data, covariates=["x1", "site"]), fixed()).warnings == ()
+
+
+OLS, NORMAL = rdr.Linear(), NOISES["normal"]
+
+
+@pytest.mark.parametrize("target", ["all", "treated", "control"])
+def test_balance_follows_the_convention_for_its_target(target):
+    data = public_data("lalonde_cps3.csv")
+    roles = {"outcome": "re78", "treatment": "treat", "covariates": ["age", "re74"]}
+    table = rdr.fit(rdr.treatment_effect(data, **roles, target=target), OLS).balance()
+    arms = data.groupby("treat").re74
+    variance = {"all": arms.var().mean(), "control": arms.var()[0], "treated": arms.var()[1]}
+    found = table.set_index(["estimand", "covariate"]).before["effect", "re74"]
+    assert found == pytest.approx(arms.mean().diff()[1] / variance[target] ** 0.5)
+
+
+def test_a_warning_of_extrapolation_counts_the_comparable_rows():
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.uniform(0, 1, 200), rng.uniform(0, 1, 80), rng.uniform(1, 9, 7920)]
+    data = pd.DataFrame({"x": x, "d": np.arange(8200) < 200, "y": rng.normal(size=8200)})
+    design = rdr.treatment_effect(
+        data, outcome="y", treatment="d", covariates="x", target="treated"
+    )
+    with warns("extrapolation") as got:
+        rdr.fit(design, OLS)
+    assert "regime" not in str(got[0].message)
+
+
+def test_an_identifier_as_a_category():
+    data = frame(400).assign(unit=pd.Categorical(range(400)))
+    with warns("identifier", "400 categories in 400 rows"):
+        found = rdr.fit(effect(data, covariates=["x1", "v", "unit"]))["effect"]
+    assert found.std_error > 0.9 * rdr.fit(effect(data))["effect"].std_error
+    with pytest.raises(rdr.InputError, match="merge them"):
+        effect(data.astype({"unit": str}).assign(unit=lambda d: "u" + d.unit), covariates=["unit"])
+
+
+@pytest.mark.expects("borrowed_variance")
+def test_a_table_of_counts():
+    cells = [(0, 0, 100, 1000), (0, 1, 40, 200), (1, 0, 100, 200), (1, 1, 600, 1000)]
+    rows = [(g, d, y, events if y else n - events) for g, d, events, n in cells for y in (0, 1)]
+    data = pd.DataFrame(rows, columns=["g", "d1", "y", "count"])
+    with warns("table_of_counts"):
+        rdr.fit(effect(data, covariates=["g"], sample_weight="count"))
+    units = data.loc[data.index.repeat(data["count"])]
+    assert rdr.fit(effect(units, covariates=["g"]))["effect"].estimate == pytest.approx(0.1, 0.01)
+    survey = units.sample(300, random_state=0).assign(w=1 + np.arange(300) % 3)
+    assert rdr.fit(effect(survey, covariates=["g"], sample_weight="w")).warnings == ()

@@ -16,7 +16,7 @@ import rdata
 
 import kernel_rdr as rdr
 
-from helpers import frame
+from helpers import frame, warns
 
 
 @pytest.fixture
@@ -81,20 +81,20 @@ def test_the_right_table(read, content, wanted):
 
 
 def test_the_default_of_write_table(read):
-    with pytest.warns(UserWarning, match="row names"):
+    with warns("file_guess", "row names"):
         found = read('"y" "g" / "1" 1.5 "a b" / "2" NA "c" / "3" 2 "c"\n')
     assert cells(found) == {"y": [1.5, None, 2], "g": ["a b", "c", "c"]}
 
 
 @pytest.mark.parametrize("word", ["null", "N/A", "NaN"])
 def test_a_level_that_is_read_as_missing_warns(read, word):
-    with pytest.warns(UserWarning, match="is read as missing.*verbatim"):
+    with warns("file_guess", "is read as missing.*verbatim"):
         assert read(f"g,y / low,1 / {word},2").g.isna().sum() == 1
     assert read(f"g,y / low,1 / {word},2", verbatim="g").g.tolist() == ["low", word]
 
 
 def test_a_code_that_matches_no_cell_warns(read):
-    with pytest.warns(UserWarning, match="code -9 of na_values= matches no cell"):
+    with warns("file_guess", "code -9 of na_values= matches no cell"):
         assert read("x,y / 1,-9 / 2,3", na_values={"x": -9}).y.tolist() == [-9, 3]
 
 
@@ -102,14 +102,14 @@ def test_rows_below_the_header(read):
     export = (
         'Q1,Q2 / Your age?,Your pay? / "{""ImportId"":""QID1""}","{""ImportId"":""QID2""}" / 30,5'
     )
-    with pytest.warns(UserWarning, match="Qualtrics"):
+    with warns("file_guess", "Qualtrics"):
         assert cells(read(export, ["Q1", "Q2"])) == {"Q1": [30], "Q2": [5]}
     assert cells(read("x,y / cm,kg / 1,2", skip_rows=2)) == {"x": [1], "y": [2]}
 
 
 def test_a_summary_is_known_by_its_numbers(read):
     content = "g,y / a,1 / b,2 / c,4 / Mean,2.33 / SD,1.53"
-    with pytest.warns(UserWarning, match="line 5 is the sum.*or their mean"):
+    with warns("file_guess", "line 5 is the sum.*or their mean"):
         assert cells(read(content)) == {"g": list("abc"), "y": [1, 2, 4]}
     assert len(read(content, keep_totals=True)) == 5
     assert len(read("g,y / a,1 / Note: lost,", keep_totals=True)) == 2
@@ -124,7 +124,7 @@ def test_a_column_that_is_not_used_blocks_nothing(read, tmp_path):
     latin = (tmp_path / "a.xpt").read_bytes().replace(b"Zxrich", b"Z\xfcrich")
     for content in ((tmp_path / "a.dta").read_bytes(), latin):
         assert read(content, ["y"]).y.tolist() == [1, 2]
-    with pytest.warns(UserWarning, match="cp1252"):
+    with warns("file_guess", "cp1252"):
         assert read(latin).town.tolist() == ["Bern", "Zürich"]
 
 
@@ -248,6 +248,7 @@ def test_a_file_in_many_parts_reads_as_python_wrote_it(read, monkeypatch, seed):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("odd", ["P7", "p7", "P7 ", "P7.", "NA", "null", ".a", "", "12", "Inf"])
+@pytest.mark.expects("file_guess")
 def test_plain_labels_agree_with_judging_each_cell(read, monkeypatch, odd):
     content = "id,g,y / " + "".join(f"P{k},Inf,1 / " for k in range(50)) + f"{odd},2,1"
     quick = read(content)
@@ -270,18 +271,17 @@ def test_plain_labels_agree_with_judging_each_cell(read, monkeypatch, odd):
     ],
 )
 def test_what_is_below_the_data_is_left_out_whatever_is_asked_for(read, content, options):
-    with pytest.warns(UserWarning, match="left out"):
+    with warns("file_guess", "left out"):
         assert len(read(content, **options)) == 3
 
 
 def test_a_doubt_that_the_file_cannot_settle_warns(read):
-    with pytest.warns(UserWarning, match="line 6 is named like a total"):
+    with warns("file_guess", "line 6 is named like a total"):
         assert len(read("g,y / a,1 / b,2 / c,3 / d,4 / Total,7")) == 5
-    with pytest.warns(UserWarning, match="lists two answers"):
+    with warns("file_guess", "lists two answers"):
         read('y,x / 1,"1,2" / 2,3 / 4,"2,10"')
 
 
-@pytest.mark.filterwarnings("ignore:.*row names")
 @pytest.mark.parametrize(
     ("content", "wanted"),
     [
@@ -289,6 +289,7 @@ def test_a_doubt_that_the_file_cannot_settle_warns(read):
         ('"y" "g" / "1" 1.5 "a \\"b\\" c" / "2" 2 "d"', {"y": [1.5, 2], "g": ['a "b" c', "d"]}),
     ],
 )
+@pytest.mark.expects("file_guess")
 def test_other_styles_of_write_table(read, content, wanted):
     assert cells(read(content)) == wanted
 

@@ -12,7 +12,7 @@ import pytest
 
 import kernel_rdr as rdr
 
-from helpers import DATA, NHEFS, effect, fixed, frame, numbers, public_data
+from helpers import DATA, NHEFS, effect, fixed, frame, numbers, public_data, warns
 
 rng = np.random.default_rng(0)
 CLEAN = pd.DataFrame(
@@ -109,7 +109,7 @@ def test_text_reads_as_the_clean_file(read, name):
     ],
 )
 def test_a_judgement_is_reported(read, content, note):
-    with pytest.warns(UserWarning, match=note):
+    with warns("file_guess", note):
         assert_clean(read(content))
 
 
@@ -147,7 +147,7 @@ def test_one_comma_and_three_digits_need_a_word_from_the_caller(read):
         read(content, ["a"])
     assert read(content, decimal=",").a.tolist() == [1.234, 5.678]
     assert read(content, decimal=".").a.tolist() == [1234, 5678]
-    with pytest.warns(UserWarning, match="left as text"):
+    with warns("file_guess", "left as text"):
         assert read(content).a.tolist() == ["1,234", "5,678"]
 
 
@@ -158,7 +158,7 @@ def test_names_come_back_as_they_were_asked_for(read):
 
 
 def test_the_wanted_names_show_the_code_page(read):
-    with pytest.warns(UserWarning, match="cp1251"):
+    with warns("file_guess", "cp1251"):
         assert read("доход;город\n1;Омск\n".encode("cp1251"), ["город"]).iloc[0, 0] == "Омск"
 
 
@@ -178,11 +178,11 @@ def test_labels_are_not_mistaken(read):
 def test_what_may_be_a_level_is_not_lost_silently(read):
     assert read("er,k\n+,1\n-,2\n- ,3\n?,4\n").er.fillna("0").tolist() == list("+--0")
     assert read("cost,k\n$ 5,1\n$ -,2\n").cost.tolist() == [5, 0]
-    with pytest.warns(UserWarning, match="'NA' is read as missing"):
+    with warns("file_guess", "'NA' is read as missing"):
         read("region,k\nEU,1\nNA,2\n")
-    with pytest.warns(UserWarning, match="'none' is read as missing"):
+    with warns("file_guess", "'none' is read as missing"):
         read("dose,k\n10,1\nnone,2\n")
-    with pytest.warns(UserWarning, match="'250.1', '250.10' are read as one level"):
+    with warns("file_guess", "'250.1', '250.10' are read as one level"):
         read("code,k\n250.1,1\n250.10,2\n", categorical="code")
 
 
@@ -214,14 +214,14 @@ def test_totals_are_known_by_their_arithmetic(read):
         )
 
     for label in ("", "Yhteensä"):
-        with pytest.warns(UserWarning, match="line 32 is the sum of those above it"):
+        with warns("file_guess", "line 32 is the sum of those above it"):
             pd.testing.assert_frame_equal(read("arm,income,y\n" + with_total(data, label)), data)
     with pytest.raises(rdr.InputError, match="line 12 is a total, amid the data"):
         read("arm,income,y\n" + with_total(data[:10], "Total") + with_total(data[10:], "Total"))
 
 
 def test_stray_quotation_marks_do_not_swallow_rows_silently(read):
-    with pytest.warns(UserWarning, match="join lines 2 to 4 into one row"):
+    with warns("file_guess", "join lines 2 to 4 into one row"):
         assert len(read('x,note,y\n1,",2\n3,a,4\n5,",6\n7,b,8\n')) == 2
     assert read('x,note,y\n1,"two\nlines",2\n3,a,4\n').note.tolist() == ["two\nlines", "a"]
 
@@ -252,7 +252,7 @@ def test_a_workbook_with_notes_an_offset_and_numbers_as_text(tmp_path):
     assert_clean(rdr.read_table(tmp_path / "trial.XLSX"))
     book.copy_worksheet(sheet)
     book.save(tmp_path / "two.xlsx")
-    with pytest.warns(UserWarning, match="sheet 'Trial' is read, and not 'Trial Copy'"):
+    with warns("file_guess", "sheet 'Trial' is read, and not 'Trial Copy'"):
         assert_clean(rdr.read_table(tmp_path / "two.xlsx", list(CLEAN)))
     assert_clean(rdr.read_table(tmp_path / "two.xlsx", sheet="trial copy"))
 
@@ -271,7 +271,7 @@ def test_value_labels(tmp_path):
     data, path = pd.DataFrame({"arm": [1, 2, 3], "age": [30, 99, 41]}), tmp_path / "old.dta"
     labels = {"arm": {1: "none", 2: "low", 3: "high"}, "age": {99: "refused"}}
     data.to_stata(path, write_index=False, value_labels=labels, version=114)
-    with pytest.warns(UserWarning, match="'age' is read as numbers, not as its labels"):
+    with warns("file_guess", "'age' is read as numbers, not as its labels"):
         assert rdr.read_table(path, ["age"]).age.tolist() == [30, 99, 41]
     found = rdr.read_table(path, ["arm", "age"], categorical="arm", na_values=99)
     assert found.arm.tolist() == ["none", "low", "high"]
@@ -309,7 +309,7 @@ def test_a_measurement_never_becomes_categories(spelling):
 
 def test_nor_does_a_categorical_type_hide_it():
     words = pd.Series(np.arange(400) % 50).astype(str).mask(lambda v: v.index == 7, "unknown")
-    with pytest.warns(rdr.EstimationWarning, match="51 categories, though all but 'unknown'"):
+    with warns("numbers_as_categories", "51 categories, though all but 'unknown'"):
         rdr.fit(effect(frame(400).assign(v=words.astype("category"))), fixed())
 
 

@@ -11,7 +11,7 @@ from pyarrow import parquet
 
 import kernel_rdr as rdr
 
-from helpers import DATA, effect, frame
+from helpers import DATA, effect, frame, warns
 
 
 def cells(table):
@@ -57,7 +57,7 @@ def with_class(tmp_path, name, values):
 def test_rs_dates_are_dates_and_an_unknown_class_is_warned_of(tmp_path):
     days = rdr.read_table(with_class(tmp_path, "Date", "0 365 NA")).x
     assert days.dt.year.dropna().tolist() == [1970, 1971]
-    with pytest.warns(UserWarning, match="'x' has R's class 'yearmon'"):
+    with warns("file_guess", "'x' has R's class 'yearmon'"):
         assert rdr.read_table(with_class(tmp_path, "yearmon", "2000.5")).x.item() == 2000.5
 
 
@@ -77,7 +77,7 @@ def test_identifiers_do_not_merge_in_silence(tmp_path, names):
         found = rdr.fit(effect(rdr.read_table(tmp_path / name), cluster="g"), rdr.Linear())
         assert found["effect"].std_error == pytest.approx(wanted)
     data.to_csv(tmp_path / "a.csv", index=False)
-    with pytest.warns(UserWarning, match="in column 'g', .* are read as one level.*verbatim="):
+    with warns("file_guess", "in column 'g', .* are read as one level.*verbatim="):
         rdr.read_table(tmp_path / "a.csv")
     assert rdr.read_table(tmp_path / "a.csv", verbatim="g").g.nunique() == 60
     with pytest.raises(rdr.InputError, match="give it a categorical type"):
@@ -169,7 +169,7 @@ def test_value_labels_that_are_one_number_stay_apart(tmp_path):
 def test_spellings_of_one_number_never_merge_in_silence(name, values, tmp_path):
     table = pd.DataFrame({"id": values, "x": range(len(values))})
     getattr(table, f"to_{name[2:]}")(tmp_path / name, index=False)
-    with pytest.warns(UserWarning, match="read as one level"):
+    with warns("file_guess", "read as one level"):
         rdr.read_table(tmp_path / name)
     assert cells(rdr.read_table(tmp_path / name, verbatim="id"))["id"] == values
 

@@ -12,12 +12,9 @@ from kernel_rdr.fitting.folds import split
 
 import reference
 import simulations
-from helpers import MODELS, STUDIES, effect, fixed, frame, numbers, splits, two_periods
-
-pytestmark = pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
+from helpers import MODELS, STUDIES, effect, fixed, frame, numbers, splits, two_periods, warns
 
 
-@pytest.mark.filterwarnings("ignore:There are only")
 @pytest.mark.parametrize("survey", [False, True])
 @pytest.mark.parametrize("trend", [None, "treatments", "linear"])
 @pytest.mark.parametrize("name", STUDIES)
@@ -67,21 +64,21 @@ def test_a_unit_has_one_fold_and_rare_levels_reach_every_training_set(seed):
     assert len(set(labels[0][data.d2 == 2])) == 2
 
 
-@pytest.mark.filterwarnings("ignore:Most of the weight")
+@pytest.mark.expects("borrowed_variance", "extrapolation")
 def test_a_level_in_one_fold_only_warns():
     data = frame()
     data.loc[0, "d1"] = 2
-    with pytest.warns(rdr.EstimationWarning, match="training set does not identify '2', '2 - 0'"):
+    with warns("not_identified_in_fold", "training set does not identify '2', '2 - 0'"):
         rdr.fit(effect(data), fixed(), folds=3)
 
 
-@pytest.mark.filterwarnings("ignore:Most of the weight")
 def test_a_formula_keeps_its_encoding_in_every_training_set():
     data = frame().assign(grade=[7] + [1] * 44 + [2] * 45)
     result = rdr.fit(effect(data, covariates=["x1", "grade"]), rdr.Linear("d1 + C(grade)"), folds=3)
     assert np.isfinite(result["effect"].std_error)
 
 
+@pytest.mark.expects("extrapolation")
 def test_isolated_points_do_not_inflate_the_weights():
     rng = np.random.default_rng(6)
     x = rng.normal(size=1000)

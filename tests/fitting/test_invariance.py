@@ -59,7 +59,6 @@ def answer(data, model, seed):
         return rdr.fit(rdr.time_varying(data, **roles, **sampling), MODELS[model]).summary()
 
 
-@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("model", MODELS)
 def test_the_answer_stays(model, seed):
@@ -70,7 +69,6 @@ def test_the_answer_stays(model, seed):
         pd.testing.assert_frame_equal(found, wanted, atol=1e-5, obj=name)
 
 
-@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("model", MODELS)
 def test_the_answer_follows_the_outcomes_units(model, seed):

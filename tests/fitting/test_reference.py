@@ -10,7 +10,7 @@ import torch
 import kernel_rdr as rdr
 
 import reference
-from helpers import STUDIES, effect, fixed, frame, rbf, regime_study
+from helpers import STUDIES, effect, fixed, frame, rbf, regime_study, warns
 from reference import Link, Rows
 
 PAPER = {"trend": None, "standardize": False}
@@ -134,7 +134,7 @@ def test_a_zero_penalty_on_duplicate_rows_is_the_minimum_norm_solution():
 
 
 def test_interpolation_keeps_the_estimate_and_has_no_standard_error():
-    with pytest.warns(rdr.EstimationWarning, match="leverage 1"):
+    with warns("no_standard_error", "leverage 1"):
         found = rdr.fit(effect(frame(25)), fixed(kernel=rbf(0.5), penalty=0))["effect"]
     assert found.estimate == pytest.approx(found.balancing)
     assert np.isnan(found.std_error)

@@ -18,7 +18,6 @@ from kernel_rdr.solvers.triangle import Triangle
 
 from helpers import STUDIES, effect, fixed, frame, rbf, regime_study, two_periods
 
-pytestmark = pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
 PAPER = {"trend": None, "standardize": False}
 
 
@@ -56,6 +55,7 @@ def strengths(rng, design, low=-3):
 
 
 @pytest.mark.parametrize("seed", range(30))
+@pytest.mark.expects("borrowed_variance")
 def test_random_kernel_fits(seed):
     rng = np.random.default_rng(seed)
     design = random_design(rng)
@@ -68,6 +68,7 @@ def test_random_kernel_fits(seed):
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.expects("extrapolation", "extreme_weights", "no_standard_error", "not_identified")
 def test_random_linear_fits(seed):
     rng = np.random.default_rng(1000 + seed)
     design = random_design(rng)
@@ -340,6 +341,7 @@ def test_decompose_a_contrast_under_a_lasso():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.expects("no_standard_error")
 def test_mixed_bias_on_a_discrete_population(seed):
     """With the population as the sample and a saturated dictionary, the fit is the truth."""
     rng = np.random.default_rng(seed)
@@ -379,6 +381,7 @@ def test_mixed_bias_on_a_discrete_population(seed):
         rdr.Linear("d1 + d2 + I(v**2)", riesz_penalty=rdr.Balance(0.05, "l2"), standardize=False),
     ],
 )
+@pytest.mark.expects("extreme_weights")
 def test_extreme_scales_raise_no_false_alarm(model):
     data = frame().assign(y=lambda d: d.y + 1e6, v=lambda d: 1e4 * d.v)
     assert "failed" not in set(verdicts(rdr.fit(two_periods(data), model)))

@@ -14,8 +14,6 @@ import few_units
 from few_units import INTERVALS, NOISES, SATURATED, TESTS, did, effect, long_panel, rows
 from helpers import freedoms, parted, public_data
 
-pytestmark = pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
-
 OLS, NORMAL = rdr.Linear(), NOISES["normal"]
 
 
@@ -36,6 +34,7 @@ def test_coverage(layout, treated):
 
 @pytest.mark.parametrize("default", [False, True])
 @pytest.mark.parametrize("layout", INTERVALS, ids=lambda layout: layout.__name__)
+@pytest.mark.expects("borrowed_variance", "extrapolation", "no_standard_error")
 def test_a_borrowed_variance_is_marked(layout, default):
     name, model = INTERVALS[layout]
     for treated in (1, 2, 10):
@@ -44,6 +43,7 @@ def test_a_borrowed_variance_is_marked(layout, default):
         assert marked(result, name) == (treated < 3)
 
 
+@pytest.mark.expects("borrowed_variance")
 def test_one_adopter_gets_the_prediction_interval_of_a_new_unit():
     data = long_panel(np.random.default_rng(0), NORMAL, 2 * (np.arange(41) < 1), periods=2)
     changes = data.groupby("id").y.diff().dropna().to_numpy()
@@ -72,6 +72,7 @@ def test_the_degrees_of_freedom_are_satterthwaites(size):
     assert 1 / freedoms(result).effect == pytest.approx(1 / wanted, rel=0.1, abs=0.001)
 
 
+@pytest.mark.expects("borrowed_variance")
 def test_a_group_of_one_treated_and_one_control_cluster():
     rng, state = np.random.default_rng(0), np.arange(800) // 20
     data = rows(rng, NORMAL, state % 2, rng.normal(size=40)[state], state=state, g=1 * (state > 1))
@@ -82,6 +83,7 @@ def test_a_group_of_one_treated_and_one_control_cluster():
     assert not marked(result, "effect | g=1")
 
 
+@pytest.mark.expects("few_clusters", "no_standard_error")
 def test_with_nobody_to_borrow_from_there_is_no_interval():
     rng = np.random.default_rng(0)
     result = rdr.fit(
@@ -92,6 +94,7 @@ def test_with_nobody_to_borrow_from_there_is_no_interval():
 
 
 @pytest.mark.parametrize("treated", [1, 8])
+@pytest.mark.expects("borrowed_variance")
 def test_partitions_and_the_order_of_rows_change_nothing(treated):
     rng = np.random.default_rng(0)
     state = few_units.states(rng, 60)
@@ -117,6 +120,7 @@ def test_more_leads_than_clusters_still_show_a_trend():
         assert rdr.fit(design, OLS).tests().p_value.item() < 0.01
 
 
+@pytest.mark.expects("borrowed_variance")
 def test_a_test_without_power_says_so():
     result = rdr.fit(drawn(partial(few_units.pre_trend, [2, 2], 30, trend=5)), OLS)
     assert result.tests().p_value.isna().all()
@@ -133,6 +137,7 @@ def test_many_small_groups():
     )
 
 
+@pytest.mark.expects("borrowed_variance")
 def test_the_castle_doctrine():
     data = pytest.importorskip("causaldata").castle.load_pandas().data
     data["first"] = data.year.where(data.post > 0).groupby(data.sid).transform("min")
@@ -157,6 +162,7 @@ def test_a_restricted_mean_with_few_events_or_none():
     assert 0 < high < 0.1
 
 
+@pytest.mark.expects("extreme_weights")
 def test_weights_with_an_effective_size_near_one_are_never_silent():
     long = public_data("blackwell.csv").query("demName != 'Brady'")
     covariates = long.columns.drop(["demName", "time", "d.gone.neg", "demprcnt"]).tolist()
@@ -166,5 +172,5 @@ def test_weights_with_an_effective_size_near_one_are_never_silent():
     design = rdr.time_varying(wide, outcome="demprcnt", **roles)
     result = rdr.fit(design, rdr.KernelRidge(riesz_penalty=1e-9))
     assert result.diagnostics().effective_sample_size.min() < 2
-    assert any("'never'" in text and "effective sample size" in text for text in result.warnings)
+    assert any(d.code == "extreme_weights" and "never" in d.estimands for d in result.doubts)
     assert marked(result, "always - never")

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.optimize import brentq
 from scipy.special import expit
+from scipy.stats import beta
 
 import kernel_rdr as rdr
 
-from helpers import effect, fixed, frame, parted
-
-pytestmark = pytest.mark.filterwarnings("ignore:The outcome is binary")
+from helpers import effect, fixed, frame, parted, warns
 
 
 def counts(treated, n_treated, control, n_control):
@@ -37,11 +37,24 @@ def table(*cells):
 
 @pytest.mark.parametrize("covariates", [[], ["x"]])
 @pytest.mark.parametrize("model", [rdr.Linear(), rdr.KernelRidge(), fixed()])
+def test_the_p_value_of_an_arm_without_events_is_newcombes(model, covariates):
+    """Each arm has the same values of x, and so has each outcome, so every row weighs alike."""
+    data = counts(0, 40, 10, 360).assign(x=np.tile([-1.0, 1.0], 200))
+
+    def upper_end(tail):
+        above, below = 1 - tail ** (1 / 40), 10 / 360 - beta.ppf(tail, 10, 351)
+        return np.hypot(above, below) - 10 / 360
+
+    wanted = 2 * brentq(upper_end, 0.01, 0.5)
+    assert fit(data, model, covariates)["effect"].p_value == pytest.approx(wanted, abs=0.01)
+
+
+@pytest.mark.parametrize("covariates", [[], ["x"]])
+@pytest.mark.parametrize("model", [rdr.Linear(), rdr.KernelRidge(), fixed()])
 def test_an_arm_without_events(model, covariates):
     result = fit(counts(0, 40, 11, 360), model, covariates)
     assert result["treated"].std_error > 0.01
     assert result["treated"].conf_int() == pytest.approx((0, 0.088), abs=0.01)
-    assert result["effect"].p_value == pytest.approx(0.61, abs=0.2)  # Fisher's.
     assert result["effect"].conf_int() == pytest.approx((-0.054, 0.059), abs=0.01)
 
 
@@ -78,7 +91,7 @@ def test_exact_coverage_over_a_table_of_small_counts():
             assert chances[(low <= truth) & (truth <= high)].sum() > 0.95
 
 
-@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
+@pytest.mark.expects("extrapolation", "risk_out_of_range")
 def test_coverage_of_small_counts_with_a_confounder():
     everyone = np.random.default_rng(0).normal(size=10**6)
     truth = expit(everyone - 4).mean(), (expit(everyone - 4) - expit(everyone - 3.5)).mean()
@@ -151,5 +164,5 @@ def test_only_positive_means_have_a_log_scale():
 
 def test_an_arm_whose_amounts_are_all_zero_warns():
     data = counts(0, 40, 60, 360)
-    with pytest.warns(rdr.EstimationWarning, match="zero in all of the 40 rows .* 'treated'"):
+    with warns("rare_outcome", "zero in all of the 40 rows .* 'treated'"):
         fit(data.assign(y=data.y * np.exp(data.x)))

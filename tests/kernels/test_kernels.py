@@ -116,3 +116,28 @@ def test_every_stages_kernel_is_checked_before_any_is_solved(monkeypatch):
     monkeypatch.setattr(rdr.Cholesky, "prepare", lambda *_: pytest.fail("solved too early"))
     with pytest.raises(rdr.InputError, match="stage 0 has 3 columns"):
         rdr.fit(two_periods(frame()), fixed(kernel=gk.RBFKernel(ard_num_dims=5)))
+
+
+@pytest.mark.filterwarnings("ignore:Sparse invariant")
+def test_a_kernel_that_reads_codes():
+    data = frame(300).assign(g=lambda d: d.g % 4)
+    index = gk.IndexKernel(4, rank=1, active_dims=[1]).double()
+    index.covar_factor.data, index.raw_var.data = torch.ones(4, 1).double(), torch.ones(4).double()
+    kernel = gk.ScaleKernel(index) + rbf(active_dims=[0])
+    scaled = data.assign(x1=(data.x1 - data.x1.mean()) / data.x1.std(ddof=0))
+    found = rdr.fit(effect(data, covariates=["x1", "g"]), fixed(kernel=kernel))
+    wanted = rdr.fit(
+        effect(scaled, covariates=["x1", "g"]), fixed(kernel=kernel, standardize=False)
+    )
+    np.testing.assert_allclose(numbers(found), numbers(wanted))
+    with pytest.raises(rdr.InputError, match="reads 'w' as a code"):
+        rdr.fit(effect(data, covariates=["x1", "w"]), fixed(kernel=kernel))
+
+
+@pytest.mark.parametrize("solver", [rdr.ConjugateGradient(), rdr.Nystrom(60)])
+@pytest.mark.filterwarnings("ignore:Sparse invariant")
+def test_an_interpolation_grid_stays_put(solver):
+    kernel = gk.GridInterpolationKernel(rbf(), 12, num_dims=2)
+    design = effect(frame(550), covariates=["x1"])
+    found, wanted = (rdr.fit(design, fixed(kernel=kernel, solver=s)) for s in (solver, "auto"))
+    np.testing.assert_allclose(numbers(found), numbers(wanted), atol=1e-3)

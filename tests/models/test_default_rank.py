@@ -6,43 +6,40 @@ import numpy as np
 import pytest
 
 import kernel_rdr as rdr
-from kernel_rdr.solvers import choice
+from kernel_rdr.models.kernel.default import rank
 from kernel_rdr.solvers.low_rank import nystrom
 
 import random_studies
 import simulations
-from helpers import numbers
+from helpers import numbers, warns
 from pretend_cuda import PretendCuda
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore:.*rests on extrapolation", "ignore:.*still unexplained"),
-    pytest.mark.xdist_group("default rank"),
-]
+pytestmark = [pytest.mark.xdist_group("default rank"), pytest.mark.expects("unexplained")]
 
 
 @pytest.fixture(scope="module")
 def rough():
     design = random_studies.study("waves", 2500, seed=1, p=8).build()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(choice, "_TOLERANCE", 1e9)
+        patch.setattr(rank, "_TOLERANCE", 1e9)
         return rdr.fit(design)
 
 
 def test_the_move_from_half_the_rank_is_that_of_a_fit_at_half_the_rank(rough):
-    rank, [solver] = rough._record.fits[0].settings.open_rank, rough.model.solver
-    coarse = rdr.fit(rough.design, replace(rough.model, solver=replace(solver, rank=rank.half)))
+    found, [solver] = rough._record.fits[0].open_rank, rough.model.solver
+    coarse = rdr.fit(rough.design, replace(rough.model, solver=replace(solver, rank=found.half)))
     for chain, name in enumerate(["control", "treated"]):
         new, old = rough[name], coarse[name]
-        assert rank.halving.moves[chain] == pytest.approx(new.estimate - old.estimate, abs=1e-8)
+        assert found.halving.moves[chain] == pytest.approx(new.estimate - old.estimate, abs=1e-8)
         spread = np.linalg.norm(new.influence - old.influence)
         spread *= new.std_error / np.linalg.norm(new.influence)
-        assert 0.4 < rank.halving.covariance[chain, chain] ** 0.5 / spread < 1.2
+        assert 0.4 < found.halving.covariance[chain, chain] ** 0.5 / spread < 1.2
 
 
 def test_a_rank_that_cannot_settle_gives_up_and_warns(rough, monkeypatch):
-    monkeypatch.setattr(choice, "_TOLERANCE", 1e-9)
-    monkeypatch.setattr(choice, "_LAST_RANK", 300)
-    with pytest.warns(rdr.EstimationWarning, match="has not settled.*may be too narrow"):
+    monkeypatch.setattr(rank, "_TOLERANCE", 1e-9)
+    monkeypatch.setattr(rank, "_LAST_RANK", 300)
+    with warns("unsettled_rank"):
         result = rdr.fit(rough.design)
     assert result.stages[0].convergence["rank"] == rough.stages[0].convergence["rank"] + 50
 

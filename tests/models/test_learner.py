@@ -27,8 +27,8 @@ def test_least_squares_gives_the_cross_fitted_linear_model(name):
     np.testing.assert_allclose(numbers(found), numbers(wanted), atol=1e-8)
 
 
-@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
 @pytest.mark.parametrize("name", questions.ROWS)
+@pytest.mark.expects("no_interaction", "weak_instrument")
 def test_every_design(name):
     design = getattr(questions, name)(300, 1).build()
     found, wanted = rdr.fit(design, LEAST_SQUARES, folds=3), rdr.fit(design, rdr.Linear(), folds=3)

@@ -15,22 +15,19 @@ from scipy.stats import multivariate_normal
 import kernel_rdr as rdr
 from kernel_rdr.fitting.fit import quiet_fit
 from kernel_rdr.kernels.default.kernel import ParameterSharing
-from kernel_rdr.kernels.default.terms import Curve, Step
+from kernel_rdr.kernels.default.terms import Curve, DirectionStep
 from kernel_rdr.kernels.modules import evaluate
-from kernel_rdr.models.kernel.default import periods, search
+from kernel_rdr.models.kernel.default import rank, search, warm_start
 from kernel_rdr.models.kernel.default.process import LandmarkProcess
 from kernel_rdr.models.kernel.default.process_data import ProcessData
-from kernel_rdr.solvers import choice
 
 import hard_cases
 import simulations
-from helpers import numbers, parted, public_data
-
-pytestmark = pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
+from helpers import numbers, parted, public_data, warns
 
 
 def terms(result, kind):
-    return [one for one in result.model.kernel[0].inputs.terms if isinstance(one, kind)]
+    return [one for one in result.model.kernel[0].features.terms if isinstance(one, kind)]
 
 
 def training(clustered, landmarks=12):
@@ -127,11 +124,11 @@ def test_an_earlier_stage_starts_from_the_stage_after_it():
     data["y"] = np.sin(data.x5) + data.x5 + rng.normal(size=300)
     roles = {"treatments": [f"d{t}" for t in steps], "covariates": [[f"x{t}"] for t in steps]}
     design = rdr.time_varying(data, outcome="y", **roles)
-    after = periods._successors(design.stages)
+    after = warm_start._successors(design.stages)
     assert (after["x0"], after["d3"], after["x4"]) == ("x1", "d4", "x5")
 
     # Newton's step counts turn on rounding, so the start is judged by its likelihood.
-    gains, shifted = [], periods.WarmStart.shifted
+    gains, shifted = [], warm_start.WarmStart.shifted
 
     def judged(tuned, inputs, training, stages):
         theta = shifted(tuned, inputs, training, stages)
@@ -141,7 +138,7 @@ def test_an_earlier_stage_starts_from_the_stage_after_it():
         )
         return theta
 
-    with mock.patch.object(periods.WarmStart, "shifted", judged):
+    with mock.patch.object(warm_start.WarmStart, "shifted", judged):
         quiet_fit(design, None)
     # The last stages see the noisy outcome. The earliest resemble one another, and gain most.
     assert len(gains) >= 5
@@ -207,7 +204,7 @@ def test_a_dask_frame_learns_the_same():
     data.loc[700, "shoe"] = -999
     with (
         dask.config.set(scheduler="synchronous"),
-        pytest.warns(rdr.EstimationWarning, match="-999"),
+        warns("far_value", "-999"),
     ):
         found, wanted = (rdr.fit(effect(rows), model) for rows in (parted(data), data))
     assert (found.stages[0].learned, found.warnings) == (wanted.stages[0].learned, wanted.warnings)
@@ -223,7 +220,7 @@ def test_hard_cases(name):
     for estimand, truth in case.truth.items():
         assert abs(result[estimand].estimate - truth) < 2.5 * result[estimand].std_error < 0.25
     if name == "risk_score":
-        [step] = terms(result, Step)
+        [step] = terms(result, DirectionStep)
         weights = dict(zip(step.columns, step.weights, strict=True))
         assert weights == pytest.approx({1: 1, 2: 0.5 / 0.7, 5: -0.5 / 0.7}, abs=0.03)
     if name == "protocol":
@@ -252,14 +249,14 @@ def test_the_default_goes_low_rank_and_back_to_exact_if_that_does_not_settle(mon
     assert (
         abs(exact["effect"].estimate - result["effect"].estimate) < 0.3 * exact["effect"].std_error
     )
-    monkeypatch.setattr(choice, "_TOLERANCE", 1e-9)
-    monkeypatch.setattr(choice, "_NEGLIGIBLE", 0)
+    monkeypatch.setattr(rank, "_TOLERANCE", 1e-9)
+    monkeypatch.setattr(rank, "_NEGLIGIBLE_FREEDOM", 0)
     np.testing.assert_allclose(numbers(rdr.fit(design)), numbers(exact), atol=1e-10)
 
 
 def test_a_search_that_reaches_its_limit_warns(monkeypatch):
     monkeypatch.setattr(search, "_ROUNDS", 1)
-    with pytest.warns(rdr.EstimationWarning, match="still unexplained.*too narrow"):
+    with warns("unexplained"):
         rdr.fit(hard_cases.thresholds(800, seed=1).build())
 
 
@@ -286,7 +283,7 @@ def test_one_far_cell_warns_and_hardly_moves_the_estimate(simulate, column, valu
     case = simulate(300, seed=1)
     data, *others = case.frames
     spoiled = data.assign(**{column: data[column].mask(data.index == 7, value)})
-    with pytest.warns(rdr.EstimationWarning, match=f"'{column}' has a far value") as caught:
+    with warns("far_value", f"'{column}' has a far value") as caught:
         found = rdr.fit(replace(case, frames=(spoiled, *others)).build())
     assert f"{value:g}: 1 row lies" in "".join(str(one.message) for one in caught)
     wanted = rdr.fit(replace(case, frames=(data.drop(7), *others)).build())
@@ -300,7 +297,7 @@ def test_a_code_for_missing_with_its_flag():
     [data] = confounded(600, seed=2).frames
     data["unknown"] = data.index % 20 == 0
     data.loc[data.unknown, "x1"] = -999
-    with pytest.warns(rdr.EstimationWarning, match="'x1' has a far value, -999: 30 rows"):
+    with warns("far_value", "'x1' has a far value, -999: 30 rows"):
         result = rdr.fit(effect(data))
     assert abs(result["effect"].estimate - 2) < 2.5 * result["effect"].std_error < 0.3
     assert result.stages[0].learned == ("the far values of x1 set apart",)
@@ -327,9 +324,10 @@ def test_a_code_for_missing_with_its_flag():
         "two values",
     ],
 )
+@pytest.mark.expects("far_value")
 def test_what_counts_as_far(values, far, recwarn):
     data = pensioners(300).assign(shoe=values(np.random.default_rng(0)))
-    found = [text for text in rdr.fit(effect(data), rdr.Linear()).warnings if "far value" in text]
+    found = [d.message for d in rdr.fit(effect(data), rdr.Linear()).doubts if d.code == "far_value"]
     assert len(found) == bool(far)
     assert not far or f"'shoe' has a far value, {far}" in found[0]
 

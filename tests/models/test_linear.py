@@ -8,7 +8,7 @@ import pytest
 import kernel_rdr as rdr
 
 import reference
-from helpers import NHEFS, STUDIES, effect, frame, numbers, public_data, two_periods
+from helpers import NHEFS, STUDIES, effect, frame, numbers, public_data, two_periods, warns
 
 BOOK = (
     "qsmk + qsmk:smokeintensity + sex + race + age + I(age**2) + C(education) + smokeintensity"
@@ -32,7 +32,7 @@ def test_nhefs(standardize):
 
 
 @pytest.mark.parametrize(("target", "figure"), [("treated", 1647.583252), ("all", 1074.908541)])
-@pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
+@pytest.mark.expects("extrapolation")
 def test_lalonde(target, figure):
     x = ["age", "educ", "race", "married", "nodegree", "re74", "re75"]
     roles = {"outcome": "re78", "treatment": "treat", "covariates": x, "target": target}
@@ -86,7 +86,7 @@ def test_ridge_is_the_reference_with_a_linear_kernel(name, trend, survey):
 
 
 @pytest.mark.parametrize("cluster", [None, "g", "big"])
-@pytest.mark.filterwarnings("ignore:There are only")
+@pytest.mark.expects("few_clusters")
 def test_ols_is_the_unpenalised_linear_kernel(cluster):
     design = two_periods(frame().assign(big=np.arange(90) % 5), cluster=cluster)
     found, wanted = (
@@ -115,20 +115,21 @@ def test_powers_of_income_cost_no_digits(standardize):
 
 
 @pytest.mark.parametrize("trend", [None, "constant"])
+@pytest.mark.expects("no_standard_error")
 def test_a_wide_dictionary_gives_the_minimum_norm_answer_and_warns(trend):
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(20, 30)) * np.arange(1, 31)).add_prefix("x")
     x = list(data)
     data = data.assign(d1=np.arange(20) % 2, y=rng.normal(size=20))
-    with pytest.warns(rdr.EstimationWarning) as caught:
+    with warns("not_identified", "'control', 'treated', 'effect'"):
         result = rdr.fit(effect(data, covariates=x), rdr.Linear(trend=trend, standardize=False))
-    assert "do not identify 'control', 'treated', 'effect'" in str(caught[0].message)
+
     all_three(result["effect"], (np.linalg.pinv(data[[*x, "d1"]].assign(one=1)) @ data.y)[-2])
 
 
 def test_collinear_covariates_and_singletons_leave_the_effect_alone():
     data = frame().assign(sum=lambda d: d.x1 + d.v, zero=0, lone=np.arange(90) == 0)
-    with pytest.warns(rdr.EstimationWarning, match="no standard error for 'control', 'treated':"):
+    with warns("no_standard_error", "no standard error for 'control', 'treated':"):
         found = rdr.fit(effect(data, covariates=["x1", "v", "sum", "zero", "lone"]), rdr.Linear())
     wanted = rdr.fit(effect(data[1:]), rdr.Linear())
     np.testing.assert_allclose(numbers(found)[-1], numbers(wanted)[-1], rtol=1e-4)
@@ -155,9 +156,9 @@ def test_a_constant_outcome():
 
 
 def test_a_formula_without_the_treatment_warns():
-    with pytest.warns(rdr.EstimationWarning, match="no treatment"):
+    with warns("no_treatment_term"):
         rdr.fit(effect(), rdr.Linear("x1 + v"))
-    with pytest.warns(rdr.EstimationWarning, match="omits 'd2'"):
+    with warns("no_treatment_term", "omits 'd2'"):
         rdr.fit(two_periods(frame(300)), rdr.Linear("d1 + x1 + x2"))
 
 
@@ -188,3 +189,27 @@ def test_a_category_that_a_policy_invents_is_refused():
     design = two_periods(regimes={"up": lambda seen, name: seen[name] + 1})
     with pytest.raises(rdr.InputError, match="counterfactual points"):
         rdr.fit(design, rdr.Linear("C(d1) + C(d2)"))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "x1 > x1.quantile(.9)",
+        "x1 < x1.quantile(.02)",
+        "np.minimum(x1, x1.quantile(.99))",
+        "x1 == x1.max()",
+    ],
+)
+def test_a_term_that_depends_on_other_rows(term):
+    with pytest.raises(rdr.InputError, match="depends on other rows"):
+        rdr.fit(effect(frame(400)), rdr.Linear(f"d1 * I({term}) + x1"))
+
+
+def test_names_that_differ_only_in_punctuation():
+    data, formula = frame().assign(v=lambda d: d.v + 50), "d1 + d1:center({}) + I(center({})**2)"
+    names = {"x1": "pay ($)", "v": "pay (%)"}
+    design = effect(data.rename(columns=names), covariates=list(names.values()))
+    found = rdr.fit(design, rdr.Linear(formula.format("`pay ($)`", "`pay (%)`")))
+    wanted = rdr.fit(effect(data), rdr.Linear(formula.format("x1", "v")))
+    np.testing.assert_allclose(numbers(found), numbers(wanted))
+    assert "d1:center(`pay ($)`)" in found.stages[0].columns

@@ -13,9 +13,7 @@ from kernel_rdr.models.kernel.default.process import LandmarkProcess
 from kernel_rdr.models.kernel.default.scorer import TermScorer
 
 import random_studies
-from helpers import numbers, parted, public_data
-
-pytestmark = pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
+from helpers import numbers, parted, public_data, warns
 
 SHAPES = {
     "rule": (
@@ -146,7 +144,7 @@ def test_a_leaf_of_a_deep_tree_is_found():
 
 def test_a_surface_that_the_rows_cannot_teach_warns_unless_the_treatment_is_random():
     case = random_studies.draw("waves", seed=1)
-    with pytest.warns(rdr.EstimationWarning, match="interval may be too narrow. Add any"):
+    with warns("unexplained"):
         rdr.fit(case.build())
     [data] = case.frames
     data["d"] = np.random.default_rng(0).integers(2, size=len(data))

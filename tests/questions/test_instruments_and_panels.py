@@ -2,7 +2,6 @@
 
 import pickle
 
-import dask
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -12,16 +11,12 @@ import kernel_rdr as rdr
 
 import questions
 import real_data_cases
-from helpers import MODELS, fixed, numbers, parted, public_data
+from helpers import MODELS, fixed, numbers, parted, public_data, warns
+
+pytestmark = pytest.mark.usefixtures("one_thread")
 
 OLS, PANEL = rdr.Linear(), questions.staggered(300, 1)
 PENSION = ["age", "inc", "educ", "fsize", "marr", "twoearn", "db", "pira", "hown"]
-
-
-@pytest.fixture(autouse=True)
-def _one_thread():
-    with dask.config.set(scheduler="synchronous"):
-        yield
 
 
 def test_card():
@@ -45,7 +40,7 @@ def test_401k():
 def test_the_weak_instrument_of_nhefs():
     data = public_data("nhefs_survival.csv").dropna(subset=["wt82_71", "price82"])
     roles = {"outcome": "wt82_71", "treatment": "qsmk", "instrument": "dear"}
-    with pytest.warns(rdr.EstimationWarning, match="unbounded"):
+    with warns("weak_instrument"):
         result = rdr.fit(rdr.instrument(data.assign(dear=data.price82 >= 1.5), **roles), OLS)
     assert result["effect"].estimate == pytest.approx(2.396270)
     assert result["effect"].conf_int() == (-np.inf, np.inf)
@@ -118,7 +113,7 @@ def test_mpdta():
     assert adjusted["cohort 2004 at 2004"].estimate == pytest.approx(-0.014911, abs=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
+@pytest.mark.expects("extrapolation")
 def test_lalonde():
     wide = public_data("lalonde_cps_did.csv.gz").reset_index(names="man")
     data = pd.concat(wide.assign(year=year, pay=wide[f"re{year}"]) for year in (75, 78))
@@ -190,13 +185,12 @@ def test_a_panel_that_is_refused(change, message):
 def test_gaps_and_units_that_are_treated_from_the_start():
     wanted = numbers(rdr.fit(panel(lambda d: d[d.id > 0]), OLS))
     dropped = rdr.fit(panel(lambda d: d[1:], missing="drop"), OLS)
-    with pytest.warns(rdr.EstimationWarning, match="1 unit treated from the first time"):
+    with warns("treated_from_start", "1 unit treated from the first time"):
         early = rdr.fit(panel(lambda d: d.assign(first=d["first"].mask(d.id == 0, 1))), OLS)
     for found in (dropped, early):
         np.testing.assert_allclose(numbers(found), wanted, atol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
 def test_a_group_that_lacks_a_cohort():
     def marked(d):
         return d.assign(s=(d["first"] != 4) & (d.id % 2 == 0), g=d.id // 3, w=1 + d.id % 3)

@@ -1,6 +1,5 @@
 """Panels with later adopters as comparisons, with anticipation or gaps, and cross-sections."""
 
-import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,9 +9,10 @@ import kernel_rdr as rdr
 
 import questions
 import real_data_cases
-from helpers import MODELS, fixed, numbers, parted, public_data
+from helpers import MODELS, fixed, numbers, parted, public_data, rbf
 
-pytestmark = pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 OLS, PANEL = rdr.Linear(), questions.staggered(300, 1)
 [DATA] = PANEL.frames
 COUNTIES = {"outcome": "lemp", "unit": "countyreal", "time": "year", "first_treated": "first.treat"}
@@ -26,12 +26,6 @@ KINDS = {
     "cross-sections": (GAPPY, {"unit": None}),
     "cross-sections, not yet": (GAPPY, {"unit": None, "comparison": "not_yet"}),
 }
-
-
-@pytest.fixture(autouse=True)
-def _one_thread():
-    with dask.config.set(scheduler="synchronous"):
-        yield
 
 
 def panel(data=DATA, **roles):
@@ -49,6 +43,7 @@ def panel(data=DATA, **roles):
         ("notyet_anticipation1", {"comparison": "not_yet", "anticipation": 1}),
     ],
 )
+@pytest.mark.expects("treated_from_start")
 def test_the_figures_of_the_did_package(variant, roles):
     data, expected = public_data("mpdta.csv"), public_data("more/did_expected.csv")
     data = data[data["first.treat"] > 0] if variant.endswith("no_never") else data
@@ -96,23 +91,24 @@ def test_each_cell_is_a_regression_on_its_own_comparison_units(kind):
     assert cells
 
 
-@pytest.mark.parametrize("model", [OLS, fixed(solver=rdr.Nystrom(30))], ids=["OLS", "kernel"])
+@pytest.mark.parametrize(
+    "model", [OLS, fixed(kernel=rbf(4.0), solver=rdr.Nystrom(1000))], ids=["OLS", "kernel"]
+)
 @pytest.mark.parametrize("kind", KINDS)
 def test_on_dask_with_weights_and_clusters(kind, model):
     data, roles = KINDS[kind]
     data = data.assign(w=1 + data.id % 3, state=data.id % 50)
     roles = roles | {"sample_weight": "w", "cluster": "state"}
     found, wanted = (rdr.fit(panel(one, **roles), model) for one in (parted(data), data))
-    # A panel's units are dealt out anew, so other landmarks are drawn.
-    close = 1e-7 if model is OLS else 0.5 * wanted["effect"].std_error
-    assert found["effect"].estimate == pytest.approx(wanted["effect"].estimate, abs=close)
-    assert found["effect"].std_error == pytest.approx(wanted["effect"].std_error, abs=close)
+    # A panel's units are dealt out anew, so other landmarks are drawn. At this rank they run out.
+    np.testing.assert_allclose(numbers(found), numbers(wanted), atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["all adopt", "unbalanced, not yet", "cross-sections"])
 @pytest.mark.parametrize(
     "settings", [{}, {"folds": 3}, {"model": rdr.Learner(LinearRegression()), "folds": 3}], ids=str
 )
+@pytest.mark.expects("extrapolation")
 def test_any_model_with_groups(kind, settings):
     data, roles = KINDS[kind]
     result = rdr.fit(panel(data.assign(s=data.id % 2), **roles, by="s"), **settings)
@@ -218,6 +214,7 @@ def test_anticipation_is_not_counted_as_a_trend():
 
 
 @pytest.mark.parametrize("roles", [{"comparison": "not_yet"}, {"unit": None}, {"missing": "keep"}])
+@pytest.mark.expects("borrowed_variance")
 def test_one_adopter(roles):
     adopter = DATA.id[DATA["first"] == 3].iloc[0]
     data = DATA[(DATA["first"] == 0) | (DATA.id == adopter)]
@@ -242,3 +239,51 @@ def test_the_default_finds_the_truth(name):
     case = getattr(real_data_cases, name)(1500, 1)
     found = rdr.fit(case.build())["effect"]
     assert found.estimate == pytest.approx(case.truth["effect"], abs=3 * found.std_error)
+
+
+STAGGERED, RIVALS = questions.staggered(240, 1), questions.competing(400, 1)
+
+
+YES_NO = {0: "no", 1: "yes"}
+
+
+def built(case, change=lambda data: data, **roles):
+    return getattr(rdr, case.design)(change(case.frames[0]), **case.roles | roles)
+
+
+def test_a_panels_balance_is_that_of_its_headline():
+    with pytest.raises(rdr.InputError, match="no covariates"):
+        rdr.fit(built(STAGGERED, covariates=[]), OLS).plot_balance()
+    result = rdr.fit(built(STAGGERED, lambda d: d.assign(s=d.id % 2), by="s"), OLS)
+    assert "for effect," in result.plot_balance().get_title("left")
+    row = result.balance().set_index(["estimand", "covariate"]).loc["effect", "x1"]
+    units = STAGGERED.frames[0].groupby("id").first()
+    gap = units.x1[units["first"] > 0].mean() - units.x1[units["first"] == 0].mean()
+    assert np.sign(row.before) == np.sign(gap)
+    assert abs(row.after) < 1e-10 < abs(row.before)
+
+
+@pytest.mark.parametrize("held", [pd.DataFrame, parted])
+def test_a_panel_takes_yes_and_no(held):
+    worded, coded = (
+        built(STAGGERED, lambda d, write=write: held(d.assign(y=(1 * (d.y > 1)).map(write))))
+        for write in (YES_NO, int)
+    )
+    np.testing.assert_allclose(*(numbers(rdr.fit(one, OLS)) for one in (worded, coded)))
+
+
+def test_a_panel_keeps_value_labels():
+    def labelled(data):
+        data = data.assign(s=data.id % 2)
+        data.attrs["value_labels"] = {"s": {0: "north", 1: "south"}}
+        return data
+
+    assert "effect | s=south" in rdr.fit(built(STAGGERED, labelled, by="s"), OLS)
+
+
+def test_printing_a_panel_does_not_redo_its_standard_errors(monkeypatch):
+    result, calls = rdr.fit(built(STAGGERED), OLS), []
+    norm = np.linalg.norm
+    monkeypatch.setattr(np.linalg, "norm", lambda *a, **k: calls.append(1) or norm(*a, **k))
+    str(result)
+    assert 0 < len(calls) <= 3 * len(result)

@@ -99,7 +99,7 @@ def test_a_policy_cannot_read_the_future(peek):
         rdr.fit(two_periods(regimes={"peek": peek}), fixed())
 
 
-@pytest.mark.filterwarnings("ignore:There is no standard error")
+@pytest.mark.expects("no_standard_error")
 def test_table_20_1_has_no_effect_on_any_path():
     design = rdr.time_varying(
         public_data("hernan_robins_20_1.csv"),

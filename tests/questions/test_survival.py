@@ -1,6 +1,6 @@
 """Risks over time, against estimators that are written out by hand."""
 
-import dask
+import gpytorch.kernels as gk
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,15 +9,23 @@ import kernel_rdr as rdr
 
 import questions
 import real_data_cases
-from helpers import MODELS, NHEFS, fixed, numbers, parted, public_data
+from helpers import MODELS, NHEFS, fixed, numbers, parted, public_data, warns
+
+pytestmark = pytest.mark.usefixtures("one_thread")
 
 OLS, PLAIN = rdr.Linear(), {"covariates": []}
 
 
-@pytest.fixture(autouse=True)
-def _one_thread():
-    with dask.config.set(scheduler="synchronous"):
-        yield
+def jackknife(rows, horizon):
+    """The risk's standard error, from the same estimate without each row in turn."""
+    times = np.unique(rows.time[rows.time <= horizon])
+    weights, own = rows.w.to_numpy() * (1 - np.eye(len(rows))), rows.time.to_numpy()[:, None]
+    at_risk = weights @ (own >= times)
+    events, ended = (
+        weights @ ((own == times) * np.c_[kind]) for kind in (rows.event, rows.event | rows.other)
+    )
+    surviving = np.cumprod(np.c_[np.ones(len(rows)), 1 - ended / at_risk], axis=1)[:, :-1]
+    return np.sqrt((len(rows) - 1) * (surviving * events / at_risk).sum(axis=1).var())
 
 
 def aalen_johansen(rows, horizon):
@@ -43,7 +51,9 @@ def test_without_covariates_it_is_aalen_johansen(rival, digits, model):
     for horizon in (2, 4):
         risk, lived, error = aalen_johansen(treated, horizon)
         assert result[f"treated at {horizon}"].estimate == pytest.approx(risk, abs=1e-7)
-        assert rival or result[f"treated at {horizon}"].std_error == pytest.approx(error, rel=0.02)
+        found = result[f"treated at {horizon}"].std_error
+        assert found == pytest.approx(jackknife(treated, horizon), rel=0.01)
+        assert rival or found == pytest.approx(error, rel=0.02)
     wanted = lived - aalen_johansen(control, 4)[1]
     assert result["rmst effect"].estimate == pytest.approx(wanted, abs=1e-7)
 
@@ -68,7 +78,6 @@ def test_the_default_tunes_one_kernel_and_gives_rising_curves():
     np.testing.assert_allclose(numbers(rdr.fit(result.design, result.model)), numbers(result), 1e-6)
 
 
-@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
 @pytest.mark.parametrize("case", [questions.competing(200, 1), questions.treated_over_time(300, 1)])
 @pytest.mark.parametrize("model", MODELS)
 def test_every_model_and_method(case, model):
@@ -90,7 +99,6 @@ def test_every_model_and_method(case, model):
     assert sorted(ends, key=abs) == pytest.approx([0, 2 * found.estimate], abs=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
 @pytest.mark.parametrize(
     "case", [questions.competing(1500, 1), questions.treated_over_time(1500, 1)]
 )
@@ -169,7 +177,6 @@ def test_nhefs():
         assert 1 - adjusted[f"{arm} at 120"].estimate == pytest.approx(0.806, abs=0.01)
 
 
-@pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
 def test_the_ols_row_of_the_ice_data():
     """Each period has two treatments, which make one column of six levels."""
     data = public_data("ice_competing.csv")
@@ -201,7 +208,7 @@ def test_survivors_without_a_time_are_not_dropped_in_silence(place):
     roles = {"time": "time", "event": "event", "treatment": "d", "horizons": [3]}
     with pytest.raises(rdr.InputError, match="last time of follow-up"):
         rdr.survival(place(data), **roles)
-    with pytest.warns(rdr.EstimationWarning, match="100 rows without 'time'"):
+    with warns("missing_time", "100 rows without 'time'"):
         rdr.fit(rdr.survival(place(data), **roles, missing="drop"), OLS)
 
 
@@ -215,10 +222,10 @@ def kaplan_meier(rows, origin, horizon):
     return 1 - surviving, lived + surviving * (horizon - last)
 
 
-@pytest.mark.filterwarnings("ignore:The event is at the very time of entry")
 @pytest.mark.parametrize("model", [OLS, rdr.KernelRidge()])
 @pytest.mark.parametrize("digits", [1, 9])
 @pytest.mark.parametrize("held", [pd.DataFrame, parted])
+@pytest.mark.expects("event_at_entry")
 def test_delayed_entry_without_covariates_is_kaplan_meier(held, digits, model):
     case = real_data_cases.late_entry(600, 1)
     data = case.frames[0].assign(w=1 + np.arange(600) % 3)
@@ -249,7 +256,7 @@ def test_entry_that_depends_on_the_covariates():
 RESIDENTS = {"time": "exit", "event": "cens", "entry": "entry", "treatment": "sex"}
 
 
-@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
+@pytest.mark.expects("thin_risk_set")
 def test_channing_house():
     data = public_data("more/channing.csv").query("exit > entry and exit > 816")
     roles = RESIDENTS | {"control": "Female", "horizons": [900, 960, 1020, 1080]}
@@ -270,6 +277,39 @@ def test_a_tiny_early_risk_set_is_warned_of():
     with pytest.raises(rdr.InputError, match="enters after it leaves: 'entry' is 959"):
         rdr.survival(data, **RESIDENTS, control="Female")
     design = rdr.survival(data.query("exit > entry"), **RESIDENTS, control="Female")
-    with pytest.warns(rdr.EstimationWarning) as caught:
+    with warns("thin_risk_set"):
         rdr.fit(design, OLS)
-    assert any("under 10 rows at risk" in str(one.message) for one in caught)
+
+
+PANEL, RIVALS = questions.staggered(240, 1), questions.competing(400, 1)
+
+
+YES_NO = {0: "no", 1: "yes"}
+
+
+def built(case, change=lambda data: data, **roles):
+    return getattr(rdr, case.design)(change(case.frames[0]), **case.roles | roles)
+
+
+def test_both_events_at_once_are_refused_however_they_are_written():
+    def both(data, event, other):
+        data = data.assign(
+            **{other: (1.0 * data[other]).mask(data.index == data[event].idxmax(), 1)}
+        )
+        return data.assign(**{name: (1.0 * data[name]).map(YES_NO) for name in (event, other)})
+
+    over_time = questions.treated_over_time(300, 1)
+    for case, names in ((RIVALS, ("event", "other")), (over_time, ("y1", "other1"))):
+        with pytest.raises(rdr.InputError, match="Only one can come first"):
+            built(case, lambda data, names=names: both(data, *names))
+
+
+@pytest.mark.expects("grid_edge")
+def test_a_cell_of_a_survival_study_is_its_own_fit():
+    design = built(RIVALS, lambda data: data[:120], horizons=np.arange(1, 40) / 10)
+    study = rdr.bandwidth_study(design, [3], [1e-4, 1e-2], kernel=gk.MaternKernel())
+    cells = study.to_frame().set_index(["penalty", "estimand"])
+    for penalty in study.penalties:
+        found = rdr.fit(design, study.model(3, penalty)).summary()[["estimate", "std_error"]]
+        wanted = cells.loc[penalty].loc[found.index, found.columns]
+        np.testing.assert_allclose(found, wanted, atol=1e-6)

@@ -1,6 +1,5 @@
 """Intervals for conditional effects, against a Gaussian process and a sandwich written by hand."""
 
-import dask
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
@@ -9,15 +8,11 @@ from sklearn.linear_model import LinearRegression
 import kernel_rdr as rdr
 
 import varying_effects
-from helpers import effect, fixed, frame, parted, two_periods
+from helpers import effect, fixed, frame, parted, two_periods, warns
+
+pytestmark = pytest.mark.usefixtures("one_thread")
 
 DATA, NEW = frame(200), frame(40, seed=1)
-
-
-@pytest.fixture(autouse=True)
-def _one_thread():
-    with dask.config.set(scheduler="synchronous"):
-        yield
 
 
 @pytest.mark.parametrize(
@@ -68,7 +63,7 @@ def test_under_linear_it_is_the_robust_interval(design, held):
     alone = plain.of_part(
         plain.replaced(population_weights=1.0 * data[["row", "row"]].to_numpy()), plain.question
     )
-    with pytest.warns(rdr.EstimationWarning):
+    with warns("borrowed_variance"):
         wanted = rdr.fit(alone, model)[plain.headline]
     assert table.estimate.item() == pytest.approx(wanted.estimate)
     assert table.std_error.item() == pytest.approx(
@@ -103,7 +98,7 @@ def test_a_kernel_on_dask():
         (fixed(penalty=0), "positive penalty"),
     ],
 )
-@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
+@pytest.mark.expects("no_standard_error")
 def test_a_model_without_a_variance_is_refused(model, message):
     with pytest.raises(rdr.InputError, match=message):
         rdr.fit(effect(DATA), model)["effect"].conditional_int(NEW)

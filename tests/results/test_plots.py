@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 import kernel_rdr as rdr
 
+import questions
 from helpers import fixed, two_periods
 
-pytestmark = pytest.mark.filterwarnings("ignore:The best model lies")
 ODD = r"$\broken{ 5$"
 
 
@@ -58,6 +58,7 @@ def test_weights_and_decomposition(design):
     assert [bar.get_height() for bar in ax.patches[:2]] == pytest.approx(steps.terms)
 
 
+@pytest.mark.expects("grid_edge")
 def test_a_bandwidth_study(design):
     study = rdr.bandwidth_study(design, [1, 2, 4], [0, 1e-3, 1e-1], riesz_penalties=[1e-3, 1e-1])
     across, _, errors = study.plot()
@@ -92,3 +93,33 @@ def test_the_love_plot_shows_the_balance_table():
     before, after, _ = result.plot_balance("always", ax=Figure().subplots()).lines
     assert sorted(before.get_xdata()) == sorted(table.before.abs())
     assert sorted(after.get_xdata()) == sorted(table.after.abs())
+
+
+OLS = rdr.Linear()
+
+
+PANEL, RIVALS = questions.staggered(240, 1), questions.competing(400, 1)
+
+
+def built(case, change=lambda data: data, **roles):
+    return getattr(rdr, case.design)(change(case.frames[0]), **case.roles | roles)
+
+
+@pytest.mark.expects("no_interaction")
+def test_a_grouped_plot_of_arms_with_any_names():
+    def named(data):
+        return data.assign(
+            d=data.d.map(
+                {
+                    0: "a | b",
+                    1: "c | s=1",
+                }
+            ).where(data.index % 5 > 0, "e"),
+            s=data.index % 2,
+        )
+
+    result = rdr.fit(built(RIVALS, named, control="a | b", by="s", horizons=[1, 2]), OLS)
+    lines = {line.get_label().strip(): line.get_ydata() for line in result.plot().lines}
+    for group in ("s=0", "s=1"):
+        wanted = [result[f"c | s=1 - a | b at {h} | {group}"].estimate for h in (1, 2)]
+        np.testing.assert_allclose(lines[group], wanted)

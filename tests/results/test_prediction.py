@@ -15,8 +15,8 @@ from helpers import MODELS, effect, fixed, frame, rbf, two_periods
 ALL = MODELS | {"no ridge": fixed(kernel=rbf(0.3), penalty=0), "no trend": fixed(trend=None)}
 
 
-@pytest.mark.filterwarnings("ignore:There is no standard error")
 @pytest.mark.parametrize("model", ALL)
+@pytest.mark.expects("no_standard_error")
 def test_the_functions_rebuild_the_estimate_from_the_rows(model):
     data = frame().set_axis([f"row {j}" for j in range(90)])
     found = rdr.fit(two_periods(data, sample_weight="w"), ALL[model])["always"]

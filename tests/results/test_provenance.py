@@ -10,7 +10,7 @@ import pytest
 import kernel_rdr as rdr
 
 import questions
-from helpers import effect, fixed, frame, mediation_study, parted, public_data, rbf
+from helpers import effect, fixed, frame, mediation_study, parted, public_data, rbf, warns
 
 DATA = frame(200)
 
@@ -63,7 +63,7 @@ def test_lengthscales_are_in_the_columns_units():
 def test_an_ill_conditioned_least_squares_part_is_marked():
     roles = {"outcome": "re78", "treatment": "treat", "covariates": ["age", "educ", "re74", "re75"]}
     design = rdr.treatment_effect(public_data("lalonde_cps3.csv"), **roles)
-    with pytest.warns(rdr.EstimationWarning, match="ill-conditioned"):
+    with warns("ill_conditioned"):
         assert "ill-conditioned" in str(rdr.decompose(rdr.fit(design, fixed()), "effect"))
     assert not rdr.decompose(rdr.fit(design, rdr.Linear(penalty=0.1)), "effect").ill_conditioned
 
@@ -78,3 +78,14 @@ def test_a_plot_has_the_effects_or_the_estimands_that_are_named():
     with pytest.raises(rdr.InputError, match="no estimand 'totl'"):
         result.plot(estimands="totl")
     assert np.isfinite(result.plot(estimands="total").get_xlim()).all()
+
+
+OLS = rdr.Linear()
+
+
+def test_a_result_says_which_level_is_which():
+    data = frame().assign(d1=lambda d: np.where(d.d1, "drug", "placebo"))
+    result = rdr.fit(effect(data, control="placebo"), OLS)
+    assert "Control is d1 = 'placebo', and treated is d1 = 'drug'." in str(result)
+    levels = {"control": "placebo", "treated": "drug"}
+    assert result.to_dict()["treatment"] == {"name": "d1", "levels": levels}

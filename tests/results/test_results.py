@@ -10,7 +10,7 @@ from scipy import stats
 
 import kernel_rdr as rdr
 
-from helpers import STUDIES, effect, fixed, frame, freedoms, numbers, two_periods
+from helpers import STUDIES, effect, fixed, frame, freedoms, numbers, two_periods, warns
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +30,7 @@ def test_interval_and_p_value(result):
 
 def test_few_clusters_get_a_t_reference_and_a_warning():
     data = frame().assign(g=np.arange(90) % 6)
-    with pytest.warns(rdr.EstimationWarning, match="only 6 clusters"):
+    with warns("few_clusters", "only 6 clusters"):
         found = rdr.fit(effect(data, cluster="g"), fixed())["effect"]
     assert found.conf_int() == pytest.approx(
         stats.t(5, found.estimate, found.std_error).interval(0.95), abs=0.03
@@ -92,11 +92,11 @@ def test_refusals(result, action, message):
         action(result)
 
 
-@pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
+@pytest.mark.expects("extrapolation")
 def test_a_level_with_one_row_spoils_only_its_own_standard_errors():
     data = frame()
     data.loc[0, "d1"] = 2
-    with pytest.warns(rdr.EstimationWarning, match="'2', '2 - 0'.*1 row with leverage 1"):
+    with warns("no_standard_error", "'2', '2 - 0'.*1 row with leverage 1"):
         summary = rdr.fit(effect(data), fixed()).summary()
     assert list(summary.index[summary.std_error.isna()]) == ["2", "2 - 0"]
     assert summary.estimate.notna().all()
@@ -114,7 +114,7 @@ def test_a_result_survives_pickling(result):
 
 
 @pytest.mark.parametrize("model", [rdr.KernelRidge(), fixed(), fixed(penalty=0)])
-@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
+@pytest.mark.expects("no_standard_error")
 def test_a_result_keeps_no_square_matrix(model):
     result = rdr.fit(two_periods(frame(300)), model)
     seen, waiting, largest = set(), [result], 0
@@ -131,8 +131,8 @@ def test_a_result_keeps_no_square_matrix(model):
     assert 300 <= largest < 300 * 50
 
 
-@pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
+@pytest.mark.expects("extrapolation")
 def test_a_single_treated_cluster_warns():
     data = frame(200).assign(g=np.arange(200) // 5, d1=(np.arange(200) < 5).astype(int))
-    with pytest.warns(rdr.EstimationWarning, match="'treated', 'effect' falls in one cluster"):
+    with warns("borrowed_variance", "'treated', 'effect' falls in one cluster"):
         rdr.fit(effect(data, cluster="g"), fixed())

@@ -7,10 +7,11 @@ import pytest
 
 import kernel_rdr as rdr
 
+from few_units import NOISES, did, long_panel
 from helpers import MODELS, effect, fixed, frame, parted, public_data, two_periods
 
 
-@pytest.mark.filterwarnings("ignore:There is no standard error for 'control'")
+@pytest.mark.expects("no_standard_error")
 def test_darfur():
     covariates = "age farmer_dar herder_dar pastvoted hhsize_darfur female village"
     roles = {"outcome": "peacefactor", "treatment": "directlyharmed"}
@@ -144,3 +145,18 @@ def test_refusals():
     ]:
         with pytest.raises(rdr.InputError, match=message):
             action()
+
+
+OLS, NORMAL = rdr.Linear(), NOISES["normal"]
+
+
+def test_a_two_period_panel_has_the_robustness_of_its_differences():
+    data = long_panel(np.random.default_rng(0), NORMAL, 2 * (np.arange(500) < 150), periods=2)
+    changes = data.assign(y=data.groupby("id").y.diff(), d=data["first"] > 0).dropna()
+    roles = {"outcome": "y", "treatment": "d", "target": "treated"}
+    found, wanted = (
+        rdr.fit(design, OLS)["effect"].sensitivity()
+        for design in (did(data), rdr.treatment_effect(changes, **roles))
+    )
+    assert found.robustness_value == pytest.approx(wanted.robustness_value)
+    assert found.bounds(0.1, 0.1) == pytest.approx(wanted.bounds(0.1, 0.1), abs=0.005)

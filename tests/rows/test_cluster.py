@@ -21,7 +21,6 @@ from helpers import STUDIES, effect, fixed, frame, numbers, two_periods
 
 pytestmark = [
     pytest.mark.xdist_group("cluster"),
-    pytest.mark.filterwarnings("ignore:.*rests on extrapolation", "ignore:The best model lies"),
 ]
 
 LOW_RANK = fixed(solver=rdr.Nystrom(30), riesz_penalty=0.02)
@@ -116,6 +115,7 @@ def test_folds_are_spread(client, model):
     assert_same(found, rdr.fit(design, model, folds=4))
 
 
+@pytest.mark.expects("grid_edge")
 def test_studies_are_spread(client):
     grid = (two_periods(), [0.5, 1, 2, 4], [0.001, 0.1])
     found, workers = workers_used(client, lambda: rdr.bandwidth_study(*grid, client=client))

@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import dask
 import dask.dataframe as dd
 import gpytorch.kernels as gk
 import numpy as np
@@ -13,19 +12,14 @@ import pytest
 import kernel_rdr as rdr
 
 import reference
-from helpers import STUDIES, effect, fixed, frame, numbers, parted, splits, two_periods
+from helpers import STUDIES, codes, effect, fixed, frame, numbers, parted, splits, two_periods
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 
 LOW_RANK = fixed(solver=rdr.Nystrom(30), riesz_penalty=0.02)
 SURVEY = {"sample_weight": "w", "cluster": "g"}
 OTHER = frame(130, seed=1)
-
-
-@pytest.fixture(autouse=True)
-def _one_thread():
-    with dask.config.set(scheduler="synchronous"):
-        yield
 
 
 def mediation(data, **more):
@@ -77,7 +71,6 @@ LONGHAND = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:There are only")
 @pytest.mark.parametrize("folds", [None, 3])
 @pytest.mark.parametrize("model", LONGHAND)
 @pytest.mark.parametrize("name", STUDIES)
@@ -126,6 +119,7 @@ def test_tuning_rows_and_landmarks_are_drawn_alike_from_many_rows():
     assert_same(*both(DESIGNS["effect"], rdr.KernelRidge(solver=rdr.Nystrom(40)), data, **SURVEY))
 
 
+@pytest.mark.expects("extrapolation")
 def test_partitions_that_each_lack_levels_or_are_empty():
     data = frame(240).sort_values("d1").reset_index(drop=True)
     data["site"] = np.repeat(["b", "c", "a"], 80)
@@ -188,14 +182,15 @@ def test_only_a_pilot_is_held():
     assert "20,000 rows in 5 partitions" in repr(design)
 
 
+@pytest.mark.expects("extrapolation")
 def test_poor_overlap_warns_as_in_memory():
     data = frame(3000).assign(d1=lambda rows: rows.d1 * (rows.v < 0.5))
     found, wanted = both(DESIGNS["effect"], LOW_RANK, data)
-    assert len(found.warnings) == len(wanted.warnings) == 1
-    assert "'treated' rests on extrapolation" in found.warnings[0]
+    assert codes(found) == codes(wanted) == ["extrapolation"]
+    assert found.doubts[0].estimands == ("treated", "effect")
 
 
-@pytest.mark.filterwarnings("ignore:Most of the weight")
+@pytest.mark.expects("borrowed_variance")
 def test_folds_give_held_out_values():
     """Leaving one out is the one split that does not depend on the partitions."""
     data, model = frame(12), rdr.Linear(penalty=0.1)
@@ -255,3 +250,18 @@ def test_what_needs_all_rows_says_so():
     ):
         with pytest.raises(rdr.InputError, match="in a Dask frame"):
             work()
+
+
+OLS = rdr.Linear()
+
+
+@pytest.mark.parametrize(
+    "change", [lambda p, rng: p[rng.random(len(p)) < 0.8], lambda p, rng: p.assign(y=rng.random())]
+)
+def test_a_dask_frame_that_changes_between_reads(change):
+    data = frame(300)
+    shifting = parted(data).map_partitions(lambda p: change(p, np.random.default_rng()), meta=data)
+    with pytest.raises(rdr.InputError, match="persist"):
+        rdr.fit(effect(shifting), OLS)
+    assert isinstance(shifting, dd.DataFrame)
+    assert rdr.fit(effect(shifting.persist()), OLS)["effect"].std_error > 0

@@ -13,7 +13,7 @@ from kernel_rdr.solvers.exact import conjugate_gradient
 
 import reference
 import simulations
-from helpers import STUDIES, effect, fixed, frame, numbers, public_data, rbf, two_periods
+from helpers import STUDIES, effect, fixed, frame, numbers, public_data, rbf, two_periods, warns
 
 # Each is exact on the small studies. Conjugate gradients have their own tests with a poor factor.
 SOLVERS = {
@@ -58,12 +58,12 @@ def test_weights_identities_and_repetition(model, solver):
 
 
 @every_solver
-@pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
+@pytest.mark.expects("extrapolation")
 def test_a_constant_outcome_and_a_level_with_one_row(solver):
     assert rdr.fit(effect(frame().assign(y=0.7)), fixed(solver=solver))["effect"].estimate == 0
     data = frame()
     data.loc[0, "d1"] = 2
-    with pytest.warns(rdr.EstimationWarning, match="'2', '2 - 0'.*leverage 1"):
+    with warns("no_standard_error", "'2', '2 - 0'.*leverage 1"):
         rdr.fit(effect(data), fixed(solver=solver))
 
 
@@ -142,7 +142,7 @@ def test_refusals(model, message):
     ("solver", "remedy"), [(rdr.Cholesky(), "Nystrom"), (rdr.Nystrom(10**6), "lower rank")]
 )
 def test_a_solver_that_cannot_fit_is_refused_before_tuning(solver, remedy, monkeypatch):
-    monkeypatch.setattr("kernel_rdr.models.kernel.settings.Tuner", None)
+    monkeypatch.setattr("kernel_rdr.models.kernel.settings.GivenKernelTuner", None)
     with pytest.raises(
         rdr.InputError, match=rf"needs [\d,.]+ GB of memory for 900,000 rows.*{remedy}"
     ):
@@ -177,7 +177,7 @@ def test_the_rank_grows_until_the_estimate_settles():
 
 def test_a_rank_that_cannot_settle_warns():
     design = simulations.heterogeneous(1000, seed=0).build()
-    with pytest.warns(rdr.EstimationWarning, match="not settled.*rank 40, moved"):
+    with warns("unsettled_rank", "not settled.*rank 40, moved"):
         rdr.fit(design, fixed(solver=rdr.Nystrom(max_rank=40, tolerance=0.01)))
 
 
@@ -196,7 +196,7 @@ def test_nystrom_without_a_penalty_is_ols_on_its_features():
     assert rdr.check_identities(found).passed
 
 
-@pytest.mark.filterwarnings("ignore:There are only")
+@pytest.mark.expects("few_clusters")
 def test_clusters_larger_than_a_block():
     design = effect(frame(15_000).assign(g=np.arange(15_000) % 3), cluster="g")
     found = rdr.fit(design, rdr.KernelRidge(gk.LinearKernel(), 0, solver=rdr.Nystrom(9)))

@@ -10,9 +10,8 @@ from kernel_rdr.solvers.exact.spectral import SpectralSystem
 from kernel_rdr.studies import bandwidth_work, grid
 
 import reference
-from helpers import NUMBERS, STUDIES, effect, frame, rbf, two_periods
+from helpers import NUMBERS, STUDIES, effect, frame, rbf, two_periods, warns
 
-pytestmark = pytest.mark.filterwarnings("ignore:The best model lies")
 SETTINGS = ["bandwidth", "penalty", "riesz_penalty"]
 
 
@@ -26,7 +25,7 @@ def assert_cells_are_fits(design, study, model, seed=0):
 @pytest.mark.parametrize("survey", [False, True])
 @pytest.mark.parametrize("solver", ["auto", rdr.Nystrom(25)], ids=["exact", "low rank"])
 @pytest.mark.parametrize("name", ["on the treated", "dropout", "mediation", "surrogate"])
-@pytest.mark.filterwarnings("ignore:The weights of")
+@pytest.mark.expects("extreme_weights", "grid_edge")
 def test_each_cell_is_a_separate_fit(name, solver, survey):
     design = STUDIES[name](survey=survey).design
     study = rdr.bandwidth_study(design, [0.7, 3], [1e-5, 0.1], solver=solver, seed=3)
@@ -36,6 +35,7 @@ def test_each_cell_is_a_separate_fit(name, solver, survey):
     )
 
 
+@pytest.mark.expects("grid_edge")
 def test_another_kernel_a_riesz_grid_and_the_papers_estimator():
     kernel = gk.ScaleKernel(gk.MaternKernel(1.5)) + gk.LinearKernel()
     settings = {"riesz_penalties": [1e-3, 1], "trend": None, "standardize": False}
@@ -71,6 +71,7 @@ def test_diagnostics_against_dense_formulas(trend, solver):
 
 
 @pytest.mark.parametrize("memory", [1e12, 1e5])
+@pytest.mark.expects("grid_edge")
 def test_the_best_model_is_chosen_stage_by_stage(memory, monkeypatch):
     monkeypatch.setattr(bandwidth_work, "free_memory", lambda device: memory)
     design, widths, penalties = two_periods(frame(150)), [0.5, 2, 8], [1e-5, 1e-3, 1e-1]
@@ -91,6 +92,7 @@ def test_the_best_model_is_chosen_stage_by_stage(memory, monkeypatch):
         )
 
 
+@pytest.mark.expects("grid_edge")
 def test_one_decomposition_for_each_stage_and_bandwidth(monkeypatch):
     calls, eigh = [], torch.linalg.eigh
     monkeypatch.setattr(torch.linalg, "eigh", lambda *a, **k: calls.append(1) or eigh(*a, **k))
@@ -103,7 +105,7 @@ def test_the_default_grid_surrounds_the_median_distance_and_warns_only_at_an_edg
     study = rdr.bandwidth_study(effect(data))
     assert study.warnings == ()
     assert study.bandwidths[2] == pytest.approx(6**0.5, rel=0.1)
-    with pytest.warns(rdr.EstimationWarning, match="edge: the smallest bandwidth at stage 0"):
+    with warns("grid_edge", "edge: the smallest bandwidth at stage 0"):
         study = rdr.bandwidth_study(effect(data), [10, 20, 30], 1e-5)
     assert "edge" in str(study)
 
@@ -122,6 +124,7 @@ class Fragile(gk.RBFKernel):
         return super().forward(*args, **kwargs)
 
 
+@pytest.mark.expects("grid_edge")
 def test_failed_cells_do_not_lose_the_others(monkeypatch):
     def factor(self, ridge, last=False):
         if np.max(ridge) > 50:
@@ -130,7 +133,7 @@ def test_failed_cells_do_not_lose_the_others(monkeypatch):
 
     right = SpectralSystem.factor
     monkeypatch.setattr(SpectralSystem, "factor", factor)
-    with pytest.warns(rdr.EstimationWarning, match="5 of 9 cells failed.*too narrow"):
+    with warns("failed_cells", "5 of 9 cells failed.*too narrow"):
         study = rdr.bandwidth_study(two_periods(), [0.5, 2, 4], [1e-3, 1e-2, 1], kernel=Fragile())
     cells = study.to_frame()
     failed = (cells.bandwidth < 1) | (cells.penalty == 1)
@@ -139,6 +142,7 @@ def test_failed_cells_do_not_lose_the_others(monkeypatch):
     assert max(study.best.split(2)[t].penalty for t in (0, 1)) < 1
 
 
+@pytest.mark.expects("grid_edge")
 def test_an_interpolating_cell_is_never_the_best():
     study = rdr.bandwidth_study(effect(), 0.3, [0, 1e-2])
     assert list(study.to_frame().std_error.isna()) == [True] * 3 + [False] * 3
@@ -163,6 +167,7 @@ def test_refusals(settings, message):
 
 
 @pytest.mark.parametrize("solver", ["auto", rdr.Nystrom(20)])
+@pytest.mark.expects("grid_edge")
 def test_no_tensor_lands_on_the_default_device(solver, capsys):
     design = two_periods(cluster="g")
     with torch.device("meta"):

@@ -2,24 +2,20 @@
 
 import pickle
 
-import dask
 import numpy as np
 import pytest
 from sklearn.linear_model import LinearRegression
 
 import kernel_rdr as rdr
+from kernel_rdr.arrays import Points, changed
 
 import questions
 import varying_effects
-from helpers import effect, frame, numbers, parted, public_data, two_periods
+from helpers import effect, frame, numbers, parted, public_data, two_periods, warns
+
+pytestmark = pytest.mark.usefixtures("one_thread")
 
 DATA, CROSSED = frame(400), rdr.Linear("d1 * (x1 + v)")
-
-
-@pytest.fixture(autouse=True)
-def _one_thread():
-    with dask.config.set(scheduler="synchronous"):
-        yield
 
 
 def exact(data, priority="v"):
@@ -74,20 +70,27 @@ def test_a_learned_ranking_finds_a_slope():
     assert found.p_value < 0.001
 
 
-@pytest.mark.filterwarnings("ignore:.*rests on extrapolation")
+@pytest.mark.expects("extrapolation")
 def test_a_learned_ranking_does_not_find_its_own_noise():
     """With twenty interactions and no slope, ranking the fit's own rows would reject always."""
-    rng, names, scores = np.random.default_rng(0), [f"z{j}" for j in range(20)], []
-    for seed in range(12):
-        data = DATA.assign(**dict(zip(["y", *names], rng.normal(size=(21, 400)), strict=True)))
-        model = rdr.Linear(f"d1 * ({' + '.join(names)})", penalty=0.01)
-        found = rdr.targeting(effect(data, covariates=names), model, seed=seed)["autoc"]
-        scores.append(found.estimate / found.std_error)
-    assert abs(np.mean(scores)) < 0.8
-    assert np.std(scores) < 1.5
+    rng, names, found = np.random.default_rng(0), [f"z{j}" for j in range(20)], []
+    # Arrays spare each draw the formula, so that there is time for enough draws.
+    for seed in range(200):
+        z, d = rng.normal(size=(400, len(names))), rng.integers(2, size=400)
+        inputs = np.column_stack([z, d])
+        points = {f"d={a}": Points(inputs, [len(names)], np.array([[a]])) for a in (0.0, 1.0)}
+        stage = changed(rdr.Stage(inputs, points, treatments=[-1]), modifiers=tuple(range(20)))
+        design = rdr.Design(
+            [stage], rng.normal(size=400), contrasts={"e": {"d=1.0": 1, "d=0.0": -1}}
+        )
+        found.append(rdr.targeting(design, rdr.Linear(penalty=0.01), seed=seed)["autoc"])
+    scores = [one.estimate / one.std_error for one in found]
+    # Each bound is three Monte Carlo errors from what a calibrated test gives.
+    assert abs(np.mean(scores)) < 0.21
+    assert 0.85 < np.std(scores) < 1.15
+    assert np.mean([one.p_value < 0.05 for one in found]) < 0.096
 
 
-@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
 @pytest.mark.parametrize(
     "roles", [{}, {"target": "treated"}, {"sample_weight": "w", "cluster": "g"}]
 )
@@ -97,8 +100,8 @@ def test_on_dask(roles):
     assert rdr.targeting(effect(parted(DATA), **roles), CROSSED)["autoc"].std_error > 0
 
 
-@pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
 @pytest.mark.parametrize("case", [questions.censored(400, 1), questions.dose(400, 1)])
+@pytest.mark.expects("thin_share")
 def test_other_designs_and_a_learner(case):
     for model in (rdr.Linear(), rdr.Learner(LinearRegression(), rdr.Linear())):
         result, plain = rdr.targeting(case.build(), model, "x1"), rdr.fit(case.build(), model)
@@ -137,8 +140,8 @@ def test_financial_education_in_brazil():
     assert "89% of the rows" in " ".join(str(result).split())
 
 
+@pytest.mark.expects("extrapolation")
 def test_a_share_with_hardly_any_treated_row_is_marked():
     data = DATA.assign(d1=DATA.d1 * (DATA.v.rank(pct=True) < 0.8))
-    with pytest.warns(rdr.EstimationWarning) as caught:
+    with warns("thin_share", "top 20%"):
         rdr.targeting(effect(data), rdr.Linear(), "v")
-    assert any("rows of one arm are in top 20%" in str(one.message) for one in caught)

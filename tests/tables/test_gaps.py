@@ -2,7 +2,6 @@
 
 import json
 
-import dask
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -13,7 +12,8 @@ import kernel_rdr as rdr
 from few_units import NOISES, did, long_panel
 from helpers import fixed, frame, numbers, parted, public_data
 
-pytestmark = pytest.mark.filterwarnings("ignore::kernel_rdr.EstimationWarning")
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 OLS, FULL = rdr.Linear(), frame(240).assign(t=lambda d: d.w.round(1), e=lambda d: 1 * (d.y > 0))
 # For each design: its roles apart from the covariates, and the column of its outcome.
 DESIGNS = {
@@ -25,12 +25,6 @@ DESIGNS = {
     "instrument": ({"outcome": "y", "treatment": "d2", "instrument": "d1"}, "y"),
     "survival": ({"time": "t", "event": "e", "treatment": "d1", "horizons": [1, 2]}, "e"),
 }
-
-
-@pytest.fixture(autouse=True)
-def _one_thread():
-    with dask.config.set(scheduler="synchronous"):
-        yield
 
 
 def built(name, data, covariates=("x1", "v"), **roles):
@@ -139,6 +133,7 @@ def test_conditional_effects_of_rows_with_gaps():
         wanted.conditional(new.assign(gap=0))
 
 
+@pytest.mark.expects("extrapolation", "not_identified")
 def test_another_population_may_have_the_gaps():
     design = built(
         "treatment_effect", gaps(v=5), missing="keep", target=gaps(frame(60, seed=1), v=3)
@@ -149,6 +144,7 @@ def test_another_population_may_have_the_gaps():
     assert rdr.fit(design, OLS).warnings
 
 
+@pytest.mark.expects("extrapolation")
 def test_lalonde_with_gaps():
     data = public_data("more/lalonde_mis.csv")
     covariates = ["age", "educ", "race", "married", "nodegree", "re74", "re75"]
@@ -262,6 +258,7 @@ def test_a_fixed_covariate_of_a_panel_is_known_from_any_row():
         (built("instrument", FULL.assign(d2=FULL.index % 2)), "effect"),
     ],
 )
+@pytest.mark.expects("weak_instrument")
 def test_pooling_keeps_an_interval_that_is_not_normal(design, name):
     result = rdr.fit(design, OLS)
     own, pooled = result[name], rdr.pool([result, result])[name]

@@ -77,3 +77,15 @@ def test_blackwell_has_a_race_with_another_races_last_week():
         rdr.widen(data, unit="demName", time="time", varying=varying)
     wide = rdr.widen(data[data.demName != "Brady"], unit="demName", time="time", varying=varying)
     assert len(wide) == 113
+
+
+@pytest.mark.parametrize("library", [pd.DataFrame, pl.DataFrame])
+def test_widening_beside_a_column_of_lists(library):
+    columns = {
+        "id": [1, 1, 2, 2],
+        "t": [1, 2] * 2,
+        "x": [1, 2, 3, 4],
+        "tags": [["a"]] * 2 + [[]] * 2,
+    }
+    wide = rdr.widen(library(columns), unit="id", time="t", varying=["x"])
+    assert list(wide["x_2"]) == [2, 4]

@@ -147,6 +147,7 @@ def test_a_category_that_only_the_target_has_warns():
 
 
 @pytest.mark.parametrize("trend", ["treatments", None])
+@pytest.mark.expects("not_identified")
 def test_a_regime_that_nobody_follows_warns_and_is_marked(trend):
     data = frame().assign(d2=lambda d: d.d1)
     design = two_periods(data, regimes={"never": (0, 0), "always": (1, 1), "stop": (1, 0)})

@@ -9,9 +9,10 @@ import kernel_rdr as rdr
 
 from helpers import numbers, parted, two_periods
 
-pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword")
-
-pytestmark = pytest.mark.usefixtures("one_thread")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:The inplace keyword"),
+    pytest.mark.usefixtures("one_thread"),
+]
 
 
 OLS = rdr.Linear()

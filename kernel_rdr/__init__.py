@@ -3,11 +3,9 @@
 Describe what to estimate with a design, `fit` it, and read the `Result`.
 """
 
-from importlib.metadata import version as _version
-
 import lazy_loader
 
-__version__ = _version("kernel-rdr")
+__version__ = "0.3.0"
 
 # The public names are in __init__.pyi. They load on first use, since PyTorch takes seconds.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,6 +1,8 @@
 """Which device computes, and how arrays get there and back."""
 
 from collections.abc import Sequence
+from functools import cache
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from kernel_rdr.errors import InputError, argument
 
 CPU = torch.device("cpu")
 EPS = torch.finfo(torch.float64).eps
+_LOADING = Lock()
 
 
 def resolve_device(device: Any) -> torch.device:
@@ -30,6 +33,22 @@ def resolve_device(device: Any) -> torch.device:
             + ", or a CUDA device that this PyTorch supports."
         ) from None
     return probe.device
+
+
+def ready(name: str) -> torch.device:
+    """Return a device that several threads may use at once.
+
+    PyTorch loads a GPU's linear algebra on first use, and fails if two threads get there together.
+    """
+    with _LOADING:
+        return _loaded(name)
+
+
+@cache
+def _loaded(name: str) -> torch.device:
+    if (device := torch.device(name)).type == "cuda":
+        torch.linalg.cholesky_ex(torch.ones(1, 1, dtype=torch.float64, device=resolve_device(name)))
+    return device
 
 
 def to_device(values: Any, device: torch.device) -> Tensor:

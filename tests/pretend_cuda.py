@@ -6,7 +6,10 @@ and the device keeps count of its memory and of the times that the host has to w
 shows nothing of a real GPU's rounding or speed.
 """
 
+import copyreg
 import weakref
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -24,9 +27,15 @@ MAY_MIX |= {"_has_compatible_shallow_copy_type"}
 COPIERS = {"as_tensor", "tensor", "asarray", "new_tensor"}
 
 
-def on_gpu(tensor):
+def storage_of(tensor):
     with torch._C.DisableTorchFunction():
-        return getattr(tensor.untyped_storage(), "on_gpu", False)
+        if tensor.layout == torch.strided:
+            return tensor.untyped_storage()
+        return (tensor._values() if tensor.is_sparse else tensor.values()).untyped_storage()
+
+
+def on_gpu(tensor):
+    return getattr(storage_of(tensor), "on_gpu", False)
 
 
 def tensors_in(*values):
@@ -38,15 +47,22 @@ def is_cuda(device):
 
 
 class PretendCuda(TorchFunctionMode):
-    def __init__(self, memory=16e9):
+    def __init__(self, memory=16e9, claims=None):
+        """The device `claims` more memory than it has if another process takes some unseen."""
         super().__init__()
+        self.claims = claims or memory
         self.memory, self.used, self.peak, self.waits, self.draws = memory, 0, 0, 0, 0
+        self.refusals, self.repeatable = 0, False
         self.patch = mock.patch.multiple(
             torch.cuda,
             is_available=lambda: True,
             memory_reserved=lambda device=None: self.used,
             memory_allocated=lambda device=None: self.used,
-            mem_get_info=lambda device=None: (self.memory - self.used, self.memory),
+            max_memory_allocated=lambda device=None: self.peak,
+            reset_peak_memory_stats=lambda device=None: setattr(self, "peak", self.used),
+            get_device_name=lambda device=None: "Pretend GPU",
+            synchronize=lambda device=None: None,
+            mem_get_info=lambda device=None: (self.claims - self.used, self.claims),
         )
 
     def __enter__(self):
@@ -104,6 +120,8 @@ class PretendCuda(TorchFunctionMode):
             on_host = [tensor for tensor in inputs if tensor.ndim and not on_gpu(tensor)]
             if on_host or (in_place and not on_gpu(inputs[0])) or (arrays and name not in COPIERS):
                 raise RuntimeError(f"{name} has arguments on two devices.")
+        if name in ("index_add_", "index_add", "scatter_add_") and self.repeatable:
+            raise RuntimeError(f"{name} adds in any order on CUDA.")
         if name == "linalg_eigh" and inputs[0].shape[:-2].numel() > LARGEST_EIGH_BATCH:
             raise RuntimeError("cuSOLVER may fail on so large a batch.")
         has_dim = len(args) > 1 or "dim" in kwargs
@@ -134,16 +152,37 @@ class PretendCuda(TorchFunctionMode):
         return self.place(result) if wanted else result
 
     def place(self, tensor):
-        with torch._C.DisableTorchFunction():
-            storage = tensor.untyped_storage()
+        storage = storage_of(tensor)
         if not getattr(storage, "on_gpu", False):
             storage.on_gpu = True
             self.used += storage.nbytes()
             self.peak = max(self.peak, self.used)
             weakref.finalize(storage, self.release, storage.nbytes())
             if self.used > self.memory:
+                self.refusals += 1
                 raise torch.OutOfMemoryError("The pretend device is out of memory.")
         return tensor
 
     def release(self, size):
         self.used -= size
+
+
+def _sent(values, there):
+    return values.to("cuda") if there else values
+
+
+def _pickled(tensor):
+    """As PyTorch's own pickles do, this keeps a tensor's device."""
+    if not on_gpu(tensor):
+        return tensor.__reduce_ex__(4)
+    with torch._C.DisableTorchFunction():
+        return _sent, (tensor.detach().clone(), True)
+
+
+def install_on_worker(dask_worker):
+    """For `client.run`: give a worker process a pretend GPU in all its threads, for good."""
+    gpu = PretendCuda().__enter__()  # This is the thread that sends and spills results.
+    copyreg.pickle(torch.Tensor, _pickled)
+    enter = partial(TorchFunctionMode.__enter__, gpu)
+    dask_worker.executors["default"] = ThreadPoolExecutor(2, initializer=enter)
+    dask_worker.pretend_gpu = gpu

@@ -1,16 +1,29 @@
 """Every model, solver and result method, on a pretend GPU and away from the default device."""
 
+import json
+import subprocess
+import sys
+from pathlib import Path
+
 import gpytorch.kernels as gk
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from distributed import Client, LocalCluster
 
 import kernel_rdr as rdr
 
 import hard_cases
-from helpers import effect, fixed, frame, numbers, two_periods
-from pretend_cuda import PretendCuda
+from helpers import effect, fixed, frame, numbers, parted, rbf, two_periods
+from pretend_cuda import PretendCuda, install_on_worker
+
+
+def index_kernel(**settings):
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        return gk.IndexKernel(2, **settings)
+
 
 MODELS = {
     "default": rdr.KernelRidge(),
@@ -21,6 +34,8 @@ MODELS = {
     "conjugate gradients": fixed(penalty=1e-4, solver=rdr.ConjugateGradient(rank=10)),
     "nystrom": rdr.KernelRidge(solver=rdr.Nystrom(30), precision="float32"),
     "random features": fixed(kernel=gk.RFFKernel(20)),
+    "index": fixed(kernel=rbf(active_dims=[0, 1]) * index_kernel(active_dims=[2])),
+    "Matern-1/2": fixed(kernel=gk.MaternKernel(0.5)),
     "pseudoinverse": rdr.KernelRidge(gk.LinearKernel(), 0),
 }
 
@@ -135,6 +150,83 @@ def test_many_small_clusters_go_to_the_gpu_in_small_batches():
     design = effect(frame(24_000).assign(g=np.arange(24_000) // 2), cluster="g")
     with PretendCuda():
         assert rdr.fit(design, fixed(solver=rdr.Nystrom(10)))["effect"].std_error > 0
+
+
+def test_clustered_tuning_adds_in_a_fixed_order():
+    with PretendCuda() as gpu:
+        gpu.repeatable = True
+        assert rdr.fit(effect(cluster="g"))["effect"].std_error > 0
+
+
+def wide(rows=40_000, columns=100):
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(rows, columns))).add_prefix("z")
+    return effect(frame(rows).join(data), covariates=list(data))
+
+
+@pytest.mark.parametrize("claims", [None, 4e9])
+def test_blocks_count_their_columns_and_shrink_if_the_memory_is_not_there(claims):
+    design, model = wide(), fixed(kernel=rbf(10), solver=rdr.Nystrom(20))
+    with PretendCuda(memory=6e7, claims=claims) as gpu:
+        found = rdr.fit(design, model)
+    assert bool(gpu.refusals) == bool(claims)
+    np.testing.assert_allclose(numbers(found), numbers(rdr.fit(design, model)), atol=1e-9)
+
+
+@pytest.mark.parametrize("model", [fixed(solver=rdr.Cholesky()), rdr.KernelRidge(), rdr.Linear()])
+def test_a_full_gpu_is_a_clear_error(model):
+    with PretendCuda(memory=1e5, claims=1e9) as gpu:
+        with pytest.raises(rdr.InputError, match=r"GPU's memory.*device='cpu'") as caught:
+            rdr.fit(wide(2000, 10), model)
+        assert caught.value is not None
+        assert gpu.used < 1e4  # The error, which a notebook keeps, holds no tensors.
+
+
+def test_a_cluster_whose_workers_have_gpus():
+    data = frame(600)
+    models = rdr.KernelRidge(), fixed(solver=rdr.Nystrom(30)), rdr.Linear()
+
+    def figures(device, client):
+        fits = [rdr.fit(effect(parted(data)), m, device=device, client=client) for m in models]
+        fits.append(rdr.fit(two_periods(data), models[1], folds=2, device=device, client=client))
+        weights = fits[1]["effect"].weights(augmented=True).compute(scheduler=client)
+        return np.concatenate([*(numbers(one).ravel() for one in fits), weights])
+
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=2, **settings) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        wanted = figures("cpu", client)
+        client.run(install_on_worker)
+        with pytest.raises(Exception, match=r"NumPy|serialize"):
+            client.submit(torch.ones, 2, device="cuda").result(timeout=20)
+        with PretendCuda():
+            found = figures("cuda", client)
+        assert all(client.run(lambda dask_worker: dask_worker.pretend_gpu.peak).values())
+    np.testing.assert_allclose(found, wanted, atol=1e-6)
+
+
+def test_the_script_for_the_owner_of_a_gpu(tmp_path):
+    """From a bare checkout, with Dask, Clarabel and our own metadata hidden."""
+    program = f"""
+import importlib.metadata, runpy, sys
+sys.modules.update(dict.fromkeys(["dask", "distributed", "clarabel"]))
+version = importlib.metadata.version
+importlib.metadata.version = lambda name: version("absent" if "rdr" in name else name)
+from pretend_cuda import PretendCuda
+sys.argv = ["check_gpu.py", "--scale", "0.002", "--output", {str(tmp_path / "out.json")!r}]
+with PretendCuda():
+    runpy.run_path("../scripts/check_gpu.py", run_name="__main__")
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", program], cwd=Path(__file__).parent, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    report = json.loads((tmp_path / "out.json").read_text())
+    skipped = sorted(one["detail"] for one in report["checks"] if one["status"] != "passed")
+    assert skipped == ["needs clarabel", "needs distributed"]
+    assert len(report["checks"]) > 15
+    assert all(one["gpu"]["seconds"] > 0 and one["gpu"]["peak"] > 0 for one in report["timings"])
 
 
 def test_inside_inference_mode():

@@ -3,9 +3,9 @@
 import argparse
 import csv
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import Any, NoReturn
 
+from kernel_rdr import __version__
 from kernel_rdr.errors import InputError
 
 _EXAMPLE = """example:
@@ -51,7 +51,7 @@ def build_parser(spaced: bool = False) -> argparse.ArgumentParser:
     about = "Doubly robust causal effects from a data file. Lists are comma-separated."
     raw = argparse.RawDescriptionHelpFormatter
     parser = _Parser(prog="kernel-rdr", description=about, epilog=_EXAMPLE, formatter_class=raw)
-    parser.add_argument("--version", action="version", version=version("kernel-rdr"))
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
     for name, purpose in {
         "effect": "the effect of a treatment that is given once",

@@ -9,6 +9,7 @@ import numpy as np
 
 from kernel_rdr.arrays import Array, finite_copy
 from kernel_rdr.design.groups import GroupExpansion
+from kernel_rdr.design.indicators import with_indicators
 from kernel_rdr.design.modifiers import ModifierExpansion
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.plan import Plan
@@ -16,6 +17,7 @@ from kernel_rdr.design.question import Estimand, Question, in_group
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.doubts import Doubt
 from kernel_rdr.errors import InputError, count, listing, printable, suggestion
+from kernel_rdr.memory import SMALLER, require_memory
 from kernel_rdr.rows.parts import InMemory
 from kernel_rdr.tables.frames import Name, Names, as_names, optional_name
 from kernel_rdr.tables.sample import Sample
@@ -81,6 +83,8 @@ class Design(DesignPart):
         vars(self).update(vars(part.replaced()))
         self.question, self.plan, self.title = question, plan, question.title
         places = {chain: j for j, chain in enumerate(self.chains)}
+        task = f"A design with {count(len(question.estimands), 'estimand')}"
+        require_memory(task, 8.0 * len(places) * len(question.estimands), SMALLER)
         #: Each linear estimand's coefficients on the chains.
         self.estimands: dict[str, Array] = {}
         #: Each other estimand's definition.
@@ -132,6 +136,13 @@ class Design(DesignPart):
     def incomplete(self) -> dict[str, int]:
         """How many rows of each frame are left out for their missing values."""
         return {sample.source.name: sample.source.incomplete for sample in self.samples}
+
+    def with_indicators(self) -> "Design":
+        """Return this design with an indicator for each level of any category that is `coded`."""
+        if not any(column.coded for stage in self.stages for column in stage.columns):
+            return self
+        plan = self.plan and self.plan.followed_by(with_indicators)
+        return Design.of_part(with_indicators(self), self.question, plan)
 
     def built_on(self, chains: Sequence[int]) -> tuple[str, ...]:
         """The linear estimands that depend on any of these chains."""

@@ -42,9 +42,9 @@ class Regressors:
         at, known = spans(stage.columns), {one.name: one for one in stage.columns}
         columns: list[int] = []
         for name in names:
-            if known[name].width > MOST_CODES:
+            if (levels := len(known[name].levels or ())) > MOST_CODES:
                 raise InputError(
-                    f"Modifier {name!r} has {known[name].width:,} levels, and each would have a "
+                    f"Modifier {name!r} has {levels:,} levels, and each would have a "
                     "coefficient. Merge them into a few, or pass the column as "
                     + argument("by")
                     + "."

@@ -144,6 +144,12 @@ class Stage:
             name: at for name, at in spans(self.columns).items() if at.start not in self.treatments
         }
 
+    @property
+    def coded(self) -> dict[int, int]:
+        """Where each column lies that holds a category's codes, and how many levels that has."""
+        at = spans(self.columns)
+        return {at[one.name].start: len(one.levels or ()) for one in self.columns if one.coded}
+
     @cached_property
     def discrete(self) -> tuple[int, ...]:
         """The treatment columns that have levels, as against doses."""

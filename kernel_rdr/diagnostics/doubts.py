@@ -117,12 +117,13 @@ def _identifiers(record: FitRecord) -> Iterator[Doubt]:
         column: size.rows
         for stage, size in zip(record.design.stages, record.dataset.sizes[1:], strict=True)
         for column in stage.columns
-        if column.width > max(2 * MOST_CODES, size.rows / 2)
+        if len(column.levels or ()) > max(2 * MOST_CODES, size.rows / 2)
     }
     for column, rows in found.items():
+        levels = len(column.levels or ())
         yield Doubt(
             "identifier",
-            f"Column {column.name!r} has {column.width:,} categories in {rows:,} rows, so most "
+            f"Column {column.name!r} has {levels:,} categories in {rows:,} rows, so most "
             "rows have no other to be compared with, and the interval may be far too narrow. "
             "Leave it out if it is an identifier, and otherwise merge its rare levels.",
         )

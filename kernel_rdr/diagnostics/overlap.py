@@ -200,8 +200,8 @@ def _gap(cell: LevelSupport, stage: Stage, chain: int, tolerated: float) -> Over
     searched: list[int] = []
     found = []
     for column, span in zip(stage.columns, spans(stage.columns).values(), strict=True):
-        searched += span if len(span) <= MOST_CODES else []
-        if len(span) > 1 and span.start not in stage.treatments:
+        searched += span if len(span) <= MOST_CODES and not column.coded else []
+        if (len(span) > 1 or column.coded) and span.start not in stage.treatments:
             found.append(_empty_levels(cell, column, slice(span.start, span.stop)))
     return max([*found, _empty_region(cell, stage, searched, tolerated)])
 
@@ -209,8 +209,9 @@ def _gap(cell: LevelSupport, stage: Stage, chain: int, tolerated: float) -> Over
 def _empty_levels(cell: LevelSupport, column: Column, at: slice) -> OverlapGap:
     """The points in the levels of a category that have no row, beyond what chance explains."""
     points, support = (column.codes(draw.values[:, at]) for draw in cell[:2])
-    shares = np.bincount(points, cell.points.masses, column.width) / cell.points.masses.sum()
-    empty = (np.bincount(support, minlength=column.width) == 0) & (shares > 0)
+    levels = len(column.levels or ())
+    shares = np.bincount(points, cell.points.masses, levels) / cell.points.masses.sum()
+    empty = (np.bincount(support, minlength=levels) == 0) & (shares > 0)
     # Chance is judged by half of the rows, since ordinary confounding empties some levels too.
     excess = shares @ (empty - np.exp(-len(support) * shares / 2))
     where = f"{count(int(empty.sum()), 'level')} of {column.name!r}"

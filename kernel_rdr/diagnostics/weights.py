@@ -149,12 +149,12 @@ def _imbalances(sums: Array, spread: Array) -> tuple[Array, Array]:
 
 
 def _covariates(stage: Stage, chains: Array) -> list[int]:
-    """The columns, less the treatments that all of the marked chains set to a fixed level."""
+    """The columns, less any codes and the treatments that all of the marked chains fix."""
     fixed = set(stage.discrete)
     for j in np.flatnonzero(stage.signs[:, chains].any(axis=1)):
         columns, values = assignment(stage, stage.points[j])
         fixed &= set(columns if len(values) == 1 else ())
-    return [j for j in range(len(stage.labels)) if j not in fixed]
+    return [j for j in range(len(stage.labels)) if j not in fixed and j not in stage.coded]
 
 
 def _sums(origin: Array, far: Sequence[FarColumn], points: Points, weights: Array) -> Array:

@@ -11,19 +11,22 @@ from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.devices import resolve_device
 from kernel_rdr.doubts import warn
-from kernel_rdr.errors import InputError, argument
+from kernel_rdr.errors import InputError, argument, count
 from kernel_rdr.fitting.cross_fit import cross_fitted
 from kernel_rdr.fitting.folds import check_folds
 from kernel_rdr.fitting.ranks import run_until_settled
 from kernel_rdr.fitting.run import FitRunner
 from kernel_rdr.fitting.thresholds import rerun_at_quantiles
 from kernel_rdr.inference.record import FitRecord
+from kernel_rdr.memory import SMALLER, require_memory, within_memory
 from kernel_rdr.models.kernel.settings import KernelRidge
 from kernel_rdr.models.model import Model, StageFit
 from kernel_rdr.progress import progress_bar, reporting
 from kernel_rdr.results.assessment import assess
 from kernel_rdr.results.result import Result
 from kernel_rdr.rows.graphs import Client, check_client
+
+_VALUES_A_ROW = 6
 
 
 def fit(
@@ -71,6 +74,7 @@ def fit(
     return result
 
 
+@within_memory("The fit")
 def quiet_fit(
     design: Design,
     model: Model | None,
@@ -88,18 +92,15 @@ def quiet_fit(
         raise InputError(
             f"model={model!r} is not a model. Pass an instance, such as KernelRidge()."
         )
+    design = model.encoded(design)
+    _require_room(design)
     folds = model.folds if folds is None else folds
     check_folds(design, folds, repeats)
 
     settings, doubts = model.split(len(design.stages)), model.review(design)
     device, dataset = resolve_device(device), DesignRows.of(design, client)
     workers = client if dataset.rows.in_memory else None
-    with (
-        progress_bar(1, progress, "Fitting") as bar,
-        reporting("Fitting", bar),
-        torch.inference_mode(False),
-        torch.no_grad(),
-    ):
+    with progress_bar(1, progress, "Fitting") as bar, reporting("Fitting", bar):
         runner = FitRunner(dataset, device, int(seed), workers)
         record = run_until_settled(runner, settings)
         runner, record = rerun_at_quantiles(runner, record, client)
@@ -115,6 +116,13 @@ def _refit(
     """Repeat a fit on other rows, with the same settings and the same folds and repeats."""
     runner = FitRunner(rows, runner.device, runner.seed)
     return cross_fitted(runner, runner.run([fit.resumed for fit in fits]), *split)
+
+
+def _require_room(design: Design) -> None:
+    """Each chain keeps several values for each row of each stage, and has a covariance with all."""
+    chains, rows = len(design.chains), sum(len(stage.inputs) for stage in design.stages)
+    task = f"A fit of {count(chains, 'mean')} to {count(len(design.population), 'row')}"
+    require_memory(task, 8.0 * chains * (_VALUES_A_ROW * rows + 2 * chains), SMALLER)
 
 
 def check_call(design: object, seed: int, client: Client | None) -> None:

@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 
 from kernel_rdr.arrays import Array
+from kernel_rdr.computing import computing
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.fitting.subsets import by_subset
 from kernel_rdr.fitting.worker_copy import WorkerCopy
@@ -35,8 +36,7 @@ class FitRunner:
         stages = range(len(self.dataset.design.stages))
         return [StageContext(self.dataset, t, self.device, self.seed) for t in stages]
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
+    @computing
     def run(
         self, settings: Sequence[Settings], tunings: Sequence[TuningReport] | None = None
     ) -> FitRecord:

@@ -14,6 +14,7 @@ from kernel_rdr.identities.comparison import (
     CONCLUSIVE,
     Inconclusive,
     NotApplicable,
+    NotRun,
     Outcomes,
     Skipped,
 )
@@ -169,3 +170,5 @@ def _rows(identity: str, audit: Audit, check: Callable[[Audit], Outcomes]) -> It
                 yield Row(identity, verdict, left, right, gap, tolerance, where, note)
     except Skipped as reason:
         yield Row(identity, reason.verdict, note=str(reason))
+    except ModuleNotFoundError as absent:  # A cluster's node may lack Clarabel.
+        yield Row(identity, NotRun.verdict, note=f"It needs {absent.name}, which is not installed.")

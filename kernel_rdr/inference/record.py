@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 
 from kernel_rdr.arrays import Array
+from kernel_rdr.computing import computing
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.part import DesignPart
@@ -133,6 +134,7 @@ class FitRecord:
         ]
         return self.rows.keep(lambda _, *all: [folds * mean for mean in averaged(all)], *parts)
 
+    @computing
     def prepared(self, t: int, dataset: DesignRows | None = None) -> BasisStage:
         """Stage t again with the choices that the fit made, on all rows or on some."""
         context = StageContext(dataset or self.dataset, t, self.device, self.seed)
@@ -163,6 +165,7 @@ class FitRecord:
         """(repeats, 3, k)."""
         return self.rows.total(lambda _, *all: np.stack([p.estimates for p in all]), *self.reported)
 
+    @computing
     def _augmented(
         self, passes: PerPart[RowResults], labels: PerPart[Sequence[Array]], fold: int | None
     ) -> PerPart[list[Array]]:

@@ -6,16 +6,20 @@ tile from rows of the two results.
 """
 
 import math
+from collections.abc import Sequence
 from copy import deepcopy
 from typing import Protocol
 
 import torch
 from gpytorch.kernels import AdditiveKernel, LinearKernel, MaternKernel, RBFKernel, ScaleKernel
-from torch import Tensor
+from torch import Tensor, nn
 
 from kernel_rdr.kernels.default.kernel import DefaultKernel
 from kernel_rdr.kernels.matern import FURTHEST, LOG2_E, left_factor, matern_, right_factor
 from kernel_rdr.kernels.modules import Module, evaluate
+
+_CLOSE = 1e-3  # A squared distance, as a share of the squared distance from the origin.
+_OWN_SWITCHES = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.RNNBase)
 
 
 class TileFormula(Protocol):
@@ -34,7 +38,10 @@ class ThroughGPyTorch:
     """Evaluates any kernel by calling the kernel's own GPyTorch code."""
 
     def __init__(self, module: Module, dtype: torch.dtype) -> None:
-        self.module = module if dtype == torch.float64 else deepcopy(module).to(dtype)
+        # In float32, a GPU runs these layers with fewer digits unless it is told otherwise.
+        exact = any(isinstance(part, _OWN_SWITCHES) for part in module.modules())
+        self.dtype = torch.float64 if exact else dtype
+        self.module = module if self.dtype == torch.float64 else deepcopy(module).to(dtype)
 
     def left(self, points: Tensor) -> Tensor:
         return points
@@ -43,7 +50,7 @@ class ThroughGPyTorch:
 
     @torch.no_grad()
     def tile(self, left: Tensor, right: Tensor, scratch: Tensor) -> Tensor:
-        return evaluate(self.module, left, right)
+        return evaluate(self.module, left.to(self.dtype), right.to(self.dtype))
 
 
 class Fused:
@@ -57,6 +64,10 @@ class Fused:
         self.stretch = math.sqrt(0.5 if nu == math.inf else 2 * nu) / lengthscale
         # Unless centres lie far apart, the RBF can skip the pass that bounds its exponent.
         self._far = bool(self.left(centres)[:, -2].max() > FURTHEST)
+
+    @property
+    def diagonal(self) -> float:
+        return math.exp(self.log_scale)
 
     def left(self, points: Tensor) -> Tensor:
         return left_factor((points - self.origin) * self.stretch)
@@ -77,12 +88,49 @@ class Fused:
                 out.clamp_(min=(self.log_scale - FURTHEST) * LOG2_E)
             return out.exp2_()
         if self.nu == 0.5:
-            # This shape has a corner at zero, where the product's rounding would show as 1e-8.
-            exact = "donot_use_mm_for_euclid_dist"
-            r = torch.cdist(left[:, :-2], right[:, :-2] / -2, compute_mode=exact)
-            return r.clamp_(max=FURTHEST).neg_().add_(self.log_scale).exp_()
+            torch.mm(left, right.T, out=out)
+            # This shape has a corner at zero, where the product's rounding would show as 1e-8. So
+            # the distances of the few close pairs are taken from their differences.
+            close = (out < _CLOSE * left[:, -2:-1]).nonzero()
+            for i, j in (pairs.T for pairs in close.split(1 + out.numel() // left.shape[1])):
+                out[i, j] = torch.add(left[i, :-2], right[j, :-2], alpha=0.5).square_().sum(dim=1)
+            return out.clamp_(0, FURTHEST**2).sqrt_().neg_().add_(self.log_scale).exp_()
         matern_(torch.mm(left, right.T, out=out), r, decay, self.log_scale)
         return r if self.nu == 1.5 else out
+
+
+class FusedWithIntercepts(Fused):
+    """Adds each of some `variances` where the codes in one of the points' last columns agree."""
+
+    def __init__(
+        self,
+        nu: float,
+        lengthscale: Tensor,
+        scale: float,
+        centres: Tensor,
+        variances: Sequence[float],
+    ) -> None:
+        self.variances, self._cut = variances, -len(variances)
+        self._smooth = Fused(nu, lengthscale, scale, centres[:, : self._cut])
+
+    @property
+    def diagonal(self) -> float:
+        return self._smooth.diagonal + sum(self.variances)
+
+    def left(self, points: Tensor) -> Tensor:
+        return torch.cat([self._smooth.left(points[:, : self._cut]), points[:, self._cut :]], 1)
+
+    def right(self, points: Tensor) -> Tensor:
+        return torch.cat([self._smooth.right(points[:, : self._cut]), points[:, self._cut :]], 1)
+
+    def tile(self, left: Tensor, right: Tensor, scratch: Tensor) -> Tensor:
+        tile = self._smooth.tile(left[:, : self._cut], right[:, : self._cut], scratch)
+        same = scratch[2 * tile.numel() : 3 * tile.numel()].view(tile.shape)
+        for j, variance in enumerate(self.variances, start=self._cut):
+            tile.add_(
+                torch.eq(left[:, j, None], right[:, j].contiguous(), out=same), alpha=variance
+            )
+        return tile
 
 
 def formula_for(
@@ -106,7 +154,10 @@ def formula_for(
     if variance is not None and type(module) is DefaultKernel:
         variance = variance * module.weights.square()
     nu = part.nu if type(part) is MaternKernel else math.inf
-    return Fused(nu, part.lengthscale.detach().flatten(), scale, centres), variance
+    shape = nu, part.lengthscale.detach().flatten(), scale, centres
+    if type(module) is DefaultKernel and module.intercepts:
+        return FusedWithIntercepts(*shape, list(module.intercepts.values())), variance
+    return Fused(*shape), variance
 
 
 def _terms(module: Module, scale: float, outermost: bool = False) -> list[tuple[float, Module]]:

@@ -8,15 +8,16 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points, blocks
+from kernel_rdr.computing import block_size, computing
 from kernel_rdr.devices import empty
 from kernel_rdr.kernels.default.kernel import DefaultKernel
 from kernel_rdr.kernels.formulas import Fused, formula_for
 from kernel_rdr.kernels.modules import Module, bytes_per_entry
 from kernel_rdr.kernels.scaling import Scaling
-from kernel_rdr.memory import free_memory
 from kernel_rdr.progress import advance
 
-_CPU_TILE = 2**27  # Bytes.
+_GPU_TILE = 4096, 4096
+_COPIES = 6  # Mapping a block of points takes about so many copies of it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,7 @@ class Kernel:
     def maps(self) -> tuple[Callable[[Array], Tensor], Callable[[Array], Tensor]]:
         """Two maps of the points: to the tile formula's inputs, and to the linear term's."""
         if type(self.module) is DefaultKernel:
-            return self.module.features.smooth, self.module.features.linear
+            return self.module.tile_inputs, self.module.features.linear
         return self.scaling, self.scaling
 
     def tile(self, fused: bool, point: Tensor) -> tuple[int, int]:
@@ -44,14 +45,21 @@ class Kernel:
             return 1024, 256
         if fused not in self._tiles:
             # A call to GPyTorch, or a launch on a GPU, has a high fixed cost to hide.
-            rows, columns = (512, 1024) if on_cpu else (4096, 4096)
+            rows, columns = (512, 1024) if on_cpu else _GPU_TILE
             each = 3 * 8 if fused else bytes_per_entry(self.module, point)
-            room = _CPU_TILE if on_cpu else free_memory(point.device) / 8
-            while rows * columns * each > room and rows > 16:
+            entries = block_size(point.device, each, rows * columns)
+            while rows * columns > entries and rows > 16:
                 rows, columns = rows // 2, columns // 2
             self._tiles[fused] = rows, columns
         return self._tiles[fused]
 
+    def batches(self, rows: int, most: int) -> Iterator[slice]:
+        """Split some points into batches of up to `most`, which fit on the device once mapped."""
+        linear = len(self.module.weights) if type(self.module) is DefaultKernel else 0
+        each = 8 * _COPIES * max(len(self.scaling.centre), linear)
+        return blocks(rows, block_size(self.scaling.device, each, min(most, max(rows, 1))))
+
+    @computing
     def diagonal(self, points: Array) -> Tensor:
         """Each `k(point, point)`."""
         smooth, flat = self.maps
@@ -59,9 +67,9 @@ class Kernel:
         if not isinstance(formula, Fused):  # From small blocks: not every `diag=True` works.
             parts = (points[rows] for rows in blocks(len(points), 256))
             return torch.cat([Sections(self, one).dense(one).diagonal().clone() for one in parts])
-        values = empty((len(points),), self.scaling.device).fill_(math.exp(formula.log_scale))
+        values = empty((len(points),), self.scaling.device).fill_(formula.diagonal)
         if variance is not None:
-            for rows in blocks(len(points), 4096):
+            for rows in self.batches(len(points), 4096):
                 values[rows] += (flat(points[rows]).square_() * variance).sum(dim=1)
         return values
 
@@ -72,8 +80,10 @@ class Sections:
     `centres` is (m, d). Points stay on the host, and go to the device a block at a time.
     """
 
+    @computing
     def __init__(self, kernel: Kernel, centres: Array) -> None:
         self.centres, (self._smooth, self._flat), self._dtype = centres, kernel.maps, kernel.dtype
+        self._batches = kernel.batches
         scaled, self._device = self._smooth(centres), kernel.scaling.device
         self._formula, variance = formula_for(kernel.module, scaled, kernel.dtype)
         # A linear term has low rank already, so it is applied apart from the tiles.
@@ -98,7 +108,7 @@ class Sections:
         columns = [(span, self._right[span]) for span in spans]
         height = min(self._tile[0] * self._tile[1] // spans[0].stop, len(points)) or 1
         scratch = self._right.new_empty(3 * height * spans[0].stop)
-        for batch in blocks(len(points), 32 * height):
+        for batch in self._batches(len(points), 32 * height):
             left = self._formula.left(self._smooth(points[batch])).to(self._dtype)
             for part in blocks(len(left), height):
                 rows, some = slice(batch.start + part.start, batch.start + part.stop), left[part]
@@ -106,15 +116,18 @@ class Sections:
                     yield rows, span, self._formula.tile(some, right, scratch).double()
             advance(len(left) * spans[-1].stop)
 
+    @computing
     def dense(self, points: Points | Array, stop: int | None = None) -> Tensor:
         """`K[:, :stop]`."""
         matrix = empty((len(points), len(self) if stop is None else stop), self._device)
         for rows, columns, tile in self._tiles(points, stop):
             matrix[rows, columns] = tile
         if self._linear is not None:
-            matrix.addmm_(self._flat(points[:]), self._linear[:stop].T)
+            for rows in self._batches(len(points), len(points)):
+                matrix[rows].addmm_(self._flat(points[rows]), self._linear[:stop].T)
         return matrix
 
+    @computing
     def products(
         self, points: Points | Array, coefficients: Tensor | None, weights: Tensor | None
     ) -> tuple[Tensor, Tensor]:
@@ -132,7 +145,9 @@ class Sections:
             if left is not None:
                 moments[:, columns].addmm_(left[:, rows], tile)
         if self._linear is not None:
-            for rows in blocks(len(points), 1 + 4 * math.prod(self._tile) // self._linear.shape[1]):
+            for rows in self._batches(
+                len(points), 1 + 4 * math.prod(self._tile) // self._linear.shape[1]
+            ):
                 scaled = self._flat(points[rows])
                 if right is not None:
                     values[:, rows].addmm_(right @ self._linear, scaled.T)
@@ -140,6 +155,7 @@ class Sections:
                     moments.addmm_(left[:, rows] @ scaled, self._linear.T)
         return values.T, moments.T
 
+    @computing
     def symmetric_matmul(self, values: Tensor) -> Tensor:
         """`K @ values` at the centres themselves, evaluating only the lower half."""
         thin = values.T.contiguous()

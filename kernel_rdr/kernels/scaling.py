@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, blocks
-from kernel_rdr.devices import EPS, laid_out_as, to_device
+from kernel_rdr.computing import block_size
+from kernel_rdr.devices import CPU, EPS, laid_out_as, to_device
 from kernel_rdr.rows.parts import Rows
 
 _ROWS = 65_536
@@ -72,6 +73,6 @@ class TrimmedScaling(Scaling):
 def _moment(origin: Array, power: int, part: tuple[Array, Array]) -> Array:
     """`sum_i shares_i (values_i - origin)^power`, of shape (d,)."""
     (values, shares), total = part, np.zeros(len(origin))
-    for rows in blocks(len(values), _ROWS):
+    for rows in blocks(len(values), block_size(CPU, 2 * 8 * len(origin), _ROWS)):
         total += np.einsum("ij,ij->j", shares[rows], (values[rows] - origin) ** power)
     return total

@@ -147,6 +147,10 @@ class Model:
         """Check one stage's value of a field, and return it in canonical form."""
         return value
 
+    def encoded(self, design: Design) -> Design:
+        """Return the design with its categories in the form that this model reads."""
+        return design.with_indicators()
+
     def review(self, design: Design) -> list[Doubt]:
         """Check what concerns all stages together."""
         return []

@@ -14,6 +14,7 @@ from kernel_rdr.design.roles.cohorts import Cell, Cohorts
 from kernel_rdr.design.roles.panel import Panel
 from kernel_rdr.doubts import Doubt
 from kernel_rdr.errors import InputError, argument, count, listing
+from kernel_rdr.memory import within_memory
 from kernel_rdr.rows.frames import is_dask
 from kernel_rdr.tables.clock import Clock
 from kernel_rdr.tables.frames import Name, Names, as_names, check_roles, open_frame, optional_name
@@ -26,6 +27,7 @@ _UNSEEN = (
 _NO_UNITS = "No unit is named, so the rows are taken as repeated cross-sections."
 
 
+@within_memory("Building the design")
 def difference_in_differences(
     data: Any,
     *,

@@ -14,6 +14,7 @@ from kernel_rdr.design.question import Axis, Estimand, Question, as_labels, posi
 from kernel_rdr.design.stage import stage_on
 from kernel_rdr.doubts import Doubt
 from kernel_rdr.errors import InputError, count
+from kernel_rdr.memory import within_memory
 from kernel_rdr.tables.columns import Column, as_numbers, knots
 from kernel_rdr.tables.frames import Name, Names, optional_name
 from kernel_rdr.tables.table import Table, sampling_of
@@ -23,6 +24,7 @@ _DOSES = 11
 _NEARBY = 20  # So many rows should lie within a tenth of the central range of each dose.
 
 
+@within_memory("Building the design")
 def dose_response(
     data: Any,
     *,

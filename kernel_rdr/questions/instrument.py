@@ -13,6 +13,7 @@ from kernel_rdr.design.question import Estimand, Hypothesis, Question, Ratio, as
 from kernel_rdr.design.roles.arms import Arms
 from kernel_rdr.design.stage import stage_on
 from kernel_rdr.errors import InputError, argument, listing
+from kernel_rdr.memory import within_memory
 from kernel_rdr.tables.columns import MOST_CODES, Column, as_numbers, knots, levels_of, spans
 from kernel_rdr.tables.frames import Name, Names
 from kernel_rdr.tables.table import Table, sampling_of
@@ -29,6 +30,7 @@ _EFFECT = Ratio(
 )
 
 
+@within_memory("Building the design")
 def instrument(
     data: Any,
     *,

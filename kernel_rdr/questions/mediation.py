@@ -10,6 +10,7 @@ from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import Estimand
 from kernel_rdr.design.roles.arms import Arms
 from kernel_rdr.design.stage import Stage, stage_on
+from kernel_rdr.memory import within_memory
 from kernel_rdr.tables.columns import spans
 from kernel_rdr.tables.frames import Name, Names, at_least_one, optional_name
 from kernel_rdr.tables.table import Table, sampling_of
@@ -25,6 +26,7 @@ _EFFECTS = {
 }
 
 
+@within_memory("Building the design")
 def mediation(
     data: Any,
     *,

@@ -21,6 +21,7 @@ from kernel_rdr.design.roles.risk_curves import risk_question
 from kernel_rdr.design.stage import Stage, stage_on
 from kernel_rdr.doubts import Doubt
 from kernel_rdr.errors import count
+from kernel_rdr.memory import within_memory
 from kernel_rdr.tables.columns import Column, spans
 from kernel_rdr.tables.frames import Name, Names, optional_name
 from kernel_rdr.tables.table import Table, sampling_of
@@ -29,6 +30,7 @@ from kernel_rdr.tables.table_part import TablePart
 _NO_TIME = "Where a row has no time because it had no event, give its last time of follow-up."
 
 
+@within_memory("Building the design")
 def survival(
     data: Any,
     *,

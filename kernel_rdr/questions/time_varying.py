@@ -21,12 +21,14 @@ from kernel_rdr.design.roles.timeline import Timeline
 from kernel_rdr.design.stage import stage_on
 from kernel_rdr.doubts import Doubt
 from kernel_rdr.errors import InputError, count
+from kernel_rdr.memory import within_memory
 from kernel_rdr.tables.columns import Column, spans
 from kernel_rdr.tables.frames import Name, Names
 from kernel_rdr.tables.table import Table, sampling_of
 from kernel_rdr.tables.table_part import TablePart
 
 
+@within_memory("Building the design")
 def time_varying(
     data: Any,
     *,

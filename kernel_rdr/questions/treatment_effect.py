@@ -13,12 +13,14 @@ from kernel_rdr.design.quantiles import with_quantiles
 from kernel_rdr.design.roles.arms import Arms
 from kernel_rdr.design.stage import stage_on
 from kernel_rdr.errors import InputError, argument, suggestion
+from kernel_rdr.memory import within_memory
 from kernel_rdr.tables.columns import spans
 from kernel_rdr.tables.frames import Name, Names, optional_name
 from kernel_rdr.tables.table import Table, sampling_of
 from kernel_rdr.tables.table_part import TablePart
 
 
+@within_memory("Building the design")
 def treatment_effect(
     data: Any,
     *,

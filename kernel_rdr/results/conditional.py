@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points, blocks
+from kernel_rdr.computing import computing
 from kernel_rdr.design.assignment import row_labels
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.new_rows import encoded
@@ -36,7 +36,7 @@ from kernel_rdr.tables.frames import Name
 _ROWS, _FEW_VALUES, _RULE_PRICE = 1024, 8, 20
 
 
-@torch.no_grad()
+@computing
 def conditional_intervals(
     record: FitRecord, quantity: Quantity, data: Any, level: float
 ) -> pd.DataFrame:

@@ -1,15 +1,18 @@
 """The kernel matrices of the paper's appendix, built again on demand."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points
+from kernel_rdr.computing import computing
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device
 from kernel_rdr.errors import InputError, listing
 from kernel_rdr.inference.record import FitRecord
+from kernel_rdr.memory import require_memory
 from kernel_rdr.models.basis import Basis
 
 
@@ -34,6 +37,7 @@ class Matrices:
     K_q: Tensor
 
 
+@computing
 def kernel_matrices(record: FitRecord, combination: Array, name: str) -> Matrices:
     population = to_device(record.passes_in_memory("matrices()").weights[0], record.device)
     bases = [fit.basis for fit in record.basis_fits("matrices()")]
@@ -43,6 +47,11 @@ def kernel_matrices(record: FitRecord, combination: Array, name: str) -> Matrice
             f"{name!r} has no single set of matrices, because its sides differ in K_M. "
             f"Ask for each side: {listing(record.involved(combination))}."
         )
+
+    sizes = [len(sample) for sample in record.design.samples]
+    entries = sum(n * n for n in sizes[1:]) + sum(m * n for m, n in pairwise(sizes[1:]))
+    remedy = "The matrices are dense. Fit result.model to a sample of the rows, and ask that fit."
+    require_memory(f"On {max(sizes):,} rows, matrices()", 8.0 * entries, remedy, record.device)
 
     def link(stage: Stage, basis: Basis, chain: int) -> Tensor:
         total = population.new_zeros(len(stage.points[0]), len(stage.inputs))

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtr
 
+from kernel_rdr import __version__
 from kernel_rdr.doubts import Doubt
 from kernel_rdr.errors import InputError, count, listing
 from kernel_rdr.inference.uncertainty import critical_value
@@ -113,7 +113,7 @@ class Pooled(EstimateTable[PooledEstimate]):
             name: {key: getattr(one, key) for key in _FIGURES} | {"conf_int": one.conf_int(level)}
             for name, one in self.items()
         }
-        about = {"version": 1, "library_version": version("kernel-rdr"), "title": self.title}
+        about = {"version": 1, "library_version": __version__, "title": self.title}
         warned = {"warnings": self.warnings, "doubts": [doubt.to_dict() for doubt in self.doubts]}
         return plain(about | {"imputations": self.imputations, "estimates": estimates} | warned)
 

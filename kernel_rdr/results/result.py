@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from functools import cached_property, partial
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from kernel_rdr import __version__
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.far_values import usual
@@ -143,7 +143,7 @@ class Result(EstimateTable[Estimate]):
         return plain(
             {
                 "version": 1,
-                "library_version": version("kernel-rdr"),
+                "library_version": __version__,
                 "title": self.design.title,
                 "data": [origin._asdict() for origin in self.design.question.origins],
                 "treatment": treatment and treatment.to_dict(),

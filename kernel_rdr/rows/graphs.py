@@ -43,7 +43,7 @@ def tasks(work: Callable, *columns: Sequence[Any], client: Client | None = None)
     allowed, since otherwise the task would wait for ever if that worker died.
     """
     dask = _dask()
-    shipped, call = literal(_dumps(work)), dask.delayed(_call, pure=False)
+    shipped, call = literal(_shipping().dumps(work)), dask.delayed(_shipping().call, pure=False)
     homes, found = _homes(client, columns[0]), []
     for arguments in zip(*columns, strict=True):
         home = homes.get(getattr(arguments[0], "key", None))
@@ -69,7 +69,7 @@ def persisted(client: Client | None, values: Sequence[Any]) -> list[Any]:
 
 def computed(client: Client | None, values: Sequence[Any]) -> list[Any]:
     with _quietly():
-        return list(_dask().compute(*values, scheduler=client))
+        return _shipping().unpacked(list(_dask().compute(*values, scheduler=client)))
 
 
 def spread(client: Client | None, work: Callable, items: Sequence[Any]) -> Iterator[Any]:
@@ -78,7 +78,9 @@ def spread(client: Client | None, work: Callable, items: Sequence[Any]) -> Itera
         yield from map(work, items)
         return
     with _quietly():
-        futures = client.compute(tasks(lambda item: _dumps(work(item)), list(map(literal, items))))
+        futures = client.compute(
+            tasks(lambda item: _shipping().dumps(work(item)), list(map(literal, items)))
+        )
     try:
         for future in futures:
             yield pickle.loads(future.result())
@@ -102,15 +104,12 @@ def _homes(client: Client | None, values: Sequence[Any]) -> dict[Any, Sequence[s
     return dict(client.who_has(futures))
 
 
-def _call(shipped: bytes, *arguments: Any) -> Any:
-    import torch
+def _shipping() -> Any:
+    """Import on first use: a design in memory should not wait for PyTorch, or need Dask."""
+    _dask()
+    from kernel_rdr.rows import shipping
 
-    with torch.no_grad():
-        return pickle.loads(shipped)(*arguments)
-
-
-def _dumps(value: Any) -> bytes:
-    return bytes(optional("cloudpickle", "dask", "Work on a cluster").dumps(value))
+    return shipping
 
 
 def _dask() -> Any:

@@ -12,6 +12,7 @@ from torch import Tensor
 from kernel_rdr.arrays import Array, blocks
 
 LEVERAGE_ONE = 1e-10  # How near to 1 a leverage may come before it counts as 1.
+_BATCHED_SIZE, _GPU_SIZE = 32, 256
 _BATCH = 2048  # cuSOLVER is reported to fail on much larger batches of eigenproblems.
 
 
@@ -103,6 +104,9 @@ def by_cluster_low_rank(residuals: Tensor, roots: Tensor) -> Tensor:
 
 def woodbury(gram: Tensor, moments: Tensor) -> Tensor:
     """The `x` in `(I - R R')^+ e = e + R x`, from `R'R` and `R'e`."""
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    if (solved := _definite_solve(identity - gram, moments, LEVERAGE_ONE)) is not None:
+        return solved
     values, vectors = _eigh(gram)
     gain = (1 - values).reciprocal().where(1 - values > LEVERAGE_ONE, -1.0)
     return vectors @ (gain[..., None] * (vectors.mT @ moments))
@@ -115,16 +119,31 @@ def by_row(residuals: Tensor, diagonal: Tensor, floor: float | Tensor = LEVERAGE
 
 def by_cluster(residuals: Tensor, matrices: Tensor, floor: float = LEVERAGE_ONE) -> Tensor:
     """`M_gg^+ residual_g` for a batch: (g, s, k) and (g, s, s). NaN if `M_gg` is all zero."""
+    if (solved := _definite_solve(matrices, residuals, floor)) is not None:
+        return solved
     values, vectors = _eigh(matrices)
     inverse = values.reciprocal().where(values > floor, 0.0)
     inverse = inverse.where(values[:, -1:] > floor, torch.nan)
     return vectors @ (inverse[..., None] * (vectors.mT @ residuals))
 
 
+def _definite_solve(matrices: Tensor, right: Tensor, floor: float) -> Tensor | None:
+    """Solve a batch by Cholesky factors, or return None if any eigenvalue is under the floor."""
+    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    if torch.linalg.cholesky_ex(matrices - floor * identity).info.any():
+        return None
+    lower = torch.linalg.cholesky_ex(matrices).L
+    half = torch.linalg.solve_triangular(lower, right, upper=False)
+    return torch.linalg.solve_triangular(lower.mT, half, upper=True)
+
+
 def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    batches = matrices.split(_BATCH) if matrices.ndim > 2 else [matrices]
+    """Decompose a batch. A GPU takes large matrices one by one, which the host does faster."""
+    serial = matrices.ndim > 2 and _BATCHED_SIZE < matrices.shape[-1] < _GPU_SIZE
+    source = matrices.cpu() if serial else matrices
+    batches = source.split(_BATCH) if source.ndim > 2 else [source]
     values, vectors = zip(*map(torch.linalg.eigh, batches), strict=True)
-    return torch.cat(values), torch.cat(vectors)
+    return torch.cat(values).to(matrices.device), torch.cat(vectors).to(matrices.device)
 
 
 def columns_by_ridge(ridges: Array) -> Iterator[tuple[int, slice | list[int]]]:

@@ -21,7 +21,6 @@ from kernel_rdr.arrays import Array, Points
 from kernel_rdr.devices import EPS
 from kernel_rdr.errors import InputError, argument
 from kernel_rdr.kernels.matrix import Kernel
-from kernel_rdr.memory import free_memory
 from kernel_rdr.progress import advance
 from kernel_rdr.rows.parts import InMemory, PerPart, Rows
 from kernel_rdr.solvers.held_out import Clusters
@@ -221,14 +220,6 @@ class Solver(ABC):
 def rounding_level(rows: int, trace: float) -> float:
     """Eigenvalues of a float64 kernel matrix below this cannot be told from zero."""
     return 10 * math.sqrt(rows) * EPS * trace
-
-
-def require_memory(name: str, needed: float, rows: int, device: torch.device, remedy: str) -> None:
-    if needed > (free := free_memory(device)):
-        raise InputError(
-            f"{name} needs {needed / 1000000000.0:,.1f} GB of memory for {rows:,} rows, and "
-            f"{device} has {free / 1000000000.0:,.1f} GB free. " + remedy
-        )
 
 
 def whole_number(name: str, value: object, least: int = 1) -> None:

@@ -90,6 +90,7 @@ def bandwidth_study(
     for t, one in enumerate(stages):
         chosen = grids.study_solver(one.solver, len(design.stages[t].inputs), depth, device)
         stages[t] = replace(one, kernel=grids.checked_kernel(one.kernel), solver=chosen)
+    design = design.with_indicators()
     runner = FitRunner(DesignRows.of(design), device, int(seed))
     if bandwidths is None:
         bandwidths = grids.default_bandwidths(runner.contexts[-1], stages[-1].standardize)
@@ -99,11 +100,7 @@ def bandwidth_study(
         None if riesz_penalties is None else grids.axis("riesz_penalties", riesz_penalties),
         stages,
     )
-    with (
-        progress_bar(len(grid.bandwidths) * depth + depth - 1, progress, "Studying") as bar,
-        torch.inference_mode(False),
-        torch.no_grad(),
-    ):
+    with progress_bar(len(grid.bandwidths) * depth + depth - 1, progress, "Studying") as bar:
         work = BandwidthWork(runner, grid)
 
         def across(task: Callable, bandwidths: Sequence) -> Iterator:

@@ -3,7 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import torch
+
 from kernel_rdr.arrays import Array
+from kernel_rdr.computing import computing
 from kernel_rdr.fitting.run import FitRunner
 from kernel_rdr.memory import free_memory
 from kernel_rdr.rows.parts import in_memory
@@ -33,15 +36,18 @@ class BandwidthWork:
             self._kept[t, bandwidth] = stage
         return stage
 
+    @computing
     def cells(self, bandwidth: float) -> list[dict[str, object]]:
         """A row for each pair of penalties and each estimand."""
         return [{**row, "bandwidth": bandwidth} for row in self._one_bandwidth(bandwidth)]
 
+    @computing
     def generated(self, t: int, penalty: Array, response: Array, bandwidth: float) -> Array:
         """The response that stage t, at one penalty, hands to the stage before."""
         stage = self._stage(t, bandwidth).at(self.contexts[t].dataset, penalty, penalty)
         return in_memory(stage.regress(response).generated)
 
+    @computing
     def errors(self, t: int, response: Array, cell: tuple[float, Array]) -> Array:
         """Stage t's held-out error at a bandwidth and some penalties."""
         bandwidth, penalties = cell
@@ -54,6 +60,7 @@ class BandwidthWork:
         try:
             stages = [self._stage(t, bandwidth) for t in range(len(self.contexts))]
         except Exception as error:  # The caller's kernel may raise anything.
+            _unless_out_of_memory(error)
             yield from self._failed(penalties, riesz, error)
             return
         values = len(self.design.chains) * max(map(len, self.design.samples))
@@ -66,6 +73,7 @@ class BandwidthWork:
         try:
             rows = sweep(self.design, stages, penalties, riesz)
         except Exception as error:
+            _unless_out_of_memory(error)
             if len(penalties) == 1:
                 yield from self._failed(penalties, riesz, error)
             else:  # Find the cells at fault, and keep the others.
@@ -82,3 +90,9 @@ class BandwidthWork:
             for name in self.design.estimands:
                 cell = {"penalty": penalty, "riesz_penalty": delta}
                 yield {"estimand": name, **cell, "status": status}
+
+
+def _unless_out_of_memory(error: Exception) -> None:
+    """A full GPU is no fault of a cell. `computing` tries again with smaller blocks."""
+    if isinstance(error, torch.cuda.OutOfMemoryError):
+        raise error

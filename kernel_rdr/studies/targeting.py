@@ -72,6 +72,7 @@ def targeting(
     The other parameters are those of `fit`.
     """
     check_call(design, seed, client)
+    design = (model if isinstance(model, Model) else KernelRidge()).encoded(design)
     name, first = estimand or design.headline, design.stages[0]
     combination = _combination(design, name)
     if priority is None:

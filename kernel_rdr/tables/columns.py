@@ -31,7 +31,8 @@ class Column:
     A dose has `knots`, between which a step function of it is interpolated. If `positive` names
     another column, this one is not read from a frame, and is 1 where that one is above zero.
     If `missing` does, it is 1 where that one has a gap. `fill` is the value that a gap takes.
-    The default kernel never puts a column on a log scale if it `keeps_scale`.
+    The default kernel never puts a column on a log scale if it `keeps_scale`. A `coded`
+    category is one column, which holds each level's position.
     """
 
     name: Hashable
@@ -43,6 +44,7 @@ class Column:
     missing: Hashable | None = None
     fill: Any = None
     keeps_scale: bool = False
+    coded: bool = False
 
     @property
     def source(self) -> Hashable:
@@ -65,13 +67,13 @@ class Column:
     @property
     def labels(self) -> list[str]:
         """A name for each encoded column."""
-        if self.levels is None:
+        if self.levels is None or self.coded:
             return [str(self.name)]
         return [f"{self.name}={level}" for level in self._indicated]
 
     @property
     def width(self) -> int:
-        return len(self.labels)
+        return 1 if self.levels is None or self.coded else len(self._indicated)
 
     def read(self, values: Any) -> Array:
         """Values of shape (n,), however they are stored, as floats or else as labels."""
@@ -92,12 +94,18 @@ class Column:
                 f"Column {self.name!r} holds {listing(unseen)}, which the fit never saw. "
                 + (remedy or f"Choose from {listing(self.levels)}.")
             )
+        if self.coded:
+            return codes[:, None].astype(np.float64)
         return (codes[:, None] == np.arange(len(self.levels))[-self.width :]).astype(np.float64)
 
     def codes(self, encoded: Array) -> Array:
         """From indicators of shape (n, width) back to positions in `levels`."""
         assert self.levels is not None
-        return encoded[:, 0].astype(int) if len(self.levels) == 2 else encoded.argmax(axis=1)
+        return (
+            encoded[:, 0].astype(int)
+            if self.width == 1 < len(self.levels)
+            else encoded.argmax(axis=1)
+        )
 
     def decode(self, encoded: Array) -> Any:
         """The inverse of `encode`: numbers, or a categorical."""

@@ -22,6 +22,7 @@ from kernel_rdr.tables.table_part import TablePart
 from kernel_rdr.tables.tally import Tally, answers, counted, kept_and_lost
 
 T = TypeVar("T")
+_MOST_INDICATORS = 1000  # A covariate with more levels is held as one column of codes.
 _OUTCOMES = ("outcome", "time", "event", "competing")
 
 
@@ -145,7 +146,10 @@ class Table(TablePart):
         tables, columns = (self, *others), []
         for name in names:
             column = describe(name, *(table.values(name) for table in tables))
-            column = replace(column, texts=self.texts.get(name, {}))
+            wide = column.width > _MOST_INDICATORS and name in self.origin.roles.get(
+                "covariates", ()
+            )
+            column = replace(column, texts=self.texts.get(name, {}), coded=wide)
             if name not in self.selection.filled:
                 columns.append(column)
                 continue

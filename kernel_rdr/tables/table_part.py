@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.arrays import Array, changed
+from kernel_rdr.errors import count
+from kernel_rdr.memory import require_memory
 from kernel_rdr.tables.columns import Column, as_numbers, is_yes
 from kernel_rdr.tables.frames import Name, identifiers, row_index
 from kernel_rdr.tables.sample import Sample, SampleOrigin
@@ -87,7 +89,10 @@ class TablePart:
 
     def matrix(self, columns: Sequence[Column]) -> Array:
         """The columns encoded side by side: (len(sample), width), NaN where they are not read."""
-        encoded = np.full((len(self.sample), sum(column.width for column in columns)), np.nan)
+        n, width = len(self.sample), sum(column.width for column in columns)
+        task = f"A table of {count(n, 'row')} and {count(width, 'column')}"
+        require_memory(task, 8.0 * n * width, "Merge rare levels, or pass a Dask frame.")
+        encoded = np.full((n, width), np.nan)
         start = 0
         for column in columns:
             values = self.values(column.source)

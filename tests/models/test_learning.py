@@ -109,7 +109,7 @@ def test_float32_serves_only_where_it_gives_the_answers_of_float64(monkeypatch):
         LandmarkProcess(data, theta),
         LandmarkProcess(data, theta - 6 * np.eye(len(theta))[0]),
     )
-    monkeypatch.setattr(torch, "get_float32_matmul_precision", lambda: "high")
+    monkeypatch.setattr("kernel_rdr.models.kernel.default.process._FLOAT32_ROWS", 10**6)
     double = LandmarkProcess(data, theta)
     assert [one.a.element_size() for one in (single, quiet, double)] == [4, 8, 8]
     assert single.value == pytest.approx(double.value, abs=0.05)

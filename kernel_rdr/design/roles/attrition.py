@@ -66,7 +66,11 @@ def first_loss(
     table: Table, columns: Sequence[Column], follow_up: FollowUp, arms: int, times: Array
 ) -> Loss | None:
     """The earliest of the sorted `times` by which a kind of row, by one covariate, is lost."""
-    bins = [_Bins.of(table, column) for column in columns if 0 < column.width <= 100]
+    bins = [
+        _Bins.of(table, column)
+        for column in columns
+        if 0 < column.width <= 100 and not column.coded
+    ]
     if not bins:
         return None
     counts = table.total(partial(_counts, bins, follow_up, arms, times))

@@ -1,6 +1,6 @@
 """The default kernel: a Matern and a linear kernel, on the features of a list of terms."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, cast
@@ -104,11 +104,17 @@ class DefaultKernel(Kernel):
     """`a Matern52(smooth / lengthscale) + b (weights * linear)' (weights * linear)`.
 
     It takes a stage's columns as they are, with no standardising. `features` maps them to `smooth`
-    and `linear`, and `kernels` holds the two terms.
+    and `linear`, and `kernels` holds the two terms. For each column of codes in `intercepts`, that
+    variance is added wherever two points have the same code.
     """
 
     def __init__(
-        self, inputs: FeatureMap, lengthscales: Tensor, scale: Tensor, variances: Tensor
+        self,
+        inputs: FeatureMap,
+        lengthscales: Tensor,
+        scale: Tensor,
+        variances: Tensor,
+        intercepts: Mapping[int, float] | None = None,
     ) -> None:
         """`variances` has a value for each linear input."""
         with torch.device(scale.device):
@@ -118,13 +124,22 @@ class DefaultKernel(Kernel):
             smooth.base_kernel.lengthscale, smooth.outputscale = lengthscales, scale
             linear.variance = variances.mean()
         self.features, self.kernels = inputs, torch.nn.ModuleList([smooth, linear])
+        self.intercepts = dict(intercepts or {})
         self.register_buffer("weights", (variances / variances.mean()).sqrt())
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **settings: object) -> Tensor:
         smooth = (self.features.smooth(x).to(x1) for x in (x1, x2))
         linear = (self.features.linear(x).to(x1) * self.weights for x in (x1, x2))
         first, second = self.kernels
-        return first(*smooth, diag=diag).to_dense() + second(*linear, diag=diag).to_dense()
+        total = first(*smooth, diag=diag).to_dense() + second(*linear, diag=diag).to_dense()
+        for j, variance in self.intercepts.items():
+            total = total + variance * ((x1[:, j] if diag else x1[:, j, None]) == x2[:, j]).to(x1)
+        return total
+
+    def tile_inputs(self, points: Array) -> Tensor:
+        """Return the smooth features, followed by any columns of codes."""
+        raw = to_device(points, self.weights.device)
+        return joined([self.features.smooth(raw), raw[:, list(self.intercepts)]])
 
     @property
     def lengthscales(self) -> dict[int, float]:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from kernel_rdr.arrays import Array, Points
+from kernel_rdr.design.design import Design
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.errors import InputError, argument
 from kernel_rdr.kernels.default.kernel import DefaultKernel
@@ -24,6 +25,7 @@ from kernel_rdr.kernels.modules import (
     private_copy,
 )
 from kernel_rdr.kernels.scaling import Scaling
+from kernel_rdr.memory import require_memory
 from kernel_rdr.models.basis import BasisFit
 from kernel_rdr.models.checks import TRENDS, non_negative, one_of
 from kernel_rdr.models.context import StageContext
@@ -42,7 +44,7 @@ from kernel_rdr.rows.parts import PerPart, in_memory
 from kernel_rdr.solvers.choice import RankSearch, SolverChoice, beyond_exact, choose
 from kernel_rdr.solvers.exact.cholesky import Cholesky
 from kernel_rdr.solvers.low_rank.nystrom import Nystrom
-from kernel_rdr.solvers.problem import Solver, require_memory
+from kernel_rdr.solvers.problem import Solver
 
 # The weights only correct a bias, so they can afford less smoothing than the regression.
 RIESZ_SHARE = 0.1
@@ -96,7 +98,8 @@ class KernelSettings(Settings):
             later = handover if isinstance(handover, DefaultKernelFit) else None
             found = learn_default_kernel(context, response, self.trend, self.terms, later)
             chosen, least_ridge = self._with(found.kernel, found.ridge / n), found.least_ridge
-            search = DefaultRankSearch(linear_rank=len(found.kernel.weights))
+            levels = sum(context.stage.coded.values())
+            search = DefaultRankSearch(linear_rank=len(found.kernel.weights) + levels)
             solver = search if self.solver == "auto" else self.solver
             chosen = replace(chosen, standardize=False, solver=solver)
             report = TuningReport(found.notes, found.doubts, found)
@@ -178,8 +181,7 @@ class KernelSettings(Settings):
     @property
     def _default_kernel(self) -> DefaultKernel | None:
         """The default kernel, even if nested in another, or None. It takes unscaled columns."""
-        parts = () if self.kernel is None else self.kernel.modules()
-        return next((part for part in parts if isinstance(part, DefaultKernel)), None)
+        return None if self.kernel is None else _default_in(self.kernel)
 
     def _scaling(self, context: StageContext) -> Scaling:
         width = len(context.stage.labels)
@@ -242,6 +244,11 @@ class KernelRidge(Model):
     cross_fit_weights: PerStage[bool | None] = None
     settings = KernelSettings
 
+    def encoded(self, design: Design) -> Design:
+        kernels = self.kernel if isinstance(self.kernel, tuple) else [self.kernel]
+        reads_codes = all(one is None or _default_in(one) for one in kernels)
+        return design if reads_codes else design.with_indicators()
+
     def _checked(self, name: str, value: object) -> object:
         if name in ("penalty", "riesz_penalty"):
             return None if value is None else non_negative(name, value)
@@ -261,6 +268,10 @@ class KernelRidge(Model):
                 "or Nystrom()."
             )
         return value
+
+
+def _default_in(kernel: Module) -> DefaultKernel | None:
+    return next((part for part in kernel.modules() if isinstance(part, DefaultKernel)), None)
 
 
 def _on_given_columns(kernel: Module, stage: Stage) -> Module:
@@ -315,4 +326,4 @@ def _require_room(choice: SolverChoice, context: StageContext) -> None:
     needed = min(
         one.memory(rows, stages) for one in ([solver] if solver else (Cholesky(), Nystrom()))
     )
-    require_memory(f"The solver {name}", needed, rows, context.device, remedy)
+    require_memory(f"On {rows:,} rows, the solver {name}", needed, remedy, context.device)

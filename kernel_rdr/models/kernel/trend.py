@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points, blocks
+from kernel_rdr.computing import block_size
 from kernel_rdr.design.stage import Stage, StageGroups
 from kernel_rdr.devices import to_device
 from kernel_rdr.kernels.default.kernel import FeatureMap
@@ -35,7 +36,8 @@ class Trend:
 
     @classmethod
     def of(cls, kind: str | None, stage: Stage, standard: Scaling) -> "Trend":
-        columns = {"treatments": stage.treatments, "linear": range(len(stage.labels))}
+        numbers = [j for j in range(len(stage.labels)) if j not in stage.coded]
+        columns = {"treatments": stage.treatments, "linear": numbers}
         return cls(kind is not None, list(columns.get(kind or "", ())), standard)
 
     @classmethod
@@ -62,7 +64,11 @@ class Trend:
         factors = values.new_empty(len(points), len(self.modifiers))
         shared = values.new_empty(len(points), len(self.shared))
         used = self.columns or self.modifiers or self.shared
-        for rows in blocks(len(points), 65_536) if used else ():
+        for rows in (
+            blocks(len(points), block_size(values.device, 24 * len(self.standard.centre), 65_536))
+            if used
+            else ()
+        ):
             standard = self.standard(points[rows])
             shared[rows] = standard[:, self.shared]
             values[rows, 1:], factors[rows] = standard[:, self.columns], standard[:, self.modifiers]

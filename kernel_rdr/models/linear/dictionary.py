@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points, blocks
+from kernel_rdr.computing import block_size, computing
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device
 from kernel_rdr.kernels.scaling import Scaling
@@ -60,11 +61,12 @@ class Dictionary:
     def dense(self, points: Points | Array, rows: slice = slice(None)) -> Tensor:
         return self._scaling(self._expansion(points[rows]))
 
+    @computing
     def products(
         self, points: Points, coefficients: Tensor | None, weights: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         values, moments = [], []
-        for rows in blocks(max(len(points), 1), _ROWS):
+        for rows in blocks(max(len(points), 1), block_size(self.device, 3 * 8 * len(self), _ROWS)):
             block = self.dense(points, rows)
             values.append(
                 block.new_empty(len(block), 0) if coefficients is None else block @ coefficients

@@ -10,10 +10,12 @@ from kernel_rdr.arrays import Array, blocks
 from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.errors import InputError, argument
 from kernel_rdr.kernels.matrix import Sections
+from kernel_rdr.memory import require_memory
 from kernel_rdr.solvers.dual import DualSmoother, Projected
 from kernel_rdr.solvers.held_out import LEVERAGE_ONE, by_row, columns_by_ridge, leave_out
-from kernel_rdr.solvers.problem import Problem, Solver, require_memory
+from kernel_rdr.solvers.problem import Problem, Solver
 
+_CUSOLVER_ROWS = 20_000
 _INDEFINITE = 1e-6  # Matern-1/2 through GPyTorch is off by 4e-8, so allow more than rounding.
 
 
@@ -39,15 +41,12 @@ class SpectralSystem:
         remedy = (
             "Pass a larger penalty, or " + argument("solver", "nystrom", "solver=Nystrom()") + "."
         )
-        require_memory("The pseudoinverse", 24.0 * n**2, n, problem.device, remedy)
+        require_memory(f"The pseudoinverse of {n:,} rows", 24.0 * n**2, remedy, problem.device)
         projected = Projected(problem, self.features)
         self.kernel_trend, self.level = projected.kernel_trend, projected.level
         rounding, matrix = projected.cutoff, projected.matrix.dense().T
         del projected
-        # A column-major output lets LAPACK work in place.
-        values, self.vectors = torch.linalg.eigh(
-            matrix, UPLO="U", out=(matrix.new_empty(len(matrix)), matrix)
-        )
+        values, self.vectors = _eigh_(matrix)
         least, greatest = values[[0, -1]].tolist()
         if -least > max(_INDEFINITE * greatest, rounding):
             raise InputError(
@@ -110,3 +109,14 @@ class SpectralSmoother(DualSmoother):
                 residuals[:, columns], roots, less, float(units[j]), clusters
             )
         return held_out
+
+
+def _eigh_(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Decompose a column-major matrix from its upper half, which LAPACK can do in place."""
+    if matrix.device.type != "cpu" and len(matrix) > _CUSOLVER_ROWS:
+        try:
+            return torch.linalg.eigh(matrix, UPLO="U")
+        except RuntimeError:  # Some versions of cuSOLVER refuse a matrix this large.
+            values, vectors = _eigh_(matrix.cpu())
+            return values.to(matrix.device), matrix.copy_(vectors)
+    return torch.linalg.eigh(matrix, UPLO="U", out=(matrix.new_empty(len(matrix)), matrix))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, blocks
+from kernel_rdr.computing import block_size
 from kernel_rdr.devices import EPS, to_device
 from kernel_rdr.solvers.dual import require_finite
 from kernel_rdr.solvers.half_products import add_lower_gram_
@@ -19,16 +20,19 @@ from kernel_rdr.solvers.held_out import Clusters, by_row, columns_by_ridge, leav
 from kernel_rdr.solvers.low_rank.landmarks import LandmarkFeatures
 from kernel_rdr.solvers.problem import Precision, Problem, rounding_level
 
+_GPU_ROWS = 2**17
 
-def block_rows(device: torch.device) -> int:
-    return 4096 if device.type == "cpu" else 32_768
+
+def block_rows(device: torch.device, rank: int) -> int:
+    """How many rows of features to hold at once."""
+    return 4096 if device.type == "cpu" else block_size(device, 3 * 8 * rank, _GPU_ROWS)
 
 
 def sums(features: LandmarkFeatures, problem: Problem, projected: Tensor) -> Tensor:
     """The lower half of `X'X`, then `Q'X`, then `projected' X`: (r + q + k, r)."""
     rank, thin = len(features), torch.cat([problem.trend, projected], dim=1)
     total = projected.new_zeros(rank + thin.shape[1], rank)
-    for rows in blocks(len(projected), block_rows(problem.device)):
+    for rows in blocks(len(projected), block_rows(problem.device, rank)):
         # Whitening the sum instead of each block would square the condition number.
         x = features.dense(problem.inputs[rows])
         add_lower_gram_(total[:rank], x.mul_(problem.scale[rows]) if problem.weighted else x)
@@ -119,7 +123,10 @@ class RotatedFit(NamedTuple):
         projected: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """In sample and held out. `features(rows)` gives those rows of `X R`, to be overwritten."""
-        residuals, block = torch.empty_like(projected), block_rows(trend.device)
+        residuals, block = (
+            torch.empty_like(projected),
+            block_rows(trend.device, len(self.coefficients)),
+        )
         held_out = torch.empty_like(projected)
 
         def fitted(rows: slice | Tensor) -> Tensor:

@@ -80,7 +80,8 @@ class Nystrom(Solver):
     def memory(self, rows: int, stages: int) -> float:
         rank = min(self.starting_rank, rows)
         pivoting = rank * min(rows, candidate_count(rank))
-        return 8.0 * (pivoting + (6 + 2 * stages) * rank**2 + 16 * stages * rows)
+        squares = max(pivoting + (2 + 2 * stages) * rank**2, (6 + 2 * stages) * rank**2)
+        return 8.0 * (squares + 16 * stages * rows)
 
 
 class LowRankSystem:

@@ -192,7 +192,9 @@ class DirectionSearch:
         along = (fit.weights @ self.covariance)[..., free, None]
         gram[..., :m, :m] += diagonal.sum(dim=-1)[..., None, None] * along * along.mT
         diagonal[..., :m] += 2.0
-        inverse = torch.linalg.inv_ex(gram).inverse
+        # One at a time: after `torch.set_num_threads`, MKL fails on a batch of large matrices.
+        each = [torch.linalg.inv_ex(one).inverse for one in gram.reshape(-1, *gram.shape[-2:])]
+        inverse = torch.stack(each).view(gram.shape)
         return (inverse @ gradient)[..., :m, 0], inverse.diagonal(dim1=-2, dim2=-1)[..., :m]
 
     def _move(self, scorer: TermScorer | _RoughScorer, fit: _DirectionFit, free: Free) -> Tensor:

@@ -51,6 +51,8 @@ def first_features(
     plain, in_matern, spread, others = [], list[int](), standard.spread.clone(), list[Term]()
     for column, span in zip(stage.columns, spans(stage.columns).values(), strict=True):
         own = values[usual[:, span.start], span.start]
+        if column.coded:  # Its intercepts are added once the other terms are known.
+            continue
         if len(span) > 1:  # Any two levels are as far apart as those of a 0/1 column.
             spread[span.start : span.stop] = 0.5**0.5
             others.append(Category(span, span if len(span) <= _MOST_CROSSED else ()))
@@ -61,7 +63,7 @@ def first_features(
             others += [warp] if warp else []
             in_matern += [] if warp else span
     if not in_matern and not any(term.matern_columns for term in others):
-        in_matern = [0]
+        in_matern = [next((j for j in range(width) if j not in stage.coded), 0)]
     others += [FarValues(one.column, list(filter(np.isfinite, one[1:3]))) for one in far]
     limits = to_device(low, device), to_device(high, device)
     scaling = TrimmedScaling(standard.centre, spread, *limits, trims=bool(far))
@@ -78,6 +80,7 @@ def steep_columns(
     against the residual variance, (k,), or the last stage's `noise`, which is also returned.
     """
     columns = [at.start for at in spans(stage.columns).values() if len(at) == 1]
+    columns = [j for j in columns if j not in stage.coded]
     if (freedom := len(standard) - len(columns) - 1) < max(len(columns), 20) or not columns:
         return [], noise
     x, y = standard[:, columns] - standard[:, columns].mean(dim=0), response - response.mean(dim=0)

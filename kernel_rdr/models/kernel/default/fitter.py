@@ -1,6 +1,6 @@
 """The rows that the default kernel is learned on, and the fits of a process to them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -10,9 +10,12 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array
+from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device
+from kernel_rdr.errors import count
 from kernel_rdr.kernels.default.kernel import DefaultKernel, FeatureMap, joined
 from kernel_rdr.kernels.default.terms import Term
+from kernel_rdr.memory import require_memory
 from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.kernel.default.first_terms import curves, first_features, steep_columns
 from kernel_rdr.models.kernel.default.newton import fitted
@@ -25,6 +28,7 @@ _LANDMARKS = 200
 _ALL_LANDMARKS_ROWS = 400
 _FIRST_ROWS = 2000
 _COMPONENTS = 3
+_COPIES = 25  # Peaks of 35 to 100 were measured, from 200 to 1,000 columns.
 
 
 class ProcessFit(NamedTuple):
@@ -33,12 +37,19 @@ class ProcessFit(NamedTuple):
     features: FeatureMap
     process: LandmarkProcess
 
-    def kernel(self) -> DefaultKernel:
-        """Build the kernel, scaled to a mean variance of one so that penalties are comparable."""
+    def kernel(self, intercepts: Mapping[int, float] | None = None) -> DefaultKernel:
+        """Build the kernel, scaled to a mean variance of one so that penalties are comparable.
+
+        `intercepts` has the variance of each column of codes, as a multiple of the other terms'.
+        """
         process, data, device = self.process, self.process.data, self.features.scaling.device
-        variances = data.linear_variances(process.theta).clip(min=1e-30) / process.amplitude
-        values = data.lengthscales(process.theta), process.scale / process.amplitude, variances
-        return DefaultKernel(self.features, *(to_device(one, device) for one in values)).eval()
+        share = 1 / (1 + sum((intercepts or {}).values()))
+        own = {j: share * variance for j, variance in (intercepts or {}).items()}
+        amplitude = process.amplitude / share
+        variances = data.linear_variances(process.theta).clip(min=1e-30) / amplitude
+        values = data.lengthscales(process.theta), process.scale / amplitude, variances
+        lengthscales, scale, linear = (to_device(one, device) for one in values)
+        return DefaultKernel(self.features, lengthscales, scale, linear, own).eval()
 
 
 class ProcessFitter:
@@ -55,6 +66,7 @@ class ProcessFitter:
         """Shuffle the sample, and choose its first terms. `noise` is as in `steep_columns`."""
         self.context, self.evaluations, generator = context, 0, context.generator()
         stage, far = context.stage, context.dataset.far[context.position]
+        _require_room(stage, sample, context.device)
         inputs = first_features(stage, sample.inputs, far, context.device)
         sample = sample[shuffled(sample, inputs.scaling, generator)]
         self.points = to_device(sample.inputs, context.device)
@@ -135,3 +147,14 @@ class ProcessFitter:
         process, evaluations = fitted(fit.process, max(0.2, rows / 1000), self.floor / 10)
         self.evaluations += evaluations
         return fit._replace(process=process)
+
+
+def _require_room(stage: Stage, sample: TuningSample, device: torch.device) -> None:
+    """Tuning holds many copies of each column, though fewer of a category's indicators."""
+    rows, width = sample.inputs.shape
+    searched = sum(column.width == 1 for column in stage.columns)
+    task = f"Learning the default kernel from {rows:,} rows of {count(width, 'column')}"
+    remedy = "Leave out columns, merge rare levels, or pass a kernel of your own."
+    require_memory(
+        task, 8.0 * (_COPIES * searched + 6 * (width - searched)) * (rows + width), remedy, device
+    )

@@ -14,7 +14,7 @@ from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.kernel.default.fitter import ProcessFit, ProcessFitter
 from kernel_rdr.models.kernel.default.process_data import ProcessData
 from kernel_rdr.models.kernel.default.rank import DEFAULT_EXACT_ROWS
-from kernel_rdr.models.kernel.default.ridge import held_out_ridge
+from kernel_rdr.models.kernel.default.ridge import held_out_ridge, level_shares
 from kernel_rdr.models.kernel.default.search import TermSearch
 from kernel_rdr.models.kernel.default.warm_start import WarmStart
 from kernel_rdr.models.kernel.tuning_sample import TuningSample
@@ -22,6 +22,7 @@ from kernel_rdr.rows.parts import PerPart
 
 _TOLERATED_BIAS = 1.25  # In standard errors.
 _LEAST_RIDGE_SHARE = 0.1  # Of the last stage's ridge.
+_LEAST_NOISE_SHARE = 1e-3
 _FAINT_SCORE = 60.0  # A rule with a lower score was only just found.
 _LONG_RULE = 3  # A rule with more cuts is a leaf of a tree.
 _CHANCE_RULES = 2  # Chance alone finds about so many faint rules.
@@ -100,7 +101,11 @@ def learn_default_kernel(
     strengths = [
         float("inf") if isinstance(t, FarValues) else scores.get(t, 0) for t in fit.features.terms
     ]
-    kernel = fit._replace(features=replace(fit.features, strengths=strengths)).kernel()
+    # To the process, the intercepts of a category that is held as codes were part of the noise.
+    shares = level_shares(fit.process, fitter.points, list(context.stage.coded))
+    intercepts = {j: share * ridge for j, share in shares.items()}
+    ridge *= max(1 - sum(shares.values()), _LEAST_NOISE_SHARE) / (1 + sum(intercepts.values()))
+    kernel = fit._replace(features=replace(fit.features, strengths=strengths)).kernel(intercepts)
     # An earlier stage's response may have no noise, but its weights meet the last stage's.
     least = later.least_ridge if later else ridge * _LEAST_RIDGE_SHARE
     doubts = (doubt,) if unfinished or bias > _TOLERATED_BIAS else ()

@@ -73,9 +73,7 @@ def _noisy(data: ProcessData, theta: Array) -> bool:
     """Whether float32 is worth while, and its rounding of `Phi'Phi` is small beside the noise."""
     rows, noise = len(data.smooth), math.exp(theta[NOISE])
     signal = np.exp(theta[SCALE : data.variances]).sum()
-    # A caller may have let PyTorch multiply float32 with still fewer digits.
-    exact = torch.get_float32_matmul_precision() == "highest"
-    return exact and rows >= _FLOAT32_ROWS and noise > max(_NOISY, 5 * _ROUNDING * rows * signal)
+    return rows >= _FLOAT32_ROWS and noise > max(_NOISY, 5 * _ROUNDING * rows * signal)
 
 
 class LandmarkProcess:

@@ -55,7 +55,12 @@ class ProcessData:
     def by_cluster(self, x: Tensor) -> Tensor:
         """Return the sums of x's rows in each cluster."""
         sums = x.new_zeros(len(self.cluster_sizes), *x.shape[1:])
-        return sums if self.clusters is None else sums.index_add_(0, self.clusters, x)
+        if self.clusters is None:
+            return sums
+        if x.device.type == "cpu":
+            return sums.index_add_(0, self.clusters, x)
+        # On a GPU, `index_add_` adds in any order, and so rounds differently from run to run.
+        return sums.index_put_((self.clusters,), x, accumulate=True)
 
     @cached_property
     def fixed(self) -> Tensor:

@@ -9,6 +9,7 @@ from typing import cast
 import numpy as np
 from torch import Tensor
 
+from kernel_rdr.memory import free_memory
 from kernel_rdr.models.basis import BasisExpansion
 from kernel_rdr.models.context import StageContext
 from kernel_rdr.recursion import Regression, Weighting
@@ -59,6 +60,8 @@ class DefaultRankSearch(RankSearch):
             if first:
                 rule = rule._replace(small=_SMALL_BIAS * ridge / n**0.5, most=rank + _FIRST_RANK)
         solver = replace(self.nystrom, rank=self.nystrom.rank or rank)
+        if first and load.in_memory and solver.memory(n, load.stages) > free_memory(load.device):
+            return choose("auto", problem, load)
         system = LowRankSystem(problem, solver.filled(problem.seed), rule)
         found, missed = self.found(system, load), system.features.missed
         if found.exact or missed[-1] < rule.negligible:

@@ -1,6 +1,7 @@
 """The default kernel's ridge, by held-out error on the features of its fitted process."""
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -13,6 +14,21 @@ from kernel_rdr.solvers.half_products import gram_of
 from kernel_rdr.solvers.held_out import Clusters
 from kernel_rdr.solvers.low_rank.gram import Gram
 from kernel_rdr.solvers.ridge_search import squared_errors
+
+_LEAST_SHARE = 0.02
+
+
+def level_shares(process: LandmarkProcess, points: Tensor, columns: list[int]) -> dict[int, float]:
+    """For each column of codes, the share of the residuals' variance that lies between levels."""
+    residuals, shares = pd.DataFrame(to_host(process.alpha)), {}
+    for j in columns:
+        levels = residuals.groupby(to_host(points[:, j]))
+        within = np.square(residuals - levels.transform("mean")).to_numpy().sum()
+        freedom, total = len(residuals) - levels.ngroups, residuals.var().sum()
+        # An intercept that is too free costs a little precision, and one too tight leaves a bias.
+        share = 1 - within / (freedom * total) if freedom and total else 0.0
+        shares[j] = max(share, _LEAST_SHARE)
+    return shares
 
 
 def held_out_ridge(process: LandmarkProcess, rows: DetrendedSample) -> float:

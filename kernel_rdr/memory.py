@@ -43,12 +43,15 @@ def free_memory(device: Any = None) -> int:
     return max(0, int(min(psutil.virtual_memory().available, *_in_groups(), *_in_process(), 2**62)))
 
 
-def require_memory(task: str, needed: float, remedy: str, device: Any = None) -> None:
-    """Refuse a task that cannot fit, before the system would swap or end the process."""
+def require_memory(task: str, needed: float, extent: str, remedy: str, device: Any = None) -> None:
+    """Refuse a task that cannot fit, before the system would swap or end the process.
+
+    `needed` is the least that it takes, in bytes, and `extent` says how large the task is.
+    """
     on_host = device is None or device.type == "cpu"
     if (needed > _TRIFLE or not on_host) and needed > (free := free_memory(device)):
         raise InputError(
-            f"{task} needs at least {_size(needed)} of memory, and "
+            f"{task} needs {_size(needed)} of memory for {extent}, and "
             f"{'this process' if on_host else device} has {_size(free)} free. " + remedy
         )
 

@@ -52,7 +52,7 @@ def test_a_small_worker_refuses_what_would_kill_it():
     ):
         assert 0 < client.submit(memory.free_memory, CPU).result() < 0.8e9
         design, exact = effect(frame(12_000)), fixed(solver=rdr.Cholesky())
-        with pytest.raises(rdr.InputError, match=r"On 12,000 rows.*GB of memory"):
+        with pytest.raises(rdr.InputError, match="GB of memory for 12,000 rows"):
             client.submit(rdr.fit, design, exact).result()
 
 
@@ -106,7 +106,7 @@ def test_what_cannot_fit_is_refused_with_its_size(name):
     with pytest.raises(rdr.InputError, match=cause) as caught, to_spare(room):
         work()
     assert re.search(
-        r"needs at least .*B of memory, and this process has .*B free", str(caught.value)
+        r"needs .*B of memory for .*, and this process has .*B free", str(caught.value)
     )
 
 

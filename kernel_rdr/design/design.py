@@ -83,8 +83,8 @@ class Design(DesignPart):
         vars(self).update(vars(part.replaced()))
         self.question, self.plan, self.title = question, plan, question.title
         places = {chain: j for j, chain in enumerate(self.chains)}
-        task = f"A design with {count(len(question.estimands), 'estimand')}"
-        require_memory(task, 8.0 * len(places) * len(question.estimands), SMALLER)
+        asked = len(question.estimands)
+        require_memory("The design", 8.0 * len(places) * asked, count(asked, "estimand"), SMALLER)
         #: Each linear estimand's coefficients on the chains.
         self.estimands: dict[str, Array] = {}
         #: Each other estimand's definition.

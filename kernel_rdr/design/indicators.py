@@ -26,8 +26,8 @@ def _widened(stage: Stage) -> Stage:
     width = sum(column.width for column in columns)
 
     def wide(values: Array) -> Array:
-        task = f"A table of {count(len(values), 'row')} and {count(width, 'column')}"
-        require_memory(task, 8.0 * len(values) * width, _REMEDY)
+        extent = f"{count(len(values), 'row')} of {count(width, 'column')}"
+        require_memory("The design", 8.0 * len(values) * width, extent, _REMEDY)
         found = np.zeros((len(values), width))
         found[:, moved] = values
         for old, new in (pair for pair in pairs if len(pair[0]) < len(pair[1])):

@@ -121,8 +121,8 @@ def _refit(
 def _require_room(design: Design) -> None:
     """Each chain keeps several values for each row of each stage, and has a covariance with all."""
     chains, rows = len(design.chains), sum(len(stage.inputs) for stage in design.stages)
-    task = f"A fit of {count(chains, 'mean')} to {count(len(design.population), 'row')}"
-    require_memory(task, 8.0 * chains * (_VALUES_A_ROW * rows + 2 * chains), SMALLER)
+    extent = f"{count(chains, 'mean')} on {count(len(design.population), 'row')}"
+    require_memory("The fit", 8.0 * chains * (_VALUES_A_ROW * rows + 2 * chains), extent, SMALLER)
 
 
 def check_call(design: object, seed: int, client: Client | None) -> None:

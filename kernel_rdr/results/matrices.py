@@ -51,7 +51,7 @@ def kernel_matrices(record: FitRecord, combination: Array, name: str) -> Matrice
     sizes = [len(sample) for sample in record.design.samples]
     entries = sum(n * n for n in sizes[1:]) + sum(m * n for m, n in pairwise(sizes[1:]))
     remedy = "The matrices are dense. Fit result.model to a sample of the rows, and ask that fit."
-    require_memory(f"On {max(sizes):,} rows, matrices()", 8.0 * entries, remedy, record.device)
+    require_memory("matrices()", 8.0 * entries, f"{max(sizes):,} rows", remedy, record.device)
 
     def link(stage: Stage, basis: Basis, chain: int) -> Tensor:
         total = population.new_zeros(len(stage.points[0]), len(stage.inputs))

@@ -90,8 +90,10 @@ class TablePart:
     def matrix(self, columns: Sequence[Column]) -> Array:
         """The columns encoded side by side: (len(sample), width), NaN where they are not read."""
         n, width = len(self.sample), sum(column.width for column in columns)
-        task = f"A table of {count(n, 'row')} and {count(width, 'column')}"
-        require_memory(task, 8.0 * n * width, "Merge rare levels, or pass a Dask frame.")
+        extent = f"{count(n, 'row')} of {count(width, 'column')}"
+        require_memory(
+            "The design", 8.0 * n * width, extent, "Merge rare levels, or pass a Dask frame."
+        )
         encoded = np.full((n, width), np.nan)
         start = 0
         for column in columns:

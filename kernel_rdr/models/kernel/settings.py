@@ -326,4 +326,4 @@ def _require_room(choice: SolverChoice, context: StageContext) -> None:
     needed = min(
         one.memory(rows, stages) for one in ([solver] if solver else (Cholesky(), Nystrom()))
     )
-    require_memory(f"On {rows:,} rows, the solver {name}", needed, remedy, context.device)
+    require_memory(f"The solver {name}", needed, f"{rows:,} rows", remedy, context.device)

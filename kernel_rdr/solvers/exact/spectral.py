@@ -41,7 +41,7 @@ class SpectralSystem:
         remedy = (
             "Pass a larger penalty, or " + argument("solver", "nystrom", "solver=Nystrom()") + "."
         )
-        require_memory(f"The pseudoinverse of {n:,} rows", 24.0 * n**2, remedy, problem.device)
+        require_memory("The pseudoinverse", 24.0 * n**2, f"{n:,} rows", remedy, problem.device)
         projected = Projected(problem, self.features)
         self.kernel_trend, self.level = projected.kernel_trend, projected.level
         rounding, matrix = projected.cutoff, projected.matrix.dense().T

@@ -153,8 +153,7 @@ def _require_room(stage: Stage, sample: TuningSample, device: torch.device) -> N
     """Tuning holds many copies of each column, though fewer of a category's indicators."""
     rows, width = sample.inputs.shape
     searched = sum(column.width == 1 for column in stage.columns)
-    task = f"Learning the default kernel from {rows:,} rows of {count(width, 'column')}"
+    extent = f"{rows:,} rows of {count(width, 'column')}"
     remedy = "Leave out columns, merge rare levels, or pass a kernel of your own."
-    require_memory(
-        task, 8.0 * (_COPIES * searched + 6 * (width - searched)) * (rows + width), remedy, device
-    )
+    needed = 8.0 * (_COPIES * searched + 6 * (width - searched)) * (rows + width)
+    require_memory("Learning the default kernel", needed, extent, remedy, device)

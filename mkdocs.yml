@@ -32,6 +32,7 @@ nav:
   - Results: results.md
   - who-benefits.md
   - models.md
+  - research.md
   - command-line.md
   - large-samples.md
   - method.md

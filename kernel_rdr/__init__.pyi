@@ -1,4 +1,6 @@
+from . import functional
 from .design.design import Design
+from .design.roles.regimes import Stochastic
 from .design.stage import Stage
 from .doubts import DataWarning, EstimationWarning, ModelWarning, OverlapWarning, PrecisionWarning
 from .errors import InputError
@@ -28,6 +30,7 @@ from .solvers.exact.conjugate_gradient import ConjugateGradient
 from .solvers.low_rank.nystrom import Nystrom
 from .studies.bandwidth import bandwidth_study
 from .studies.depth import depth_study
+from .studies.simulation import simulation_study
 from .studies.targeting import targeting
 from .tables.long_format import widen
 from .tables.sample import Sample
@@ -56,6 +59,7 @@ __all__ = [
     "Ridge",
     "Sample",
     "Stage",
+    "Stochastic",
     "bandwidth_study",
     "check_identities",
     "contraction_bound",
@@ -64,10 +68,12 @@ __all__ = [
     "difference_in_differences",
     "dose_response",
     "fit",
+    "functional",
     "instrument",
     "mediation",
     "pool",
     "read_table",
+    "simulation_study",
     "surrogate",
     "survival",
     "targeting",

@@ -46,8 +46,9 @@ _CODES = {
         thin_modifiers thin_risk_set thin_share unbounded_quantile weak_instrument
         """,
     ModelWarning: """
-        decomposition_remainder dose_jump failed_cells grid_edge ill_conditioned no_interaction
-        no_treatment_term risk_out_of_range unexplained unsettled_rank
+        decomposition_remainder detached_penalty dose_jump failed_cells failed_fits grid_edge
+        ill_conditioned no_interaction no_treatment_term risk_out_of_range unexplained
+        unsettled_rank
         """,
 }
 CATEGORIES = {code: category for category, codes in _CODES.items() for code in codes.split()}

@@ -2,10 +2,8 @@
 
 import argparse
 import math
-import time
 import warnings
 from functools import partial
-from statistics import fmean
 
 import pandas as pd
 
@@ -17,7 +15,7 @@ import questions
 import random_studies
 import real_data_cases
 import simulations
-from measure import add_running, machine, markdown, replicated
+from measure import add_running, cluster, machine, markdown, seeds, simulated
 from public_benchmarks import BENCHMARKS
 
 SUITES = {
@@ -42,15 +40,15 @@ TOO_NARROW = {
 
 
 def ours(model, case, seed):
-    """A curve's or the groups' joint band counts as one more estimand."""
+    """A curve's or the groups' joint band is judged too, where there are over three truths."""
     result = rdr.fit(case.build(), model, folds=case.folds, seed=seed, progress=False)
-    found = {name: (result[name].estimate, result[name].conf_int()) for name in case.truth}
+    found = result.summary().assign(warned=any(one.code in TOO_NARROW for one in result.doubts))
     if len(case.truth) > 3:
         band = result.conf_int(joint=True).set_axis(["joint_lower", "joint_upper"], axis=1)
         if case.design != "treatment_effect":
             band.update(result.curve().set_index("estimand"))
-        found |= {f"band: {n}": (result[n].estimate, tuple(band.loc[n])) for n in case.truth}
-    return found | {"warned": any(doubt.code in TOO_NARROW for doubt in result.doubts)}
+        found = found.join(band)
+    return found
 
 
 def learner(case, seed):
@@ -59,10 +57,13 @@ def learner(case, seed):
 
 
 def double_ml(case, seed):
-    if case.design != "treatment_effect" or case.folds or len(case.roles) > 3:
-        return {}
-    found = peers.double_ml(case.frames[0], **case.roles, seed=seed, cores=1, stop_early=True)
-    return {"effect": found}
+    found = pd.DataFrame(columns=["estimate", "lower", "upper"], dtype=float)
+    if case.design == "treatment_effect" and not case.folds and len(case.roles) <= 3:
+        estimate, ends = peers.double_ml(
+            case.frames[0], **case.roles, seed=seed, cores=1, stop_early=True
+        )
+        found.loc["effect"] = estimate, *ends
+    return found.assign(warned=False)
 
 
 METHODS = {
@@ -84,44 +85,38 @@ def drawn(name, rows, seed):
     return random_studies.draw(":".join([family, str(rows), *more]), seed)
 
 
-def replicate(job):
-    """For each estimand whose truth is known: the error, whether it is covered, and the width.
-
-    The fourth figure is the distance from the oracle in standard errors, if there is an oracle.
-    """
-    name, rows, seed, method = job
-    warnings.simplefilter("ignore")
-    case, figures = drawn(name, rows, seed), {}
-    start, found = time.perf_counter(), METHODS[method](case, seed)
-    warned, oracle = found.pop("warned", False), math.nan if case.oracle is None else case.oracle
-    for estimand, (estimate, (low, high)) in found.items():
-        truth = case.truth[estimand.removeprefix("band: ")]
-        error, width = (estimate - truth) / case.unit, (high - low) / case.unit
-        off = (estimate - oracle) / (high - low) * 3.92
-        figures[estimand] = (error, bool(low <= truth <= high), width, off)
-    if band := [figures.pop(name) for name in list(figures) if name.startswith("band: ")]:
-        errors, covered, widths, _ = zip(*band, strict=True)
-        figures["joint band"] = (fmean(errors), all(covered), fmean(widths), math.nan)
-    return {
-        "job": job,
-        "figures": figures,
-        "warned": warned,
-        "seconds": time.perf_counter() - start,
-    }
+def judged(method, draw):
+    """A method's figures, with the case's unit of error and any oracle's estimate."""
+    case, seed = draw
+    with warnings.catch_warnings(action="ignore"):
+        found = METHODS[method](case, seed)
+    return found.assign(unit=case.unit, oracle=math.nan if case.oracle is None else case.oracle)
 
 
-def table(records):
-    keys = ["case", "rows", "estimand", "method"]
-    lines = [
-        (*one["job"][:2], estimand, one["job"][3], *figures, one["warned"], one["seconds"])
-        for one in records
-        for estimand, figures in one["figures"].items()
-    ]
-    columns = ["error", "covered", "width", "off", "warned", "seconds"]
-    frame, rows = pd.DataFrame(lines, columns=[*keys, *columns]), []
+def scored(fits, lower="lower", upper="upper"):
+    """`off` is the distance from the oracle, in standard errors."""
+    width = fits[upper] - fits[lower]
+    return fits.assign(
+        error=(fits.estimate - fits.truth) / fits.unit,
+        covered=fits.truth.between(fits[lower], fits[upper]),
+        width=width / fits.unit,
+        off=(fits.estimate - fits.oracle) / width * 3.92,
+    )
+
+
+def table(fits):
+    keys, frame, rows = ["case", "rows", "estimand", "model"], scored(fits), []
+    if "joint_lower" in fits:
+        points = scored(fits.dropna(subset="joint_lower"), "joint_lower", "joint_upper")
+        means = dict.fromkeys(["error", "width", "seconds"], "mean") | {
+            "covered": "all",
+            "warned": "any",
+        }
+        bands = points.groupby(["case", "rows", "model", "replication"], sort=False).agg(means)
+        frame = pd.concat([frame, bands.reset_index().assign(estimand="joint band")])
     for (case, size, estimand), methods in frame.groupby(keys[:3], sort=False):
         name = estimand.replace("|", r"\|")
-        for position, (method, own) in enumerate(methods.groupby("method", sort=False)):
+        for position, (method, own) in enumerate(methods.groupby("model", sort=False)):
             labels = [""] * 3 if position else [f"`{case}`", f"{size:,}" * bool(size), name]
             figures = {
                 "Bias": f"{own.error.mean():+.4f}",
@@ -141,9 +136,6 @@ def table(records):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, help="the default is each case's usual size")
-    parser.add_argument("--replications", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=1)
-    parser.add_argument("--seed-step", type=int, default=1)
     parser.add_argument("--cases", nargs="+", default=list(SUITES["smooth"]))
     for suite in ("complications", "hard", "questions", "gaps", "random", "public"):
         parser.add_argument(f"--{suite}", dest="cases", action="store_const", const=SUITES[suite])
@@ -151,16 +143,14 @@ def main():
     add_running(parser)
     args = parser.parse_args()
 
-    seeds = range(args.first_seed, 10**6, args.seed_step)[: args.replications]
-    jobs = [
-        (name, args.rows or ROWS.get(name, 2000), seed, method)
-        for name in args.cases
-        for seed in seeds
-        for method in args.methods
-    ]
-    records = replicated(replicate, jobs, args)
-    print(f"Seeds {seeds[0]} to {seeds[-1]}, one core a fit. {machine()}\n")
-    print(table(records))
+    models, fits = {method: partial(judged, method) for method in args.methods}, []
+    with cluster(args) as client:
+        for name in args.cases:
+            rows = args.rows or ROWS.get(name, 2000)
+            own = simulated(f"{name} {rows}", partial(drawn, name, rows), models, args, client)
+            fits.append(own.assign(case=name, rows=rows))
+    print(f"{seeds(args)}, one core a fit. {machine()}\n")
+    print(table(pd.concat(fits, ignore_index=True)))
 
 
 if __name__ == "__main__":

@@ -7,6 +7,8 @@ conditional   the error of each row's effect, beside a Bayesian causal forest if
 
 import argparse
 import warnings
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,7 +18,7 @@ import kernel_rdr as rdr
 import random_studies
 import varying_effects
 from benchmark_accuracy import drawn
-from measure import add_running, machine, markdown, replicated
+from measure import add_running, cluster, machine, markdown, seeds, simulated
 
 CASES = {
     "coverage": [f"{q}:{t}" for q in ("modifiers", "quantiles", "top_shares") for t in (1, 2)],
@@ -25,47 +27,49 @@ CASES = {
 }
 
 
-def coverage(name, rows, seed):
-    question, periods = name.split(":")
-    case = varying_effects.study(question, int(periods), rows or 1000, seed)
-    fit = rdr.targeting if question == "top_shares" else rdr.fit
-    result = fit(case.build(), seed=seed, **{"priority": "x1"} if fit is rdr.targeting else {})
-    for estimand, truth in case.truth.items():
-        (low, high), error = result[estimand].conf_int(), result[estimand].estimate - truth
-        yield (
-            estimand,
-            {"Bias": error, "Coverage": 1.0 * (low <= truth <= high), "Width": high - low},
-        )
+def study(what, name, rows, seed):
+    """A case. Where the figures are no estimates of its truths, a truth only names their row."""
+    first, _, second = name.partition(":")
+    if what == "coverage":
+        return varying_effects.study(first, int(second), rows or 1000, seed)
+    if what == "tests":
+        return replace(varying_effects.sloped(int(second), rows or 2000, seed), truth={"test": 0})
+    case = drawn(name.removesuffix("+forest"), rows or 2000, seed)
+    return replace(case, truth=dict.fromkeys(["default", "a constant", "causal forest"], 0))
 
 
-def tests(name, rows, seed):
-    test, slope = name.split(":")
-    case = varying_effects.sloped(int(slope), rows or 2000, seed)
-    if test == "autoc":
+def coverage(name, case, seed):
+    fit = partial(rdr.targeting, priority="x1") if name.startswith("top_shares") else rdr.fit
+    found, truth = fit(case.build(), seed=seed).summary().loc[[*case.truth]], pd.Series(case.truth)
+    covered, width = truth.between(found.lower, found.upper), found.upper - found.lower
+    return pd.DataFrame({"Bias": found.estimate - truth, "Coverage": 1.0 * covered, "Width": width})
+
+
+def tests(name, case, seed):
+    if name.startswith("autoc"):
         p_value = rdr.targeting(case.build(), seed=seed)["autoc"].p_value
     else:
         result = rdr.fit(case.build(modifiers=case.roles["covariates"]), seed=seed)
         p_value = result.tests().p_value.item()
-    yield "", {"Rejects": 1.0 * (p_value < 0.05)}
+    return pd.DataFrame({"Rejects": {"test": 1.0 * (p_value < 0.05)}})
 
 
-def conditional(name, rows, seed):
+def conditional(name, case, seed):
     """The error is the root mean square over the rows. A name ends in `+forest` for the peer."""
-    name, _, peer = name.partition("+")
-    case = drawn(name, rows or 2000, seed)
 
-    def figures(estimate, lower=np.nan, upper=np.nan):
+    def figures(estimate, lower, upper):
         error = np.sqrt(np.mean(np.square(estimate - case.effects)))
         covered = np.mean((lower <= case.effects) & (case.effects <= upper))
         return {"Error": float(error), "Coverage": covered, "Width": float(np.mean(upper - lower))}
 
-    if peer:
-        yield "causal forest", figures(*causal_forest(case, seed))
-        return
+    if name.endswith("+forest"):
+        return pd.DataFrame({"causal forest": figures(*causal_forest(case, seed))}).T
     effect = rdr.fit(case.build(), seed=seed)["effect"]
     found = effect.conditional_int(case.frames[0])
-    yield "default", figures(found.estimate, found.lower, found.upper)
-    yield "a constant", figures(effect.estimate, *effect.conf_int())
+    own = figures(found.estimate, found.lower, found.upper)
+    return pd.DataFrame(
+        {"default": own, "a constant": figures(effect.estimate, *effect.conf_int())}
+    ).T
 
 
 def causal_forest(case, seed):
@@ -80,9 +84,9 @@ def causal_forest(case, seed):
     return draws.mean(axis=1), *np.quantile(draws, [0.025, 0.975], axis=1)
 
 
-def replicate(job):
-    warnings.simplefilter("ignore")
-    return {"job": job, "figures": dict(globals()[job[0]](*job[1:]))}
+def judged(what, name, draw):
+    with warnings.catch_warnings(action="ignore"):
+        return globals()[what](name, *draw).assign(estimate=0.0)
 
 
 def main():
@@ -92,20 +96,22 @@ def main():
     parser.add_argument("what", choices=CASES)
     parser.add_argument("--cases", nargs="+")
     parser.add_argument("--rows", type=int)
-    parser.add_argument("--replications", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=1)
     add_running(parser)
     args = parser.parse_args()
-    seeds = range(args.first_seed, args.first_seed + args.replications)
-    cases = args.cases or CASES[args.what]
-    jobs = [(args.what, name, args.rows, seed) for name in cases for seed in seeds]
-    lines = pd.DataFrame(
-        {"Case": f"`{one['job'][1]}`", "Of": name, **figures}
-        for one in replicated(replicate, jobs, args)
-        for name, figures in one["figures"].items()
-    )
+    with cluster(args) as client:
+        fits = pd.concat(
+            simulated(
+                name,
+                partial(study, args.what, name, args.rows),
+                {args.what: partial(judged, args.what, name)},
+                args,
+                client,
+            )
+            for name in args.cases or CASES[args.what]
+        )
+    lines = fits.assign(Case="`" + fits.case + "`", Of=fits.estimand).filter(regex="^[A-Z]")
     means = lines.groupby(["Case", "Of"], sort=False).mean().round(3).reset_index()
-    print(f"Seeds {seeds[0]} to {seeds[-1]}. {machine()}\n")
+    print(f"{seeds(args)}. {machine()}\n")
     print(markdown(list(means), means.to_numpy().tolist()))
 
 

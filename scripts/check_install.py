@@ -64,10 +64,10 @@ def check(source):
         assert f"kernel-rdr[{extra}]" in message, message
 
     run(*install, f"kernel-rdr[demo] @ {package}")
-    example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
-    printed = run(python, "-c", example).stdout
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    printed = "".join(run(python, "-c", example).stdout for example in examples)
     assert re.search(r"effect +3\.4", printed), printed
-    print(f"Installed from {source}: the example and the command line run, and extras are named.")
+    print(f"Installed from {source}: the examples and the command line run, and extras are named.")
 
 
 def main():

@@ -132,26 +132,30 @@ TESTS = {
 }
 
 
-def fits(layout, model, noise, seeds):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rdr.EstimationWarning)
-        for seed in seeds:
-            yield rdr.fit(layout(np.random.default_rng(seed), noise), model, progress=False)
+def fits(layout, name, model, noise, seeds):
+    """Every fit of a simulation study, whose draws have these seeds."""
+
+    def draw(_, rng):
+        seed = seeds[rng.bit_generator.seed_seq.spawn_key[-1]]
+        return layout(np.random.default_rng(seed), noise), {name: EFFECT}
+
+    return rdr.simulation_study(draw, {"model": model}, 1, len(seeds), progress=False).fits
 
 
 def coverage(layout, treated, model, noise, seeds):
     """The share of intervals that cover, and their mean length in normal intervals."""
-    found = [
-        one[INTERVALS[layout][0]] for one in fits(partial(layout, treated), model, noise, seeds)
-    ]
-    (lower, upper), errors = np.array([e.conf_int() for e in found]).T, [e.std_error for e in found]
-    return np.mean((lower < EFFECT) & (upper > EFFECT)), np.mean((upper - lower) / errors) / 3.92
+    found = fits(partial(layout, treated), INTERVALS[layout][0], model, noise, seeds)
+    lengths = (found.upper - found.lower) / found.std_error / 3.92
+    return found.truth.between(found.lower, found.upper).mean(), lengths.mean(skipna=False)
 
 
 def rejections(layout, model, noise, seeds):
-    return np.mean(
-        [one.tests().p_value.iloc[0] <= 0.05 for one in fits(layout, model, noise, seeds)]
-    )
+    def tested(design):
+        with warnings.catch_warnings(action="ignore", category=rdr.EstimationWarning):
+            result = rdr.fit(design, model, progress=False)
+        return result.summary().assign(rejects=result.tests().p_value.iloc[0] <= 0.05)
+
+    return fits(layout, "effect", tested, noise, seeds).rejects.mean()
 
 
 def main():

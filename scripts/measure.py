@@ -1,17 +1,18 @@
 """What the benchmarks share: timing, peak memory, and tables in Markdown."""
 
-import json
 import os
 import platform
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 
+import pandas as pd
 import psutil
 import torch
-from tqdm import tqdm
+
+import kernel_rdr as rdr
 
 
 def machine():
@@ -59,25 +60,50 @@ def peak_memory(work):
 
 
 def add_running(parser):
+    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--first-seed", type=int, default=1)
+    parser.add_argument("--seed-step", type=int, default=1)
     parser.add_argument("--workers", type=int, default=os.cpu_count())
-    what = "a file that gains a line for each fit; a run that is started again skips those"
-    parser.add_argument("--log", type=Path, default=Path(os.devnull), help=what)
+    what = "a folder that gains a file for each case; a run that is started again skips those"
+    parser.add_argument("--log", type=Path, help=what)
 
 
-def replicated(work, jobs, args):
-    """`work(job)` for each job, on one core each. It gives a record that has its `job`."""
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # For the workers.
-    with (
-        args.log.open("a+") as log,
-        ProcessPoolExecutor(args.workers, mp_context=get_context("spawn")) as pool,
-    ):
-        log.seek(0)
-        done = {tuple(record["job"]): record for record in map(json.loads, log)}
-        left = [job for job in jobs if job not in done]
-        for record in tqdm(pool.map(work, left), total=len(left), disable=None):
-            done[record["job"]] = record
-            print(json.dumps(record), file=log, flush=True)
-    return [done[job] for job in jobs]
+def cluster(args):
+    """Workers of one core each, or no client at all for a single one."""
+    if args.workers == 1:
+        return nullcontext()
+    from distributed import Client
+
+    settings = {"dashboard_address": None, "memory_limit": 0, "silence_logs": 40}
+    return Client(n_workers=args.workers, threads_per_worker=1, **settings)
+
+
+def _seeded(draw, first, step, rows, rng):
+    """The cases have whole numbers as seeds, which for public data pick a data set."""
+    seed = first + step * rng.bit_generator.seed_seq.spawn_key[-1]
+    case = draw(seed)
+    return (case, seed), case.truth
+
+
+def simulated(name, draw, models, args, client):
+    """Every fit of a simulation study of `draw(seed)`. A model is a function of `(case, seed)`."""
+    path = args.log and args.log / f"{name}, {' '.join(models)}, {seeds(args)}.csv"
+    if path and path.exists():
+        return pd.read_csv(path)
+    seeded = partial(_seeded, draw, args.first_seed, args.seed_step)
+    study = rdr.simulation_study(seeded, models, 1, args.replications, client=client)
+    if study.interrupted:
+        raise KeyboardInterrupt
+    fits = study.fits.query("status == 'ok'").assign(case=name)
+    if path:
+        path.parent.mkdir(exist_ok=True)
+        fits.to_csv(path, index=False)
+    return fits
+
+
+def seeds(args):
+    last = args.first_seed + args.seed_step * (args.replications - 1)
+    return f"Seeds {args.first_seed} to {last}" + f" by {args.seed_step}" * (args.seed_step > 1)
 
 
 def markdown(header, rows):

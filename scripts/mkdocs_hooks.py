@@ -14,6 +14,7 @@ RETURNED = [
     "identities.decomposition.Decomposition",
     "studies.bandwidth_result.BandwidthStudy",
     "studies.depth.DepthStudy",
+    "studies.simulation_result.SimulationStudy",
 ]
 
 
@@ -29,7 +30,8 @@ def on_page_markdown(markdown, page, **_):
     # The methods of settings are internal. Those of what a call returns are shown.
     members = "\n    options: {members: null, merge_init_into_class: false}"
     entries = (
-        f"::: kernel_rdr.{name}" + members * (name in ("Result", "Estimate", *RETURNED))
+        f"::: kernel_rdr.{name}"
+        + members * (name in ("Result", "Estimate", "functional", *RETURNED))
         for name in names
     )
     return "\n\n".join([markdown, "## Arguments and methods", *entries])

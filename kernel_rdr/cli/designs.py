@@ -12,16 +12,18 @@ from kernel_rdr.design.design import Design
 from kernel_rdr.design.roles.history import history_of
 from kernel_rdr.doubts import Doubt
 from kernel_rdr.errors import InputError, listing
+from kernel_rdr.files.numerals import PLAIN
 from kernel_rdr.files.spelling import counted, folded
 
 _TARGETS = ("all", "treated", "control")
 #: For each design that `study` can choose, the flags that it has beyond those of all.
 _OWN_FLAGS = {
     "effect": {"treatment", "control", "target"},
-    "time-varying": {"treatments", "regimes"},
+    "time-varying": {"treatments", "regimes", "history", "baseline", "discount"},
     "mediation": {"treatment", "control", "mediators"},
     "surrogate": {"treatment", "control", "surrogates", "observational"},
 }
+_OPTIONAL = {"control", "target", "regimes", "history", "baseline", "discount"}
 #: For each design on one file, the flags that name one column, and those that are passed on.
 _ROLES = {
     "effect": (("outcome", "treatment", "observed"), ()),
@@ -106,45 +108,69 @@ def _time_varying(flags: Namespace, periods: list[list[str]]) -> Design:
     treatments = [one for name in flags.treatments for one in counted(name)]
     for regime in (part for text in flags.regimes or () for part in text.split(";") if part):
         name, _, values = map(str.strip, regime.rpartition("="))
-        if not name or name in paths or (not unit and len(listed(values)) != len(treatments)):
+        whole = unit or len(listed(values)) == len(treatments) or _chances(listed(values))
+        if not name or name in paths or not whole:
             raise InputError(
                 f"--regimes cannot use {regime!r}. Give each a name of its own and a value for "
                 f"each period, as in never={','.join('0' * len(treatments))}."
             )
         paths[name] = listed(values)
     columns = treatments * (max(map(len, paths.values()), default=1) if unit else 1)
+    levels = [pair for path in paths.values() for pair in zip(columns, path, strict=False)]
+    mixed = {name: chances for name, path in paths.items() if (chances := _chances(path))}
+    levels = [(d, text) for d, text in levels if not any(text in paths[n] for n in mixed)]
     files = Files(
-        flags, 1, [pair for path in paths.values() for pair in zip(columns, path, strict=False)]
+        flags, 1, [*levels, *((d, x) for own in mixed.values() for x in own for d in columns)]
     )
     roles: dict[str, Any] = {"treatments": flags.treatments, "observed": flags.observed or []}
     roles |= {"competing": competing or [], "outcome": [flags.outcome]}
-    names = [name for some in (*roles.values(), *periods) for name in some]
+    names = [name for some in (*roles.values(), *periods, flags.baseline or ()) for name in some]
     data = files.read(flags.data, [*names, unit, time, flags.by, *(flags.modifiers or ())])
     roles = {role: files.expanded(own) for role, own in roles.items()}
     taken = [unit, time, *(name for own in roles.values() for name in own)]
     periods = [files.expanded(own, taken) for own in periods]
-    risks = len(roles["outcome"]) > 1 or bool(competing or vars(flags).get("risks"))
+    baseline, rewards = files.expanded(flags.baseline or (), taken), flags.discount is not None
+    risks = not rewards and (
+        len(roles["outcome"]) > 1 or bool(competing or vars(flags).get("risks"))
+    )
     doubts: list[Doubt] = []
     if unit:
         if len(periods) > 1 or max(map(len, roles.values())) > 1:
             raise InputError("In long format, each flag names its column once for all periods.")
-        data, roles, periods, doubts = history_of(data, unit, time, roles, [*periods, []][0], risks)
-    if len(periods) not in (0, len(roles["treatments"]), risks * len(roles["outcome"])):
+        covariates = [*periods, []][0]
+        data, roles, periods, doubts = history_of(data, unit, time, roles, covariates, risks)
+        baseline += [name for name in covariates if flags.history and name in periods[0]]
+    if len(periods) not in (
+        0,
+        len(roles["treatments"]),
+        (risks or rewards) * len(roles["outcome"]),
+    ):
         raise InputError(
             f"--covariates needs a list for each of the {len(roles['treatments'])} treatments, "
             "with what is new before it. Part them by semicolons, as in 'age,x1;x2'. A list may be "
             "empty."
         )
-    regimes = {
+    regimes: dict[str, Any] = {
         name: [level(text, data[d]) for d, text in zip(roles["treatments"], path, strict=False)]
         + path[len(roles["treatments"]) :]
         for name, path in paths.items()
     }
-    roles["outcome"] = roles["outcome"] if risks else roles["outcome"][-1]
-    roles |= {"covariates": periods, "regimes": regimes or None}
+    for name, chances in mixed.items():
+        first = data[roles["treatments"][0]]
+        regimes[name] = rdr.Stochastic({level(text, first): p for text, p in chances.items()})
+    roles["outcome"] = roles["outcome"] if risks or rewards else roles["outcome"][-1]
+    roles |= {"covariates": periods, "regimes": regimes or None, "baseline": baseline}
+    roles |= {"history": flags.history, "discount": flags.discount}
     design = rdr.time_varying(data, **roles, **files.sampling())
     question = replace(design.question, doubts=[*doubts, *design.question.doubts])
     return Design.of_part(design, question)
+
+
+def _chances(values: list[str]) -> dict[str, float]:
+    """Read `0:0.7,1:0.3`. Values such as `8:30`, whose ends do not sum to one, are levels."""
+    pairs = [text.rpartition(":") for text in values]
+    found = {name: float(p) for name, _, p in pairs if name and PLAIN.fullmatch(p)}
+    return found if len(found) == len(values) and abs(sum(found.values()) - 1) < 1e-6 else {}
 
 
 def _studied(flags: Namespace) -> str:
@@ -153,6 +179,6 @@ def _studied(flags: Namespace) -> str:
     spelt = {"observational": "second file"}
     for name in sorted(given - _OWN_FLAGS[kind]):
         raise InputError(f"A {kind} design has no {spelt.get(name, '--' + name)}. Leave it out.")
-    for name in sorted(_OWN_FLAGS[kind] - {"control", "target", "regimes"} - given):
+    for name in sorted(_OWN_FLAGS[kind] - _OPTIONAL - given):
         raise InputError(f"A study of this design needs its {spelt.get(name, '--' + name)}.")
     return kind

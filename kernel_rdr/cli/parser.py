@@ -156,8 +156,12 @@ def _add_design(command: Any, name: str, spaced: bool) -> None:
         what = "in long format: the outcome is an event in each period"
         _flag(group, "risks", what, action="store_true")
     if periods:
+        _flag(group, "history", "a stage sees only so many periods", type=int, metavar="N")
+        _list(group, "baseline", "covariates that stay in every stage")
+        what = "the outcome is a reward in each period; give their sum at this rate"
+        _flag(group, "discount", what, type=float, metavar="NUMBER")
         _list(group, "treatments", "one for each period, in time order", required=not study)
-        what = "as in never=0,0 always=1,1, which is the default for 0/1 treatments"
+        what = "as in never=0,0 always=1,1, the default for 0/1 treatments, or some=0:0.7,1:0.3"
         _flag(group, "regimes", what, action="extend", nargs="+", metavar="NAME=VALUES")
     if study or name == "effect":
         _flag(group, "target", "all (the default), treated, control, or a file of covariates")

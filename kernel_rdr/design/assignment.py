@@ -50,21 +50,23 @@ def followers(part: DesignPart, chain: int) -> Iterator[Array | None]:
     A group's chain counts only that group's rows. The mask is None where following has no
     meaning: for a dose, or for a signed sum.
     """
-    earlier: Array | None = None
-    earlier_labels: set[str] = set()
+    settings: list[tuple[set[str], Array]] = []
     for before, stage in zip(part.samples, part.stages, strict=False):
         used = np.flatnonzero(stage.signs[:, chain])
         columns, values = assignment(stage, stage.points[used[0] if used.size else 0])
         labels, own = {stage.labels[j] for j in columns}, _rows_among(stage.rows, before)
-        follows = None
-        if len(used) == 1 and columns and (len(values) == 1 or (own >= 0).all()):
-            wanted = values if len(values) == 1 else values[own]
-            follows = (stage.inputs[:, columns] == wanted).all(axis=1) & stage.peers(chain)
-            # A policy sets one period at a time. Mediation sets the same column afresh.
-            if earlier is not None and not labels & earlier_labels and (own >= 0).all():
-                follows &= earlier[own]
-        earlier, earlier_labels = follows, labels
-        yield follows
+        if len(used) != 1 or not columns or (len(values) > 1 and (own < 0).any()):
+            settings = []
+            yield None
+            continue
+        # A policy sets one period at a time, so an earlier one counts while the stage holds it.
+        held = set(stage.labels) - labels if (own >= 0).all() else set()
+        settings = [(names, mask[own]) for names, mask in settings if names <= held]
+        wanted = values if len(values) == 1 else values[own]
+        settings.append(
+            (labels, (stage.inputs[:, columns] == wanted).all(axis=1) & stage.peers(chain))
+        )
+        yield np.all([mask for _, mask in settings], axis=0)
 
 
 def _rows_among(rows: Sample, others: Sample) -> Array:

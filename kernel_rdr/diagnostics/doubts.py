@@ -164,6 +164,8 @@ def _hardly_varies(record: FitRecord) -> Iterator[Doubt]:
     following, seen, anywhere = record.rows.total(partial(_unusual, np.array(usual)))
     rare = (seen < np.minimum(_FEW_VALUES, following / 4)) & (anywhere > 0)
     for chain in np.flatnonzero(rare).tolist():
+        if any(stage.varies_by_row(chain) for stage in record.design.stages[1:]):
+            continue  # The last outcome is only one term of a sum.
         if not chains.event[chain] and record.design.chains[chain] in record.design.question.shown:
             value = f"{usual[chain]:g}" if usual[chain] else "zero"
             share = f"all but {int(seen[chain])}" if seen[chain] else "all"

@@ -1,6 +1,6 @@
 """`fit`: prepare the stages, run the recursion, build the result."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -10,7 +10,7 @@ import torch
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.devices import resolve_device
-from kernel_rdr.doubts import warn
+from kernel_rdr.doubts import Doubt, warn
 from kernel_rdr.errors import InputError, argument, count
 from kernel_rdr.fitting.cross_fit import cross_fitted
 from kernel_rdr.fitting.folds import check_folds
@@ -97,7 +97,7 @@ def quiet_fit(
     folds = model.folds if folds is None else folds
     check_folds(design, folds, repeats)
 
-    settings, doubts = model.split(len(design.stages)), model.review(design)
+    settings, doubts = model.split(len(design.stages)), [*model.review(design), *_detached(model)]
     device, dataset = resolve_device(device), DesignRows.of(design, client)
     workers = client if dataset.rows.in_memory else None
     with progress_bar(1, progress, "Fitting") as bar, reporting("Fitting", bar):
@@ -116,6 +116,15 @@ def _refit(
     """Repeat a fit on other rows, with the same settings and the same folds and repeats."""
     runner = FitRunner(rows, runner.device, runner.seed)
     return cross_fitted(runner, runner.run([fit.resumed for fit in fits]), *split)
+
+
+def _detached(model: Model) -> Iterator[Doubt]:
+    for name in model.detached:
+        yield Doubt(
+            "detached_penalty",
+            f"{name} requires a gradient, but fit uses only its value, and returns plain numbers. "
+            "For estimates with gradients, call kernel_rdr.functional.estimate.",
+        )
 
 
 def _require_room(design: Design) -> None:

@@ -22,13 +22,15 @@ def rerun_at_quantiles(
     design = record.design
     if not design.quantile_chains:
         return runner, record
-    found = distributions(record)
-    moved = {
-        chain: found[chain].threshold(level) for chain, (_, level) in design.quantile_chains.items()
-    }
-    change = partial(at_thresholds, moved)
+    change = partial(at_thresholds, thresholds(record))
     plan = design.plan and design.plan.followed_by(change)
     design = Design.of_part(change(design), design.question, plan)
     runner = replace(runner, dataset=DesignRows.of(design, client))
     again = runner.run([f.settings for f in record.fits], [f.tuning for f in record.fits])
     return runner, replace(again, doubts=record.doubts)
+
+
+def thresholds(record: FitRecord) -> dict[int, float]:
+    """For each chain that is a share up to a threshold, an outcome near its quantile."""
+    found, chains = distributions(record), record.design.quantile_chains
+    return {chain: found[chain].threshold(level) for chain, (_, level) in chains.items()}

@@ -15,6 +15,7 @@ from gpytorch.kernels import (
     InducingPointKernel,
     MaternKernel,
     ProductKernel,
+    RFFKernel,
     ScaleKernel,
 )
 from torch import Tensor
@@ -24,22 +25,23 @@ from kernel_rdr.errors import InputError, count, listing
 from kernel_rdr.kernels.default.kernel import DefaultKernel
 
 Module = Any  # A gpytorch.kernels.Kernel. GPyTorch ships no types.
+_PLAIN_CDIST = {"p": 2, "compute_mode": "use_mm_for_euclid_dist_if_necessary"}
 _FAILURES = (IndexError, RuntimeError, ValueError)
 
 
-def check_kind(module: Module) -> None:
+def check_kind(module: Module, name: str = "kernel", batched: bool = False) -> None:
     """Raise an `InputError` unless `module` is a GPyTorch kernel with one repeatable matrix."""
     if not isinstance(module, gpytorch.kernels.Kernel):
         raise InputError(
-            f"kernel={module!r} is not a GPyTorch kernel. Pass an instance such as "
-            "gpytorch.kernels.RBFKernel(), or None for the tuned default."
+            f"{name}={module!r} is not a GPyTorch kernel. Pass an instance such as "
+            f"gpytorch.kernels.RBFKernel(){'' if batched else ', or None for the tuned default'}."
         )
     if any(isinstance(part, InducingPointKernel) for part in module.modules()):
         raise InputError(
             "InducingPointKernel gives different values for the same points from call to call. "
             "Pass its base kernel."
         )
-    if len(module.batch_shape):
+    if len(module.batch_shape) and not batched:
         raise InputError(
             f"The kernel is batched, with batch_shape {tuple(module.batch_shape)}. "
             "Pass one kernel, or a list with one for each stage."
@@ -154,15 +156,82 @@ def bytes_per_entry(module: Module, point: Tensor) -> float:
     return 5 * 8 * max(1, (largest[1] - largest[0]) / (64 * 65 - 32 * 33))
 
 
-def evaluate(module: Module, left: Tensor, right: Tensor) -> Tensor:
-    """`k(left, right)` as a dense (len(left), len(right)) tensor.
+class _Entrywise(TorchFunctionMode):
+    """Makes each entry of a kernel matrix depend on its own two rows alone.
 
-    Given equal arguments, GPyTorch multiplies kernels through an approximate factorisation.
-    One extra row keeps the arguments from ever being equal.
+    Given equal arguments, GPyTorch multiplies kernels through an approximate factorisation, and its
+    test for that waits for the device. Otherwise it puts a row 1e-8 away from itself.
     """
-    padded = torch.cat([left, left[:1]]) if left.shape == right.shape else left
-    with torch.device(left.device):
-        return module(padded, right).to_dense()[: len(left) if padded is not left else None]
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if function is torch.equal and args[0].ndim > 1:
+            return False
+        if function is torch.cdist and len(args) == 2 and kwargs == _PLAIN_CDIST:
+            return _distances(*args)
+        return function(*args, **(kwargs or {}))
+
+
+def _distances(left: Tensor, right: Tensor) -> Tensor:
+    """Euclidean distances by one matrix product. Any that is lost in its rounding is zero."""
+    centre = right.detach().mean(dim=-2, keepdim=True)
+    left, right = left - centre, right - centre
+    sizes = left.square().sum(dim=-1, keepdim=True) + right.square().sum(dim=-1)[..., None, :]
+    squares = sizes - 2 * left @ right.mT
+    same = squares <= 8 * torch.finfo(squares.dtype).eps * sizes
+    return squares.masked_fill(same, 1).sqrt().masked_fill(same, 0)
+
+
+def evaluate(module: Module, left: Tensor, right: Tensor) -> Tensor:
+    """`k(left, right)` as a dense (..., m, n) tensor. The kernel is given copies to work on."""
+    with torch.device(left.device), _Entrywise():
+        return module(left.clone(), right.clone()).to_dense()
+
+
+def differentiable(
+    module: Module, name: str, rows: Tensor, where: str
+) -> Callable[[Tensor, Tensor], Tensor]:
+    """Return `k(left, right)` in the float type of `rows`, with gradients to the caller's kernel.
+
+    It runs on a copy whose parameters are tied to the caller's, so no cache or cast changes theirs.
+    """
+    check_kind(module, name, batched=True)
+    held = [*module.parameters(), *module.buffers()]
+    if strays := [one.device for one in module.parameters() if one.device != rows.device]:
+        raise InputError(
+            f"{name} is on {strays[0]}, and {where} is on {rows.device}. Move it with .to()."
+        )
+    for part in module.modules():
+        undrawn = isinstance(part, RFFKernel) and not hasattr(part, "randn_weights")
+        if undrawn or getattr(part, "grid_is_dynamic", False):
+            remedy = "num_dims" if undrawn else "grid_bounds"
+            raise InputError(f"{name} would change with the rows that it sees. Give it {remedy}.")
+    cast = {id(x): x.to(rows.dtype) if x.is_floating_point() else x for x in held}
+    copy = deepcopy(module, cast).eval()
+    has = f"{where} has {count(rows.shape[-1], 'column')}"
+    # Unless the rows need a gradient, GPyTorch takes a short cut that has no second derivative.
+    nothing = sum(x.flatten()[:0].sum().to(rows.dtype) for x in held if x.requires_grad)
+
+    def kernel(left: Tensor, right: Tensor) -> Tensor:
+        batch = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2], copy.batch_shape)
+        sides = (one.expand(*batch, -1, -1) + nothing for one in (left, right))
+        try:
+            matrix = evaluate(copy, *sides)
+        except torch.cuda.OutOfMemoryError:
+            raise
+        except _FAILURES as error:
+            reason = str(error).partition("\n")[0]
+            raise InputError(
+                f"{name} fails on the inputs: {reason} Check its width: {has}."
+            ) from error
+        if matrix.shape != (*batch, left.shape[-2], right.shape[-2]):
+            raise InputError(
+                f"{name} gives several values for a pair of rows. Pass a single-output kernel."
+            )
+        return matrix
+
+    return kernel
 
 
 def kernel_name(module: Module) -> str:

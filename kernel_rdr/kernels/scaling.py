@@ -42,6 +42,8 @@ class Scaling:
 
     def except_for(self, columns: list[int]) -> "Scaling":
         """Return a copy of this scaling that leaves the given columns unchanged."""
+        if not columns:
+            return self
         kept = to_device(np.isin(np.arange(len(self.centre)), columns), self.device) > 0
         return Scaling(self.centre.masked_fill(kept, 0), self.spread.masked_fill(kept, 1))
 

@@ -137,8 +137,16 @@ class Model:
     #: How many folds `fit` takes when it is given no number.
     folds: ClassVar[int | None] = None
 
+    #: The fields that were given a tensor which needs a gradient, and hold only its value.
+    detached: ClassVar[tuple[str, ...]] = ()
+
     def __post_init__(self) -> None:
         for name, value in self._fields():
+            if any(
+                getattr(one, "requires_grad", False)
+                for one in (value if isinstance(value, list | tuple) else [value])
+            ):
+                object.__setattr__(self, "detached", (*self.detached, name))
             is_list = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
             values = tuple(self._checked(name, one) for one in (value if is_list else [value]))
             object.__setattr__(self, name, values if is_list else values[0])

@@ -15,15 +15,15 @@ from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.quantiles import with_quantiles
 from kernel_rdr.design.question import Estimand, Question
 from kernel_rdr.design.roles.attrition import first_loss
-from kernel_rdr.design.roles.regimes import Path, Period, Policy, read_regimes
+from kernel_rdr.design.roles.regimes import Path, Period, Policy, Regime, Terms, read_regimes
 from kernel_rdr.design.roles.risk_curves import Contrasts, risk_question
 from kernel_rdr.design.roles.timeline import Timeline
 from kernel_rdr.design.stage import stage_on
 from kernel_rdr.doubts import Doubt
-from kernel_rdr.errors import InputError, count
+from kernel_rdr.errors import InputError, count, listing
 from kernel_rdr.memory import within_memory
 from kernel_rdr.tables.columns import Column, spans
-from kernel_rdr.tables.frames import Name, Names
+from kernel_rdr.tables.frames import Name, Names, as_names
 from kernel_rdr.tables.table import Table, sampling_of
 from kernel_rdr.tables.table_part import TablePart
 
@@ -44,6 +44,9 @@ def time_varying(
     sample_weight: Name | None = None,
     cluster: Name | None = None,
     missing: str = "error",
+    history: int | None = None,
+    baseline: Names = (),
+    discount: float | None = None,
 ) -> Design:
     """The mean outcome under each treatment regime, by the g-formula.
 
@@ -59,7 +62,8 @@ def time_varying(
         Wide: one row a unit.
     outcome : column name, or list of them
         Measured after the last treatment. A list has a 0/1 event for each period. The cells after
-        a row's event are never read, so it need not be carried forward.
+        a row's event are never read, so it need not be carried forward. With `discount`, the list
+        has a reward for each period instead.
     treatments : column names
         One a period, in time order. With a list of outcomes, the last periods may have none.
     covariates : list of lists of column names
@@ -67,28 +71,46 @@ def time_varying(
     regimes : dict, optional
         Name to regime: a tuple with a value for each period, a dict of values by treatment, or a
         policy `f(data, treatment_name) -> new values`. Values overwrite the whole path. A policy
-        sees the history up to its period and overwrites that period only. The default, for
-        0/1 treatments, is `never` and `always`.
+        sees the history up to its period and overwrites that period only, as a `Stochastic`
+        regime does. The default, for 0/1 treatments, is `never` and `always`.
     competing : column names, optional
         With a list of outcomes, one for each period: 1 for an event that rules the outcome out.
     observed : column names, optional
         One a period: 1 if the row was still followed after that period's treatment. Later
         cells of a row that has left are never read.
+    history : int, optional
+        A stage sees only so many periods, its own included, and so does a policy. This assumes
+        that earlier periods matter only through those. The default is all of them.
+    baseline : column names
+        Covariates from before the first treatment that stay in every stage, as the columns of `by`
+        and `modifiers` do.
+    discount : float, optional
+        From 0 to 1. The estimand is then the mean of `R_1 + discount R_2 + discount^2 R_3 + ...`.
+        A reward follows its period's treatment, and may be a covariate of the next period too.
     """
-    line = Timeline.of(data, outcome, treatments, covariates, observed, competing)
-    if line.events and quantiles is not None:
-        raise InputError("quantiles needs one outcome, and not an event for each period.")
-    line = line._replace(new=[with_group(line.new[0], by, modifiers), *line.new[1:]])
+    line = Timeline.of(data, outcome, treatments, covariates, observed, competing, discount)
+    if (line.events or line.rewards) and quantiles is not None:
+        kind = "an event" if line.events else "a reward"
+        raise InputError(f"quantiles needs one outcome, and not {kind} for each period.")
+    lasting = with_group(baseline, by, modifiers)
+    if late := [name for names in line.new[1:] for name in names if name in as_names(baseline)]:
+        raise InputError(
+            f"baseline lists {listing(late)}, from after the first treatment. List only what was "
+            "measured before it."
+        )
+    line = line._replace(new=[with_group(line.new[0], None, lasting), *line.new[1:]])
     table = line.table(data, sampling_of([data], sample_weight, cluster, missing, by)[0])
-    histories = line.histories(table)
+    histories = line.histories(table, history, lasting)
     periods = [
         Period.of(table, histories[t], spans(histories[t])[name], *line.followed(table, t))
         for t, name in enumerate(line.treatments)
     ]
     plans = read_regimes(regimes, periods)
-    any_row = np.hstack([one.encode(table.values(one.source)[:1]) for one in histories[-1]])
-    build = partial(_chains, line, histories, periods, plans, any_row)
-    question = _question(line, plans)
+    columns = {column.name: column for own in histories for column in own}
+    one_row = {name: c.encode(table.values(c.source)[:1]) for name, c in columns.items()}
+    any_rows = [np.hstack([one_row[column.name] for column in own]) for own in histories]
+    build = partial(_chains, line, histories, periods, plans, any_rows)
+    question = _question(line, plans, history)
     question = replace(question, doubts=list(_attrition(line, table, histories[0][:-1], question)))
     question, chains = with_quantiles(question, build, quantiles, table, outcome)
     return designed(question, chains, table, by=by, modifiers=modifiers)
@@ -98,50 +120,64 @@ def _chains(
     line: Timeline,
     histories: Sequence[Sequence[Column]],
     periods: Sequence[Period],
-    plans: Mapping[str, Path | Policy],
-    any_row: Array,
+    plans: Mapping[str, Regime],
+    any_rows: Sequence[Array],
     part: TablePart,
 ) -> DesignPart:
     """Build a stage for each period, on that period's history."""
-    encoded, stages, happened, depth = part.matrix(histories[-1]), [], np.empty(0), len(histories)
+    # A history that starts as the last one does is a view of it, so whole histories share memory.
+    last, stages, depth = part.matrix(histories[-1]), [], len(histories)
+    offset: Any = None
     for t, columns in enumerate(histories):
-        known = encoded[:, : sum(column.width for column in columns)]
+        shared = columns == histories[-1][: len(columns)]
+        known = last[:, : any_rows[t].shape[1]] if shared else part.matrix(columns)
         present, staying = line.followed(part, t)
-        base, offset = Points.among(known, present).base, None
-        points: dict[str, Any] = {
-            name: plan.points(base, periods[: t + 1], part, present)
-            if t < len(periods) or isinstance(plan, Path)
-            else Points(base)
-            for name, plan in plans.items()
-        }
+        base, points = Points.among(known, present).base, dict[str, Terms]()
+        for name, plan in plans.items():
+            if isinstance(plan, Path):
+                points[name] = plan.terms(base, columns)
+            else:
+                decides = t < len(periods)
+                points[name] = (
+                    plan.terms(base, periods[t], part, present) if decides else [(1, Points(base))]
+                )
         if line.events:
             at_risk = present[line.followed(part, t - 1)[1]] if t else None
-            points = _by_horizon(points, at_risk, any_row, t, depth)
-            offset = _from_horizon(happened, plans, t - 1, depth) if t else None
-            happened = line.happened(part, t)
-        at = [j for earlier in periods[: t + 1] for j in earlier.span]
+            points = _by_horizon(points, at_risk, any_rows[t], t, depth)
+        elif line.rewards and t:
+            points = {n: [(line.discount * c, at) for c, at in own] for n, own in points.items()}
+        at = [j for name, span in spans(columns).items() if name in line.treatments for j in span]
         stages.append(stage_on(part.sample, staying, known, columns, points, at, offset))
-    if line.events:
-        return DesignPart.of(stages, _from_horizon(happened, plans, depth - 1, depth), part.sample)
-    return DesignPart.of(stages, part.numbers(line.outcome), part.sample)
+        # What a period adds to the outcome is known, so it is an offset of the next functional.
+        if line.events:
+            offset = _from_horizon(line.happened(part, t), plans, t, depth)
+        elif line.rewards:
+            offset = part.numbers_or_nan(line.rewards[t])[staying]
+    return DesignPart.of(stages, offset if line.events else part.numbers(line.outcome), part.sample)
 
 
-def _question(line: Timeline, plans: Mapping[str, Path | Policy]) -> Question:
+def _question(line: Timeline, plans: Mapping[str, Regime], history: int | None) -> Question:
     """Ask for each regime's mean or risks, and for each later regime's contrast with the first."""
     first, *later = plans
     contrasts: Contrasts = {f"{name} - {first}": {name: 1, first: -1} for name in later}
-    title = f"of {line.outcome} under regimes over {count(len(line.new), 'period')}"
+    what = f"rewards, discounted by {line.discount:g}," if line.rewards else line.outcome
+    title = f"of {what} under regimes over {count(len(line.new), 'period')}"
     if line.events:
         ends = {float(t): str(t) for t in range(1, len(line.new) + 1)}
         question = risk_question(f"Risk {title}", [*plans], contrasts, ends, "Period", "the event")
     else:
         estimands = [*map(Estimand, plans), *starmap(Estimand, contrasts.items())]
-        question = Question(f"Mean {title}", estimands)
+        question = Question(f"Mean {'sum ' * bool(line.rewards)}{title}", estimands)
     paths = {name: plan.values for name, plan in plans.items() if isinstance(plan, Path)}
     note = f"The treatments are {', '.join(map(str, line.treatments))}"
     note += "".join(f"; {name} sets {', '.join(map(str, own))}" for name, own in paths.items())
     remedy = "Restrict the population, or choose a regime that more rows follow."
-    return replace(question, notes=[*question.notes, f"{note}."], if_no_overlap=remedy)
+    if any(isinstance(plan, Policy) for plan in plans.values()):
+        remedy += " A policy returns a treatment's value. For its chance, use Stochastic."
+    notes = [*question.notes, f"{note}."]
+    if history is not None and history < len(line.new):
+        notes.append(f"Each stage sees {count(history, 'period')}, and any baseline covariates.")
+    return replace(question, notes=notes, if_no_overlap=remedy)
 
 
 def _attrition(
@@ -160,20 +196,25 @@ def _attrition(
 
 
 def _by_horizon(
-    points: Mapping[str, Points], at_risk: Array | None, any_row: Array, t: int, depth: int
-) -> dict[str, Any]:
+    points: Mapping[str, Terms], at_risk: Array | None, any_row: Array, t: int, depth: int
+) -> dict[str, Terms]:
     """Stage t's functionals. It counts for the later horizons, in the rows still at risk.
 
     `at_risk` marks those among the rows of the stage before. The others borrow the first one's
     points, or else `any_row`, since their own later cells are never read.
     """
-    terms: dict[str, Any] = {name: [(1, own)] for name, own in points.items()}
     if at_risk is not None:
-        rows, c = (at_risk.cumsum() - 1) * at_risk, 1.0 * at_risk
-        base = next(iter(points.values())).base
-        base = (base if len(base) else any_row[:, : base.shape[1]])[rows]
-        terms = {name: [(c, own.subset(rows, base))] for name, own in points.items()}
-    return {f"{n} at {h + 1}": terms[n] if h >= t else [] for h in range(depth) for n in points}
+        rows, mask = (at_risk.cumsum() - 1) * at_risk, 1.0 * at_risk
+        base = next(iter(points.values()))[0][1].base
+        base = (base if len(base) else any_row)[rows]
+
+        def widened(c: Any) -> Array:
+            return mask * (c if not np.ndim(c) else c[rows] if len(c) else 0)
+
+        points = {
+            n: [(widened(c), at.subset(rows, base)) for c, at in own] for n, own in points.items()
+        }
+    return {f"{n} at {h + 1}": points[n] if h >= t else [] for h in range(depth) for n in points}
 
 
 def _from_horizon(values: Array, regimes: Iterable[str], t: int, depth: int) -> dict[str, Array]:

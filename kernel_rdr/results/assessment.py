@@ -27,12 +27,12 @@ class Assessment(NamedTuple):
 
 def assess(record: FitRecord) -> Assessment:
     """Work out each estimand's value and interval, and look for reasons to doubt them."""
-    quantities, found = _quantities(record), gaps(record.dataset)
+    quantities, found = quantities_of(record), gaps(record.dataset)
     shown = ByEstimand({name: quantities[name] for name in record.design.question.shown})
     return Assessment(shown, found, tuple(find_doubts(record, found, quantities)))
 
 
-def _quantities(record: FitRecord) -> dict[str, Quantity]:
+def quantities_of(record: FitRecord) -> dict[str, Quantity]:
     """Evaluate every estimand's definition, those of the hidden ones too."""
     design, inference, found = record.design, record.inference, {}
     chains = np.vstack([inference.chains.values, record.values[1:]])

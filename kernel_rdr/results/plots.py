@@ -1,6 +1,6 @@
 """Every picture, drawn from plain frames and arrays. Shapes and dashes carry the meaning."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import cycle
 from typing import Any
 
@@ -29,6 +29,7 @@ _ESTIMATORS: dict[str, dict[str, Any]] = {
 _MOST_COVARIATES = 40
 _DASHES = ("-", "--", ":", "-.")
 MARKERS = "os^Dv"
+_COLOURS = ("black", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
 
 
 def axes(ax: Any, panels: int = 1, size: tuple[float, float] = (4.2, 3.5)) -> Array:
@@ -275,3 +276,72 @@ def depth(frame: pd.DataFrame, panels: Array) -> None:
         ax.xaxis.get_major_locator().set_params(integer=True)
         labelled(ax, title, "Periods")
         legend(ax)
+
+
+def _styles() -> Iterator[dict[str, Any]]:
+    """Lines that differ in shape and dash as well as in colour."""
+    for colour, marker, dash in zip(cycle(_COLOURS), cycle(MARKERS), cycle(_DASHES)):
+        yield {
+            "color": colour,
+            "marker": marker,
+            "linestyle": dash,
+            "markersize": 4,
+            "linewidth": 1.1,
+        }
+
+
+def _log_ticks(ax: Any, values: Any) -> None:
+    """Put the x axis on a log scale, and name up to eight of these values on it."""
+    shown = np.unique(values)[:: 1 + (len(np.unique(values)) - 1) // 8]
+    ax.set_xscale("log")
+    ax.set_xticks(shown, [f"{x:,.0f}" if x >= 100 else f"{x:.3g}" for x in shown])
+    ax.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+
+
+def _log_errors(ax: Any) -> None:
+    ticker, (low, high) = optional("matplotlib.ticker", "plot", "Plotting"), ax.dataLim.intervaly
+    ax.set_yscale("log")
+    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 4, 6, 8)
+    ax.yaxis.set(major_locator=ticker.LogLocator(subs=steps), minor_locator=ticker.NullLocator())
+    ax.yaxis.set_major_formatter("{x:g}")
+
+
+def rates(frame: pd.DataFrame, title: str, ax: Any) -> Any:
+    """Each model's error against the sample size, with the least-squares line of their logs."""
+    [ax] = axes(ax, size=(7, 4))
+    for (model, own), style in zip(frame.groupby("model", sort=False), _styles(), strict=False):
+        label, known = f" {model}", own[own["rmse"] > 0]
+        if len(known) > 1:
+            slope, level = np.polyfit(np.log(known["rows"]), np.log(known["rmse"]), 1)
+            ax.plot(known["rows"], np.exp(level) * known["rows"] ** slope, **style | {"marker": ""})
+            label += f": slope {slope:.2f}"
+        points = style | {"linestyle": "none", "label": label}
+        ax.errorbar(own["rows"], own["rmse"], 2 * own["rmse_mcse"], **points)
+    _log_ticks(ax, frame["rows"])
+    _log_errors(ax)
+    labelled(ax, title, "Rows", "Root mean squared error")
+    legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def along_bandwidth(
+    frame: pd.DataFrame, varied: list[str], title: str, level: float, ax: Any
+) -> Array:
+    """Error and coverage, with a line for each combination of the `varied` columns."""
+    panels = axes(ax, 2, size=(4.8, 3.7))
+    for ax, column in zip(panels, ("rmse", "coverage"), strict=True):
+        for (key, own), style in zip(frame.groupby(varied), _styles(), strict=False):
+            label = ", ".join(
+                f"{n.replace('riesz_', 'Riesz ')} {x:.6g}" for n, x in zip(varied, key, strict=True)
+            )
+            ax.errorbar(
+                own["bandwidth"], own[column], 2 * own[f"{column}_mcse"], **style, label=label
+            )
+        _log_ticks(ax, frame["bandwidth"])
+    _log_errors(panels[0])
+    panels[1].axhline(level, color="0.6", linewidth=0.8, zorder=0)
+    panels[1].set_ylim(top=1.02)
+    labelled(panels[0], title, "Bandwidth", "Root mean squared error")
+    labelled(panels[1], "", "Bandwidth", f"Coverage of the {100 * level:g}% interval")
+    legend(panels[1], loc="upper left", bbox_to_anchor=(1, 1))
+    return panels

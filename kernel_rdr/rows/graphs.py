@@ -2,7 +2,7 @@
 
 import pickle
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 from uuid import uuid4
@@ -72,7 +72,9 @@ def computed(client: Client | None, values: Sequence[Any]) -> list[Any]:
         return _shipping().unpacked(list(_dask().compute(*values, scheduler=client)))
 
 
-def spread(client: Client | None, work: Callable, items: Sequence[Any]) -> Iterator[Any]:
+def spread(
+    client: Client | None, work: Callable, items: Sequence[Any]
+) -> Generator[Any, None, None]:
     """`map(work, items)`, on the client's workers if there is one."""
     if client is None:
         yield from map(work, items)

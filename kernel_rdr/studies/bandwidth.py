@@ -1,25 +1,21 @@
 """How the estimates depend on the bandwidth and the penalties."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.devices import resolve_device
 from kernel_rdr.doubts import warn
 from kernel_rdr.errors import InputError
 from kernel_rdr.fitting.fit import check_call
-from kernel_rdr.fitting.run import FitRunner
-from kernel_rdr.inference.record import SHARED_ROWS
 from kernel_rdr.kernels.modules import Module
-from kernel_rdr.models.kernel.settings import KernelRidge, KernelSettings
+from kernel_rdr.models.kernel.settings import KernelRidge
 from kernel_rdr.models.model import PerStage
 from kernel_rdr.progress import progress_bar
 from kernel_rdr.rows.graphs import Client, spread
@@ -28,6 +24,7 @@ from kernel_rdr.studies import grid as grids
 from kernel_rdr.studies.bandwidth_result import BandwidthStudy, least
 from kernel_rdr.studies.bandwidth_work import BandwidthWork
 from kernel_rdr.studies.grid import Grid
+from kernel_rdr.studies.sweep import Sweep
 
 COLUMNS = [
     *("estimand", "bandwidth", "penalty", "riesz_penalty"),
@@ -77,31 +74,13 @@ def bandwidth_study(
         Each bandwidth runs as one Dask task on the client's workers.
     """
     check_call(design, seed, client)
-    if design.stages[0].subsets:
-        raise InputError(f"A study needs {SHARED_ROWS}.")
-    if design.plan is not None:
-        raise InputError(
-            "A study needs its rows in memory, and these are in a Dask frame. Study a sample of "
-            "them, as in frame.sample(frac=0.01).compute()."
-        )
-    device, depth = resolve_device(device), len(design.stages)
     given = KernelRidge(kernel, trend=trend, standardize=standardize, solver=solver)
-    stages = cast(list[KernelSettings], given.split(depth))
-    for t, one in enumerate(stages):
-        chosen = grids.study_solver(one.solver, len(design.stages[t].inputs), depth, device)
-        stages[t] = replace(one, kernel=grids.checked_kernel(one.kernel), solver=chosen)
-    design = design.with_indicators()
-    runner = FitRunner(DesignRows.of(design), device, int(seed))
-    if bandwidths is None:
-        bandwidths = grids.default_bandwidths(runner.contexts[-1], stages[-1].standardize)
-    grid = Grid(
-        grids.axis("bandwidths", bandwidths, positive=True),
-        grids.axis("penalties", grids.DEFAULT_PENALTIES if penalties is None else penalties),
-        None if riesz_penalties is None else grids.axis("riesz_penalties", riesz_penalties),
-        stages,
-    )
+    runner = grids.study_runner(design, resolve_device(device), int(seed))
+    grid = Grid.of(runner, given, bandwidths, penalties, riesz_penalties)
+    design, depth = runner.dataset.design, len(design.stages)
+    names = [name for name in design.estimands if name not in design.variants]
     with progress_bar(len(grid.bandwidths) * depth + depth - 1, progress, "Studying") as bar:
-        work = BandwidthWork(runner, grid)
+        work = BandwidthWork(runner, grid, names, partial(Sweep.diagnosed, level=0.95))
 
         def across(task: Callable, bandwidths: Sequence) -> Iterator:
             for done in spread(client, task, bandwidths):

@@ -1,26 +1,44 @@
 """What a study does at one bandwidth."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import torch
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.computing import computing
+from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.fitting.run import FitRunner
 from kernel_rdr.memory import free_memory
+from kernel_rdr.models.kernel.settings import KernelSettings
 from kernel_rdr.rows.parts import in_memory
 from kernel_rdr.solvers.exact.cholesky import Cholesky
 from kernel_rdr.solvers.exact.spectral import Eigendecomposition
-from kernel_rdr.studies.grid import Grid
-from kernel_rdr.studies.sweep import SweptStage, batches, sweep
+from kernel_rdr.studies.grid import Grid, with_bandwidth
+from kernel_rdr.studies.sweep import Sweep, SweptStage, batches, repeated
 
 
 class BandwidthWork:
-    """Each public method is one task, which may run on another machine."""
+    """Each public method is one task, which may run on another machine.
 
-    def __init__(self, runner: FitRunner, grid: Grid) -> None:
-        self.design, self.grid = runner.dataset.design, grid
+    A cell has a row for each of the `names`, which `describe` fills in from a `Sweep`.
+    """
+
+    def __init__(
+        self,
+        runner: FitRunner,
+        grid: Grid,
+        names: Sequence[str],
+        describe: Callable[[Sweep, Sequence[str]], list[dict[str, object]]],
+    ) -> None:
+        self.design, self.grid, self.names, self.describe = (
+            runner.dataset.design,
+            grid,
+            names,
+            describe,
+        )
+        self._checked: dict[int, KernelSettings] = {}
+        self._repeated: dict[int, DesignRows] = {}
         self.device, self.contexts = runner.device, runner.contexts
         self._kept: dict[tuple[int, float], SweptStage] = {}
 
@@ -28,10 +46,16 @@ class BandwidthWork:
         """Decompose stage t. If there are several stages and memory allows, cache it for reuse."""
         if (t, bandwidth) in self._kept:
             return self._kept[t, bandwidth]
-        settings = self.grid.stage_settings(t, bandwidth, penalty=1.0, riesz_penalty=1.0)
+        if t not in self._checked:
+            self._checked[t] = self.grid.stages[t].checked(self.contexts[t])
+        kernel = with_bandwidth(self._checked[t].kernel, bandwidth)
+        settings = replace(self._checked[t], kernel=kernel, penalty=1.0, riesz_penalty=1.0)
         if isinstance(settings.solver, Cholesky):
             settings = replace(settings, solver=Eigendecomposition())
-        stage, depth = SweptStage(settings, self.contexts[t]), len(self.contexts)
+        stage, depth = (
+            SweptStage(settings, self.contexts[t]),
+            len(self.contexts),
+        )
         if depth > 1 and 32 * (depth + 2) * len(stage.path.values) ** 2 < free_memory(self.device):
             self._kept[t, bandwidth] = stage
         return stage
@@ -71,7 +95,10 @@ class BandwidthWork:
         self, stages: list[SweptStage], penalties: Array, riesz: Array
     ) -> Iterator[dict[str, object]]:
         try:
-            rows = sweep(self.design, stages, penalties, riesz)
+            if (cells := len(penalties)) not in self._repeated:
+                self._repeated[cells] = repeated(self.design, cells)
+            sweep = Sweep(self.design, self._repeated[cells], stages, penalties, riesz)
+            rows = self.describe(sweep, self.names)
         except Exception as error:
             _unless_out_of_memory(error)
             if len(penalties) == 1:
@@ -85,11 +112,16 @@ class BandwidthWork:
     def _failed(
         self, penalties: Array, riesz: Array, error: Exception
     ) -> Iterator[dict[str, object]]:
-        status = f"failed: {str(error).partition(chr(10))[0] or type(error).__name__}"
+        status = failure(error)
         for penalty, delta in zip(penalties, riesz, strict=True):
-            for name in self.design.estimands:
+            for name in self.names:
                 cell = {"penalty": penalty, "riesz_penalty": delta}
                 yield {"estimand": name, **cell, "status": status}
+
+
+def failure(error: Exception) -> str:
+    """The `status` of a fit that raised this error."""
+    return "failed: " + (str(error).partition("\n")[0] or type(error).__name__)
 
 
 def _unless_out_of_memory(error: Exception) -> None:

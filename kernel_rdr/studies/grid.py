@@ -2,7 +2,7 @@
 
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -10,12 +10,16 @@ from gpytorch.kernels import RBFKernel
 from scipy.spatial.distance import pdist
 
 from kernel_rdr.arrays import Array, finite_copy, on_host
+from kernel_rdr.design.dataset import DesignRows
+from kernel_rdr.design.design import Design
 from kernel_rdr.devices import CPU, to_device, to_host
 from kernel_rdr.errors import InputError, argument
+from kernel_rdr.fitting.run import FitRunner
+from kernel_rdr.inference.record import SHARED_ROWS
 from kernel_rdr.kernels.modules import Module, kernel_name
 from kernel_rdr.memory import free_memory
 from kernel_rdr.models.context import StageContext
-from kernel_rdr.models.kernel.settings import KernelSettings
+from kernel_rdr.models.kernel.settings import KernelRidge, KernelSettings
 from kernel_rdr.solvers.choice import SolverChoice
 from kernel_rdr.solvers.exact.cholesky import Cholesky
 from kernel_rdr.solvers.exact.spectral import Eigendecomposition
@@ -64,7 +68,7 @@ def with_bandwidth(kernel: Module, bandwidth: float) -> Module:
     kernel = deepcopy(kernel)
     for part in kernel.modules():
         if getattr(part, "has_lengthscale", False):
-            part.lengthscale = to_device(bandwidth, CPU)
+            part.lengthscale = to_device(bandwidth, part.raw_lengthscale.device)
     return kernel
 
 
@@ -84,6 +88,18 @@ def study_solver(solver: SolverChoice, rows: int, stages: int, device: torch.dev
     return solver
 
 
+def study_runner(design: Design, device: torch.device, seed: int) -> FitRunner:
+    """Refuse a design that cannot be swept, and otherwise pair it with its rows."""
+    if design.stages[0].subsets:
+        raise InputError(f"A study needs {SHARED_ROWS}.")
+    if design.plan is not None:
+        raise InputError(
+            "A study needs its rows in memory, and these are in a Dask frame. Study a sample of "
+            "them, as in frame.sample(frac=0.01).compute()."
+        )
+    return FitRunner(DesignRows.of(design.with_indicators()), device, seed)
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     """`stages` holds the settings of each stage, complete but for the bandwidth and penalties."""
@@ -92,6 +108,31 @@ class Grid:
     penalties: Array
     riesz_penalties: Array | None
     stages: list[KernelSettings]
+
+    @classmethod
+    def of(
+        cls, runner: FitRunner, given: KernelRidge, bandwidths: Any, penalties: Any, riesz: Any
+    ) -> "Grid":
+        """Check the caller's axes, and fill in any that is None."""
+        contexts, depth = runner.contexts, len(runner.contexts)
+        stages = [
+            replace(
+                one,
+                kernel=checked_kernel(one.kernel),
+                solver=study_solver(one.solver, context.size.rows, depth, runner.device),
+            )
+            for one, context in zip(
+                cast(list[KernelSettings], given.split(depth)), contexts, strict=True
+            )
+        ]
+        if bandwidths is None:
+            bandwidths = default_bandwidths(contexts[-1], stages[-1].standardize)
+        return cls(
+            axis("bandwidths", bandwidths, positive=True),
+            axis("penalties", DEFAULT_PENALTIES if penalties is None else penalties),
+            None if riesz is None else axis("riesz_penalties", riesz),
+            stages,
+        )
 
     @property
     def cells(self) -> tuple[Array, Array]:

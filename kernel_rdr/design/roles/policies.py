@@ -109,7 +109,8 @@ class Decisions:
                     raise InputError(
                         f"Regime {self.regime!r} reads column {column!r} to set "
                         f"{self.treatment!r}, but a policy sees only the history up to its "
-                        "period. If the column is known by then, add it to the covariates."
+                        "period, or as much of it as its stage does. If the column is known "
+                        "by then, add it to the covariates, or to baseline."
                     ) from error
             error.add_note(
                 f"In regime {self.regime!r}. A policy is called as f(data, treatment_name), with "

@@ -1,20 +1,25 @@
-"""Treatment regimes: a fixed path, or a policy that reads the history."""
+"""Treatment regimes: a fixed path, a policy that reads the history, or chances."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kernel_rdr.arrays import Array, Points, on_host
+from kernel_rdr.arrays import Array, Points, finite_copy, on_host
 from kernel_rdr.design.roles.policies import Decisions
 from kernel_rdr.errors import InputError, argument, count, listing
-from kernel_rdr.tables.columns import Column, as_stored, is_discrete, levels_of
+from kernel_rdr.tables.columns import Column, as_stored, is_discrete, levels_of, spans
 from kernel_rdr.tables.frames import Name
 from kernel_rdr.tables.pilot import stacked
 from kernel_rdr.tables.table import Table
 from kernel_rdr.tables.table_part import TablePart
+
+_ROUNDING = 1e-6  # Chances may have been computed in float32.
+#: A regime's functional at one stage: points, each with a chance that may vary by row.
+Terms = list[tuple[Any, Points]]
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,38 @@ class Period:
             raise InputError(f"{assigns} {strays}, but the column is numeric. Give finite numbers.")
         return self.treatment.encode(as_stored(numbers.to_numpy(), self.levels))
 
+    def constant(self, value: Any, regime: str) -> Array:
+        """Encode one value that a regime names, which has to occur in the data."""
+        encoded = self.encode([value], regime)
+        number = encoded.item() if self.treatment.levels is None else value
+        self.require_levels([value if number == value else number], regime)
+        return encoded
+
+    def asked(
+        self,
+        regime: str,
+        rule: Callable,
+        part: TablePart,
+        present: Array,
+        read: Callable[[Array], Array],
+    ) -> Array:
+        """Call the caller's `rule` on the history of the `present` rows, and `read` its answer."""
+
+        def answer(history: Any) -> Array:
+            return read(Decisions(regime, rule, history, self.treatment.name, self.hidden).values())
+
+        history = part.excerpt(self.names, present)
+        found = answer(history)
+        if part.pilot is not None:
+            beside = answer(stacked([history, self.pilot]))[: len(history)]
+            if not np.allclose(found, beside, rtol=1e-12, atol=0):
+                raise InputError(
+                    "A policy gives a row a value that depends on the other rows, or on chance, "
+                    "so it would differ between partitions. Compute any mean or quantile "
+                    "beforehand, and use it in the policy as a constant."
+                )
+        return found
+
     def require_levels(self, values: Sequence[Any], regime: str) -> None:
         if self.discrete:
             unseen = [value for value in values if value not in self.levels]
@@ -97,18 +134,15 @@ class Path:
                 "Give a tuple with one value a period, or a "
                 "function f(data, treatment_name)."
             )
-        self.name, self.values, self.encoded = name, values, []
-        for value, period in zip(values, periods, strict=True):
-            self.encoded.append(period.encode([value], name))
-            number = self.encoded[-1].item() if period.treatment.levels is None else value
-            period.require_levels([value if number == value else number], name)
+        self.values = values
+        pairs = zip(values, periods, strict=True)
+        self.encoded = {at.treatment.name: at.constant(value, name) for value, at in pairs}
 
-    def points(
-        self, base: Array, periods: Sequence[Period], part: TablePart, present: Array
-    ) -> Points:
-        """`base` is the encoded history of the `present` rows of `part`."""
-        columns = [j for period in periods for j in period.span]
-        return Points(base, columns, np.hstack(self.encoded[: len(periods)]))
+    def terms(self, base: Array, columns: Sequence[Column]) -> Terms:
+        """`base` is a stage's encoded history, which has these `columns`."""
+        held = {name: at for name, at in spans(columns).items() if name in self.encoded}
+        values = np.hstack([self.encoded[name] for name in held]) if held else None
+        return [(1, Points(base, [j for at in held.values() for j in at], values))]
 
 
 def _in_time_order(regime: str, values: Any, treatments: list[Name]) -> Any:
@@ -135,30 +169,84 @@ class Policy:
     name: str
     rule: Callable[[Any, Any], Any]
 
-    def points(
-        self, base: Array, periods: Sequence[Period], part: TablePart, present: Array
-    ) -> Points:
-        period = periods[-1]
-        if not len(base):
-            return Points(base)
-        history = part.excerpt(period.names, present)
-        decided = self._decided(period, history)
-        if part.pilot is not None:
-            beside = self._decided(period, stacked([history, period.pilot]))[: len(history)]
-            if not np.allclose(decided, beside, rtol=1e-12, atol=0):
-                raise InputError(
-                    "A policy gives a row a value that depends on the other rows, or on chance, "
-                    "so it would differ between partitions. Compute any mean or quantile "
-                    "beforehand, and use it in the policy as a constant."
-                )
-        return Points(base, list(period.span), decided)
-
-    def _decided(self, period: Period, history: Any) -> Array:
-        decisions = Decisions(self.name, self.rule, history, period.treatment.name, period.hidden)
-        return period.encode(decisions.values(), self.name)
+    def terms(self, base: Array, period: Period, part: TablePart, present: Array) -> Terms:
+        """`base` is the encoded history of the `present` rows of `part`."""
+        encode = partial(period.encode, regime=self.name)
+        decided = period.asked(self.name, self.rule, part, present, encode) if len(base) else None
+        return [(1, Points(base, list(period.span), decided))]
 
 
-def read_regimes(regimes: Any, periods: Sequence[Period]) -> dict[str, Path | Policy]:
+@dataclass(frozen=True)
+class Stochastic:
+    """A regime of `time_varying` that draws each period's treatment at random.
+
+    Its mean is computed as the exact mixture over the levels, so nothing is drawn.
+
+    Parameters
+    ----------
+    chances : dict
+        From each level to its chance, as in `{0: 0.7, 1: 0.3}`. A chance is a number, or a function
+        `f(data, treatment_name)` of the history, as a policy is. They sum to one in every row.
+    """
+
+    chances: Mapping[Any, Any]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.chances, Mapping) or not self.chances:
+            raise InputError("Stochastic maps levels to chances, as in {0: 0.7, 1: 0.3}.")
+        object.__setattr__(self, "chances", dict(self.chances))
+        given = [_as_chances("Stochastic", [c]) for c in self.chances.values() if not callable(c)]
+        if len(given) == len(self.chances):
+            _require_total("Stochastic", given)
+
+
+def _as_chances(whose: str, values: Any) -> Array:
+    chances = finite_copy(values, f"A chance of {whose}", ndim=1)
+    if (strays := chances[np.abs(chances - 0.5) > 0.5 + _ROUNDING]).size:
+        raise InputError(f"{whose} has the chance {strays[0]:g}. Give chances from 0 to 1.")
+    return chances.clip(0, 1)
+
+
+def _require_total(whose: str, chances: Sequence[Array]) -> Array:
+    total = reduce(np.add, chances)
+    if (strays := total[np.abs(total - 1) > _ROUNDING]).size:
+        raise InputError(
+            f"The chances of {whose} sum to {strays[0]:g}, and not to one. Give every level its "
+            "chance."
+        )
+    return total
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A `Stochastic` regime. Like a policy, it overwrites one period at a time."""
+
+    name: str
+    chances: Mapping[Any, Any]
+
+    def terms(self, base: Array, period: Period, part: TablePart, present: Array) -> Terms:
+        whose, terms = f"regime {self.name!r}", []
+        for level, rule in self.chances.items():
+            if not callable(rule):
+                chance = _as_chances(whose, [rule])
+            elif len(base):
+                chance = period.asked(self.name, rule, part, present, partial(_as_chances, whose))
+            else:
+                chance = np.empty(0)
+            if callable(rule) or chance.any():
+                points = Points(base, list(period.span), period.constant(level, self.name))
+                terms.append((chance, points))
+        total = _require_total(whose, [chance for chance, _ in terms])
+        # Every part of a Dask frame must have the same kind of coefficient.
+        varies = any(map(callable, self.chances.values()))
+        shares = ((chance / total, points) for chance, points in terms)
+        return [(np.broadcast_to(c, len(base)) if varies else c.item(), at) for c, at in shares]
+
+
+Regime = Path | Policy | Mixture
+
+
+def read_regimes(regimes: Any, periods: Sequence[Period]) -> dict[str, Regime]:
     """The caller's regimes by name, or `never` and `always`."""
     if regimes is None:
         for period in periods:
@@ -174,5 +262,10 @@ def read_regimes(regimes: Any, periods: Sequence[Period]) -> dict[str, Path | Po
         regimes = {"never": (0,) * len(periods), "always": (1,) * len(periods)}
     if not isinstance(regimes, Mapping) or not regimes:
         raise InputError("regimes must map names to regimes, as in {'always': (1, 1)}.")
-    named = {str(name): rule for name, rule in regimes.items()}
-    return {n: Policy(n, x) if callable(x) else Path(n, x, periods) for n, x in named.items()}
+    plans: dict[str, Regime] = {}
+    for name, rule in zip(map(str, regimes), regimes.values(), strict=True):
+        if isinstance(rule, Stochastic):
+            plans[name] = Mixture(name, rule.chances)
+        else:
+            plans[name] = Policy(name, rule) if callable(rule) else Path(name, rule, periods)
+    return plans

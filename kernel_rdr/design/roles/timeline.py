@@ -1,7 +1,8 @@
 """The columns of a study over several periods, and which rows are followed through each."""
 
-from collections.abc import Mapping
-from itertools import accumulate
+from collections.abc import Mapping, Sequence
+from itertools import chain, zip_longest
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.roles.risk_curves import both_at_once
-from kernel_rdr.errors import InputError, count
+from kernel_rdr.errors import InputError, argument, count
 from kernel_rdr.tables.columns import Column
 from kernel_rdr.tables.frames import Name, Names, as_names, is_tuple_name
 from kernel_rdr.tables.table import Table
@@ -22,6 +23,7 @@ class Timeline(NamedTuple):
     `new` has the covariates that are new in each. `flags`, `rivals` and `events` are empty, or have
     a column for each period. These are the *gates*: within a period, a row may leave, have a
     competing event, or have the event, in that order. With events, `outcome` is the last of them.
+    So it is with `rewards`, which are summed at the rate `discount`.
     """
 
     outcome: Name
@@ -30,10 +32,19 @@ class Timeline(NamedTuple):
     flags: list[Name]
     rivals: list[Name]
     events: list[Name]
+    rewards: list[Name]
+    discount: float
 
     @classmethod
     def of(
-        cls, data: Any, outcome: Any, treatments: Names, covariates: Any, flags: Any, rivals: Any
+        cls,
+        data: Any,
+        outcome: Any,
+        treatments: Names,
+        covariates: Any,
+        flags: Any,
+        rivals: Any,
+        discount: Any,
     ) -> "Timeline":
         """Check the arguments of `time_varying`."""
         treatments, flags, rivals = as_names(treatments), as_names(flags), as_names(rivals)
@@ -42,8 +53,19 @@ class Timeline(NamedTuple):
         several = isinstance(outcome, list | tuple | pd.Index) and not is_tuple_name(outcome, data)
         events = as_names(outcome) if several else []
         depth = max(len(events), len(treatments))
-        if rivals and not several:
-            raise InputError("competing needs an outcome for each period. Pass outcome as a list.")
+        if not several and (rivals or discount is not None):
+            raise InputError(
+                argument(
+                    "competing" if rivals else "discount",
+                    text="competing" if rivals else "discount",
+                )
+                + " needs an outcome for each period. Pass outcome as a list."
+            )
+        if discount is not None and (
+            rivals or not isinstance(discount, Real) or not 0 <= float(discount) <= 1
+        ):
+            remedy = "Pass a number from 0 to 1, and no competing events, to sum rewards."
+            raise InputError(argument("discount", discount) + f" cannot be used. {remedy}")
         for role, names in {"observed": flags, "competing": rivals, "outcome": events}.items():
             if (names or (several and role == "outcome")) and len(names) != depth:
                 ones = ", with a column of ones for a period in which nobody leaves"
@@ -52,7 +74,8 @@ class Timeline(NamedTuple):
                     f"Name one for each period{ones if role == 'observed' else ''}."
                 )
         new = _covariates_by_period(covariates, len(treatments), depth)
-        return cls(events[-1] if several else outcome, treatments, new, flags, rivals, events)
+        outcomes = (events, [], 1.0) if discount is None else ([], events, float(discount))
+        return cls(events[-1] if several else outcome, treatments, new, flags, rivals, *outcomes)
 
     @property
     def gates(self) -> list[list[Name]]:
@@ -69,15 +92,43 @@ class Timeline(NamedTuple):
         covariates = [name for names in self.new for name in names]
         roles = {"outcome": self.events or [self.outcome], "competing": self.rivals}
         roles |= {"treatments": self.treatments, "covariates": covariates}
+        # A reward may be a covariate of the next period too.
+        taken = {self.outcome, *covariates, *self.treatments}
+        own = [
+            [n] * (n not in taken and n not in self.rewards[:t]) for t, n in enumerate(self.rewards)
+        ]
+        roles |= {"rewards": [name for names in own for name in names]} if own else {}
         gates = [name for names in zip(*self.gates, strict=True) for name in names]
         following = [*self.measured[1:], [] if self.events else [self.outcome]]
-        read = [own for after in following for own in (*(after[:0] for _ in self.gates[1:]), after)]
+        following = [[*a, *b] for a, b in zip_longest(following, own, fillvalue=())]
+        read = [one for after in following for one in (*(after[:0] for _ in self.gates[1:]), after)]
         ending = [*self.rivals, *self.events]
-        return Table(data, "data", roles, observed=gates, events=ending, periods=read, **sampling)
+        table = Table(data, "data", roles, observed=gates, events=ending, periods=read, **sampling)
+        for name in table.gaps.keys() & self.rewards & {*table.selection.filled}:
+            raise InputError(
+                f"The reward {name!r} has missing values. Impute them, or drop those rows."
+            )
+        return table
 
-    def histories(self, table: Table) -> list[list[Column]]:
-        """Return each period's encoded columns: all that were measured up to its treatment."""
-        return list(accumulate(map(table.described, self.measured)))
+    def histories(self, table: Table, periods: Any, baseline: Sequence[Name]) -> list[list[Column]]:
+        """Return each period's encoded columns: `baseline`, and those of the last few `periods`."""
+        if periods is not None and (
+            not isinstance(periods, Integral) or periods is True or periods < 1
+        ):
+            raise InputError(
+                argument("history", periods) + " is not a number of periods. Pass 1 or more."
+            )
+        each, found = list(map(table.described, self.measured)), []
+        lasting = [column for column in each[0] if column.source in baseline]
+        for t in range(len(each)):
+            first = max(t + 1 - int(periods or len(each)), 0)
+            found.append([*(lasting if first else ()), *chain(*each[first : t + 1])])
+            if not found[t]:
+                raise InputError(
+                    argument("history", periods) + f" leaves period {t + 1} without a column. "
+                    "Raise it, or name covariates for that period."
+                )
+        return found
 
     def followed(self, part: TablePart, t: int) -> tuple[Array, Array]:
         """Mark the rows that reach period t, and those still followed after its treatment."""

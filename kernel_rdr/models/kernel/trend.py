@@ -36,7 +36,7 @@ class Trend:
 
     @classmethod
     def of(cls, kind: str | None, stage: Stage, standard: Scaling) -> "Trend":
-        numbers = [j for j in range(len(stage.labels)) if j not in stage.coded]
+        numbers = sorted({*range(len(stage.labels))} - stage.coded.keys())
         columns = {"treatments": stage.treatments, "linear": numbers}
         return cls(kind is not None, list(columns.get(kind or "", ())), standard)
 

@@ -10,6 +10,7 @@ from .identities.contraction import contraction_bound
 from .identities.decomposition import decompose
 from .identities.report import check_identities
 from .models.kernel.settings import KernelRidge
+from .models.kernel.tuning import Tuning
 from .models.learner.settings import Learner
 from .models.linear.balance import Balance
 from .models.linear.settings import Linear
@@ -60,6 +61,7 @@ __all__ = [
     "Sample",
     "Stage",
     "Stochastic",
+    "Tuning",
     "bandwidth_study",
     "check_identities",
     "contraction_bound",

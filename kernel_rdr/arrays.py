@@ -33,7 +33,9 @@ def finite_copy(values: Any, name: str, ndim: int) -> Array:
             raise TypeError("it holds complex numbers")
         array = np.array(on_host(values), dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of real numbers: {error}.") from None
+        raise InputError(
+            f"{name} must be an array of real numbers: {str(error).rstrip('.')}."
+        ) from None
     if ndim == 2 and array.ndim == 1:
         array = array[:, None]
     if ndim == 1 and array.shape[1:] == (1,):

@@ -48,7 +48,7 @@ _CODES = {
     ModelWarning: """
         decomposition_remainder detached_penalty dose_jump failed_cells failed_fits grid_edge
         ill_conditioned no_interaction no_treatment_term risk_out_of_range unexplained
-        unsettled_rank
+        unsettled_rank imbalance many_parameters rounding standardised_period unfinished_tuning
         """,
 }
 CATEGORIES = {code: category for category, codes in _CODES.items() for code in codes.split()}

@@ -31,11 +31,11 @@ from kernel_rdr.design.tensors import Chain, StageTensors, tensors
 
 __all__ = ["estimate", "matrices", "tensors"]
 
-_BLOCK = 8192  # With landmarks, the kernel is evaluated on so many rows at a time.
+_BLOCK = 5_000_000  # With landmarks, the kernel is evaluated on so many pairs at a time.
 
 
 class Matrices(NamedTuple):
-    """`K_p` has T matrices and `K_M` has T - 1, all (..., n, n). `K_q` is (..., n)."""
+    """The lists `K_p`, of T matrices, and `K_M`, of T - 1, and the vector `K_q`."""
 
     K_p: list[Tensor]
     K_M: list[Tensor]
@@ -271,7 +271,7 @@ class _LandmarkStage(_Stage):
 
         def phi(Z: Tensor) -> Tensor:
             # The kernel's intermediate values are computed again for the gradient, and not kept.
-            blocks = Z.split(_BLOCK, dim=-2)
+            blocks = Z.split(1 + _BLOCK // K.shape[-1], dim=-2)
             run = partial(checkpoint, block, use_reentrant=False) if len(blocks) > 1 else block
             return torch.cat([run(one) for one in blocks], dim=-2)
 

@@ -133,7 +133,7 @@ def test_blocks_of_rows_give_the_same_gradient(monkeypatch):
         return flat(torch.autograd.grad(found.std_error, [kernel.raw_lengthscale, *centres]))
 
     whole = gradient()
-    monkeypatch.setattr(F, "_BLOCK", 5)
+    monkeypatch.setattr(F, "_BLOCK", 16)
     torch.testing.assert_close(gradient(), whole)
 
 

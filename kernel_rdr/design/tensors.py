@@ -272,7 +272,7 @@ def _by_stage(name: str, value: Any, depth: int, shared: bool = False) -> list[t
     if not listed or len(value) != depth:
         raise InputError(
             f"{name} needs a list with an entry for each stage, and inputs has "
-            f"{count(depth, 'stage')}."
+            f"{count(depth, 'stage')}." + (f" Its list has {len(value)}." if listed else "")
         )
     return [(f"{name}[{t}]", one) for t, one in enumerate(value)]
 

@@ -13,6 +13,7 @@ from kernel_rdr.design.far_values import FarColumn
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.diagnostics.doses import fixed_doses, jump_at_least_dose
 from kernel_rdr.diagnostics.few_units import interval_doubts
+from kernel_rdr.diagnostics.imbalance import imbalance_doubts
 from kernel_rdr.diagnostics.overlap import Gaps, overlap_doubts
 from kernel_rdr.doubts import Doubt
 from kernel_rdr.errors import count, listing
@@ -29,11 +30,12 @@ def find_doubts(record: FitRecord, gaps: Gaps, quantities: Mapping[str, Quantity
     of_columns = _unseen_categories, _numbers_as_categories, _identifiers, _table_of_counts
     checks = _far_values, _unidentified, *of_columns, _outside_zero_to_one, _hardly_varies
     found = [doubt for check in checks for doubt in check(record)]
-    tuning = [doubt for fit in record.fits for doubt in fit.tuning.doubts]
+    tuning = [doubt for fit in record.fits for doubt in (*fit.tuning.doubts, *fit.doubts)]
     design = record.design
     of_doses = *fixed_doses(design), *jump_at_least_dose(design)
     first = *design.question.doubts, *overlap_doubts(design, gaps), *of_doses, *record.doubts
-    return list(dict.fromkeys([*first, *tuning, *found, *interval_doubts(record, quantities)]))
+    last = *imbalance_doubts(record, quantities), *interval_doubts(record, quantities)
+    return list(dict.fromkeys([*first, *tuning, *found, *last]))
 
 
 def unreached(design: Design, unidentified: Array) -> tuple[str, ...]:

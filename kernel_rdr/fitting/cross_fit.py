@@ -34,7 +34,7 @@ def cross_fitted(
     rows, sizes = record.rows, record.dataset.sizes
     every = rows.keep(partial(splits, folds, repeats, runner.seed), rows.numbers())
     labels = [rows.lazily(lambda part, own, r=r: own[r], every) for r in range(repeats)]
-    settings = [fit.resumed for fit in record.fits]
+    settings = [fit.resumed.for_folds() for fit in record.fits]
     if not any(one.holds_out_weights for one in settings):
         settings = [one.without_weights() for one in settings]
     learn = partial(_learn, FitRunner(runner.dataset, runner.device, runner.seed), settings)

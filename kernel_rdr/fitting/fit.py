@@ -90,7 +90,8 @@ def quiet_fit(
     check_call(design, seed, client)
     if not isinstance(model, Model):
         raise InputError(
-            f"model={model!r} is not a model. Pass an instance, such as KernelRidge()."
+            f"model={model!r} is not a model. Pass an instance, such as KernelRidge(), or "
+            "KernelRidge(kernel)."
         )
     design = model.encoded(design)
     _require_room(design)

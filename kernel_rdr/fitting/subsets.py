@@ -119,7 +119,9 @@ def _joined_fit(
     )
     first, own = fits[0], (regression, representer, np.vstack(unidentified))
     report = replace(first.report, rows=rows)
-    return StageFit(first.settings, report, *own, open_rank=rank, tuning=first.tuning)
+    return StageFit(
+        first.settings, report, *own, open_rank=rank, doubts=first.doubts, tuning=first.tuning
+    )
 
 
 def _widened(values: Array, chains: Chains, k: int) -> Array:

@@ -216,11 +216,15 @@ class Audit:
         self.estimate, self.plug_in, self.balancing = record.values
         self.outcome, self.population = self.stages[-1].response, self.stages[0].before
 
-    @classmethod
-    def of(cls, result: Result, max_rows: int) -> "Audit":
+    @staticmethod
+    def record_of(result: Result) -> FitRecord:
         if not isinstance(result, Result):
             raise InputError(f"Pass the whole result of fit, not a {type(result).__name__}.")
-        record_of(result).basis_fits(_PURPOSE)
+        return record_of(result)
+
+    @classmethod
+    def of(cls, result: Result, max_rows: int) -> "Audit":
+        cls.record_of(result).basis_fits(_PURPOSE)
         if record_of(result).crossed is not None:
             raise InputError(f"{CROSS_FITTED} Fit again without folds.")
         return cls(record_of(result), max_rows)

@@ -21,7 +21,7 @@ from kernel_rdr.identities.comparison import (
 from kernel_rdr.inference.record import LINEAR_SMOOTHERS, SHARED_ROWS
 from kernel_rdr.progress import progress_bar
 from kernel_rdr.results.display import Displayed, Report
-from kernel_rdr.results.result import Result, record_of
+from kernel_rdr.results.result import Result
 
 CHECKS: dict[str, Callable[[Audit], Outcomes]] = {
     "First-order conditions: outcomes": optimality.outcome_conditions,
@@ -49,6 +49,13 @@ CHECKS: dict[str, Callable[[Audit], Outcomes]] = {
     "Mirror remark: augmented weights": equivalences.mirror,
     "Mixed bias": equivalences.mixed_bias,
 }
+
+
+#: The checks that concern the regressions alone, and those that concern the weights alone.
+_OWN_CONDITIONS: tuple[list[Callable], ...] = (
+    [optimality.outcome_conditions],
+    [optimality.weight_conditions, optimality.targets_in_range, balancing_forms.three_forms],
+)
 
 
 class Row(NamedTuple):
@@ -117,24 +124,32 @@ def check_identities(
     progress : bool, optional
         As in `fit`.
     """
-    if isinstance(result, Result) and not record_of(result).has_bases:
-        needs = SHARED_ROWS if result.design.stages[0].subsets else LINEAR_SMOOTHERS
-        note = f"The paper's results need {needs}."
-        return IdentityReport([Row(name, NotApplicable.verdict, note=note) for name in CHECKS])
-    crossed = isinstance(result, Result) and record_of(result).crossed is not None
-    in_sample = replace(record_of(result), crossed=None) if crossed else None
-    audit = Audit(in_sample, max_rows) if in_sample else Audit.of(result, max_rows)
+    record = Audit.record_of(result)
+    in_sample, audits, reason = replace(record, crossed=None), {}, ""
+    if record.has_bases:
+        audit = Audit(in_sample, max_rows)
+        kept = _OWN_CONDITIONS[0] + _OWN_CONDITIONS[1][:1] if record.crossed else CHECKS.values()
+        audits, reason = dict.fromkeys(kept, audit), CROSS_FITTED
+    else:  # Of two models, each still has to solve its own problem.
+        needs = SHARED_ROWS if record.design.stages[0].subsets else LINEAR_SMOOTHERS
+        reason = f"The paper's results need {needs}."
+        sides = [
+            replace(in_sample, fits=one)
+            for one in zip(*(getattr(f, "sides", ()) for f in record.fits), strict=True)
+        ]
+        for side, checks in zip(
+            sides if all(s.has_bases for s in sides) else (), _OWN_CONDITIONS, strict=False
+        ):
+            audits |= dict.fromkeys(checks, Audit(side, max_rows))
     rows = []
     with progress_bar(len(CHECKS), progress, "Checking") as bar:
         for identity, check in CHECKS.items():
-            if not crossed:
-                rows.append(_verdict(identity, audit, check))
-            elif check in (optimality.outcome_conditions, optimality.weight_conditions):
-                row = _verdict(identity, audit, check)
-                note = "Of the fit to all rows, not the folds."
-                rows.append(row._replace(note=f"{note} {row.note}".strip()))
-            else:
-                rows.append(Row(identity, NotApplicable.verdict, note=CROSS_FITTED))
+            row = Row(identity, NotApplicable.verdict, note=reason)
+            if check in audits:
+                row = _verdict(identity, audits[check], check)
+                note = "Of the fit to all rows, not the folds." if record.crossed else ""
+                row = row._replace(note=f"{note} {row.note}".strip())
+            rows.append(row)
             bar.update()
     return IdentityReport(tuple(rows))
 

@@ -25,7 +25,7 @@ from kernel_rdr.recursion import RowResults
 from kernel_rdr.rows.parts import PerPart, Rows, in_memory
 
 T = TypeVar("T")
-LINEAR_SMOOTHERS = "a kernel or a dictionary, whose regressions are linear in the outcomes"
+LINEAR_SMOOTHERS = "one kernel or dictionary for both the regressions and the weights"
 SHARED_ROWS = (
     "all chains to be fitted to the same rows. In a panel, that takes never-treated comparisons "
     "and no gaps in the outcome"
@@ -112,7 +112,10 @@ class FitRecord:
         if self.design.stages[0].subsets:
             raise InputError(f"{purpose} needs {SHARED_ROWS}.")
         if not self.has_bases:
-            raise InputError(f"{purpose} needs {LINEAR_SMOOTHERS}. Use KernelRidge or Linear.")
+            raise InputError(
+                f"{purpose} needs {LINEAR_SMOOTHERS}. Use KernelRidge or Linear, without weights= "
+                "or Tuning(folds=)."
+            )
         return cast(list[BasisFit], list(self.fits))
 
     @property

@@ -7,7 +7,6 @@ tile from rows of the two results.
 
 import math
 from collections.abc import Sequence
-from copy import deepcopy
 from typing import Protocol
 
 import torch
@@ -16,9 +15,10 @@ from torch import Tensor, nn
 
 from kernel_rdr.kernels.default.kernel import DefaultKernel
 from kernel_rdr.kernels.matern import FURTHEST, LOG2_E, left_factor, matern_, right_factor
-from kernel_rdr.kernels.modules import Module, evaluate
+from kernel_rdr.kernels.modules import Module, copied, evaluate
 
 _CLOSE = 1e-3  # A squared distance, as a share of the squared distance from the origin.
+_REMOTE = 1e6  # A squared distance from the origin, in lengthscales.
 _OWN_SWITCHES = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.RNNBase)
 
 
@@ -41,7 +41,7 @@ class ThroughGPyTorch:
         # In float32, a GPU runs these layers with fewer digits unless it is told otherwise.
         exact = any(isinstance(part, _OWN_SWITCHES) for part in module.modules())
         self.dtype = torch.float64 if exact else dtype
-        self.module = module if self.dtype == torch.float64 else deepcopy(module).to(dtype)
+        self.module = module if self.dtype == torch.float64 else copied(module).to(dtype)
 
     def left(self, points: Tensor) -> Tensor:
         return points
@@ -63,7 +63,12 @@ class Fused:
         self.nu, self.log_scale, self.origin = nu, math.log(scale), centres.mean(dim=0)
         self.stretch = math.sqrt(0.5 if nu == math.inf else 2 * nu) / lengthscale
         # Unless centres lie far apart, the RBF can skip the pass that bounds its exponent.
-        self._far = bool(self.left(centres)[:, -2].max() > FURTHEST)
+        furthest = float(self.left(centres)[:, -2].max())
+        self._far = furthest > FURTHEST
+        # The product's rounding grows with that distance. The Matern-1/2 has a corner at zero,
+        # where it would show as 1e-8. So the distances of close pairs are then taken from
+        # differences.
+        self._careful = nu == 0.5 or furthest > _REMOTE
 
     @property
     def diagonal(self) -> float:
@@ -74,7 +79,9 @@ class Fused:
 
     def right(self, points: Tensor) -> Tensor:
         factor = right_factor((points - self.origin) * self.stretch)
-        if self.nu == math.inf:  # The product is then the exponent itself, to the base 2.
+        if (
+            self.nu == math.inf and not self._careful
+        ):  # The product is then the exponent itself, to the base 2.
             factor.neg_()[:, -1] += self.log_scale
             factor *= LOG2_E
         return factor
@@ -82,20 +89,20 @@ class Fused:
     def tile(self, left: Tensor, right: Tensor, scratch: Tensor) -> Tensor:
         shape = (3, len(left), len(right))
         out, r, decay = scratch[: math.prod(shape)].view(shape).unbind()
-        if self.nu == math.inf:
-            torch.mm(left, right.T, out=out)
-            if self._far or out.dtype == torch.float32:
-                out.clamp_(min=(self.log_scale - FURTHEST) * LOG2_E)
-            return out.exp2_()
-        if self.nu == 0.5:
-            torch.mm(left, right.T, out=out)
-            # This shape has a corner at zero, where the product's rounding would show as 1e-8. So
-            # the distances of the few close pairs are taken from their differences.
+        torch.mm(left, right.T, out=out)
+        if self._careful:
             close = (out < _CLOSE * left[:, -2:-1]).nonzero()
             for i, j in (pairs.T for pairs in close.split(1 + out.numel() // left.shape[1])):
                 out[i, j] = torch.add(left[i, :-2], right[j, :-2], alpha=0.5).square_().sum(dim=1)
+        if self.nu == 0.5:
             return out.clamp_(0, FURTHEST**2).sqrt_().neg_().add_(self.log_scale).exp_()
-        matern_(torch.mm(left, right.T, out=out), r, decay, self.log_scale)
+        if self.nu == math.inf:
+            if self._careful:
+                out.sub_(self.log_scale).mul_(-LOG2_E)
+            if self._far or out.dtype == torch.float32:
+                out.clamp_(min=(self.log_scale - FURTHEST) * LOG2_E)
+            return out.exp2_()
+        matern_(out, r, decay, self.log_scale)
         return r if self.nu == 1.5 else out
 
 

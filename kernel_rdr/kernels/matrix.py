@@ -12,7 +12,7 @@ from kernel_rdr.computing import block_size, computing
 from kernel_rdr.devices import empty
 from kernel_rdr.kernels.default.kernel import DefaultKernel
 from kernel_rdr.kernels.formulas import Fused, formula_for
-from kernel_rdr.kernels.modules import Module, bytes_per_entry
+from kernel_rdr.kernels.modules import Module, bytes_per_entry, has_fast_products, multiply
 from kernel_rdr.kernels.scaling import Scaling
 from kernel_rdr.progress import advance
 
@@ -89,7 +89,16 @@ class Sections:
         # A linear term has low rank already, so it is applied apart from the tiles.
         self._linear = None if variance is None else self._flat(centres) * variance
         self._right = self._formula.right(scaled).to(kernel.dtype)
-        self._tile = kernel.tile(isinstance(self._formula, Fused), scaled[:1])
+        self.fused = isinstance(self._formula, Fused)
+        self._tile = kernel.tile(self.fused, scaled[:1])
+        #: The module, if it has a fast product of its own. That is used in float64 only.
+        self.fast = (
+            kernel.module
+            if kernel.dtype == torch.float64 and has_fast_products(kernel.module)
+            else None
+        )
+        if self.fast is not None:  # Such a kernel's cost goes by the rows of a block alone.
+            self._tile = 256, 8192
 
     def __len__(self) -> int:
         return len(self.centres)
@@ -139,7 +148,13 @@ class Sections:
         right, left = (None if x is None else x.T.contiguous() for x in (coefficients, weights))
         values = empty((0 if right is None else len(right), len(points)), self._device).zero_()
         moments = empty((0 if left is None else len(left), len(self)), self._device).zero_()
-        for rows, columns, tile in self._tiles(points):
+        for rows in () if self.fast is None else self._batches(len(points), 65_536):
+            scaled = self._smooth(points[rows])
+            if right is not None:
+                values[:, rows] = multiply(self.fast, scaled, self._right, right.T).T
+            if left is not None:
+                moments += multiply(self.fast, self._right, scaled, left[:, rows].T).T
+        for rows, columns, tile in self._tiles(points) if self.fast is None else ():
             if right is not None:
                 values[:, rows].addmm_(right[:, columns], tile.T)
             if left is not None:
@@ -158,6 +173,8 @@ class Sections:
     @computing
     def symmetric_matmul(self, values: Tensor) -> Tensor:
         """`K @ values` at the centres themselves, evaluating only the lower half."""
+        if self.fast is not None:
+            return self.products(self.centres, values, None)[0]
         thin = values.T.contiguous()
         product = torch.zeros_like(thin)
         for strip in blocks(len(self), self._tile[1]):

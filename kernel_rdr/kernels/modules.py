@@ -1,8 +1,9 @@
 """Taking in the caller's GPyTorch kernel: a checked private copy, and how to call it safely."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from copy import deepcopy
+from functools import reduce
 from typing import Any
 
 import gpytorch
@@ -14,11 +15,17 @@ from gpytorch.kernels import (
     IndexKernel,
     InducingPointKernel,
     MaternKernel,
+    MultiDeviceKernel,
     ProductKernel,
+    RBFKernel,
     RFFKernel,
     ScaleKernel,
+    SpectralDeltaKernel,
 )
+from gpytorch.kernels.keops import KeOpsKernel
+from linear_operator.operators import InterpolatedLinearOperator, LinearOperator, SumLinearOperator
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 from torch.overrides import TorchFunctionMode
 
 from kernel_rdr.errors import InputError, count, listing
@@ -26,6 +33,8 @@ from kernel_rdr.kernels.default.kernel import DefaultKernel
 
 Module = Any  # A gpytorch.kernels.Kernel. GPyTorch ships no types.
 _PLAIN_CDIST = {"p": 2, "compute_mode": "use_mm_for_euclid_dist_if_necessary"}
+_PLAIN = (RBFKernel, MaternKernel, ScaleKernel)  # These need no trial.
+_STRUCTURED = (GridInterpolationKernel, RFFKernel, SpectralDeltaKernel, KeOpsKernel)
 _FAILURES = (IndexError, RuntimeError, ValueError)
 
 
@@ -41,6 +50,8 @@ def check_kind(module: Module, name: str = "kernel", batched: bool = False) -> N
             "InducingPointKernel gives different values for the same points from call to call. "
             "Pass its base kernel."
         )
+    if any(isinstance(part, MultiDeviceKernel) for part in module.modules()):
+        raise InputError("MultiDeviceKernel cannot be used. Pass its base kernel, and a device.")
     if len(module.batch_shape) and not batched:
         raise InputError(
             f"The kernel is batched, with batch_shape {tuple(module.batch_shape)}. "
@@ -48,19 +59,40 @@ def check_kind(module: Module, name: str = "kernel", batched: bool = False) -> N
         )
 
 
+def copied(module: Module, instead: Mapping[int, Tensor] | None = None) -> Module:
+    """A deep copy without any cached matrix. `instead` replaces some tensors, by their `id`."""
+    held = [one for part in module.modules() for one in vars(part).values()]
+    memo: dict[int, Any] = {id(x): None for x in held if isinstance(x, LinearOperator)}
+    memo |= {id(x): x.detach() for x in held if isinstance(x, Tensor) and not x.is_leaf}
+    return cleared(deepcopy(module, memo | dict(instead or {})))
+
+
+def cleared(module: Module) -> Module:
+    """Drop what the kernel has cached, which is stale once its parameters change or move."""
+    for part in module.modules():
+        getattr(part, "_clear_cache", bool)()
+    return module
+
+
 def private_copy(module: Module, rows: Tensor, labels: list[str], where: str) -> Module:
     """Copy the kernel to float64 on the device of `rows`, and test the copy on those few rows."""
-    copy = deepcopy(module).to(device="cpu", dtype=torch.float64).eval()
+    copy = copied(module).to(device="cpu", dtype=torch.float64).eval()
+    has = f"{where} has {count(len(labels), 'column')} ({listing(labels)})"
+    if all(
+        type(part) in _PLAIN for part in copy.modules() if isinstance(part, gpytorch.kernels.Kernel)
+    ):
+        _check_width(copy, len(labels), has)
+        if all(one.isfinite().all() for one in copy.parameters()):
+            return copy.to(rows.device)
     # A random-feature kernel draws on first use. Drawn on the CPU from a fixed seed, its features
     # are the same on every device, and the caller's generators are spared. Any failure shows below.
     with torch.random.fork_rng(devices=[]), torch.no_grad(), suppress(*_FAILURES):
         torch.default_generator.manual_seed(0)
         evaluate(copy, rows.cpu(), rows.cpu())
-    copy = copy.to(rows.device)
+    copy = cleared(copy).to(rows.device)
     for part in copy.modules():
         if isinstance(part, DefaultKernel):  # Its inputs stay in float64, so `to` leaves them.
             part.features = part.features.to(rows.device)
-    has = f"{where} has {count(len(labels), 'column')} ({listing(labels)})"
     _check_width(copy, len(labels), has)
     try:
         with torch.no_grad():
@@ -68,12 +100,12 @@ def private_copy(module: Module, rows: Tensor, labels: list[str], where: str) ->
     except _FAILURES as error:
         reason = str(error).partition("\n")[0]
         raise InputError(
-            f"The kernel fails on the inputs: {reason} Check its width: {has}."
+            f"The {kernel_name(copy)} kernel fails on the inputs: {reason} Check its width: {has}."
         ) from error
     if trial.shape != (len(rows), len(rows)) or not torch.isfinite(trial).all():
         raise InputError(
-            f"The kernel does not give one finite number for each pair of rows; {has}. "
-            "Pass a single-output kernel, and check its parameters."
+            f"The {kernel_name(copy)} kernel does not give one finite number for each pair of "
+            f"rows; {has}. Pass a single-output kernel, and check its parameters."
         )
     return copy
 
@@ -106,14 +138,22 @@ def _check_width(module: Module, width: int, has: str) -> None:
             _check_width(part, width, has)
 
 
-def coded_columns(module: Module, columns: list[int]) -> set[int]:
-    """Return the columns that some part of the kernel reads as category codes, not quantities."""
+def parts_of(module: Module, columns: list[int]) -> Iterator[tuple[Module, list[int]]]:
+    """Yield the kernel and each module inside it, with the columns that it sees."""
     inherited = isinstance(module, ScaleKernel) and module.base_kernel.active_dims is not None
     if getattr(module, "active_dims", None) is not None and not inherited:
         columns = [columns[j] for j in module.active_dims.tolist() if 0 <= j < len(columns)]
-    if isinstance(module, IndexKernel | HammingIMQKernel):
-        return set(columns)
-    return {j for part in module.children() for j in coded_columns(part, columns)}
+    yield module, columns
+    for part in module.children():
+        yield from parts_of(part, columns)
+
+
+def coded_columns(module: Module, columns: list[int]) -> set[int]:
+    """Return the columns that some part of the kernel reads as category codes, not quantities."""
+    parts = parts_of(module, columns)
+    return {
+        j for part, own in parts if isinstance(part, IndexKernel | HammingIMQKernel) for j in own
+    }
 
 
 def fix_grids(module: Module, extremes: Callable[[], Tensor]) -> None:
@@ -186,7 +226,41 @@ def _distances(left: Tensor, right: Tensor) -> Tensor:
 def evaluate(module: Module, left: Tensor, right: Tensor) -> Tensor:
     """`k(left, right)` as a dense (..., m, n) tensor. The kernel is given copies to work on."""
     with torch.device(left.device), _Entrywise():
-        return module(left.clone(), right.clone()).to_dense()
+        return _dense(module(left.clone(), right.clone()).evaluate_kernel())
+
+
+def _dense(matrix: Any) -> Tensor:
+    """`to_dense`, which for an interpolated kernel would take ten times the time and the memory."""
+    if type(matrix) is SumLinearOperator:
+        return reduce(torch.add, map(_dense, matrix.linear_ops))
+    if type(matrix) is not InterpolatedLinearOperator or matrix.ndim > 2:
+        return matrix.to_dense()
+    grid, places, shares = (
+        matrix.base_linear_op,
+        matrix.left_interp_indices,
+        matrix.left_interp_values,
+    )
+    on_grid = grid @ shares.new_zeros(len(places), grid.shape[0]).scatter_add(1, places, shares).T
+    shares = matrix.right_interp_values.contiguous()
+    return embedding_bag(
+        matrix.right_interp_indices, on_grid.contiguous(), per_sample_weights=shares, mode="sum"
+    ).T
+
+
+def has_fast_products(module: Module) -> bool:
+    """Whether GPyTorch can multiply by this kernel's matrix without forming it."""
+    if type(module) is ScaleKernel:
+        return has_fast_products(module.base_kernel)
+    if type(module) is AdditiveKernel:
+        return all(map(has_fast_products, module.kernels))
+    return isinstance(module, _STRUCTURED)
+
+
+def multiply(module: Module, left: Tensor, right: Tensor, values: Tensor) -> Tensor:
+    """`k(left, right) @ values`, by the kernel's own fast product, for a few columns at a time."""
+    with torch.device(left.device), _Entrywise():
+        matrix = module(left.clone(), right.clone()).evaluate_kernel()
+        return torch.cat([matrix @ one.contiguous() for one in values.split(8, dim=1)], dim=1)
 
 
 def differentiable(
@@ -208,7 +282,7 @@ def differentiable(
             remedy = "num_dims" if undrawn else "grid_bounds"
             raise InputError(f"{name} would change with the rows that it sees. Give it {remedy}.")
     cast = {id(x): x.to(rows.dtype) if x.is_floating_point() else x for x in held}
-    copy = deepcopy(module, cast).eval()
+    copy = copied(module, cast).eval()
     has = f"{where} has {count(rows.shape[-1], 'column')}"
     # Unless the rows need a gradient, GPyTorch takes a short cut that has no second derivative.
     nothing = sum(x.flatten()[:0].sum().to(rows.dtype) for x in held if x.requires_grad)
@@ -243,7 +317,7 @@ def kernel_name(module: Module) -> str:
     if isinstance(module, ProductKernel):
         names = map(kernel_name, module.kernels)
         return " * ".join(f"({name})" if " + " in name else name for name in names)
-    name = type(module).__name__.removesuffix("Kernel")
+    name = type(module).__name__.removesuffix("Kernel") or "Kernel"
     return f"{name}({module.nu})" if isinstance(module, MaternKernel) else name
 
 

@@ -63,6 +63,7 @@ class StageFit:
     unidentified: Array
     _: KW_ONLY
     open_rank: OpenRank | None = None
+    doubts: tuple[Doubt, ...] = ()
     tuning: TuningReport = field(default_factory=TuningReport)
 
     @property
@@ -127,6 +128,14 @@ class Settings(ABC):
         """Return settings that skip the weights, if the model can. Some folds need none."""
         return self
 
+    def remedy(self, design: Design, columns: Sequence[str]) -> str:
+        """Say what to try if the fit has missed a pattern in these columns."""
+        return "Try a more flexible model, such as the default KernelRidge()."
+
+    def for_folds(self) -> Self:
+        """Return the settings that a fold starts from. It tunes whatever they leave open."""
+        return self
+
 
 @dataclass(frozen=True)
 class Model:
@@ -134,8 +143,6 @@ class Model:
 
     #: The settings of one stage, which have the same fields.
     settings: ClassVar[Callable[..., Settings]]
-    #: How many folds `fit` takes when it is given no number.
-    folds: ClassVar[int | None] = None
 
     #: The fields that were given a tensor which needs a gradient, and hold only its value.
     detached: ClassVar[tuple[str, ...]] = ()
@@ -154,6 +161,11 @@ class Model:
     def _checked(self, name: str, value: object) -> object:
         """Check one stage's value of a field, and return it in canonical form."""
         return value
+
+    @property
+    def folds(self) -> int | None:
+        """How many folds `fit` takes when it is given no number."""
+        return None
 
     def encoded(self, design: Design) -> Design:
         """Return the design with its categories in the form that this model reads."""

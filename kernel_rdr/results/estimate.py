@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from kernel_rdr.errors import InputError
+from kernel_rdr.functional import Matrices
 from kernel_rdr.inference.quantity import (
     OPERATORS,
     Quantity,
@@ -19,7 +20,7 @@ from kernel_rdr.inference.quantity import (
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.results import prediction
 from kernel_rdr.results.conditional import conditional_intervals, conditional_plot
-from kernel_rdr.results.matrices import Matrices, kernel_matrices
+from kernel_rdr.results.matrices import kernel_matrices
 from kernel_rdr.results.sensitivity import Sensitivity
 from kernel_rdr.tables.frames import Name
 
@@ -132,7 +133,11 @@ class Estimate:
         return prediction.representer(self._record, combination, self._stage(stage), data)
 
     def matrices(self) -> Matrices:
-        """The paper's `K_p`, `K_M` and `K_q`. They are dense, and built anew on each call."""
+        """The paper's `K_p`, `K_M` and `K_q`, as dense float64 tensors on the fit's device.
+
+        They are on standardised inputs if the model standardises, and leave out its trend. The
+        kernel of a `Linear` fit is the inner product of its dictionary.
+        """
         return kernel_matrices(self._record, self._quantity.combination_for("matrices"), self.name)
 
     def sensitivity(self, level: float = 0.95) -> Sensitivity:

@@ -1,6 +1,5 @@
 """The kernel matrices of the paper's appendix, built again on demand."""
 
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -11,30 +10,10 @@ from kernel_rdr.computing import computing
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device
 from kernel_rdr.errors import InputError, listing
+from kernel_rdr.functional import Matrices
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.memory import require_memory
 from kernel_rdr.models.basis import Basis
-
-
-@dataclass(frozen=True, eq=False)
-class Matrices:
-    """On the fit's device, in float64, and on standardised inputs if the model standardises.
-
-    The kernel of a `Linear` fit is the inner product of its dictionary.
-
-    Attributes
-    ----------
-    K_p : T tensors of shape (n_t, n_t)
-        `k_t(Z_ti, Z_tj)`.
-    K_M : T - 1 tensors of shape (n_t, n_{t+1})
-        `k_{t+1}(Z^d_i, Z_{t+1,j})`: the next stage's kernel at the counterfactual points.
-    K_q : tensor of shape (n_1,)
-        The population mean of `k_1(Z^d, Z_1j)`.
-    """
-
-    K_p: list[Tensor]
-    K_M: list[Tensor]
-    K_q: Tensor
 
 
 @computing

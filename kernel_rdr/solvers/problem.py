@@ -30,7 +30,8 @@ class Candidates(NamedTuple):
     """Rows that may become landmarks: inputs (m, d), a stratum (m,) and an importance (m,).
 
     A stratum is a group of rows, and each gets a landmark however rare it is. The importance
-    multiplies a row's chance of being proposed as a landmark.
+    multiplies a row's chance of being proposed as a landmark. A row of importance zero only shows
+    how much the landmarks miss.
     """
 
     inputs: Array
@@ -148,6 +149,8 @@ class SolveReport(NamedTuple):
     dual: bool = False
     gram: Tensor | None = None
     open_rank: Any = None
+    #: As in `Smoother`.
+    cutoff: float = 0.0
 
 
 class Smoother(Protocol):

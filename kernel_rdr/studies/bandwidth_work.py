@@ -9,12 +9,13 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.computing import computing
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.fitting.run import FitRunner
+from kernel_rdr.kernels.modules import copied
 from kernel_rdr.memory import free_memory
 from kernel_rdr.models.kernel.settings import KernelSettings
 from kernel_rdr.rows.parts import in_memory
 from kernel_rdr.solvers.exact.cholesky import Cholesky
 from kernel_rdr.solvers.exact.spectral import Eigendecomposition
-from kernel_rdr.studies.grid import Grid, with_bandwidth
+from kernel_rdr.studies.grid import Grid, set_bandwidth_
 from kernel_rdr.studies.sweep import Sweep, SweptStage, batches, repeated
 
 
@@ -48,14 +49,12 @@ class BandwidthWork:
             return self._kept[t, bandwidth]
         if t not in self._checked:
             self._checked[t] = self.grid.stages[t].checked(self.contexts[t])
-        kernel = with_bandwidth(self._checked[t].kernel, bandwidth)
+        kernel, depth = self._checked[t].kernel, len(self.contexts)
+        kernel = set_bandwidth_(copied(kernel) if depth > 1 else kernel, bandwidth)
         settings = replace(self._checked[t], kernel=kernel, penalty=1.0, riesz_penalty=1.0)
         if isinstance(settings.solver, Cholesky):
             settings = replace(settings, solver=Eigendecomposition())
-        stage, depth = (
-            SweptStage(settings, self.contexts[t]),
-            len(self.contexts),
-        )
+        stage = SweptStage(settings, self.contexts[t])
         if depth > 1 and 32 * (depth + 2) * len(stage.path.values) ** 2 < free_memory(self.device):
             self._kept[t, bandwidth] = stage
         return stage

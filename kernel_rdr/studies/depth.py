@@ -27,7 +27,7 @@ from kernel_rdr.results import plots
 from kernel_rdr.results.display import Displayed, Report
 from kernel_rdr.rows.graphs import Client, check_client, spread
 from kernel_rdr.solvers.problem import whole_number
-from kernel_rdr.studies.grid import checked_kernel, with_bandwidth
+from kernel_rdr.studies.grid import checked_kernel, set_bandwidth_
 
 CASES = ("scalar", "general", "kernel")
 _WIDTH = 3
@@ -148,7 +148,7 @@ def _simulated(
     model: Model = Linear(penalty=penalty, trend=None, standardize=False)
     if case == "kernel":  # A rough kernel keeps the interpolant (a kernel's OLS) well conditioned.
         with torch.device("cpu"):
-            kernel = with_bandwidth(checked_kernel(MaternKernel(nu=0.5)), 3.0)
+            kernel = set_bandwidth_(checked_kernel(MaternKernel(nu=0.5)), 3.0)
         model = KernelRidge(kernel, penalty, trend=None, standardize=False)
     return partial(_chain, case != "scalar", rows, seed), model
 

@@ -1,6 +1,5 @@
 """The axes of a bandwidth study, and the model at each of its points."""
 
-from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -16,7 +15,7 @@ from kernel_rdr.devices import CPU, to_device, to_host
 from kernel_rdr.errors import InputError, argument
 from kernel_rdr.fitting.run import FitRunner
 from kernel_rdr.inference.record import SHARED_ROWS
-from kernel_rdr.kernels.modules import Module, kernel_name
+from kernel_rdr.kernels.modules import Module, cleared, copied, kernel_name
 from kernel_rdr.memory import free_memory
 from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.kernel.settings import KernelRidge, KernelSettings
@@ -54,7 +53,7 @@ def default_bandwidths(context: StageContext, standardize: bool) -> Array:
 def checked_kernel(kernel: Module | None) -> Module:
     """A float64 copy that has a lengthscale to vary. The default is an RBF."""
     with torch.device("cpu"):
-        kernel = (RBFKernel() if kernel is None else deepcopy(kernel)).to(CPU, torch.float64)
+        kernel = (RBFKernel() if kernel is None else copied(kernel)).to(CPU, torch.float64)
     if not any(getattr(part, "has_lengthscale", False) for part in kernel.modules()):
         raise InputError(
             f"The {kernel_name(kernel)} kernel has no lengthscale, so it has no bandwidth to "
@@ -63,13 +62,12 @@ def checked_kernel(kernel: Module | None) -> Module:
     return kernel
 
 
-def with_bandwidth(kernel: Module, bandwidth: float) -> Module:
-    """A copy with every lengthscale set, in float64: a Python float would pass through float32."""
-    kernel = deepcopy(kernel)
+def set_bandwidth_(kernel: Module, bandwidth: float) -> Module:
+    """Set every lengthscale, in float64: a Python float would pass through float32."""
     for part in kernel.modules():
         if getattr(part, "has_lengthscale", False):
             part.lengthscale = to_device(bandwidth, part.raw_lengthscale.device)
-    return kernel
+    return cleared(kernel)
 
 
 def study_solver(solver: SolverChoice, rows: int, stages: int, device: torch.device) -> Solver:
@@ -145,5 +143,5 @@ class Grid:
     def stage_settings(
         self, t: int, bandwidth: float, penalty: float, riesz_penalty: float | None = None
     ) -> KernelSettings:
-        kernel = with_bandwidth(self.stages[t].kernel, bandwidth)
+        kernel = set_bandwidth_(copied(self.stages[t].kernel), bandwidth)
         return replace(self.stages[t], kernel=kernel, penalty=penalty, riesz_penalty=riesz_penalty)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from kernel_rdr.arrays import Array, finite_copy
+from kernel_rdr.arrays import finite_copy
 from kernel_rdr.design.design import Design
 from kernel_rdr.devices import ready, resolve_device
 from kernel_rdr.doubts import warn
@@ -96,8 +96,9 @@ def simulation_study(
                 "A grid takes the place of models, and has no folds. Pass one or the other."
             )
         given = KernelRidge(kernel, trend=trend, standardize=standardize)
-        first = Grid.of(work.runner(work.drawn(max(sizes), 0)[0]), given, *axes)
-        work = replace(work, grid=(given, first.bandwidths, first.penalties, first.riesz_penalties))
+        if bandwidths is None:  # Every draw must have the same grid.
+            bandwidths = Grid.of(work.runner(work.drawn(max(sizes), 0)[0]), given, *axes).bandwidths
+        work = replace(work, grid=(given, bandwidths, penalties, riesz_penalties))
     elif for_grid != (None, "treatments", True):
         raise InputError("kernel, trend and standardize are for a grid. Give them to each model.")
     else:
@@ -137,7 +138,7 @@ class _Replication:
 
     draw: Callable
     models: Mapping[str, Any]
-    grid: tuple[KernelRidge, Array, Array, Array | None] | None
+    grid: tuple[KernelRidge, Any, Any, Any] | None
     level: float
     folds: int | None
     device: str

@@ -1,15 +1,19 @@
 """The tuned default: known truths, invariances, and awkward data."""
 
+from types import SimpleNamespace
+
 import gpytorch.kernels as gk
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.stats import multivariate_normal
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from tqdm import tqdm
 
 import kernel_rdr as rdr
-from kernel_rdr.kernels.families import FreeParameters
 from kernel_rdr.kernels.modules import evaluate
+from kernel_rdr.kernels.parameters import FreeParameters
 from kernel_rdr.models.kernel.likelihood import MarginalLikelihood
 
 import simulations
@@ -24,23 +28,30 @@ def test_known_truths(simulate):
         assert abs(result[name].estimate - truth) < 3 * result[name].std_error < 2.5
 
 
-def test_the_likelihood_gradient_and_the_kernel_it_returns():
+def test_the_likelihood_and_its_gradient():
     rng = np.random.default_rng(0)
     z, response = torch.tensor(rng.normal(size=(40, 3))), torch.tensor(rng.normal(size=(40, 2)))
-    family = FreeParameters((gk.RQKernel(ard_num_dims=3) * gk.LinearKernel()).double(), z)
-    labels = torch.arange(40) // 4
-    same_cluster = (labels[:, None] == labels).double()
-    posterior = MarginalLikelihood(
-        family, response, torch.full((40, 1), 40**-0.5).double(), same_cluster
-    )
-    at = posterior.prior_mean + rng.normal(size=len(posterior.prior_mean)) / 2
-    steps = 1e-5 * np.eye(len(at))
-    differences = [(posterior(at + h)[0] - posterior(at - h)[0]) / 2e-5 for h in steps]
-    np.testing.assert_allclose(posterior(at)[1], differences, atol=1e-5)
+    kernel = (gk.RQKernel(ard_num_dims=3) * gk.LinearKernel()).double()
+    ones, labels = torch.ones(40, 1).double(), torch.arange(40) // 4
+    rows = SimpleNamespace(response=response, q=ones / 40**0.5, scale=ones, clusters=labels)
+    with torch.no_grad():
+        posterior = MarginalLikelihood(FreeParameters(kernel), z, rows)
+        amplitude, noise, shared = posterior.theta[-1].exp()
+        covariance = amplitude * evaluate(kernel, z, z) + 10 + (noise + 1e-6) * torch.eye(40)
+        normal = multivariate_normal(cov=covariance + shared * (labels[:, None] == labels))
+        wanted = -normal.logpdf(response.T).mean() - 20 * np.log(2 * np.pi)
+        assert posterior([slice(None)]) == pytest.approx(wanted)
 
-    theta = torch.tensor(at[:-2])
-    kernel, amplitude = family.kernel(theta)
-    torch.testing.assert_close(amplitude * evaluate(kernel, z, z), family.matrix(theta)[0])
+        def value(at):
+            vector_to_parameters(at, posterior.theta)
+            return posterior([slice(25), slice(25, None)])
+
+        at = parameters_to_vector(posterior.theta) + torch.tensor(rng.normal(size=8)) / 2
+        differences = [(value(at + h) - value(at - h)) / 2e-5 for h in 1e-5 * torch.eye(8).double()]
+        value(at)
+    np.testing.assert_allclose(
+        parameters_to_vector([x.grad for x in posterior.theta]), differences, atol=1e-5
+    )
 
 
 def test_the_seed_fixes_the_answer_and_global_state_is_spared():

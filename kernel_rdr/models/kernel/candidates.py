@@ -12,7 +12,9 @@ import numpy as np
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.assignment import assignment, row_labels
 from kernel_rdr.design.stage import Stage
-from kernel_rdr.rows.parts import Rows
+from kernel_rdr.errors import InputError, count
+from kernel_rdr.models.context import StageContext
+from kernel_rdr.rows.parts import InMemory, Rows
 from kernel_rdr.solvers.problem import Candidates
 from kernel_rdr.tables.draws import uniform
 
@@ -60,3 +62,22 @@ def _drawn(paths: Paths, chances: Array, seed: int, stage: Stage) -> tuple[Array
     labels, ordinals = _labels(paths, stage), stage.rows.ordinals
     rows = uniform(ordinals, seed) < chances[labels]
     return ordinals[rows], stage.inputs[rows], labels[rows]
+
+
+def given_landmarks(
+    context: StageContext, positions: Sequence[int], size: int, seed: int
+) -> Candidates:
+    """The rows at these positions in the frame, beside some that only show what they miss."""
+    stage, drawn = context.stage, candidates(context.stage, context.rows, size, seed).inputs
+    whole = context.dataset.design.plan is None  # Then a fold has the landmarks of all the rows.
+    if whole and max(positions) >= len(stage.rows.source.index):
+        raise InputError(
+            f"landmarks has the position {max(positions):,}, and the frame has "
+            f"{count(len(stage.rows.source.index), 'row')}. Count from 0."
+        )
+    rows = InMemory(stage) if whole else context.rows
+    own = np.vstack(rows.each(lambda part: part.inputs[np.isin(part.rows.ordinals, positions)]))
+    if not len(own):
+        raise InputError(f"Stage {context.position} has none of the rows of landmarks. Add some.")
+    importance = 1.0 * (np.arange(len(own) + len(drawn)) < len(own))
+    return Candidates(np.vstack([own, drawn]), 0 * importance, importance)

@@ -1,9 +1,9 @@
 """The settings of kernel ridge regression."""
 
-from copy import deepcopy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ import torch
 from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.stage import Stage
+from kernel_rdr.doubts import Doubt
 from kernel_rdr.errors import InputError, argument
 from kernel_rdr.kernels.default.kernel import DefaultKernel
 from kernel_rdr.kernels.default.terms import Term
@@ -19,6 +20,7 @@ from kernel_rdr.kernels.modules import (
     Module,
     check_kind,
     coded_columns,
+    copied,
     fix_grids,
     kernel_name,
     lengthscales_of,
@@ -30,14 +32,16 @@ from kernel_rdr.models.basis import BasisFit
 from kernel_rdr.models.checks import TRENDS, non_negative, one_of
 from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.kernel.basis import KernelBasis
-from kernel_rdr.models.kernel.candidates import candidates
+from kernel_rdr.models.kernel.candidates import candidates, given_landmarks
 from kernel_rdr.models.kernel.default.learning import DefaultKernelFit, learn_default_kernel
 from kernel_rdr.models.kernel.default.rank import DefaultRankSearch, halving
+from kernel_rdr.models.kernel.doubts import lost_in_rounding, standardised_periods
 from kernel_rdr.models.kernel.orthonormal_trend import OrthonormalTrend
 from kernel_rdr.models.kernel.stage import KernelStage
 from kernel_rdr.models.kernel.trend import Trend
-from kernel_rdr.models.kernel.tuning import GivenKernelTuner
+from kernel_rdr.models.kernel.tuning import GivenKernelTuner, Tuning
 from kernel_rdr.models.model import Model, PerStage, Settings, StageFit, TuningReport
+from kernel_rdr.models.paired import PairedSettings, weights_model
 from kernel_rdr.models.penalties import Ridge, strength_of
 from kernel_rdr.recursion import Regression, Weighting
 from kernel_rdr.rows.parts import PerPart, in_memory
@@ -57,12 +61,16 @@ class KernelSettings(Settings):
     kernel: Module | None
     penalty: float | None
     riesz_penalty: float | None
-    tune_kernel: bool
+    tune_kernel: bool | Tuning
     trend: str | None
     standardize: bool
     solver: SolverChoice
     precision: str
     cross_fit_weights: bool | None
+    #: Always None, since a model with weights of their own splits into a pair of settings.
+    weights: None = None
+    #: If the kernel is to be tuned within each fold, these settings as they were before tuning.
+    untuned: "KernelSettings | None" = None
     #: Further terms for the default kernel.
     terms: tuple[Term, ...] = ()
 
@@ -107,9 +115,14 @@ class KernelSettings(Settings):
             tuner = GivenKernelTuner(
                 context, response, self._trend(context), self._scaling(context)
             )
-            kernel = tuner.fit_kernel(self.kernel) if self.tune_kernel else self.kernel
+            limits = self.tune_kernel if isinstance(self.tune_kernel, Tuning) else Tuning()
+            kernel = tuner.fit_kernel(self.kernel, limits) if self.tune_kernel else self.kernel
             ridge = tuner.choose_ridge(kernel) if self.penalty is None else 0.0
-            chosen, report = self._with(kernel, ridge / n), TuningReport(tuner.notes)
+            chosen, report = self._with(kernel, ridge / n), tuner.report
+            chosen = replace(chosen, untuned=self if limits.folds else None)
+        if self.kernel is not None and self.standardize:
+            periods = standardised_periods(context, self.kernel, self._scaling(context))
+            report = report._replace(doubts=(*periods, *report.doubts))
         if self.riesz_penalty is not None:
             return chosen, report
         if self.penalty is not None:
@@ -131,7 +144,9 @@ class KernelSettings(Settings):
         problem = replace(
             trend_basis.problem(kernel),
             ridges=tuple(n * strength_of(side) for side in self.penalties),
-            candidates=partial(candidates, context.stage, rows),
+            candidates=partial(given_landmarks, context, own)
+            if (own := getattr(self.solver, "landmarks", None))
+            else partial(candidates, context.stage, rows),
             seed=context.draw_seed,
             may_sketch=isinstance(self.kernel, DefaultKernel),
         )
@@ -160,12 +175,27 @@ class KernelSettings(Settings):
             learned=default.described(labels) if default else (),
             lengthscales={labels[j]: length for j, length in lengths.items()},
         )
-        rank = fit.open_rank
+        rank, (first, second) = (
+            fit.open_rank,
+            (context.size.rows * strength_of(side) for side in self.penalties),
+        )
         if rank and rank.half:
-            first, second = (context.size.rows * strength_of(side) for side in self.penalties)
             moves = halving(context, rank.half, (first, second), regression, weighting)
             rank = rank._replace(halving=moves)
-        return replace(fit, report=report, open_rank=rank)
+        kernel = cast(KernelBasis, fit.basis).kernel
+        doubts = tuple(lost_in_rounding(context, kernel, (first, second), weighting.solve.cutoff))
+        return replace(fit, report=report, open_rank=rank, doubts=doubts)
+
+    def remedy(self, design: Design, columns: Sequence[str]) -> str:
+        if self._default_kernel:
+            return (
+                "Add a covariate that describes that pattern, or try a Learner with boosted trees."
+            )
+        rank = "a higher rank, " * isinstance(self.solver, Nystrom)
+        return f"Try {rank}another lengthscale or penalty, or the default kernel."
+
+    def for_folds(self) -> Any:
+        return self if self.untuned is None else replace(self.untuned, solver=self.solver)
 
     def with_solver(self, solver: SolverChoice) -> Self:
         return replace(self, solver=solver)
@@ -214,8 +244,9 @@ class KernelRidge(Model):
     riesz_penalty : float, optional
         The penalty of the weights. The default equals a given `penalty`, and is a tenth of a
         tuned one.
-    tune_kernel : bool
-        Fit the parameters of a given kernel by marginal likelihood, on a copy.
+    tune_kernel : bool or Tuning
+        Fit the parameters of a given kernel by marginal likelihood, on a copy, within its own
+        constraints and priors. True means `Tuning()`.
     trend : {"treatments", "constant", "linear", None}
         The columns left unpenalised: a constant and the treatments, a constant alone, a
         constant and every column, or none.
@@ -231,28 +262,74 @@ class KernelRidge(Model):
         Under `folds=`, whether a row's weight comes from the other folds, as its residual does.
         By default it does if you give either penalty. Otherwise the weights are solved on all rows,
         which is more stable. They depend on the outcome only through the tuning.
+    weights : KernelRidge or Linear, optional
+        Another model, which gives the weights, while this one gives the regressions. It takes the
+        place of `riesz_penalty` and `cross_fit_weights`, and is one model for all stages.
     """
 
     kernel: PerStage[Module | None] = None
     penalty: PerStage[float | None] = None
     riesz_penalty: PerStage[float | None] = None
-    tune_kernel: PerStage[bool] = False
+    tune_kernel: PerStage[bool | Tuning] = False
     trend: PerStage[str | None] = "treatments"
     standardize: PerStage[bool] = True
     solver: PerStage[str | Solver] = "auto"
     precision: PerStage[str] = "float64"
     cross_fit_weights: PerStage[bool | None] = None
+    weights: Model | None = None
     settings = KernelSettings
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.folds and self.kernel is None:
+            raise InputError(
+                "Tuning(folds=) is for a kernel that you give. Pass one, or pass folds to fit."
+            )
+        if self._weights and (self.riesz_penalty, self.cross_fit_weights) != (None, None):
+            raise InputError(
+                "Under weights= or Tuning(folds=), another model gives the weights. Give "
+                "riesz_penalty and cross_fit_weights to that one, as in "
+                "weights=KernelRidge(riesz_penalty=...)."
+            )
+
+    @property
+    def folds(self) -> int | None:
+        each = self.tune_kernel if isinstance(self.tune_kernel, tuple) else [self.tune_kernel]
+        return max(getattr(one, "folds", None) or 0 for one in each) or None
+
+    @property
+    def _weights(self) -> Model | None:
+        return weights_model(self.weights) or (KernelRidge() if self.folds else None)
 
     def encoded(self, design: Design) -> Design:
         kernels = self.kernel if isinstance(self.kernel, tuple) else [self.kernel]
         reads_codes = all(one is None or _default_in(one) for one in kernels)
-        return design if reads_codes else design.with_indicators()
+        design = design if reads_codes else design.with_indicators()
+        return self._weights.encoded(design) if self._weights else design
+
+    def review(self, design: Design) -> list[Doubt]:
+        return self._weights.review(design) if self._weights else []
+
+    def split(self, stages: int) -> list[Settings]:
+        own: list[Settings] = [
+            replace(KernelSettings(**one), weights=None) for one in self._by_stage(stages)
+        ]
+        return list(map(PairedSettings, own, self._weights.split(stages))) if self._weights else own
+
+    def joined(self, stages: Sequence[Any]) -> Self:
+        if not self._weights:
+            return super().joined(stages)
+        weights = self._weights.joined([one.weights for one in stages])
+        unused = {"riesz_penalty": None, "cross_fit_weights": None, "weights": self.weights}
+        own = super().joined([replace(one.regression.for_folds(), **unused) for one in stages])
+        return replace(own, weights=weights)
 
     def _checked(self, name: str, value: object) -> object:
         if name in ("penalty", "riesz_penalty"):
             return None if value is None else non_negative(name, value)
-        if name in ("tune_kernel", "standardize"):
+        if name in ("tune_kernel", "standardize") and not (
+            name == "tune_kernel" and isinstance(value, Tuning)
+        ):
             return one_of(name, value, (True, False))
         if name == "cross_fit_weights":
             return one_of(name, value, (True, False, None))
@@ -280,7 +357,7 @@ def _on_given_columns(kernel: Module, stage: Stage) -> Module:
     sizes = {getattr(part, "ard_num_dims", None) for part in kernel.modules()}
     if given == len(stage.labels) or given not in sizes or kernel.active_dims is not None:
         return kernel
-    kernel = deepcopy(kernel)
+    kernel = copied(kernel)
     kernel.active_dims = torch.arange(given, device="cpu")
     return kernel
 

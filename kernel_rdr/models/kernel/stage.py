@@ -91,4 +91,6 @@ class KernelStage(BasisStage):
         chosen = {"solver": self.system.solver}
         gram = self.system.gram.matrix if isinstance(self.system, LowRankSystem) else None
         precision = smoother.precision.worse(self.trend_basis.precision)
-        return SolveReport(name, precision, notes, chosen, gram=gram, open_rank=self.open_rank)
+        return SolveReport(
+            name, precision, notes, chosen, gram is None, gram, self.open_rank, smoother.cutoff
+        )

@@ -33,9 +33,11 @@ class TuningSample:
     response: Array
 
     @classmethod
-    def drawn(cls, context: StageContext, response: PerPart[Array]) -> "TuningSample":
+    def drawn(
+        cls, context: StageContext, response: PerPart[Array], most: int = TUNING_ROWS
+    ) -> "TuningSample":
         """Draw the rows. They and their order do not depend on how the stage is partitioned."""
-        parts = context.rows.each(partial(_draw, context.size, context.draw_seed), response)
+        parts = context.rows.each(partial(_draw, context.size, most, context.draw_seed), response)
         chosen = cls(*map(np.concatenate, zip(*parts, strict=True)))
         return chosen[chosen.ordinals.argsort(kind="stable")]
 
@@ -86,16 +88,18 @@ class DetrendedSample:
         self.response = (values / spread)[:, spread > rounding]
 
 
-def shuffled(chosen: TuningSample, scaling: Scaling, generator: np.random.Generator) -> Array:
+def shuffled(
+    chosen: TuningSample, scaling: Scaling, generator: np.random.Generator, first: int = 2000
+) -> Array:
     """Return a random order that keeps clusters together, and ignores the rows' original order."""
     sizes = to_host(scaling(chosen.inputs).square().sum(dim=1)).round(7)
     ranks = np.lexsort((chosen.response[:, 0], sizes))
     rows = ranks[generator.permutation(len(ranks))]
-    return rows[cluster_order(chosen.units[rows], 2000, generator)] if chosen.clustered else rows
+    return rows[cluster_order(chosen.units[rows], first, generator)] if chosen.clustered else rows
 
 
-def _draw(size: SampleSize, seed: int, part: Stage, response: Array) -> list[Array]:
-    sample, rows = part.rows, drawn(part.rows, size, TUNING_ROWS, seed)
+def _draw(size: SampleSize, most: int, seed: int, part: Stage, response: Array) -> list[Array]:
+    sample, rows = part.rows, drawn(part.rows, size, most, seed)
     everyone = (sample.ordinals, unit_ordinals(sample), sample.raw_weights, part.inputs, response)
     return [values[rows] for values in everyone]
 

@@ -18,10 +18,10 @@ from kernel_rdr.models.learner.estimators import (
     check_estimator,
     weight_argument,
 )
-from kernel_rdr.models.model import Model, PerStage, Settings, StageFit, TuningReport
+from kernel_rdr.models.model import Model, PerStage, Settings
+from kernel_rdr.models.paired import PairedSettings, weights_model
 from kernel_rdr.recursion import PreparedStage, Regression, Weighting
 from kernel_rdr.rows.parts import PerPart, in_memory
-from kernel_rdr.solvers.choice import SolverChoice
 from kernel_rdr.solvers.problem import SolveReport
 
 _ON_DASK = "Use KernelRidge or Linear, or compute() the frame first."
@@ -29,56 +29,18 @@ _ON_DASK = "Use KernelRidge or Linear, or compute() the frame first."
 
 @dataclass(frozen=True)
 class LearnerSettings(Settings):
-    """Prepares one stage of a `Learner`. `weights` is None where a fold needs none."""
+    """The regression's side of one stage of a `Learner`."""
 
     estimator: Estimator
-    weights: Settings | None
 
     def checked(self, context: StageContext) -> Self:
         stage = in_memory(context.rows.parts, "Learner", _ON_DASK)
         if np.ptp(stage.rows.raw_weights):
             weight_argument(self.estimator)
-        return replace(self, weights=self.weights and self.weights.checked(context))
-
-    def tune(
-        self, context: StageContext, response: PerPart[Array], handover: object = None
-    ) -> tuple[Self, TuningReport]:
-        if self.weights is None:
-            return self, TuningReport()
-        weights, report = self.weights.tune(context, response, handover)
-        return replace(self, weights=weights), report
+        return self
 
     def prepare(self, context: StageContext) -> "LearnerStage":
-        return LearnerStage(
-            context, self.estimator, None if self.weights is None else self.weights.prepare(context)
-        )
-
-    def stage_fit(
-        self, context: StageContext, regression: Regression, weighting: Weighting
-    ) -> StageFit:
-        if self.weights is None:
-            return super().stage_fit(context, regression, weighting)
-        # The weights' model reports as if its representer were the regression too.
-        stand_in = regression._replace(
-            function=weighting.representer or regression.function, solve=weighting.solve
-        )
-        kind = type(self.weights) if weighting.representer else Settings
-        own = kind.stage_fit(self.weights, context, stand_in, weighting)
-        solver = f"{regression.solve.solver} and {weighting.solve.solver}"
-        settings = replace(self, weights=own.settings)
-        report = replace(own.report, solver=solver, penalty=None)
-        functions = regression.function, own.representer
-        return StageFit(settings, report, *functions, own.unidentified, open_rank=own.open_rank)
-
-    def with_solver(self, solver: SolverChoice) -> Self:
-        return replace(self, weights=self.weights and self.weights.with_solver(solver))
-
-    @property
-    def holds_out_weights(self) -> bool:
-        return self.weights is not None and self.weights.holds_out_weights
-
-    def without_weights(self) -> Self:
-        return replace(self, weights=None)
+        return LearnerStage(context, self.estimator)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +49,6 @@ class LearnerStage(PreparedStage):
 
     context: StageContext
     estimator: Estimator
-    weights: PreparedStage | None
 
     def regress(self, response: PerPart[Array]) -> Regression:
         context, name = self.context, type(self.estimator).__name__
@@ -110,10 +71,7 @@ class LearnerStage(PreparedStage):
         return Regression(function, generated, residuals, residuals, SolveReport(name))
 
     def balance(self, weights: PerPart[Array]) -> Weighting:
-        if self.weights is not None:
-            return self.weights.balance(weights)
-        nothing = np.zeros((self.context.size.rows, in_memory(weights).shape[1]))
-        return Weighting(None, nothing, nothing[:0], SolveReport("none"))
+        raise NotImplementedError("The other model of the pair gives the weights.")
 
 
 @dataclass(frozen=True)
@@ -137,11 +95,13 @@ class Learner(Model):
     weights: Model | None = None
     folds = 5
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        weights_model(self.weights)
+
     def _checked(self, name: str, value: object) -> object:
         if name == "estimator":
             check_estimator(value)
-        elif value is not None and (not isinstance(value, Model) or isinstance(value, Learner)):
-            raise InputError(f"weights={value!r} is not a model. Pass KernelRidge() or Linear().")
         return value
 
     def review(self, design: Design) -> list[Doubt]:
@@ -149,13 +109,13 @@ class Learner(Model):
 
     def split(self, stages: int) -> list[Settings]:
         pairs = zip(self._by_stage(stages), self._weights.split(stages), strict=True)
-        return [LearnerSettings(own["estimator"], weights) for own, weights in pairs]
+        return [
+            PairedSettings(LearnerSettings(own["estimator"]), weights) for own, weights in pairs
+        ]
 
     def joined(self, stages: Sequence[Any]) -> Self:
         return replace(self, weights=self._weights.joined([one.weights for one in stages]))
 
     @property
     def _weights(self) -> Model:
-        if isinstance(self.weights, tuple):
-            raise InputError("weights takes one model. Give its own parameters a value a stage.")
         return self.weights or KernelRidge()

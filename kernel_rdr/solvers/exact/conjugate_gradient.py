@@ -95,7 +95,9 @@ class IterativeSystem:
         self.cutoff, self.missed = problem.rounding(pivoted.trace), pivoted.residual
         self._missed_norm, self.root = pivoted.residual_norm(), pivoted.factor
         self.root.addmm_(self.root @ problem.trend, problem.trend.T, alpha=-1)
-        self.keeps_matrix = 4 * n**2 < free_memory(problem.device) / 2
+        self.keeps_matrix = (
+            self.features.fast is None and 4 * n**2 < free_memory(problem.device) / 2
+        )
         self.solves: list[tuple[int, float]] = []
         self.leverages = "preconditioner"
 
@@ -139,7 +141,11 @@ class IterativeSystem:
             "iterations": sum(iterations for iterations, _ in self.solves),
             "residual": max((error for _, error in self.solves), default=0.0),
             "rank": len(self.root),
-            "matrix": "kept" if self.keeps_matrix else "evaluated in blocks",
+            "matrix": "kept"
+            if self.keeps_matrix
+            else "evaluated in blocks"
+            if self.features.fast is None
+            else "the kernel's fast product",
             "leverages": self.leverages,
         }
 

@@ -58,6 +58,7 @@ class LandmarkFeatures:
         ones = kernel.scaling.centre.new_ones(len(inputs), 1)
         pivoted = PivotedCholesky(kernel, inputs, ones, max(rank, rule.most), generator)
         shuffled = generator.permutation(len(inputs))
+        shuffled = shuffled[importance[shuffled] > 0]
         pivoted.grow(first=shuffled[np.unique(strata[shuffled], return_index=True)[1]])
         least = len(pivoted.pivots)
         while True:

@@ -1,15 +1,15 @@
 """The low-rank solver for any number of rows. It reads rows in blocks and keeps r x r sums."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property, partial
 from numbers import Real
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kernel_rdr.arrays import Array, Points, blocks
+from kernel_rdr.arrays import Array, Points, blocks, on_host
 from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Sections
@@ -47,6 +47,9 @@ class Nystrom(Solver):
         The default kernel's linear terms come on top of that.
     seed : int, optional
         The seed for choosing the landmarks. The default comes from `fit`.
+    landmarks : whole numbers, optional
+        Your own landmarks, as the positions of rows in the frame, counted from 0. A stage uses
+        those of them that it has, except any that the others already span. Leave `rank` out.
     """
 
     rank: int | None = None
@@ -54,11 +57,22 @@ class Nystrom(Solver):
     tolerance: float = 0.2
     max_rank: int | None = None
     seed: int | None = None
+    landmarks: Any = field(default=None, repr=False)
     in_parts = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.tolerance, Real) or not self.tolerance > 0:
             raise InputError(f"tolerance={self.tolerance!r} must be a positive number, as 0.2 is.")
+        if self.landmarks is not None:
+            given = np.asarray(on_host(self.landmarks))
+            whole = given.ndim == 1 and given.size and given.dtype.kind in "iu" and given.min() >= 0
+            if not whole or self.rank not in (None, len(np.unique(given))):
+                raise InputError(
+                    "landmarks takes the positions of rows, as in [0, 5, 9], and then there is no "
+                    "rank to give. For a mask, pass np.flatnonzero(mask)."
+                )
+            object.__setattr__(self, "landmarks", tuple(np.unique(given).tolist()))
+            object.__setattr__(self, "rank", len(self.landmarks))
         whole_number("rank", self.rank)
         whole_number("max_rank", self.max_rank, least=2)
         whole_number("seed", self.seed, least=0)

@@ -1,0 +1,297 @@
+"""The balance check: would weights that balanced more move an estimate by more than chance?
+
+A *cutting* divides a stage's rows into cells, by one column or by two. In cell j the weights fall
+short of their target by `gap_j`: the sum of `eta_{u-1}' m_u(1_j) - eta_u' 1_j`, over this stage and
+the run of earlier ones that hold those columns. Making that up, in proportion to `|eta_t|`, would
+move the estimate by the sum of each gap times the cell's mean held-out residual. That is a weighted
+sum of residuals, so it has a standard error. It needs nothing of the model.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.special import ndtr, ndtri
+
+from kernel_rdr.arrays import Array, Points, blocks
+from kernel_rdr.design.design import Design
+from kernel_rdr.design.part import DesignPart
+from kernel_rdr.devices import to_host
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.inference.influence import averaged
+from kernel_rdr.inference.quantity import Quantity
+from kernel_rdr.inference.record import FitRecord
+from kernel_rdr.recursion import RowResults
+from kernel_rdr.rows.parts import PerPart
+from kernel_rdr.tables.draws import drawn
+
+_LEAST_ROWS = 150  # With fewer, hardly any pattern could pass the threshold.
+_ESTIMANDS, _COLUMNS, _PAIRS = 6, 8, 5  # At most so many are checked, the last two at each stage.
+_SCREENED_ROWS, _SCREENED_COLUMNS = 4000, 100
+_LEAST_MOVE, _LEAST_Z = 0.5, 3.0
+_BINS = 64
+
+#: The labels of one column, which gets 64 bins and then 8, or of two, which get 4 bins each.
+Cutting = tuple[str, ...]
+
+
+class Bins(NamedTuple):
+    """A column's distinct quantiles, and the bin of the values up to each, and beyond the last."""
+
+    edges: Array
+    numbers: Array
+
+    @classmethod
+    def of(cls, ordered: Array) -> "Bins":
+        """A value that many rows share gets the middle one of the bins that it covers."""
+        quantiles = ordered[np.arange(1, _BINS) * len(ordered) // _BINS]
+        edges, first, counts = np.unique(quantiles, return_index=True, return_counts=True)
+        return cls(edges, np.r_[first + counts // 2, _BINS - 1].astype(np.int32))
+
+    def __call__(self, values: Array) -> Array:
+        return self.numbers[self.edges.searchsorted(values)]
+
+
+class _Move(NamedTuple):
+    """A cutting's move is the sum of `|eta| * residual` times its cell's `factors`, (64, k)."""
+
+    z: float
+    size: float
+    least_z: float
+    name: str
+    stage: int
+    cutting: Cutting
+    factors: Array
+
+
+def imbalance_doubts(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
+    """Warn of the clearest move that is over half a standard error, if chance cannot explain it."""
+    checked = _estimands(record.design, quantities)
+    if not checked or max(size.rows for size in record.dataset.sizes[1:]) < _LEAST_ROWS:
+        return
+    chains = np.flatnonzero(np.any([one.gradient for one in checked], axis=0))
+    values = record.rows.lazily(partial(_values, chains), *record.reported)
+    bins: dict[str, Bins] = {}
+    chosen = [
+        _screened(record, t, values, checked[0].gradient[chains], bins)
+        for t in range(len(record.fits))
+    ]
+    cuttings = [own for own, _ in chosen]
+    sums = record.rows.total(partial(_sums, chains, bins, cuttings), values)
+    moves, start = list[_Move](), 0
+    for t, own in enumerate(cuttings):
+        for cutting, cells in zip(own, sums[start:], strict=False):
+            # Bonferroni's correction counts the cuttings that screening passed over too.
+            tried = sum(counts[len(cutting) - 1] for _, counts in chosen)
+            least_z = -float(ndtri(ndtr(-_LEAST_Z) / tried))
+            for width in (1, 8)[: 3 - len(cutting)]:
+                moves += _moves(cells, width, checked, chains, (least_z, t, cutting))
+        start += len(own)
+    for move in sorted(moves, key=lambda one: one.least_z - one.z)[:4]:
+        # Residuals may be uneven, or shared within clusters, so each unit's own term counts too.
+        variance = record.rows.total(partial(_variance, bins, move), values)
+        if abs(move.size) > move.least_z * variance**0.5:
+            yield _doubt(record, move, quantities[move.name].std_error)
+            return
+
+
+def _estimands(design: Design, quantities: Mapping[str, Quantity]) -> list[Quantity]:
+    """The headline, and then some of the other contrasts, or of the means if there are none."""
+    shown = [one for one in design.question.estimands if one.shown and not one.detail]
+    names = [one.name for one in shown if one.definition is not None] or [one.name for one in shown]
+    picked = np.linspace(0, len(names) - 1, min(len(names), _ESTIMANDS)).astype(int)
+    found = (
+        quantities[name] for name in dict.fromkeys([design.headline, *(names[j] for j in picked)])
+    )
+    return [one for one in found if one.std_error > 1e-9 * abs(one.estimate)]
+
+
+def _values(
+    chains: Array, part: DesignPart, *repeats: RowResults
+) -> tuple[list[Array], list[Array]]:
+    """The weights and the held-out residuals of these chains."""
+    weights = averaged([eta[:, chains] for eta in passes.weights] for passes in repeats)
+    residuals = averaged([e[:, chains] for e in passes.held_out] for passes in repeats)
+    return list(weights), [np.where(np.isnan(one), 0, one) for one in residuals]
+
+
+def _screened(
+    record: FitRecord, t: int, values: PerPart, gradient: Array, bins: dict[str, Bins]
+) -> tuple[list[Cutting], tuple[int, int]]:
+    """Choose the cuttings whose cells' residuals differ most, in a sample of the rows.
+
+    Also count the cuttings of one column and of two that there were. `bins` gains any new column's.
+    """
+    stage, size = record.design.stages[t], record.dataset.sizes[t + 1]
+    left_out = {*stage.discrete, *stage.coded}
+    columns = [j for j in range(len(stage.labels)) if j not in left_out]
+    if size.rows < _LEAST_ROWS or not columns:
+        return [], (0, 0)
+
+    def sampled(part: DesignPart, own: tuple[list[Array], list[Array]]) -> Array:
+        rows = drawn(part.stages[t].rows, size, _SCREENED_ROWS, 0)
+        terms = np.abs(own[0][t + 1][rows]) * own[1][t][rows]
+        # Two arms' residuals may have the same pattern or opposite ones.
+        signed = terms @ np.column_stack([np.abs(gradient), gradient])
+        return np.hstack([signed, part.stages[t].inputs[rows][:, columns]])
+
+    sample = np.vstack(record.rows.each(sampled, values)).T
+    terms, labels = (
+        sample[:2] / np.abs(sample[:2]).max(initial=1e-300),
+        np.array(stage.labels, object)[columns],
+    )
+    new = [j for j, label in enumerate(labels) if label not in bins]
+    bins |= zip(labels[new], map(Bins.of, np.sort(sample[2:][new])), strict=True)
+    codes = np.array([bins[label](own) for label, own in zip(labels, sample[2:], strict=True)])
+    squares = np.square(terms).sum(axis=0)
+    cells = _members(codes.T, _BINS) @ np.column_stack([*terms, squares])
+    scores = np.max(
+        [_score(cells.reshape(len(codes), -1, width, 3).sum(axis=2).T) for width in (1, 8)], axis=0
+    )
+    best = np.argsort(-scores.round(6), kind="stable")[:_SCREENED_COLUMNS]
+    quarters = (
+        (codes[best, None] // 16 == np.arange(4)[:, None])
+        .reshape(-1, len(squares))
+        .astype(np.float32)
+    )
+    tables = np.stack(
+        [
+            to_host(
+                torch.from_numpy(quarters * one.astype(np.float32)) @ torch.from_numpy(quarters).T
+            )
+            for one in (*terms, squares)
+        ]
+    )
+    first, second = np.triu_indices(len(best), 1)
+    pairs = tables.reshape(3, len(best), 4, len(best), 4)[:, first, :, second].reshape(-1, 3, 16)
+    order = np.argsort(-_score(pairs.transpose(1, 2, 0)), kind="stable")[:_PAIRS]
+    cuttings: list[Cutting] = [(label,) for label in labels[best[:_COLUMNS]]]
+    cuttings += [(labels[best[first[j]]], labels[best[second[j]]]) for j in order]
+    return cuttings, (2 * len(columns), len(first))
+
+
+def _score(cells: Array) -> Array:
+    """A standardised chi-squared, from two sums and their squares: (3, cells, cuttings)."""
+    filled = (cells[2] > 0).sum(axis=0).clip(min=1)
+    total = (np.square(cells[:2]).sum(axis=0) / np.where(cells[2] > 0, cells[2], 1)).sum(axis=0)
+    return (total - filled) / np.sqrt(filled)
+
+
+def _members(cells: Array, size: int) -> sparse.csc_array:
+    """The matrix that sums rows into cells, from each row's cell in each of c cuttings, (n, c)."""
+    n, c = cells.shape
+    places = (cells + size * np.arange(c, dtype=np.int32)).ravel()
+    return sparse.csc_array(
+        (np.ones(n * c), places, c * np.arange(n + 1, dtype=np.int32)), (size * c, n)
+    )
+
+
+def _cells(
+    bins: Mapping[str, Bins], labels: list[str], block: Array, cuttings: Sequence[Cutting]
+) -> Array:
+    """(len(block), len(cuttings)): each row's cell in each cutting."""
+    codes = {name: bins[name](block[:, labels.index(name)]) for name in set().union(*cuttings)}
+    return np.array(
+        [
+            codes[c[0]] if len(c) == 1 else codes[c[0]] // 16 * 4 + codes[c[1]] // 16
+            for c in cuttings
+        ]
+    ).T
+
+
+def _sums(
+    chains: Array,
+    bins: Mapping[str, Bins],
+    cuttings: Sequence[Sequence[Cutting]],
+    part: DesignPart,
+    values: tuple[list[Array], list[Array]],
+) -> Array:
+    """Sum this part's rows by cell, into the shape (all cuttings, 64, 5, k).
+
+    The five are the gap, `|eta|`, `|eta| * residual`, and the squares of those two.
+    """
+    (weights, residuals), k = values, len(chains)
+    found, gaps = [np.zeros((0, _BINS, 5, k))], dict[Cutting, Array]()
+    for t, stage in enumerate(part.stages):
+        labels, eta = stage.labels, weights[t + 1]
+        held = list(dict.fromkeys(c for own in cuttings[t:] for c in own if set(c) <= set(labels)))
+        cut = {labels.index(name) for cutting in held for name in cutting}
+        # Points that differ from their rows only in columns that are not cut share those rows'
+        # cells.
+        sets, masses = {id(stage.inputs): Points(stage.inputs)}, {id(stage.inputs): -eta}
+        for points, c in stage.terms:
+            if c[:, chains].any():
+                key = id(points if cut.intersection(points.columns) else points.base)
+                sets.setdefault(key, points)
+                masses[key] = masses.get(key, 0) + weights[t] * c[:, chains]
+        total = np.zeros((len(held), _BINS, 5, k))
+        for key, points in sets.items() if held else ():
+            for rows in blocks(len(points), 1 + 2**17 // max(k, 4)):
+                own = [masses[key][rows]]
+                if key == id(stage.inputs):
+                    size, term = np.abs(eta[rows]), np.abs(eta[rows]) * residuals[t][rows]
+                    own += [size, term, size**2, term**2]
+                summed = _members(_cells(bins, labels, points[rows], held), _BINS) @ np.hstack(own)
+                total[:, :, : len(own)] += summed.reshape(len(held), _BINS, len(own), k)
+        total[:, :, 0] += np.reshape(
+            [gaps.get(c, np.zeros((_BINS, k))) for c in held], (-1, _BINS, k)
+        )
+        gaps = dict(zip(held, total[:, :, 0], strict=True))
+        found.append(total[: len(cuttings[t])])
+    return np.concatenate(found)
+
+
+def _moves(
+    cells: Array,
+    width: int,
+    checked: Sequence[Quantity],
+    chains: Array,
+    place: tuple[float, int, Cutting],
+) -> Iterator[_Move]:
+    """Yield the moves that would be large and clear if all rows were equally noisy.
+
+    Each `width` neighbouring cells are merged.
+    """
+    gap, size, term, squares, noise = (
+        cells.reshape(-1, width, *cells.shape[1:]).sum(axis=1).swapaxes(0, 1)
+    )
+    factors = np.divide(gap, size, out=np.zeros_like(gap), where=size > 1e-12 * size.sum(axis=0))
+    variances = (
+        (factors**2 * squares).sum(axis=0)
+        * noise.sum(axis=0)
+        / squares.sum(axis=0).clip(min=1e-300)
+    )
+    for one in checked:
+        gradient = one.gradient[chains]
+        move = float((factors * term).sum(axis=0) @ gradient)
+        z = abs(move) / max(float(variances @ gradient**2) ** 0.5, 1e-300)
+        if abs(move) > _LEAST_MOVE * one.std_error and z > place[0]:
+            yield _Move(
+                z, move, place[0], one.name, *place[1:], (factors * gradient).repeat(width, axis=0)
+            )
+
+
+def _variance(
+    bins: Mapping[str, Bins], move: _Move, part: DesignPart, values: tuple[list[Array], list[Array]]
+) -> float:
+    stage, (weights, residuals) = part.stages[move.stage], values
+    factors = move.factors[_cells(bins, stage.labels, stage.inputs, [move.cutting])[:, 0]]
+    terms = (factors * np.abs(weights[move.stage + 1]) * residuals[move.stage]).sum(axis=1)
+    return float(np.square(np.bincount(stage.rows.units, terms)).sum())
+
+
+def _doubt(record: FitRecord, move: _Move, error: float) -> Doubt:
+    columns = " and ".join(map(repr, move.cutting)) + " together" * (len(move.cutting) > 1)
+    return Doubt(
+        "imbalance",
+        f"The estimate of {move.name!r} is probably biased: the regression of stage {move.stage} "
+        f"misses a pattern in {columns}, and the weights do not balance it. Balancing it would "
+        f"move the estimate by {move.size:+.3g}, or {abs(move.size) / error:.1f} standard errors, "
+        "and the bias may be larger. "
+        f"{record.fits[move.stage].settings.remedy(record.design, move.cutting)}",
+        (move.name,),
+        stage=move.stage,
+    )

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from kernel_rdr.arrays import Array
+from kernel_rdr.design.design import Design
 from kernel_rdr.devices import to_device
 from kernel_rdr.errors import InputError
 from kernel_rdr.models.basis import BasisExpansion
@@ -118,6 +119,9 @@ class PairedSettings(Settings):
 
     def without_weights(self) -> Self:
         return replace(self, weights=None)
+
+    def remedy(self, design: Design, columns: Sequence[str]) -> str:
+        return "Try a more flexible model for the regressions, or for the weights."
 
     def for_folds(self) -> Self:
         return replace(self, regression=self.regression.for_folds())

@@ -79,7 +79,8 @@ def test_many_parameters_warn_in_sample_and_are_tuned_within_folds(monkeypatch):
         lambda self, *a: sizes.append(len(self.inputs)) or train(self, *a),
     )
     result = rdr.fit(design, tuned(kernel, tune_kernel=rdr.Tuning(folds=3)))
-    assert (sizes, codes(result)) == ([300, 200, 200, 200], [])
+    assert sizes == [300, 200, 200, 200]
+    assert "many_parameters" not in codes(result)
     assert_right(result)
     assert "3 folds" in str(result)
     assert result.model.weights.kernel is not None

@@ -281,12 +281,34 @@ def real_rows(name, n, seed):
     return _with_oracle(x[rows], d, y, (means[1] - means[0]).mean(), means[:, rows], chance[rows])
 
 
+def targeted(kind, family, n, seed, p=20):
+    """A study with an effect of 0.5, in which the treatment helps or misleads.
+
+    In a `faint` one, the treatment follows the surface closely, and the outcome has it under noise
+    of three times its size. In an `instrument` one, it mostly follows a surface that the outcome
+    lacks.
+    """
+    rng = np.random.default_rng([seed, 23, *family.encode()])
+    rows = covariates(rng, p)
+    big = rows(rng, 100_000)[1]
+    base, other = (_standard(SURFACES[family](rng, p), big) for _ in range(2))
+    x, z = rows(rng, n)
+    odds, noise = (2.5 * base(z), 3) if kind == "faint" else (0.5 * base(z) + 2 * other(z), 1)
+    d = (rng.random(n) < _chance(odds)).astype(int)
+    return _single(x, d, base(z) + 0.5 * d + noise * rng.normal(size=n), 0.5)
+
+
 def draw(name, seed):
-    """`family[:rows[:columns[:outcome]]]`, `periods-family[:rows[:depth]]`, or a real study."""
+    """`family[:rows[:columns[:outcome]]]`, `periods-family[:rows[:depth]]`, or a real study.
+
+    A family may also be `faint-family` or `instrument-family`.
+    """
     name, rows, more, outcome = (*name.split(":"), "", "", "")[:4]
     n = int(rows or 2000)
     if name in REAL:
         return real_rows(name, n, seed)
     if name.startswith("periods-"):
         return periods(name.removeprefix("periods-"), n, seed, int(more or 3))
+    if name.startswith(("faint-", "instrument-")):
+        return targeted(*name.split("-"), n, seed, int(more or 20))
     return study(name, n, seed, int(more or 20), outcome or "normal")

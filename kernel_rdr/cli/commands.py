@@ -8,8 +8,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel
+
 from kernel_rdr.cli.saving import check_path, save, write_csv
 from kernel_rdr.design.design import Design
+from kernel_rdr.devices import CPU, to_device
 from kernel_rdr.errors import InputError, argument, listing, message_of
 from kernel_rdr.extras import optional
 from kernel_rdr.files.spelling import as_among, position_of
@@ -35,8 +39,8 @@ _SOLVERS = {"cholesky": Cholesky, "conjugate-gradient": ConjugateGradient, "nyst
 def answer(design: Design, flags: Namespace) -> tuple[Any, ...]:
     """What to print, the exit status, and then whatever failed after the fit."""
     inputs = [str(vars(flags).get(name)) for name in ("data", "observational", "target")]
-    for name in ("plot", "output"):
-        if getattr(flags, name) is not None:
+    for name in ("plot", "output", "grid"):
+        if vars(flags).get(name) is not None:
             check_path(f"--{name}", Path(getattr(flags, name)), inputs)
     pyplot = None if flags.plot is None else _ready_to_plot(Path(flags.plot))
     settings = _shared_settings(flags)
@@ -50,7 +54,12 @@ def answer(design: Design, flags: Namespace) -> tuple[Any, ...]:
         if model is None:
             grid = {name: getattr(flags, name) for name in ("bandwidths", "penalties")}
             study = bandwidth_study(
-                design, **grid, riesz_penalties=flags.riesz_penalties, **settings, **call
+                design,
+                **grid,
+                riesz_penalties=flags.riesz_penalties,
+                level=flags.level,
+                **settings,
+                **call,
             )
             shown.append(study)
             picture = study.plot
@@ -74,11 +83,18 @@ def answer(design: Design, flags: Namespace) -> tuple[Any, ...]:
     if flags.check:
         report = check_identities(result, progress=flags.progress)
         shown.append(report)
-        more["identities"] = {"passed": report.passed, "checks": report.to_frame()}
+        more["identities"] = {
+            "passed": report.passed,
+            "complete": report.complete,
+            "checks": report.to_frame(),
+        }
         status = int((report.to_frame()["verdict"] == "failed").any())
     if flags.output is not None:
         with _noting(failures, "--output"):
             save(Path(flags.output), partial(write_csv, result.summary(flags.level).reset_index()))
+    if vars(flags).get("grid") is not None:
+        with _noting(failures, "--grid"):
+            save(Path(flags.grid), partial(write_csv, more["study"]["cells"]))
     if pyplot is not None:
         with _noting(failures, "--plot"):
             picture()
@@ -91,8 +107,8 @@ def answer(design: Design, flags: Namespace) -> tuple[Any, ...]:
 
 
 def _priority(design: Design, flags: Namespace) -> Any:
-    if flags.folds is not None:
-        raise InputError("--targeting makes its own folds. Leave --folds out.")
+    if flags.folds is not None or flags.repeats != 1:
+        raise InputError("--targeting makes its own folds, once. Leave --folds and --repeats out.")
     known = list(design.stages[0].baseline)
     return known[position_of(flags.targeting, known)] if flags.targeting else None
 
@@ -158,6 +174,9 @@ def _shared_settings(flags: Namespace) -> dict[str, Any]:
     settings = {name: value for name in names if (value := vars(flags).get(name)) is not None}
     if flags.trend == "none":
         settings["trend"] = None
+    if flags.kernel or vars(flags).get("bandwidth"):
+        kernels = [_kernel(flags.kernel, one) for one in vars(flags).get("bandwidth") or [None]]
+        settings["kernel"] = kernels if len(kernels) > 1 else kernels[0]
     if flags.rank is not None:
         if flags.solver not in (None, "auto", "nystrom"):
             raise InputError("--rank belongs to --solver nystrom. Leave one of them out.")
@@ -167,15 +186,35 @@ def _shared_settings(flags: Namespace) -> dict[str, Any]:
     return settings
 
 
+def _kernel(name: str | None, bandwidth: float | None) -> Any:
+    smoothness = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5, "matern": 2.5}.get(name or "")
+    kernel = (
+        MaternKernel(smoothness) if smoothness else RQKernel() if name == "rq" else RBFKernel()
+    ).double()
+    if bandwidth is not None:
+        if not 0 < bandwidth < np.inf:
+            raise InputError(
+                f"--bandwidth {bandwidth:g} is no lengthscale. Pass a number above zero."
+            )
+        kernel.lengthscale = to_device(bandwidth, CPU)
+    return kernel
+
+
 def _model(flags: Namespace, settings: dict[str, Any]) -> Model:
     linear = flags.model == "linear"
-    for name in ("solver", "precision") if linear else ("formula",):
+    for name in ("solver", "precision", "kernel") if linear else ("formula",):
         if name in settings:
-            flag = "rank" if name == "solver" and flags.rank else name
+            flag = (
+                next((x for x in ("rank", "bandwidth") if getattr(flags, x)), name)
+                if linear
+                else name
+            )
             raise InputError(f"--{flag} needs --model {'kernel' if linear else 'linear'}.")
     for name in ("penalty", "riesz_penalty"):
         if values := [_penalty(text, name, linear) for text in getattr(flags, name) or ()]:
             settings[name] = values if len(values) > 1 else values[0]
+    if flags.kernel and not flags.bandwidth:
+        settings["tune_kernel"] = True
     return Linear(**settings) if linear else KernelRidge(**settings)
 
 

@@ -16,14 +16,15 @@ from kernel_rdr.files.numerals import PLAIN
 from kernel_rdr.files.spelling import counted, folded
 
 _TARGETS = ("all", "treated", "control")
+_OF_PERIODS = ("history", "baseline", "discount", "unit", "time", "risks", "competing")
 #: For each design that `study` can choose, the flags that it has beyond those of all.
 _OWN_FLAGS = {
     "effect": {"treatment", "control", "target"},
-    "time-varying": {"treatments", "regimes", "history", "baseline", "discount"},
+    "time-varying": {"treatments", "regimes", *_OF_PERIODS},
     "mediation": {"treatment", "control", "mediators"},
     "surrogate": {"treatment", "control", "surrogates", "observational"},
 }
-_OPTIONAL = {"control", "target", "regimes", "history", "baseline", "discount"}
+_OPTIONAL = {"control", "target", "regimes", *_OF_PERIODS}
 #: For each design on one file, the flags that name one column, and those that are passed on.
 _ROLES = {
     "effect": (("outcome", "treatment", "observed"), ()),
@@ -101,7 +102,7 @@ def _target(text: str) -> str:
 
 
 def _time_varying(flags: Namespace, periods: list[list[str]]) -> Design:
-    unit, time, competing = (vars(flags).get(name) for name in ("unit", "time", "competing"))
+    unit, time, competing = flags.unit, flags.time, flags.competing
     if (unit is None) != (time is None):
         raise InputError("A file in long format needs both --unit and --time.")
     paths: dict[str, list[str]] = {}
@@ -130,9 +131,7 @@ def _time_varying(flags: Namespace, periods: list[list[str]]) -> Design:
     taken = [unit, time, *(name for own in roles.values() for name in own)]
     periods = [files.expanded(own, taken) for own in periods]
     baseline, rewards = files.expanded(flags.baseline or (), taken), flags.discount is not None
-    risks = not rewards and (
-        len(roles["outcome"]) > 1 or bool(competing or vars(flags).get("risks"))
-    )
+    risks = not rewards and (len(roles["outcome"]) > 1 or bool(competing or flags.risks))
     doubts: list[Doubt] = []
     if unit:
         if len(periods) > 1 or max(map(len, roles.values())) > 1:

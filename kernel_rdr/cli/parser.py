@@ -149,13 +149,12 @@ def _add_design(command: Any, name: str, spaced: bool) -> None:
         what = "give the effect among those who rank highest in this covariate, or in their effect"
         _flag(group, "targeting", what, nargs="?", const="", metavar="NAME")
         _flag(group, "estimand", "the effect that --targeting studies", metavar="NAME")
-    if name == "time-varying":
+    if periods:
         _list(group, "competing", "with an event for each period: one that rules it out")
         column("unit", "for a file in long format: whose row it is", required=False)
         column("time", "for a file in long format: the row's period", required=False)
         what = "in long format: the outcome is an event in each period"
         _flag(group, "risks", what, action="store_true")
-    if periods:
         _flag(group, "history", "a stage sees only so many periods", type=int, metavar="N")
         _list(group, "baseline", "covariates that stay in every stage")
         what = "the outcome is a reward in each period; give their sum at this rate"
@@ -185,7 +184,16 @@ def _add_model(command: Any, name: str) -> None:
         _list(group, "bandwidths", "on standardised inputs", "NUMBERS", type=numbers)
         _list(group, "penalties", "per observation", "NUMBERS", type=numbers)
         _list(group, "riesz_penalties", "crossed with the penalties", "NUMBERS", type=numbers)
+        _flag(group, "grid", "write every cell's figures to this CSV file", metavar="FILE")
     else:
+        what = "the kernel's lengthscale, on standardised inputs; it is tuned if left out"
+        _list(
+            group,
+            "bandwidth",
+            what + "; one number, or one for each stage",
+            "NUMBERS",
+            type=numbers,
+        )
         what = "kernel (the default) tunes itself; linear is OLS unless it has a penalty"
         _flag(group, "model", what, type=_model, choices=["kernel", "linear"], default="kernel")
         _flag(group, "formula", "for linear: a right-hand side, such as 'd*x + I(age**2)'")
@@ -195,6 +203,14 @@ def _add_model(command: Any, name: str) -> None:
         _flag(group, "folds", "cross-fit in so many folds", type=int, metavar="N")
         _flag(group, "repeats", "average so many splits", type=int, default=1, metavar="N")
         _flag(group, "precision", "of the kernel's values", choices=["float64", "float32"])
+    what = "in place of the default, which is rbf in a study or with --bandwidth"
+    _flag(
+        group,
+        "kernel",
+        what,
+        type=str.lower,
+        choices=["rbf", "matern12", "matern32", "matern52", "matern", "rq"],
+    )
     trends = ["treatments", "constant", "linear", "none"]
     _flag(group, "trend", "the columns left unpenalised", type=str.lower, choices=trends)
     what = "scale each column to variance 1, which is the default"

@@ -269,7 +269,7 @@ class Audit:
         return coefficients, dot(self.population, response), slack
 
     @cached_property
-    def without_trend(self) -> "Audit":
+    def settings_without_trend(self) -> list[Settings]:
         """The same dictionaries or kernels with no trend, and the Riesz ridge on both sides.
 
         Its plug-in is what Corollaries 1 and 2 call the anchor. They do not hold with a trend,
@@ -288,7 +288,6 @@ class Audit:
                 given = np.where(stage.free, own.mean() if own.size else 0, stage.riesz_ridge)
             if not given.all():
                 raise NotApplicable("Needs a positive ridge Riesz penalty at every stage.")
-            stage.require_room()
             if isinstance(stage.settings, LinearSettings):
                 ridge = Ridge(given.tolist())
                 settings.append(
@@ -296,6 +295,14 @@ class Audit:
                 )
             else:
                 settings.append(replace(stage.settings, trend=None, penalty=float(given)))
+        return settings
+
+    @cached_property
+    def without_trend(self) -> "Audit":
+        """The fit with those settings, for the dense checks."""
+        settings = self.settings_without_trend
+        for stage in self.stages:
+            stage.require_room()
         if not self.has_trend and all(stage.equal_ridges for stage in self.stages):
             return self
         record = self.record

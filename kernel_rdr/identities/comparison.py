@@ -9,6 +9,7 @@ from kernel_rdr.arrays import Array
 
 # A tolerance above this share of the data's scale would let a wrong fit through.
 CONCLUSIVE = 1e-3
+LOOSE = 1e-3  # So would a bound, if what it bounds is under this share of it.
 
 
 class Skipped(Exception):
@@ -50,6 +51,8 @@ class Comparison:
     scale: Array
     at_most: bool = False
     note: str = ""
+    #: Whether `right` is a bound that says nothing if it is far above `left`.
+    may_be_loose: bool = False
 
     @property
     def sides(self) -> tuple[Array, Array]:

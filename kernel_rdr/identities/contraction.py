@@ -1,16 +1,20 @@
 """Corollary 2: a bound on the anchor, the first stage's coefficients when all stages are shrunk."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.sparse.linalg import svds
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.errors import InputError
 from kernel_rdr.identities.audit import MAX_ROWS, Audit, StageAudit
-from kernel_rdr.identities.comparison import Skipped, norm
+from kernel_rdr.identities.comparison import LOOSE, NotRun, Skipped, norm
+from kernel_rdr.identities.gains import stage_gains
+from kernel_rdr.results import plots
 from kernel_rdr.results.display import Displayed, Report
 from kernel_rdr.results.estimate import quantity_of
 from kernel_rdr.results.result import Result
@@ -18,7 +22,10 @@ from kernel_rdr.results.result import Result
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ContractionBound(Displayed):
-    """`norm <= bound = prod(rho) * prod(link_norms) * ols_norm`.
+    """Two bounds on the anchor: the paper's, on its coefficients, and ours, on its fitted values.
+
+        norm <= bound = prod(rho) * prod(link_norms) * ols_norm
+        fitted_norm <= fitted_bound = rho[0] * prod(gains) * outcome_norm
 
     Attributes
     ----------
@@ -34,6 +41,16 @@ class ContractionBound(Displayed):
         The norm of the last stage's OLS coefficients.
     trend_removed : bool
         True if the fit has a trend. The figures are then those of the same model without it.
+    gains : array of shape (T - 1,)
+        For each stage but the first, the norm of `K_M (K_p + ridge)^-1`: the most by which it can
+        magnify its response's root mean square, on the way to the stage before.
+    fitted_norm, outcome_norm : float
+        The root mean squares of the anchor's fitted values at the first stage, and of the outcome.
+    anchor : float
+        The estimate that the anchor gives, which is the plug-in with the Riesz ridge at every
+        stage.
+    one_minus_rho : array of shape (T,)
+        It keeps its digits where rho rounds to 1.
     """
 
     name: str
@@ -42,54 +59,111 @@ class ContractionBound(Displayed):
     link_norms: Array
     ols_norm: float
     trend_removed: bool
+    gains: Array
+    fitted_norm: float
+    outcome_norm: float
+    anchor: float
+    one_minus_rho: Array
 
     @property
     def bound(self) -> float:
         """The most that `norm` can be."""
-        return float(self.rho.prod() * self.link_norms.prod() * self.ols_norm)
+        with np.errstate(over="ignore"):
+            return float(self.rho.prod() * self.link_norms.prod() * self.ols_norm)
+
+    @property
+    def fitted_bound(self) -> float:
+        """The most that `fitted_norm` can be."""
+        return float(self.rho[0] * self.gains.prod() * self.outcome_norm)
 
     @property
     def tightness(self) -> float:
         """`norm / bound`, between 0 and 1."""
         return self.norm / self.bound if self.bound else 1.0
 
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each `stage`, with its `rho`, `one_minus_rho`, `link_norm` and `gain`.
+
+        A link norm is from the next stage into this one. A gain is from this stage into the one
+        before. So the last stage has no link norm, and the first no gain.
+        """
+        columns = {"rho": self.rho, "one_minus_rho": self.one_minus_rho}
+        columns |= {"link_norm": np.r_[self.link_norms, np.nan], "gain": np.r_[np.nan, self.gains]}
+        return pd.DataFrame(columns).rename_axis("stage").reset_index()
+
+    def plot(self, ax: Any = None) -> Any:
+        """Each stage's gain, and the bound on the norm as it builds up from the last stage."""
+        return plots.gains(
+            np.r_[self.rho[0], self.gains],
+            self.fitted_norm / (self.outcome_norm or 1),
+            self.name,
+            ax,
+        )
+
     def _report(self) -> Report:
-        links = [f"{value:.4g}" for value in self.link_norms] + [""]
-        return Report(
+        rows = [
             [
-                f"Contraction bound for {self.name}",
-                f"Anchor norm {self.norm:.4g}, bound {self.bound:.4g}, tightness "
-                f"{self.tightness:.2g}; last-stage OLS norm {self.ols_norm:.4g}",
-            ],
-            ["Stage", "rho", "Link norm"],
-            [[str(t), f"{rho:.6f}", links[t]] for t, rho in enumerate(self.rho)],
-            ["A trend never shrinks, so this is the same model without it."]
-            if self.trend_removed
-            else [],
+                str(t),
+                f"{rho:.6f}" if rest > 1e-5 else f"1 - {rest:.1e}",
+                *(f"{x:.4g}".replace("nan", "") for x in others),
+            ]
+            for t, rho, rest, *others in self.to_frame().itertuples(index=False)
+        ]
+        paper = f"The paper's, on coefficients: norm {self.norm:.4g}, bound {self.bound:.4g}"
+        notes = {
+            "The paper's bound needs dense matrices that exceed max_rows or the memory.": np.isnan(
+                self.norm
+            ),
+            "The paper's bound is inconclusive: it is over 1,000 times the norm.": self.tightness
+            < LOOSE,
+            "A trend never shrinks, so this is the same model without it.": self.trend_removed,
+        }
+        ours = f"By gains, on fitted values: norm {self.fitted_norm:.4g}, "
+        ours += f"bound {self.fitted_bound:.4g}"
+        headings = [
+            f"Contraction bounds for {self.name}",
+            ours,
+            *([] if np.isnan(self.norm) else [paper]),
+        ]
+        return Report(
+            headings, ["Stage", "rho", "Link norm", "Gain"], rows, [*filter(notes.get, notes)]
         )
 
 
 def contraction_bound(result: Result, name: str, *, max_rows: int = MAX_ROWS) -> ContractionBound:
-    """The anchor of an estimand's doubly robust estimate, and the bound of Corollary 2 on it.
+    """The anchor of an estimand's doubly robust estimate, and two bounds on it.
 
-    The fit needs positive ridge Riesz penalties. Norms are Euclidean, or weighted by
-    `G_t + delta_t` if any penalty is a diagonal. Where the sides of a contrast have different
-    links, their coefficients are stacked. `max_rows` is as in `check_identities`.
+    The fit needs positive ridge Riesz penalties. The paper's norms are Euclidean, or weighted by
+    `G_t + delta_t` if any penalty is a diagonal. They need dense matrices, and are NaN beyond
+    `max_rows`, which is as in `check_identities`. The gains serve any solver and size. Where the
+    sides of a contrast have different links, they are stacked, and a stage has their largest gain.
     """
-    audit = Audit.of(result, max_rows)
-    chains = audit.record.distinct_links(quantity_of(result[name]).gradient)
+    audit, gradient = Audit.of(result, max_rows), quantity_of(result[name]).gradient
+    chains, used = audit.record.distinct_links(gradient), np.flatnonzero(gradient).tolist() or [0]
     try:
-        twin = audit.without_trend
-        parts = contraction(twin)
+        found, places = stage_gains(audit, used), [used.index(chain) for chain in chains]
     except Skipped as reason:
         raise InputError(f"There is no contraction bound for this fit. {reason}") from None
+    size, links, ols_norm = np.nan, np.full(len(found.gains), np.nan), np.nan
+    with suppress(NotRun):
+        parts = contraction(twin := audit.without_trend)
+        size = float(np.linalg.norm(norm(parts.metric * anchor(twin))[chains]))
+        links, ols_norm = (
+            parts.link_norms[:, chains].max(axis=1),
+            float(np.linalg.norm(parts.ols_norm[chains])),
+        )
     return ContractionBound(
         name,
-        norm=float(np.linalg.norm(norm(parts.metric * anchor(twin))[chains])),
-        rho=parts.rho,
-        link_norms=parts.link_norms[:, chains].max(axis=1),
-        ols_norm=float(np.linalg.norm(parts.ols_norm[chains])),
-        trend_removed=audit.has_trend,
+        size,
+        found.rho,
+        links,
+        ols_norm,
+        audit.has_trend,
+        gains=found.gains.max(axis=1),
+        fitted_norm=float(np.linalg.norm(found.fitted_norms[places])),
+        outcome_norm=float(np.linalg.norm(found.outcome_norms[places])),
+        anchor=float(found.anchors @ gradient[used]),
+        one_minus_rho=1 / (1 + found.odds),
     )
 
 

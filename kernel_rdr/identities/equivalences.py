@@ -1,6 +1,7 @@
 """When the three estimators agree, and how they differ from OLS when they do not."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
@@ -59,6 +60,26 @@ def balancing_telescopes(audit: Audit) -> Outcomes:
     betas, ols, slack = audit.ols
     shifts = [dot(stage.imbalance, beta) for stage, beta in zip(audit.stages, betas, strict=True)]
     yield audit.equal(audit.balancing, ols - np.sum(shifts, axis=0), slack)
+
+
+def each_step_telescopes(audit: Audit) -> Outcomes:
+    """`S_t = S_{t-1} - c_t' beta_t^OLS`, where `S_t` weighs stage t's OLS fit, and `S_0` is OLS."""
+    _require_span(audit)
+    betas, before, slack = audit.ols
+    for stage, beta in zip(audit.stages, betas, strict=True):
+        known = 0 if stage.stage.offset is None else dot(stage.before, stage.stage.offset)
+        own = dot(stage.eta, stage.own(beta))
+        yield audit.equal(own + known, before - dot(stage.imbalance, beta), slack, stage.name)
+        before = own
+
+
+def unpenalised_stage_drops_out(audit: Audit) -> Outcomes:
+    """Without a Riesz penalty `c_t` is zero, and so is the stage's term in Theorem 3."""
+    exact = [s.ridge_weights and not s.delta and s.identified for s in audit.stages]
+    if not any(exact):
+        raise NotApplicable("Needs a stage with no Riesz penalty, whose target is identified.")
+    for stage, term in compress(zip(audit.stages, stage_terms(audit), strict=True), exact):
+        yield audit.equal(term, 0 * term, audit.ols[2], stage.name)
 
 
 def estimate_from_balancing(audit: Audit) -> Outcomes:

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from kernel_rdr.identities import balancing_forms, equivalences, optimality, shrinkage
+from kernel_rdr.identities import balancing_forms, equivalences, kernel_forms, optimality, shrinkage
 from kernel_rdr.identities.audit import CROSS_FITTED, MAX_ROWS, Audit
 from kernel_rdr.identities.comparison import (
     CONCLUSIVE,
+    LOOSE,
     Inconclusive,
     NotApplicable,
     NotRun,
@@ -27,6 +28,9 @@ CHECKS: dict[str, Callable[[Audit], Outcomes]] = {
     "First-order conditions: outcomes": optimality.outcome_conditions,
     "First-order conditions: weights": optimality.weight_conditions,
     "Kernel appendix: targets in the range of K_p": optimality.targets_in_range,
+    "Kernel appendix: kernel fit = primal fit": kernel_forms.primal_agrees,
+    "Kernel appendix: A K^+ = (K + ridge)^-1 P": kernel_forms.pseudoinverse_collapses,
+    "Kernel appendix: null space moves nothing": kernel_forms.null_space_is_idle,
     "Lemma 1: three forms of the weights": balancing_forms.three_forms,
     "Lemma 1: dynamic covariate balancing": balancing_forms.dynamic_covariate_balancing,
     "Theorem 1: three estimators equal": equivalences.ols_estimators_agree,
@@ -38,14 +42,20 @@ CHECKS: dict[str, Callable[[Audit], Outcomes]] = {
     "Corollary 1: under double ridge": shrinkage.double_ridge_weight_on_ols,
     "Corollary 2: anchor = ridge plug-in": shrinkage.anchor_is_ridge,
     "Corollary 2: contraction bound": shrinkage.anchor_is_bounded,
+    "Corollary 2: rho = norm of A": shrinkage.rho_is_the_norm,
+    "Our bound by stage gains": shrinkage.fitted_anchor_is_bounded,
     "Corollary 3: double ridge": shrinkage.double_ridge,
     "Corollary 3: effective penalty": shrinkage.effective_penalty,
     "Lemma 3: balancing from OLS": equivalences.balancing_telescopes,
+    "Lemma 3: each step": equivalences.each_step_telescopes,
     "Theorem 3: estimate from balancing": equivalences.estimate_from_balancing,
     "Theorem 3: estimate from OLS": equivalences.estimate_from_ols,
     "Theorem 3: c_t is a subgradient": optimality.residual_is_subgradient,
     "Cross-stage: split of c_2": equivalences.residual_splits,
     "Cross-stage: target recursion": equivalences.target_recursion,
+    "Cross-stage: unpenalised stage drops out": equivalences.unpenalised_stage_drops_out,
+    "Cross-stage: size of the inherited term": shrinkage.inherited_size,
+    "Cross-stage: nearer to OLS than plug-in": shrinkage.nearer_to_ols,
     "Mirror remark: augmented weights": equivalences.mirror,
     "Mixed bias": equivalences.mixed_bias,
 }
@@ -81,6 +91,12 @@ class IdentityReport(Displayed):
         verdicts = {row.verdict for row in self._rows}
         return "passed" in verdicts and "failed" not in verdicts
 
+    @property
+    def complete(self) -> bool:
+        """No check was left unrun, in whole or in part. One that does not apply is not counted."""
+        unrun = NotRun.verdict
+        return not any(row.verdict == unrun or f"Partly {unrun}" in row.note for row in self._rows)
+
     def __bool__(self) -> bool:
         return self.passed
 
@@ -104,6 +120,7 @@ class IdentityReport(Displayed):
             lines.append([row.identity, verdict + mark, *shown])
         counts = self.to_frame()["verdict"].value_counts().items()
         heading = "Identities: " + ", ".join(f"{number} {verdict}" for verdict, number in counts)
+        heading += ". Complete." if self.complete else ". Incomplete, since some were not run."
         header = ["Identity", "Verdict", "Left", "Right", "Gap", "Tolerance"]
         numbered = [f"[{number}] {note}" for note, number in notes.items()]
         return Report([heading], header, lines, numbered, labels=2)
@@ -158,9 +175,12 @@ def _verdict(identity: str, audit: Audit, check: Callable[[Audit], Outcomes]) ->
     rows = list(_rows(identity, audit, check))
     decided = [row for row in rows if row.verdict in ("passed", "failed")]
     if not decided:
-        return max(rows, key=lambda row: row.verdict != "not applicable")
+        return max(
+            rows, key=lambda row: (row.verdict == "not run", row.verdict != "not applicable")
+        )
     worst = max(decided, key=lambda row: (row.verdict == "failed", row.gap / (row.tolerance or 1)))
     if undecided := [row for row in rows if row not in decided]:
+        undecided.sort(key=lambda row: row.verdict != NotRun.verdict)
         note = f"{worst.note} Partly {undecided[0].verdict}: {undecided[0].note}"
         return worst._replace(note=note.strip())
     return worst
@@ -181,6 +201,11 @@ def _rows(identity: str, audit: Audit, check: Callable[[Audit], Outcomes]) -> It
                 if verdict == "passed" and tolerance > CONCLUSIVE * scale > 0:
                     verdict = Inconclusive.verdict
                     note = "The matrices are so ill-conditioned that rounding could hide a failure."
+                if verdict == "passed" and outcome.may_be_loose and left < LOOSE * right:
+                    verdict, note = (
+                        Inconclusive.verdict,
+                        f"The bound is too loose to say anything. {note}",
+                    )
                 where = ", ".join(filter(None, [outcome.where, f"chain {chain!r}"]))
                 yield Row(identity, verdict, left, right, gap, tolerance, where, note)
     except Skipped as reason:

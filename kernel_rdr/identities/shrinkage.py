@@ -5,9 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from kernel_rdr.arrays import Array
+from kernel_rdr.devices import CPU, EPS, to_device
 from kernel_rdr.identities.audit import Audit
 from kernel_rdr.identities.comparison import Comparison, NotApplicable, Outcomes, dot, norm
 from kernel_rdr.identities.contraction import anchor, contraction
+from kernel_rdr.identities.gains import stage_gains
+from kernel_rdr.solvers.lanczos import largest_eigenvalue
 
 
 def augmented(audit: Audit, fresh: bool = False) -> tuple[list[Array], Array, Array]:
@@ -111,6 +114,59 @@ def anchor_is_bounded(audit: Audit) -> Outcomes:
     found = norm(parts.metric * first.spectrum().coordinates(first.beta))
     bound = parts.rho.prod() * parts.link_norms.prod(axis=0) * parts.ols_norm
     relative = 1e-9 + sum(sum(stage.precision) for stage in twin.stages)
-    comparison = Comparison("", found, bound, relative * found, found, at_most=True)
+    comparison = Comparison(
+        "", found, bound, relative * found, found, at_most=True, may_be_loose=True
+    )
     tightness = np.divide(found, bound, out=np.ones_like(found), where=bound > 0).max()
     yield _labelled(audit, comparison, f"The norm is {tightness:.2g} of its bound.")
+
+
+def fitted_anchor_is_bounded(audit: Audit) -> Outcomes:
+    """Our bound by gains. The left side is the recorded fit's, and the right from other solves."""
+    twin, chains = audit.without_trend, list(range(len(audit.estimate)))
+    found, first = stage_gains(audit, chains), twin.stages[0]
+    left = norm(first.scale * (first.response - first.residuals))
+    bound = found.rho[0] * found.gains.prod(axis=0) * found.outcome_norms
+    relative = 1e-5 + sum(sum(stage.precision) for stage in twin.stages)
+    yield _labelled(
+        audit, Comparison("", left, bound, relative * left, left, at_most=True, may_be_loose=True)
+    )
+
+
+def rho_is_the_norm(audit: Audit) -> Outcomes:
+    """`rho = |A|_2`, where `A = (G + delta)^-1 G` comes from a plain solve."""
+    for stage in audit.without_trend.stages:
+        if np.ptp(stage.riesz_ridge):
+            raise NotApplicable("Needs scalar Riesz penalties.")
+        values, ones = stage.scale * stage.dense(), np.ones_like(audit.estimate)
+        gram = values * stage.scale.T if stage.dual else values.T @ values
+        A = to_device(np.linalg.solve(gram + stage.delta * np.eye(len(gram)), gram), CPU)
+        size = largest_eigenvalue(lambda v, A=A: A.T @ (A @ v), len(A), CPU) ** 0.5  # type: ignore[misc]
+        rho = stage.spectrum().shrinkage(stage.delta).max(initial=0)
+        tolerance = 1e-6 + EPS * len(gram) * np.trace(gram) / stage.delta
+        yield _labelled(
+            audit, Comparison(stage.name, rho * ones, size * ones, tolerance * ones, ones)
+        )
+
+
+def inherited_size(audit: Audit) -> Outcomes:
+    """The inherited part of `c_2` is `(1 - a_1) (1 - a_2)` times the target of OLS weights."""
+    if len(audit.stages) < 2:
+        raise NotApplicable("Needs two stages or more.")
+    gaps, (first, second, *_) = 1 - _scalar_shrinkage(audit), audit.without_trend.stages
+    target = second.target_of(first.ols.weights(first.target))
+    inherited, size = gaps[1] * target - second.imbalance, norm(target)
+    relative = 1e-10 + 10 * sum(first.precision) + 10 * sum(second.precision)
+    yield _labelled(
+        audit, Comparison(second.name, inherited, gaps[:2].prod() * target, relative * size, size)
+    )
+
+
+def nearer_to_ols(audit: Audit) -> Outcomes:
+    """In the scalar case, the doubly robust estimate is nearer to OLS than the plug-in is."""
+    audit.require_equal_ridges()
+    _scalar_shrinkage(audit)
+    twin = audit.without_trend
+    _, ols, slack = twin.ols
+    comparison = twin.equal(np.abs(twin.estimate - ols), np.abs(twin.plug_in - ols), slack)
+    yield _labelled(audit, replace(comparison, at_most=True))

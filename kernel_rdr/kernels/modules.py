@@ -23,7 +23,14 @@ from gpytorch.kernels import (
     SpectralDeltaKernel,
 )
 from gpytorch.kernels.keops import KeOpsKernel
-from linear_operator.operators import InterpolatedLinearOperator, LinearOperator, SumLinearOperator
+from linear_operator.operators import (
+    ConstantMulLinearOperator,
+    InterpolatedLinearOperator,
+    KroneckerProductLinearOperator,
+    LinearOperator,
+    SumLinearOperator,
+    to_linear_operator,
+)
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 from torch.overrides import TorchFunctionMode
@@ -240,11 +247,23 @@ def _dense(matrix: Any) -> Tensor:
         matrix.left_interp_indices,
         matrix.left_interp_values,
     )
-    on_grid = grid @ shares.new_zeros(len(places), grid.shape[0]).scatter_add(1, places, shares).T
+    on_grid = (
+        _dense_factors(grid)
+        @ shares.new_zeros(len(places), grid.shape[0]).scatter_add(1, places, shares).T
+    )
     shares = matrix.right_interp_values.contiguous()
     return embedding_bag(
         matrix.right_interp_indices, on_grid.contiguous(), per_sample_weights=shares, mode="sum"
     ).T
+
+
+def _dense_factors(grid: Any) -> Any:
+    """A grid's matrix with each short side dense, which is faster than its Fourier transform."""
+    if isinstance(grid, KroneckerProductLinearOperator):
+        return KroneckerProductLinearOperator(*map(_dense_factors, grid.linear_ops))
+    if isinstance(grid, ConstantMulLinearOperator):
+        return _dense_factors(grid.base_linear_op) * grid.expanded_constant
+    return to_linear_operator(grid.to_dense()) if grid.shape[-1] <= 1000 else grid
 
 
 def has_fast_products(module: Module) -> bool:

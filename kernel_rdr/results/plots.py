@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.errors import InputError, count
@@ -215,67 +214,114 @@ def decomposition(steps: pd.DataFrame, name: str, ax: Any) -> Any:
     return ax
 
 
-def along(cut: pd.DataFrame, column: str, best: float, title: str, name: str, ax: Any) -> None:
-    """The three estimators and the 95% interval, against one setting. A star marks the best."""
-    half = ndtri(0.975) * cut["std_error"]
-    ends = cut["estimate"] - half, cut["estimate"] + half
-    ax.fill_between(cut[column], *ends, color="0.88", label="95% interval")
+_SETTINGS = {"bandwidth": "bandwidth", "penalty": "penalty", "riesz_penalty": "Riesz penalty"}
+_STAR: dict[str, Any] = {"marker": "*", "color": "#D55E00", "markersize": 11, "linestyle": "none"}
+_BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "ncols": 2}
+
+
+def _short(value: float) -> str:
+    """Two digits, and a power of ten in superscripts where the number is small."""
+    if not 0 < value < 0.001:
+        return f"{float(f'{value:.{2 if value < 100 else 3}g}'):g}"
+    digits, power = f"{value:.0e}".split("e")
+    raised = str(int(power)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+    return f"10{raised}" if digits == "1" else f"{digits}\u00d710{raised}"
+
+
+def along(
+    cut: pd.DataFrame, column: str, best: float, held: dict[str, float], level: float, ax: Any
+) -> None:
+    """The three estimators and the interval against one setting, with the others `held`."""
+    ax.fill_between(
+        cut[column], cut["lower"], cut["upper"], color="0.88", label=f"{100 * level:g}% interval"
+    )
     for estimator, style in _ESTIMATORS.items():
         ax.plot(cut[column], cut[estimator], **style, markersize=4, linewidth=1.1)
-    ax.plot(best, 0.03, "*", color="black", markersize=9, transform=ax.get_xaxis_transform())
+    ax.plot(
+        best, cut["estimate"][cut[column] == best].mean(), **_STAR, label="Least held-out error"
+    )
+    if len(doubted := cut[cut["status"] == "not settled"]):
+        ring = {"color": "#0072B2", "mfc": "none", "markersize": 10, "label": "Rank not settled"}
+        ax.plot(doubted[column], doubted["estimate"], "o", **ring)
     positive = cut[column][cut[column] > 0]
-    if len(positive) == len(cut):
+    if column == "bandwidth":
+        _log_ticks(ax, positive)
+    elif len(positive) == len(cut):
         ax.set_xscale("log")
     elif len(positive):
         ax.set_xscale("symlog", linthresh=positive.min())
-    if column == "bandwidth":
-        ax.set_xticks(cut[column], [f"{value:.3g}" for value in cut[column]])
-        ax.minorticks_off()
-    labelled(ax, title, column.capitalize(), name)
-    legend(ax)
+    title = "At " + ", ".join(f"{_SETTINGS[name]} {_short(value)}" for name, value in held.items())
+    labelled(
+        ax, title, _SETTINGS[column][0].upper() + _SETTINGS[column][1:], cut["estimand"].iloc[0]
+    )
+    legend(ax, **_BELOW)
 
 
 def error_map(
-    errors: Array, bandwidths: Array, penalties: Array, best: tuple[int, int], ax: Any
+    errors: Array, bandwidths: Array, penalties: Array, best: tuple[int, int], title: str, ax: Any
 ) -> None:
-    """Darker is worse. The scale stops at the upper quartile, to show the valley."""
-    known = errors[np.isfinite(errors)]
-    top = np.quantile(known, 0.75) if known.size else None
-    image = ax.imshow(errors.T, cmap="Greys", origin="lower", aspect="auto", vmax=top)
-    ax.figure.colorbar(image, ax=ax, extend="max")
-    ax.plot(*best, "*", color="black", markersize=11)
-    ax.plot(*np.nonzero(np.isnan(errors)), "x", color="black")
+    """Shade each cell by its excess over the least error, on a log scale that no one cell sets."""
+    least = np.nanmin(errors, initial=np.inf)
+    excess = (100 * (errors / least - 1) if 0 < least < np.inf else 0 * errors).clip(0.1, 1000)
+    top = 100 if np.mean(excess > 100) < 0.5 else 1000
+    image = ax.imshow(
+        excess.T, cmap="Greys", origin="lower", aspect="auto", norm="log", vmin=0.1, vmax=top
+    )
+    ax.figure.colorbar(image, ax=ax, extend="both", format="{x:g}%", label="Above the least")
+    ax.plot(*best, **_STAR, label="Chosen")
+    if np.isnan(errors).any():
+        ax.plot(*np.nonzero(np.isnan(errors)), "x", color="black", label="No held-out error")
     for axis, values in ((ax.xaxis, bandwidths), (ax.yaxis, penalties)):
-        shown = np.arange(0, len(values), 1 + len(values) // 8)
-        axis.set_ticks(shown, [f"{value:.3g}" for value in values[shown]])
-    labelled(ax, "Held-out error of the last stage", "Bandwidth", "Penalty")
+        whole = np.flatnonzero(np.abs((np.log10(values + 1e-300) + 0.5) % 1 - 0.5) < 1e-6)
+        shown = whole if len(values) > 8 and len(whole) > 2 else np.arange(len(values))
+        shown = shown[:: 1 + len(shown) // 10]
+        axis.set_ticks(shown, list(map(_short, values[shown])))
+    labelled(ax, title, "Bandwidth", "Penalty")
     ax.spines[["top", "right"]].set_visible(True)
+    legend(ax, **_BELOW)
+
+
+def gains(factors: Array, share: float, name: str, ax: Any) -> Any:
+    """`factors` has the first stage's rho and the others' gains. `share` is the anchor's own."""
+    [ax], stages = axes(ax, size=(6, 4.4)), np.arange(len(factors))
+    ax.plot(stages[1:], factors[1:], "o", color="black", label="Stage's gain")
+    ax.plot(0, factors[0], "o", color="black", mfc="none", label="First stage's rho")
+    ax.plot(
+        stages,
+        factors[::-1].cumprod()[::-1],
+        color="#0072B2",
+        label="Their product from the last stage",
+    )
+    ax.plot(0, share, "D", color="#D55E00", label="Anchor's norm over the outcome's")
+    ax.axhline(1, color="0.75", linewidth=0.8, zorder=0)
+    ax.set_xticks(stages[:: 1 + len(stages) // 13])
+    _log_values(ax)
+    labelled(ax, f"Gains for {name}", "Stage", "Factor on the root mean square")
+    legend(ax, **_BELOW)
+    return ax
 
 
 def depth(frame: pd.DataFrame, panels: Array) -> None:
     """For each case, a solid line for what is measured and a dotted one for the theory."""
     layouts = [
-        ("Weight on OLS (dotted: product of rho)", "weight_on_ols", "rho_product", "log"),
-        ("Anchor's norm (dotted: its bound)", "anchor_norm", "bound", "log"),
-        ("Estimate, from OLS (0) to plug-in (1)", "towards_plug_in", None, "linear"),
+        ("Weight on OLS (dotted: product of rho)", "weight_on_ols", "rho_product"),
+        ("Anchor's norm (dotted: bound by gains)", "fitted_norm", "fitted_bound"),
+        ("Estimate, from OLS (0) to plug-in (1)", "towards_plug_in", None),
     ]
-    for ax, (title, measured, theory, scale) in zip(panels, layouts, strict=False):
-        for (case, rows), marker, grey in zip(
-            frame.groupby("case", sort=False), cycle(MARKERS), cycle(("0", "0.35", "0.6"))
-        ):
-            style = {"color": grey, "marker": marker, "markersize": 4, "linewidth": 1.1}
-            ax.plot(rows["periods"], rows[measured], **style, label=f" {case}")
+    for ax, (title, measured, theory) in zip(panels, layouts, strict=False):
+        for (case, rows), style in zip(frame.groupby("case", sort=False), _styles(), strict=False):
+            values = rows[measured].where(rows["meaningful"] | (measured != "weight_on_ols"))
+            ax.plot(rows["periods"], values, **style | {"linestyle": "-"}, label=f" {case}")
             if theory:
-                ax.plot(rows["periods"], rows[theory], ":", **style, mfc="none")
-        ax.set_yscale(scale)
-        # A kernel's bound would flatten every other line, so it is left to run off the top.
-        if scale == "log" and frame[theory].max() > 100 * frame[measured].max() > 0:
-            ax.set_ylim(
-                frame[measured][frame[measured] > 0].min() / 2, 1000 * frame[measured].max()
-            )
+                ax.plot(rows["periods"], rows[theory], ":", color=style["color"], linewidth=1.1)
+        if measured == "weight_on_ols" and len(void := frame["periods"][~frame["meaningful"]]):
+            place = {"transform": ax.get_xaxis_transform(), "label": "Left out: means nothing"}
+            ax.plot(void, [0.03] * len(void), "x", color="0.4", **place)
+        if theory:
+            _log_values(ax)
         ax.xaxis.get_major_locator().set_params(integer=True)
-        labelled(ax, title, "Periods")
-        legend(ax)
+        labelled(ax, title, "Periods", ", ".join(frame["estimand"].unique()))
+        legend(ax, **_BELOW)
 
 
 def _styles() -> Iterator[dict[str, Any]]:
@@ -294,15 +340,16 @@ def _log_ticks(ax: Any, values: Any) -> None:
     """Put the x axis on a log scale, and name up to eight of these values on it."""
     shown = np.unique(values)[:: 1 + (len(np.unique(values)) - 1) // 8]
     ax.set_xscale("log")
-    ax.set_xticks(shown, [f"{x:,.0f}" if x >= 100 else f"{x:.3g}" for x in shown])
+    ax.set_xticks(shown, [f"{x:,.0f}" if x >= 100 else _short(x) for x in shown])
     ax.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
 
 
-def _log_errors(ax: Any) -> None:
+def _log_values(ax: Any) -> None:
     ticker, (low, high) = optional("matplotlib.ticker", "plot", "Plotting"), ax.dataLim.intervaly
     ax.set_yscale("log")
     steps = (1,) if high > 300 * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 4, 6, 8)
-    ax.yaxis.set(major_locator=ticker.LogLocator(subs=steps), minor_locator=ticker.NullLocator())
+    major = ticker.LogLocator(subs=steps) if high > 3 * low else ticker.MaxNLocator(6)
+    ax.yaxis.set(major_locator=major, minor_locator=ticker.NullLocator())
     ax.yaxis.set_major_formatter("{x:g}")
 
 
@@ -318,7 +365,7 @@ def rates(frame: pd.DataFrame, title: str, ax: Any) -> Any:
         points = style | {"linestyle": "none", "label": label}
         ax.errorbar(own["rows"], own["rmse"], 2 * own["rmse_mcse"], **points)
     _log_ticks(ax, frame["rows"])
-    _log_errors(ax)
+    _log_values(ax)
     labelled(ax, title, "Rows", "Root mean squared error")
     legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
@@ -332,13 +379,13 @@ def along_bandwidth(
     for ax, column in zip(panels, ("rmse", "coverage"), strict=True):
         for (key, own), style in zip(frame.groupby(varied), _styles(), strict=False):
             label = ", ".join(
-                f"{n.replace('riesz_', 'Riesz ')} {x:.6g}" for n, x in zip(varied, key, strict=True)
+                f"{_SETTINGS.get(n, n)} {x:.6g}" for n, x in zip(varied, key, strict=True)
             )
             ax.errorbar(
                 own["bandwidth"], own[column], 2 * own[f"{column}_mcse"], **style, label=label
             )
         _log_ticks(ax, frame["bandwidth"])
-    _log_errors(panels[0])
+    _log_values(panels[0])
     panels[1].axhline(level, color="0.6", linewidth=0.8, zorder=0)
     panels[1].set_ylim(top=1.02)
     labelled(panels[0], title, "Bandwidth", "Root mean squared error")

@@ -14,23 +14,24 @@ from kernel_rdr.devices import resolve_device
 from kernel_rdr.doubts import warn
 from kernel_rdr.errors import InputError
 from kernel_rdr.fitting.fit import check_call
+from kernel_rdr.inference.uncertainty import critical_value
 from kernel_rdr.kernels.modules import Module
-from kernel_rdr.models.kernel.settings import KernelRidge
+from kernel_rdr.models.kernel.default.learning import LEAST_RIDGE_SHARE
+from kernel_rdr.models.kernel.settings import RIESZ_SHARE, KernelRidge
 from kernel_rdr.models.model import PerStage
 from kernel_rdr.progress import progress_bar
 from kernel_rdr.rows.graphs import Client, spread
 from kernel_rdr.solvers.problem import Solver
-from kernel_rdr.studies import grid as grids
-from kernel_rdr.studies.bandwidth_result import BandwidthStudy, least
+from kernel_rdr.studies.bandwidth_result import BandwidthStudy
 from kernel_rdr.studies.bandwidth_work import BandwidthWork
-from kernel_rdr.studies.grid import Grid
+from kernel_rdr.studies.grid import Grid, study_runner
 from kernel_rdr.studies.sweep import Sweep
 
 COLUMNS = [
     *("estimand", "bandwidth", "penalty", "riesz_penalty"),
     *("plug_in", "balancing", "estimate", "std_error"),
     *("loo_error", "degrees_of_freedom", "imbalance", "effective_sample_size", "rho_product"),
-    "status",
+    *("status", "lower", "upper", "rank", "kernel_missed"),
 ]
 
 
@@ -44,6 +45,8 @@ def bandwidth_study(
     trend: PerStage[str | None] = "treatments",
     standardize: PerStage[bool] = True,
     solver: PerStage[str | Solver] = "auto",
+    relative: bool = False,
+    level: float = 0.95,
     device: str | torch.device | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -55,8 +58,6 @@ def bandwidth_study(
 
     Parameters
     ----------
-    design : Design
-        A design built from a frame in memory or from arrays, not from a Dask frame.
     bandwidths : numbers, optional
         Lengthscales, on standardised inputs. The default is six, from a quarter of the last
         stage's median distance to eight times it.
@@ -68,52 +69,78 @@ def bandwidth_study(
     kernel : GPyTorch kernel, optional
         Every lengthscale in a copy of it is set to the bandwidth. The default is an RBF.
     solver : "auto", Cholesky or Nystrom
-        "auto" is exact for a stage of up to 5,000 rows if memory allows, and otherwise has
-        rank 1,000.
+        "auto" is exact for a stage of up to 5,000 rows if memory allows, and otherwise starts at
+        rank 1,000. A cell that has not settled is fitted again at twice the rank, up to the limit
+        of `Nystrom`. If it still has not, or if you fix the rank, its `status` says so.
+    relative : bool
+        A bandwidth then multiplies the kernel's own lengthscales, so their ratios are kept. The
+        default bandwidths are from a quarter to eight.
+    level : float
+        That of the intervals.
     client : dask.distributed.Client, optional
-        Each bandwidth runs as one Dask task on the client's workers.
+        Each bandwidth runs as one Dask task. With a Dask frame, the workers share its rows instead.
     """
     check_call(design, seed, client)
     given = KernelRidge(kernel, trend=trend, standardize=standardize, solver=solver)
-    runner = grids.study_runner(design, resolve_device(device), int(seed))
-    grid = Grid.of(runner, given, bandwidths, penalties, riesz_penalties)
+    critical_value(np.inf, level)
+    runner = study_runner(design, resolve_device(device), int(seed), client)
+    grid = Grid.of(runner, given, bandwidths, penalties, riesz_penalties, relative)
     design, depth = runner.dataset.design, len(design.stages)
-    names = [name for name in design.estimands if name not in design.variants]
+    linear = design.estimands.keys() - design.variants.keys()
+    names = [one.name for one in design.question.estimands if one.shown or one.name in linear]
     with progress_bar(len(grid.bandwidths) * depth + depth - 1, progress, "Studying") as bar:
-        work = BandwidthWork(runner, grid, names, partial(Sweep.diagnosed, level=0.95))
+        work = BandwidthWork(runner, grid, names, partial(Sweep.diagnosed, level=level))
 
         def across(task: Callable, bandwidths: Sequence) -> Iterator:
-            for done in spread(client, task, bandwidths):
+            for done in spread(client if design.plan is None else None, task, bandwidths):
                 bar.update()
                 yield done
 
         rows = [row for cells in across(work.cells, list(grid.bandwidths)) for row in cells]
-        frame = pd.DataFrame(rows, columns=COLUMNS)
-        if not (frame["status"] == "ok").any():
+        frame = pd.DataFrame(rows, columns=[*COLUMNS, "doublings"])
+        if frame["status"].str.startswith("failed").all():
             raise InputError(f"Every cell of the study {frame['status'][0]}")
-        study = BandwidthStudy(design, grid, given, frame, _search(work, frame, across))
+        study = BandwidthStudy(
+            runner.dataset, grid, given, frame, level, *_search(work, frame, across)
+        )
     warn(study.doubts)
     return study
 
 
-def _search(work: BandwidthWork, frame: pd.DataFrame, across: Callable) -> Array:
-    """Held-out errors, (T, bandwidths, penalties), with every later stage at its best.
+def _search(
+    work: BandwidthWork, frame: pd.DataFrame, across: Callable
+) -> tuple[Array, list[tuple[int, int]]]:
+    """Held-out errors, (T, bandwidths, penalties), and the place of each stage's best cell.
 
-    The errors of earlier stages cannot be compared across cells as they stand, because smoothing
-    the last stage too much gives the stage before it a response that is easy to predict.
+    Each stage is judged with every later one at its best. The errors of earlier stages cannot be
+    compared across cells as they stand, because smoothing the last stage too much gives the stage
+    before it a response that is easy to predict. Such a response may have no noise at all, so its
+    ridge has the floor that the default model gives it, or the weights would be wild.
     """
-    grid, design = work.grid, work.design
+    grid, sizes, response = work.grid, work.dataset.sizes[1:], work.dataset.outcome
     last = frame.groupby(["bandwidth", "penalty"])["loo_error"].min().to_numpy()
-    errors = np.full((len(design.stages), len(grid.bandwidths), len(grid.penalties)), np.nan)
+    errors = np.full((len(sizes), len(grid.bandwidths), len(grid.penalties)), np.nan)
     errors[-1] = last.reshape(errors.shape[1:])
-    usable = np.isfinite(errors[-1])
+    usable, chosen = np.isfinite(errors[-1]), list[tuple[int, int]]()
     cells = [(one, grid.penalties[own]) for one, own in zip(grid.bandwidths, usable, strict=True)]
-    response = design.outcomes
-    for t in reversed(range(len(design.stages) - 1)):
-        if np.isnan(errors[t + 1]).all():
-            break
-        row, column = least(errors[t + 1])
-        later = partial(work.generated, t + 1, grid.penalties[[column]], response)
-        [response] = across(later, [grid.bandwidths[row]])
-        errors[t][usable] = np.concatenate(list(across(partial(work.errors, t, response), cells)))
-    return errors
+    for t in reversed(range(len(sizes))):
+        floor = 0.0
+        if chosen:
+            later = partial(work.generated, t + 1, grid.penalties[[chosen[0][1]]], response)
+            [response] = across(later, [grid.bandwidths[chosen[0][0]]])
+            errors[t][usable] = np.concatenate(
+                list(across(partial(work.errors, t, response), cells))
+            )
+            floor = (
+                RIESZ_SHARE
+                * LEAST_RIDGE_SHARE
+                * grid.penalties[chosen[-1][1]]
+                * sizes[-1].rows
+                / sizes[t].rows
+            )
+        allowed = np.where(grid.penalties > (1 - 1e-9) * floor - 1e-300, errors[t], np.nan)
+        if np.isnan(allowed).all():
+            return errors, []
+        row, column = np.unravel_index(np.nanargmin(allowed), allowed.shape)
+        chosen.insert(0, (int(row), int(column)))
+    return errors, chosen

@@ -7,25 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kernel_rdr.arrays import Array
+from kernel_rdr.arrays import Array, finite_copy, on_host
 from kernel_rdr.design.dataset import DesignRows
-from kernel_rdr.design.design import Design
 from kernel_rdr.diagnostics.overlap import gaps, overlap_doubts
 from kernel_rdr.doubts import Doubt
 from kernel_rdr.errors import InputError, count, suggestion
 from kernel_rdr.models.checks import one_of
 from kernel_rdr.models.kernel.settings import KernelRidge, KernelSettings
+from kernel_rdr.models.model import PerStage
 from kernel_rdr.results import plots
 from kernel_rdr.results.display import Displayed, Report
+from kernel_rdr.studies.bandwidth_work import UNSETTLED
 from kernel_rdr.studies.grid import Grid
 
-_PANELS = ("bandwidth", "penalty", "error")
-
-
-def least(errors: Array) -> tuple[int, int]:
-    """The bandwidth's and the penalty's position at the least held-out error."""
-    row, column = np.unravel_index(np.nanargmin(errors), errors.shape)
-    return int(row), int(column)
+_PANELS = ("bandwidth", "penalty", "error", "riesz_penalty")
+_CELL = ["bandwidth", "penalty", "riesz_penalty"]
 
 
 class BandwidthStudy(Displayed):
@@ -46,85 +42,138 @@ class BandwidthStudy(Displayed):
     """
 
     def __init__(
-        self, design: Design, grid: Grid, given: KernelRidge, frame: pd.DataFrame, errors: Array
+        self,
+        dataset: DesignRows,
+        grid: Grid,
+        given: KernelRidge,
+        frame: pd.DataFrame,
+        level: float,
+        errors: Array,
+        chosen: list[tuple[int, int]],
     ) -> None:
-        self._design, self._grid, self._given, self._frame = design, grid, given, frame
+        self._design, self._grid, self._given, self._frame = dataset.design, grid, given, frame
         self.bandwidths, self.penalties, self.errors = grid.bandwidths, grid.penalties, errors
-        self._chosen = [] if np.isnan(errors[0]).all() else [least(stage) for stage in errors]
-        overlap = overlap_doubts(design, gaps(DesignRows.of(design)))
+        self._chosen, self._level = chosen, level
+        overlap = overlap_doubts(dataset.design, gaps(dataset))
         self.doubts = (*overlap, *self._failures(), *self._edges())
         self.warnings = tuple(str(doubt.message) for doubt in self.doubts)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each estimand and cell. A cell has the same settings at every stage.
 
-        Beside the settings and the estimates are the last stage's `loo_error`,
-        `degrees_of_freedom` and `effective_sample_size`; `imbalance`, the largest standardised
-        gap in the mean of any stage's input; `rho_product`, which is NaN with a trend; and
-        `status`, which is `ok` or says why the cell failed.
+        Beside the settings, the estimates and the interval from `lower` to `upper` are the last
+        stage's `loo_error`, `degrees_of_freedom` and `effective_sample_size`; `imbalance`, the
+        largest standardised gap in the mean of any stage's input; and `rho_product`, which is NaN
+        with a trend. `rank` and `kernel_missed` are the largest of any stage: the number of
+        features, and the share of the kernel's trace that they miss. `status` is `ok`, `not
+        settled` if a higher rank might move the cell, or says why it failed.
         """
-        return self._frame.copy()
+        return self._frame.drop(columns="doublings")
 
     @property
     def best(self) -> KernelRidge:
         """The bandwidth and penalty of least held-out error, stage by stage from the last.
 
-        The estimates play no part in the choice. The Riesz penalty equals the penalty.
+        The estimates play no part in the choice. The Riesz penalty equals the penalty, or is
+        the nearest to it of any `riesz_penalties`.
         """
         if not self._chosen:
             raise InputError("No cell has a held-out error, since all interpolate. Add a penalty.")
         cells = [(self.bandwidths[i], self.penalties[j]) for i, j in self._chosen]
-        stages = [self._grid.stage_settings(t, *cell) for t, cell in enumerate(cells)]
+        stages = [
+            self._grid.stage_settings(t, b, p, self._riesz(p)) for t, (b, p) in enumerate(cells)
+        ]
         return replace(self._joined(stages), solver=self._given.solver)
 
+    def _riesz(self, penalty: float) -> float | None:
+        if (values := self._grid.riesz_penalties) is None:
+            return None
+        return float(values[np.abs(np.log((values + 1e-300) / (penalty + 1e-300))).argmin()])
+
     def model(
-        self, bandwidth: float, penalty: float, riesz_penalty: float | None = None
+        self,
+        bandwidth: PerStage[float],
+        penalty: PerStage[float],
+        riesz_penalty: PerStage[float | None] = None,
     ) -> KernelRidge:
-        """The model whose separate fit, with the study's seed, gives this cell."""
-        depth, cell = range(len(self._grid.stages)), (bandwidth, penalty, riesz_penalty)
-        return self._joined([self._grid.stage_settings(t, *cell) for t in depth])
+        """The model whose separate fit, with the study's seed, gives this cell.
 
-    def plot(self, name: str | None = None, ax: Any = None, *, panels: Any = None) -> Any:
-        """The estimates along the bandwidths and along the penalties, and the held-out error.
+        Each argument may also be a list with a value for each stage.
+        """
+        depth, frame = len(self._grid.stages), self._frame
+        widths = finite_copy(np.atleast_1d(on_host(bandwidth)), "bandwidth", ndim=1)
+        if len(widths) not in (1, depth) or widths.min() <= 0:
+            raise InputError(
+                "bandwidth takes one number above zero, or one for each of "
+                f"{count(depth, 'stage')}."
+            )
+        stages: Any = KernelRidge(None, penalty, riesz_penalty).split(depth)
+        cells = [
+            (b, s.penalty, s.riesz_penalty)
+            for b, s in zip(np.resize(widths, depth), stages, strict=True)
+        ]
+        asked = [(b, p, p if riesz is None else riesz) for b, p, riesz in cells]
+        near = np.any(
+            np.isclose(frame[_CELL].to_numpy()[:, None], asked, atol=0).all(axis=2), axis=1
+        )
+        doublings = int(frame["doublings"].to_numpy()[near].max(initial=0))
+        return self._joined(
+            [self._grid.stage_settings(t, *cell, doublings) for t, cell in enumerate(cells)]
+        )
 
-        The first two panels each vary one setting, and hold the other at the last stage's best.
+    def plot(
+        self, name: str | None = None, ax: Any = None, *, panels: Any = None, stage: int = -1
+    ) -> Any:
+        """The estimates along each axis of the grid, and a map of the held-out error.
+
+        A panel along one setting holds the others at the last stage's best, which a star marks.
 
         Parameters
         ----------
         name : str, optional
-            An estimand. The default is the first contrast.
+            An estimand. The default is the design's headline, such as its first contrast.
         ax : an axis, or one for each panel, optional
-        panels : any of "bandwidth", "penalty" and "error", optional
-            The default is as many of them as there are axes, or all three.
+        panels : any of "bandwidth", "penalty", "riesz_penalty" and "error", optional
+            The default is as many as there are axes, or all that the grid has.
+        stage : int
+            The stage whose error is mapped. The default is the last.
 
         Returns
         -------
         The axis of a single panel, or an array of them.
         """
-        name = self._design.linear_headline if name is None else name
-        if name not in self._design.estimands:
-            raise InputError(
-                f"There is no estimand {name!r}. {suggestion(name, self._design.estimands)}"
-            )
-        default = _PANELS if ax is None else _PANELS[: np.size(ax)]
-        panels = [one_of("panels", str(p), _PANELS) for p in np.atleast_1d(panels or default)]
-        row, column = self._chosen[-1] if self._chosen else (0, 0)
-        through = {"bandwidth": self.bandwidths[row], "penalty": self.penalties[column]}
-
-        frame = self._frame[self._frame["estimand"] == name]
-        # Of several Riesz penalties, show the one nearest to each cell's own penalty.
-        apart = np.abs(np.log((frame["riesz_penalty"] + 1e-300) / (frame["penalty"] + 1e-300)))
-        frame = frame.loc[apart.groupby([frame["bandwidth"], frame["penalty"]]).idxmin()]
-        axes = plots.axes(ax, len(panels))
+        name, names = (
+            self._design.headline if name is None else name,
+            self._frame["estimand"].unique(),
+        )
+        if name not in names:
+            raise InputError(f"There is no estimand {name!r}. {suggestion(name, names)}")
+        depth, undersmooths = len(self.errors), self._grid.riesz_penalties is not None
+        stage = one_of("stage", stage, range(-depth, depth)) % depth
+        default = (
+            [*_CELL, "error"]
+            if undersmooths and np.size(ax) in (4, 1 * (ax is None))
+            else _PANELS[: 3 if ax is None else np.size(ax)]
+        )
+        panels = [
+            one_of("panels", str(p), _PANELS[: 3 + undersmooths])
+            for p in np.atleast_1d(panels or default)
+        ]
+        chosen = self._chosen or [(0, 0)] * depth
+        frame, penalty = self._frame[self._frame["estimand"] == name], self.penalties[chosen[-1][1]]
+        best = {"bandwidth": self.bandwidths[chosen[-1][0]], "penalty": penalty}
+        best |= {"riesz_penalty": self._riesz(penalty)} if undersmooths else {}
+        axes = plots.axes(ax, len(panels), size=(4.2, 4.4))
         for panel, axis in zip(panels, axes, strict=True):
             if panel == "error":
+                title = f"Held-out error of stage {stage}" if depth > 1 else "Held-out error"
                 plots.error_map(
-                    self.errors[-1], self.bandwidths, self.penalties, (row, column), axis
+                    self.errors[stage], self.bandwidths, self.penalties, chosen[stage], title, axis
                 )
                 continue
-            other = "penalty" if panel == "bandwidth" else "bandwidth"
-            cut = frame[frame[other] == through[other]]
-            plots.along(cut, panel, through[panel], f"At {other} {through[other]:.3g}", name, axis)
+            held = {column: value for column, value in best.items() if column != panel}
+            cut = frame[(frame[list(held)] == pd.Series(held)).all(axis=1)]
+            plots.along(cut, panel, best[panel], held, self._level, axis)
         return axes[0] if len(axes) == 1 else axes
 
     def _joined(self, stages: list[KernelSettings]) -> KernelRidge:
@@ -133,8 +182,16 @@ class BandwidthStudy(Displayed):
         return KernelRidge(**first).joined(stages)
 
     def _failures(self) -> Iterator[Doubt]:
-        cells = self._frame.drop_duplicates(["bandwidth", "penalty", "riesz_penalty"])
-        failed = cells["status"][cells["status"] != "ok"]
+        cells = self._frame.drop_duplicates(_CELL)
+        failed = cells["status"][cells["status"].str.startswith("failed")]
+        if unsettled := int((cells["status"] == UNSETTLED).sum()):
+            yield Doubt(
+                "unsettled_rank",
+                f"A higher rank might move the estimates in {unsettled} of "
+                f"{count(len(cells), 'cell')}, which are marked in the column 'status'. Do not "
+                "read them as an effect of the bandwidth. Pass Nystrom(max_rank=...) with a higher "
+                "rank as the solver.",
+            )
         if not failed.empty:
             yield Doubt(
                 "failed_cells",
@@ -154,7 +211,7 @@ class BandwidthStudy(Displayed):
             yield Doubt("grid_edge", f"{edge} Extend the grid there.")
 
     def _report(self) -> Report:
-        cells = len(self._frame) // len(self._design.estimands)
+        cells = len(self._frame.drop_duplicates(_CELL))
         rows = []
         for t, (i, j) in enumerate(self._chosen):
             bandwidth, penalty, error = self.bandwidths[i], self.penalties[j], self.errors[t, i, j]

@@ -2,21 +2,29 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import torch
 
-from kernel_rdr.arrays import Array
+from kernel_rdr.arrays import Array, blocks
 from kernel_rdr.computing import computing
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.fitting.run import FitRunner
 from kernel_rdr.kernels.modules import copied
 from kernel_rdr.memory import free_memory
 from kernel_rdr.models.kernel.settings import KernelSettings
-from kernel_rdr.rows.parts import in_memory
+from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.solvers.exact.cholesky import Cholesky
 from kernel_rdr.solvers.exact.spectral import Eigendecomposition
-from kernel_rdr.studies.grid import Grid, set_bandwidth_
+from kernel_rdr.solvers.low_rank.nystrom import LowRankSystem
+from kernel_rdr.studies.grid import Grid
 from kernel_rdr.studies.sweep import Sweep, SweptStage, batches, repeated
+
+UNSETTLED = "not settled"
+_TOLERANCE = 0.2  # In standard errors.
+_NEGLIGIBLE = 0.1  # Degrees of freedom.
+Row = dict[str, Any]
 
 
 class BandwidthWork:
@@ -30,100 +38,127 @@ class BandwidthWork:
         runner: FitRunner,
         grid: Grid,
         names: Sequence[str],
-        describe: Callable[[Sweep, Sequence[str]], list[dict[str, object]]],
+        describe: Callable[[Sweep, Sequence[str]], list[Row]],
     ) -> None:
-        self.design, self.grid, self.names, self.describe = (
-            runner.dataset.design,
-            grid,
-            names,
-            describe,
-        )
+        self.dataset, self.grid, self.names, self.describe = runner.dataset, grid, names, describe
+        self.device, self.contexts = runner.device, runner.contexts
         self._checked: dict[int, KernelSettings] = {}
         self._repeated: dict[int, DesignRows] = {}
-        self.device, self.contexts = runner.device, runner.contexts
         self._kept: dict[tuple[int, float], SweptStage] = {}
 
-    def _stage(self, t: int, bandwidth: float) -> SweptStage:
+    def _stage(self, t: int, bandwidth: float, doublings: int = 0) -> SweptStage:
         """Decompose stage t. If there are several stages and memory allows, cache it for reuse."""
-        if (t, bandwidth) in self._kept:
+        solver, depth = self.grid.solver(t, doublings), len(self.contexts)
+        first = solver == self.grid.solver(t, 0)
+        if first and (t, bandwidth) in self._kept:
             return self._kept[t, bandwidth]
         if t not in self._checked:
-            self._checked[t] = self.grid.stages[t].checked(self.contexts[t])
-        kernel, depth = self._checked[t].kernel, len(self.contexts)
-        kernel = set_bandwidth_(copied(kernel) if depth > 1 else kernel, bandwidth)
-        settings = replace(self._checked[t], kernel=kernel, penalty=1.0, riesz_penalty=1.0)
-        if isinstance(settings.solver, Cholesky):
-            settings = replace(settings, solver=Eigendecomposition())
+            self._checked[t] = self.grid.stage_settings(t, bandwidth, 1, 1).checked(
+                self.contexts[t]
+            )
+        kernel, alone = self._checked[t].kernel, depth == 1 and isinstance(solver, Cholesky)
+        kernel = self.grid.set_(kernel if alone else copied(kernel), t, bandwidth)
+        solver = Eigendecomposition() if isinstance(solver, Cholesky) else solver
+        settings = replace(
+            self._checked[t], kernel=kernel, penalty=1.0, riesz_penalty=1.0, solver=solver
+        )
         stage = SweptStage(settings, self.contexts[t])
-        if depth > 1 and 32 * (depth + 2) * len(stage.path.values) ** 2 < free_memory(self.device):
+        if first and depth > 1 and 32 * (depth + 2) * stage.rank**2 < free_memory(self.device):
             self._kept[t, bandwidth] = stage
         return stage
 
     @computing
-    def cells(self, bandwidth: float) -> list[dict[str, object]]:
-        """A row for each pair of penalties and each estimand."""
-        return [{**row, "bandwidth": bandwidth} for row in self._one_bandwidth(bandwidth)]
+    def cells(self, bandwidth: float) -> list[Row]:
+        """A row for each pair of penalties and each estimand.
+
+        Low-rank cells are compared with the same at half the rank. Those that have not settled are
+        fitted again at twice the rank, for as long as the grid allows.
+        """
+        found: dict[int, list[Row]] = {}
+        left: Array = np.arange(len(self.grid.cells[0]))
+        coarse: list[SweptStage] = []
+        for doublings in range(self.grid.doublings + 1):
+            try:
+                stages = self._stages(bandwidth, doublings)
+                if not coarse and self._in_doubt(stages, left).any():
+                    coarse = self._stages(bandwidth, doublings - 1)
+            except Exception as error:  # The caller's kernel may raise anything.
+                found = {cell: self._failed(cell, error) for cell in left} | found
+                break
+            for part in batches(len(left), self.dataset, self.device):
+                for cell, rows in self._swept(stages, coarse, left[part]):
+                    found[cell] = [row | {"doublings": doublings} for row in rows]
+            left, coarse = (
+                np.array([cell for cell in left if found[cell][0]["status"] == UNSETTLED]),
+                stages,
+            )
+            if not len(left):
+                break
+        return [row | {"bandwidth": bandwidth} for cell in sorted(found) for row in found[cell]]
 
     @computing
-    def generated(self, t: int, penalty: Array, response: Array, bandwidth: float) -> Array:
+    def generated(
+        self, t: int, penalty: Array, response: PerPart[Array], bandwidth: float
+    ) -> PerPart[Array]:
         """The response that stage t, at one penalty, hands to the stage before."""
-        stage = self._stage(t, bandwidth).at(self.contexts[t].dataset, penalty, penalty)
-        return in_memory(stage.regress(response).generated)
+        return (
+            self._stage(t, bandwidth).at(self.dataset, penalty, penalty).regress(response).generated
+        )
 
     @computing
-    def errors(self, t: int, response: Array, cell: tuple[float, Array]) -> Array:
+    def errors(self, t: int, response: PerPart[Array], cell: tuple[float, Array]) -> Array:
         """Stage t's held-out error at a bandwidth and some penalties."""
         bandwidth, penalties = cell
         return (
             self._stage(t, bandwidth).errors(penalties, response) if len(penalties) else penalties
         )
 
-    def _one_bandwidth(self, bandwidth: float) -> Iterator[dict[str, object]]:
-        penalties, riesz = self.grid.cells
-        try:
-            stages = [self._stage(t, bandwidth) for t in range(len(self.contexts))]
-        except Exception as error:  # The caller's kernel may raise anything.
-            _unless_out_of_memory(error)
-            yield from self._failed(penalties, riesz, error)
-            return
-        values = len(self.design.chains) * max(map(len, self.design.samples))
-        for part in batches(len(penalties), values, len(stages), self.device):
-            yield from self._swept(stages, penalties[part], riesz[part])
+    def _stages(self, bandwidth: float, doublings: int) -> list[SweptStage]:
+        return [self._stage(t, bandwidth, doublings) for t in range(len(self.contexts))]
+
+    def _in_doubt(self, stages: list[SweptStage], cells: Array) -> Array:
+        """Mark the cells in which what the landmarks miss could add any degrees of freedom."""
+        least = np.minimum(*self.grid.cells)[cells]
+        missed = (
+            s.missed * s.path.gram.trace / s.rows
+            for s in stages
+            if isinstance(s.path, LowRankSystem)
+        )
+        return max(missed, default=0.0) > _NEGLIGIBLE * least
+
+    def _sweep(self, stages: list[SweptStage], cells: Array) -> Sweep:
+        if len(cells) not in self._repeated:
+            self._repeated[len(cells)] = repeated(self.dataset, len(cells))
+        return Sweep(self._repeated[len(cells)], stages, *(own[cells] for own in self.grid.cells))
 
     def _swept(
-        self, stages: list[SweptStage], penalties: Array, riesz: Array
-    ) -> Iterator[dict[str, object]]:
+        self, stages: list[SweptStage], coarse: list[SweptStage], cells: Array
+    ) -> Iterator[tuple[int, list[Row]]]:
         try:
-            if (cells := len(penalties)) not in self._repeated:
-                self._repeated[cells] = repeated(self.design, cells)
-            sweep = Sweep(self.design, self._repeated[cells], stages, penalties, riesz)
+            sweep, unsettled = self._sweep(stages, cells), self._in_doubt(stages, cells)
             rows = self.describe(sweep, self.names)
+            if unsettled.any():
+                unsettled &= sweep.change_from(self._sweep(coarse, cells)) > _TOLERANCE
         except Exception as error:
-            _unless_out_of_memory(error)
-            if len(penalties) == 1:
-                yield from self._failed(penalties, riesz, error)
-            else:  # Find the cells at fault, and keep the others.
-                for j in range(len(penalties)):
-                    yield from self._swept(stages, penalties[[j]], riesz[[j]])
-        else:
-            yield from ({**row, "status": "ok"} for row in rows)
+            if len(cells) == 1:
+                yield cells[0], self._failed(cells[0], error)
+            for j in range(len(cells)) if len(cells) > 1 else ():  # Find the cells at fault.
+                yield from self._swept(stages, coarse, cells[[j]])
+            return
+        for cell, doubted, own in zip(
+            cells, unsettled, blocks(len(rows), len(self.names)), strict=True
+        ):
+            yield cell, [row | {"status": UNSETTLED if doubted else "ok"} for row in rows[own]]
 
-    def _failed(
-        self, penalties: Array, riesz: Array, error: Exception
-    ) -> Iterator[dict[str, object]]:
-        status = failure(error)
-        for penalty, delta in zip(penalties, riesz, strict=True):
-            for name in self.names:
-                cell = {"penalty": penalty, "riesz_penalty": delta}
-                yield {"estimand": name, **cell, "status": status}
+    def _failed(self, cell: int, error: Exception) -> list[Row]:
+        """A full GPU is no fault of a cell. `computing` tries again with smaller blocks."""
+        if isinstance(error, torch.cuda.OutOfMemoryError):
+            raise error
+        penalty, riesz = (own[cell] for own in self.grid.cells)
+        row = {"penalty": penalty, "riesz_penalty": riesz, "status": failure(error), "doublings": 0}
+        return [{"estimand": name} | row for name in self.names]
 
 
 def failure(error: Exception) -> str:
     """The `status` of a fit that raised this error."""
     return "failed: " + (str(error).partition("\n")[0] or type(error).__name__)
-
-
-def _unless_out_of_memory(error: Exception) -> None:
-    """A full GPU is no fault of a cell. `computing` tries again with smaller blocks."""
-    if isinstance(error, torch.cuda.OutOfMemoryError):
-        raise error

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from gpytorch.kernels import MaternKernel
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.stage import Stage
+from kernel_rdr.devices import CPU, to_device
 from kernel_rdr.doubts import Doubt, warn
 from kernel_rdr.errors import InputError
 from kernel_rdr.fitting.fit import quiet_fit
@@ -27,10 +29,10 @@ from kernel_rdr.results import plots
 from kernel_rdr.results.display import Displayed, Report
 from kernel_rdr.rows.graphs import Client, check_client, spread
 from kernel_rdr.solvers.problem import whole_number
-from kernel_rdr.studies.grid import checked_kernel, set_bandwidth_
 
 CASES = ("scalar", "general", "kernel")
 _WIDTH = 3
+_MOST_WEIGHT = 5  # A larger ratio says only that OLS is small.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,32 +44,58 @@ class DepthStudy(Displayed):
     def to_frame(self) -> pd.DataFrame:
         """A row for each `case` and number of `periods`.
 
-        `ols`, `plug_in` and `estimate` are the three estimates. `weight_on_ols` is the plug-in
-        over OLS: under equal ridges the plug-in is the anchor, and in the scalar case this ratio
-        is exactly `rho_product`. Otherwise it can be larger, since the factors shrink the length of
-        the coefficients, and an estimate is a signed sum of them. `anchor_norm` and `bound` are
-        those of `contraction_bound`. `towards_plug_in` places the estimate between OLS, at 0, and
-        the plug-in, at 1.
+        `ols`, `plug_in` and `estimate` are three estimates of the `estimand`, and `anchor` is the
+        plug-in with the Riesz ridge at every stage. `weight_on_ols` is the anchor over OLS. In the
+        scalar case that is exactly `rho_product`. Otherwise it can be larger, since the factors
+        shrink the length of the coefficients, and an estimate is a signed sum of them.
+        `meaningful` is false where OLS is too near zero or is mostly rounding, or the anchor has
+        the other sign, for that ratio to be a weight. `towards_plug_in` places the estimate between
+        OLS, at 0, and the plug-in, at 1. `anchor_norm`, `bound`, `fitted_norm` and `fitted_bound`
+        are those of `contraction_bound`, and `mean_gain` is the geometric mean of its gains.
         """
         return self._frame.copy()
 
     def plot(self, ax: Any = None) -> Any:
-        """The weight on OLS, the anchor against its bound, and the estimate's drift.
+        """The weight on OLS, the anchor against its bound by gains, and the estimate's drift.
 
         `ax` is up to three axes, which get the panels in that order. Returns what was drawn on.
         """
-        axes = plots.axes(ax, 3 if ax is None else min(np.size(ax), 3))
+        axes = plots.axes(ax, 3 if ax is None else min(np.size(ax), 3), size=(4.2, 4.2))
         plots.depth(self._frame, axes)
         return axes[0] if len(axes) == 1 else axes
 
     def _report(self) -> Report:
-        columns = ["weight_on_ols", "rho_product", "anchor_norm", "bound", "towards_plug_in"]
+        columns = ["weight_on_ols", "rho_product", "fitted_norm", "fitted_bound", "towards_plug_in"]
         rows = [
-            [str(row["case"]), str(row["periods"]), *(f"{row[name]:.4g}" for name in columns)]
+            [
+                str(row["case"]),
+                row["estimand"],
+                str(row["periods"]),
+                *(f"{row[name]:.4g}" for name in columns),
+            ]
             for _, row in self._frame.iterrows()
         ]
-        header = ["Case", "Periods", "Weight on OLS", "prod rho", "Anchor", "Bound", "To plug-in"]
-        return Report(["The pull towards OLS, by the number of periods"], header, rows)
+        for row in compress(rows, ~self._frame["meaningful"]):
+            row[3] += " *"
+        header = [
+            "Case",
+            "Estimand",
+            "Periods",
+            "Weight on OLS",
+            "prod rho",
+            "Anchor",
+            "By gains",
+            "To plug-in",
+        ]
+        notes = (
+            []
+            if self._frame["meaningful"].all()
+            else [
+                "* This ratio means nothing: OLS is near zero, unstable or of the other sign. Name "
+                "another estimand."
+            ]
+        )
+        return Report(["The pull towards OLS, by the number of periods"], header, rows, notes, 2)
 
 
 def depth_study(
@@ -76,6 +104,7 @@ def depth_study(
     *,
     penalty: float = 0.1,
     rows: int = 200,
+    estimand: str | None = None,
     device: str | torch.device | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -97,6 +126,9 @@ def depth_study(
         `make_design(T)` gives a design and the model has positive ridges and no trend.
     penalty, rows
         The penalty and the number of rows at every stage of the simulated chains.
+    estimand : str, optional
+        Which one to follow in your own designs. The default is the first contrast. A regime's mean
+        is usually further from zero, so that its ratio to OLS says more.
     """
     for depth in np.atleast_1d(periods).tolist():
         whole_number("periods", depth)
@@ -111,7 +143,7 @@ def depth_study(
     check_client(client)
 
     cells = [(case, depth) for case in cases for depth in depths]
-    work, records = partial(_one, dict(cases), device, seed), []
+    work, records = partial(_one, dict(cases), estimand, device, seed), []
     with progress_bar(len(cases) * sum(depths), progress, "Studying") as bar:
         for (case, depth), (row, doubts) in zip(cells, spread(client, work, cells), strict=True):
             records.append({"case": case, "periods": depth, **row})
@@ -122,23 +154,38 @@ def depth_study(
 
 
 def _one(
-    cases: Mapping, device: str | torch.device | None, seed: int, cell: tuple[str, int]
-) -> tuple[dict[str, float], tuple[Doubt, ...]]:
+    cases: Mapping,
+    estimand: str | None,
+    device: str | torch.device | None,
+    seed: int,
+    cell: tuple[str, int],
+) -> tuple[dict[str, Any], tuple[Doubt, ...]]:
     make_design, model = cases[cell[0]]
     result = quiet_fit(make_design(cell[1]), model, device=device, seed=seed)
-    name = result.design.linear_headline
-    found, bound, ols = result[name], contraction_bound(result, name), decompose(result, name).ols
+    name = estimand or result.design.linear_headline
+    found, bound, parts = result[name], contraction_bound(result, name), decompose(result, name)
+    ols = parts.ols
     if bound.trend_removed:
         raise InputError("A trend never shrinks, so a depth study needs a model with trend=None.")
+    weight, scalar = bound.anchor / ols if ols else np.nan, float(bound.rho.prod())
+    clear = (
+        0 < weight < _MOST_WEIGHT and abs(ols) > 2 * found.std_error and not parts.ill_conditioned
+    )
     return {
+        "estimand": name,
         "ols": ols,
         "plug_in": found.plug_in,
         "estimate": found.estimate,
-        "weight_on_ols": found.plug_in / ols if ols else np.nan,
-        "rho_product": float(bound.rho.prod()),
+        "weight_on_ols": weight,
+        "rho_product": scalar,
         "anchor_norm": bound.norm,
         "bound": bound.bound,
         "towards_plug_in": (found.estimate - ols) / ((found.plug_in - ols) or np.nan),
+        "anchor": bound.anchor,
+        "meaningful": bool(clear or np.isclose(weight, scalar)),
+        "fitted_norm": bound.fitted_norm,
+        "fitted_bound": bound.fitted_bound,
+        "mean_gain": bound.gains.prod() ** (1 / len(bound.gains)) if len(bound.gains) else np.nan,
     }, result.doubts
 
 
@@ -148,7 +195,7 @@ def _simulated(
     model: Model = Linear(penalty=penalty, trend=None, standardize=False)
     if case == "kernel":  # A rough kernel keeps the interpolant (a kernel's OLS) well conditioned.
         with torch.device("cpu"):
-            kernel = set_bandwidth_(checked_kernel(MaternKernel(nu=0.5)), 3.0)
+            kernel = MaternKernel(nu=0.5).double().initialize(lengthscale=to_device(3.0, CPU))
         model = KernelRidge(kernel, penalty, trend=None, standardize=False)
     return partial(_chain, case != "scalar", rows, seed), model
 

@@ -1,6 +1,7 @@
 """The axes of a bandwidth study, and the model at each of its points."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -17,8 +18,10 @@ from kernel_rdr.fitting.run import FitRunner
 from kernel_rdr.inference.record import SHARED_ROWS
 from kernel_rdr.kernels.modules import Module, cleared, copied, kernel_name
 from kernel_rdr.memory import free_memory
+from kernel_rdr.models.checks import one_of
 from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.kernel.settings import KernelRidge, KernelSettings
+from kernel_rdr.rows.graphs import Client
 from kernel_rdr.solvers.choice import SolverChoice
 from kernel_rdr.solvers.exact.cholesky import Cholesky
 from kernel_rdr.solvers.exact.spectral import Eigendecomposition
@@ -39,15 +42,14 @@ def axis(name: str, values: Any, positive: bool = False) -> Array:
     return values
 
 
-def default_bandwidths(context: StageContext, standardize: bool) -> Array:
-    """Return six bandwidths, from 1/4 to 8 times the median distance between different rows."""
+def median_distance(context: StageContext, standardize: bool) -> float:
+    """Between different rows of a stage."""
     inputs = context.stage.inputs
     inputs = inputs[np.random.default_rng(context.seed).permutation(len(inputs))[:1000]]
     if standardize:
         inputs = to_host(context.standard(inputs))
     distances = pdist(inputs)
-    median = np.median(distances[distances > 0]) if distances.any() else 1.0
-    return median * 2.0 ** np.arange(-2, 4)
+    return float(np.median(distances[distances > 0])) if distances.any() else 1.0
 
 
 def checked_kernel(kernel: Module | None) -> Module:
@@ -62,77 +64,89 @@ def checked_kernel(kernel: Module | None) -> Module:
     return kernel
 
 
-def set_bandwidth_(kernel: Module, bandwidth: float) -> Module:
-    """Set every lengthscale, in float64: a Python float would pass through float32."""
-    for part in kernel.modules():
-        if getattr(part, "has_lengthscale", False):
-            part.lengthscale = to_device(bandwidth, part.raw_lengthscale.device)
-    return cleared(kernel)
+def study_runner(
+    design: Design, device: torch.device, seed: int, client: Client | None = None
+) -> FitRunner:
+    """Refuse a design that cannot be swept, and otherwise pair it with its rows."""
+    if design.stages[0].subsets:
+        raise InputError(f"A study needs {SHARED_ROWS}.")
+    return FitRunner(DesignRows.of(design.with_indicators(), client), device, seed)
 
 
-def study_solver(solver: SolverChoice, rows: int, stages: int, device: torch.device) -> Solver:
-    """The solver that a separate fit of one cell would use: exact, or of a fixed rank."""
-    if solver == "auto":
-        fits = Eigendecomposition().memory(rows, stages) < free_memory(device) / 2
-        return Cholesky() if rows <= EXACT_ROWS and fits else Nystrom(DEFAULT_RANK)
-    if isinstance(solver, Nystrom):
-        return replace(solver, rank=solver.rank or DEFAULT_RANK)
-    if not isinstance(solver, Cholesky):
+def _solvers(solver: SolverChoice, context: StageContext) -> list[Solver]:
+    """A stage's solvers, in the order of trial. Each has twice the rank of the one before."""
+    rows, load = context.size.rows, context.workload
+    exact = load.in_memory and (
+        rows <= 1000
+        or Eigendecomposition().memory(rows, load.stages) < free_memory(load.device) / 2
+    )
+    if isinstance(solver, Cholesky) or (solver == "auto" and exact and rows <= EXACT_ROWS):
+        return [Cholesky()]
+    if solver != "auto" and not isinstance(solver, Nystrom):
         raise InputError(
             f"{type(solver).__name__} cannot share its work among penalties. For a study, pass "
             + argument("solver", "auto")
             + ", Cholesky() for the exact answer, or Nystrom(rank)."
         )
-    return solver
-
-
-def study_runner(design: Design, device: torch.device, seed: int) -> FitRunner:
-    """Refuse a design that cannot be swept, and otherwise pair it with its rows."""
-    if design.stages[0].subsets:
-        raise InputError(f"A study needs {SHARED_ROWS}.")
-    if design.plan is not None:
-        raise InputError(
-            "A study needs its rows in memory, and these are in a Dask frame. Study a sample of "
-            "them, as in frame.sample(frac=0.01).compute()."
-        )
-    return FitRunner(DesignRows.of(design.with_indicators()), device, seed)
+    given = solver if isinstance(solver, Nystrom) else Nystrom()
+    found: list[Solver] = [
+        replace(given, rank=(rank := given.rank or min(DEFAULT_RANK, given.rank_limit(rows))))
+    ]
+    while not given.rank and (rank := 2 * rank) <= given.rank_limit(rows):
+        if solver == "auto" and exact and 2 * rank > rows:
+            return [*found, Cholesky()]
+        found.append(replace(given, rank=rank))
+    return found
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """`stages` holds the settings of each stage, complete but for the bandwidth and penalties."""
+    """`stages` holds the settings of each stage, complete but for the bandwidth and penalties.
+
+    `solvers` has each stage's, by rising rank. If `relative`, a bandwidth multiplies lengthscales.
+    """
 
     bandwidths: Array
     penalties: Array
     riesz_penalties: Array | None
     stages: list[KernelSettings]
+    solvers: list[list[Solver]]
+    relative: bool
 
     @classmethod
     def of(
-        cls, runner: FitRunner, given: KernelRidge, bandwidths: Any, penalties: Any, riesz: Any
+        cls,
+        runner: FitRunner,
+        given: KernelRidge,
+        bandwidths: Any,
+        penalties: Any,
+        riesz: Any,
+        relative: bool = False,
     ) -> "Grid":
         """Check the caller's axes, and fill in any that is None."""
-        contexts, depth = runner.contexts, len(runner.contexts)
-        stages = [
-            replace(
-                one,
-                kernel=checked_kernel(one.kernel),
-                solver=study_solver(one.solver, context.size.rows, depth, runner.device),
-            )
-            for one, context in zip(
-                cast(list[KernelSettings], given.split(depth)), contexts, strict=True
-            )
+        stages = cast(list[KernelSettings], given.split(len(runner.contexts)))
+        solvers = [
+            _solvers(one.solver, context)
+            for one, context in zip(stages, runner.contexts, strict=True)
         ]
         if bandwidths is None:
-            bandwidths = default_bandwidths(contexts[-1], stages[-1].standardize)
+            middle = (
+                1.0 if relative else median_distance(runner.contexts[-1], stages[-1].standardize)
+            )
+            bandwidths = middle * 2.0 ** np.arange(-2, 4)
         return cls(
             axis("bandwidths", bandwidths, positive=True),
             axis("penalties", DEFAULT_PENALTIES if penalties is None else penalties),
             None if riesz is None else axis("riesz_penalties", riesz),
-            stages,
+            [
+                replace(one, kernel=checked_kernel(one.kernel), solver=own[0])
+                for one, own in zip(stages, solvers, strict=True)
+            ],
+            solvers,
+            one_of("relative", relative, (True, False)),
         )
 
-    @property
+    @cached_property
     def cells(self) -> tuple[Array, Array]:
         """The outcome and Riesz penalty of each cell of one bandwidth."""
         if self.riesz_penalties is None:
@@ -140,8 +154,49 @@ class Grid:
         outcome, riesz = np.meshgrid(self.penalties, self.riesz_penalties, indexing="ij")
         return outcome.ravel(), riesz.ravel()
 
+    @property
+    def doublings(self) -> int:
+        """How often a rank may be doubled."""
+        return max(map(len, self.solvers)) - 1
+
+    def solver(self, t: int, doublings: int) -> Solver:
+        """Stage t's solver after so many doublings. At -1 it has half of the first landmarks."""
+        own = self.solvers[t]
+        if doublings >= 0 or not isinstance(first := own[0], Nystrom):
+            return own[min(max(doublings, 0), len(own) - 1)]
+        return replace(
+            first,
+            rank=(first.starting_rank + 1) // 2,
+            landmarks=first.landmarks and first.landmarks[::2],
+        )
+
+    def set_(self, kernel: Module, t: int, bandwidth: float) -> Module:
+        """Set a copy of stage t's kernel to a bandwidth, in place."""
+        for part, own in zip(
+            kernel.modules(), cast(Module, self.stages[t].kernel).modules(), strict=True
+        ):
+            if getattr(part, "has_lengthscale", False):
+                value = bandwidth * own.lengthscale.detach() if self.relative else bandwidth
+                # A Python float would pass through float32.
+                part.lengthscale = to_device(value, part.raw_lengthscale.device)
+        return cleared(kernel)
+
     def stage_settings(
-        self, t: int, bandwidth: float, penalty: float, riesz_penalty: float | None = None
+        self,
+        t: int,
+        bandwidth: float,
+        penalty: float,
+        riesz_penalty: float | None,
+        doublings: int = 0,
     ) -> KernelSettings:
-        kernel = set_bandwidth_(copied(self.stages[t].kernel), bandwidth)
-        return replace(self.stages[t], kernel=kernel, penalty=penalty, riesz_penalty=riesz_penalty)
+        kernel, solver = (
+            self.set_(copied(self.stages[t].kernel), t, bandwidth),
+            self.solver(t, doublings),
+        )
+        return replace(
+            self.stages[t],
+            kernel=kernel,
+            penalty=penalty,
+            riesz_penalty=riesz_penalty,
+            solver=solver,
+        )

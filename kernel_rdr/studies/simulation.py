@@ -25,12 +25,10 @@ from kernel_rdr.progress import progress_bar
 from kernel_rdr.results.result import Result
 from kernel_rdr.rows.graphs import Client, check_client, spread
 from kernel_rdr.solvers.problem import whole_number
-from kernel_rdr.studies.bandwidth_work import BandwidthWork, failure
+from kernel_rdr.studies.bandwidth_work import UNSETTLED, BandwidthWork, Row, failure
 from kernel_rdr.studies.grid import Grid, study_runner
 from kernel_rdr.studies.simulation_result import CELL, SimulationStudy
 from kernel_rdr.studies.sweep import FIGURES, Sweep
-
-Row = dict[str, Any]
 
 
 def simulation_study(
@@ -189,7 +187,14 @@ class _Replication:
         work = BandwidthWork(runner, grid, names, partial(Sweep.rows, level=self.level))
         for row in (row for bandwidth in grid.bandwidths for row in work.cells(bandwidth)):
             varied = CELL[: 2 if grid.riesz_penalties is None else 3]
-            yield row | {"model": ", ".join(f"{name} {row[name]:.6g}" for name in varied)}
+            del row["doublings"]
+            if row["status"] == UNSETTLED:
+                row |= {"status": "ok", "codes": ("unsettled_rank",)}
+            yield (
+                {"codes": ()}
+                | row
+                | {"model": ", ".join(f"{name} {row[name]:.6g}" for name in varied)}
+            )
 
     def _fitted(self, design: Any, names: list[str]) -> Iterator[Row]:
         for label, model in self.models.items():

@@ -12,8 +12,11 @@ from scipy.spatial.distance import cdist
 
 import kernel_rdr as rdr
 from kernel_rdr.identities import audit
-from kernel_rdr.identities.report import CHECKS
+from kernel_rdr.identities.audit import Audit
+from kernel_rdr.identities.report import CHECKS, _verdict
+from kernel_rdr.identities.spectrum import Spectrum
 from kernel_rdr.models.kernel.basis import KernelBasis
+from kernel_rdr.results.result import record_of
 from kernel_rdr.solvers.triangle import Triangle
 
 from helpers import STUDIES, effect, fixed, frame, rbf, regime_study, two_periods
@@ -29,8 +32,10 @@ def passes(result, *required):
     report = rdr.check_identities(result)
     assert report.passed, report
     found = report.to_frame().set_index("identity").verdict
+    # A bound may hold and be too loose to count. rho is the norm of A only for a scalar penalty.
+    excused = report.to_frame().note.str.contains("too loose|Needs scalar Riesz").to_numpy()
     for part in required:
-        assert set(found[found.index.str.contains(part)]) == {"passed"}, report
+        assert set(found[found.index.str.contains(part) & ~excused]) == {"passed"}, report
     return found
 
 
@@ -135,7 +140,12 @@ def saturated(riesz_penalty=0.05):
 
 @pytest.mark.parametrize("penalty", [0.05, rdr.Lasso(0.1), rdr.Balance(0.05, on_path=True)])
 def test_dynamic_covariate_balancing_on_a_saturated_dictionary(penalty):
-    assert not rdr.check_identities(saturated(penalty)).to_frame().note[4]
+    assert (
+        not rdr.check_identities(saturated(penalty))
+        .to_frame()
+        .set_index("identity")
+        .note["Lemma 1: dynamic covariate balancing"]
+    )
     passes(saturated(penalty), "dynamic")
 
 
@@ -252,7 +262,9 @@ def test_a_link_from_another_kernel_leaves_the_range(monkeypatch):
 
 
 def test_no_check_lacks_a_failing_test():
-    assert set(CHECKS) - set(FAULTS) == {"Kernel appendix: targets in the range of K_p"}
+    assert set(CHECKS) - set(FAULTS) - {name for name, *_ in CORRUPTIONS} == {
+        "Kernel appendix: targets in the range of K_p"
+    }
 
 
 @pytest.mark.parametrize("model", [fixed(), fixed(**PAPER), rdr.KernelRidge()])
@@ -272,9 +284,9 @@ def test_what_does_not_fit_in_memory_is_not_run(monkeypatch):
     found = passes(result, "First-order", "Lemma 2", "from balancing", "Mirror")
     assert found["Theorem 2: augmented coefficients"] == "not run"
     assert "GB of memory" in str(rdr.check_identities(result))
-    for function in (rdr.decompose, rdr.contraction_bound):
-        with pytest.raises(rdr.InputError, match="memory"):
-            function(result, "always")
+    with pytest.raises(rdr.InputError, match="memory"):
+        rdr.decompose(result, "always")
+    assert np.isnan(rdr.contraction_bound(result, "always").bound)
 
 
 def test_contraction_bound_against_dense_formulas():
@@ -391,3 +403,66 @@ def test_decomposing_a_balancing_programme_over_two_stages():
     result = rdr.fit(two_periods(), rdr.Linear(penalty=0.1, riesz_penalty=rdr.Balance(0.2)))
     found = rdr.decompose(result, "always")
     assert found.ols + found.terms.sum() == pytest.approx(result["always"].estimate, abs=1e-6)
+
+
+def orthonormal(depth):
+    rng = np.random.default_rng(0)
+    z = [
+        np.linalg.qr(np.c_[np.ones(60), rng.normal(size=(60, 2))])[0][:, 1:] * 60**0.5
+        for _ in range(depth + 1)
+    ]
+    return rdr.Design([rdr.Stage(z[t + 1], z[t] + 1) for t in range(depth)], z[-1].sum(axis=1))
+
+
+SINGULAR = two_periods, fixed(kernel=gk.LinearKernel(), **PAPER)
+SCALAR = lambda: orthonormal(2), rdr.Linear(penalty=0.1, **PAPER)
+
+
+def scaled(stage, name):
+    def corrupt(audit, _):
+        own = audit.stages[stage]
+        setattr(own, name, getattr(own, name) * 1.01 + 1e-3)
+
+    return corrupt
+
+
+def wrong_null(audit, _):
+    audit.stages[1].ols.null = np.random.default_rng(0).normal(size=audit.stages[1].ols.null.shape)
+
+
+def wrong_rho(_, monkeypatch):
+    monkeypatch.setattr(Spectrum, "shrinkage", lambda self, x: 1 / (1 + 2 * x / self.eigenvalues))
+
+
+CORRUPTIONS = [
+    ("Kernel appendix: kernel fit = primal fit", SINGULAR, scaled(1, "residuals")),
+    ("Kernel appendix: kernel fit = primal fit", (two_periods, fixed()), scaled(0, "eta")),
+    ("Kernel appendix: A K^+ = (K + ridge)^-1 P", SINGULAR, scaled(1, "beta")),
+    ("Kernel appendix: null space moves nothing", SINGULAR, wrong_null),
+    ("Corollary 2: rho = norm of A", SINGULAR, wrong_rho),
+    (
+        "Our bound by stage gains",
+        SINGULAR,
+        lambda audit, _: setattr(audit.stages[0], "residuals", 9.0),
+    ),
+    ("Lemma 3: each step", SINGULAR, scaled(1, "before")),
+    (
+        "Cross-stage: unpenalised stage drops out",
+        (two_periods, rdr.Linear(penalty=0.5, riesz_penalty=[0, 0.5])),
+        scaled(0, "eta"),
+    ),
+    ("Cross-stage: size of the inherited term", SCALAR, scaled(1, "before")),
+    (
+        "Cross-stage: nearer to OLS than plug-in",
+        SCALAR,
+        lambda audit, _: setattr(audit, "estimate", 0.9 * audit.plug_in),
+    ),
+]
+
+
+@pytest.mark.parametrize(("name", "case", "corrupt"), CORRUPTIONS)
+def test_each_check_fails_when_what_it_checks_is_corrupted(name, case, corrupt, monkeypatch):
+    record = record_of(rdr.fit(case[0](), case[1]))
+    assert _verdict(name, Audit(record, 5000), CHECKS[name]).verdict == "passed"
+    corrupt(audit := Audit(record, 5000), monkeypatch)
+    assert _verdict(name, audit, CHECKS[name]).verdict == "failed"

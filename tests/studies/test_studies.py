@@ -25,7 +25,7 @@ def assert_cells_are_fits(design, study, model, seed=0):
 @pytest.mark.parametrize("survey", [False, True])
 @pytest.mark.parametrize("solver", ["auto", rdr.Nystrom(25)], ids=["exact", "low rank"])
 @pytest.mark.parametrize("name", ["on the treated", "dropout", "mediation", "surrogate"])
-@pytest.mark.expects("extreme_weights", "grid_edge")
+@pytest.mark.expects("extreme_weights", "grid_edge", "unsettled_rank")
 def test_each_cell_is_a_separate_fit(name, solver, survey):
     design = STUDIES[name](survey=survey).design
     study = rdr.bandwidth_study(design, [0.7, 3], [1e-5, 0.1], solver=solver, seed=3)
@@ -72,6 +72,7 @@ def test_diagnostics_against_dense_formulas(trend, solver):
 
 @pytest.mark.parametrize("memory", [1e12, 1e5])
 @pytest.mark.expects("grid_edge")
+@pytest.mark.expects("imbalance")
 def test_the_best_model_is_chosen_stage_by_stage(memory, monkeypatch):
     monkeypatch.setattr(bandwidth_work, "free_memory", lambda device: memory)
     design, widths, penalties = two_periods(frame(150)), [0.5, 2, 8], [1e-5, 1e-3, 1e-1]
@@ -168,11 +169,12 @@ def test_refusals(settings, message):
 
 @pytest.mark.parametrize("solver", ["auto", rdr.Nystrom(20)])
 @pytest.mark.expects("grid_edge")
+@pytest.mark.expects("unsettled_rank")
 def test_no_tensor_lands_on_the_default_device(solver, capsys):
     design = two_periods(cluster="g")
     with torch.device("meta"):
         found = rdr.bandwidth_study(design, [1, 2], solver=solver, device="cpu", progress=True)
-    assert set(found.to_frame().status) == {"ok"}
+    assert set(found.to_frame().status) <= {"ok", "not settled"}
     assert "Studying" in capsys.readouterr().err
 
 

@@ -52,7 +52,8 @@ class Gram:
     ) -> None:
         require_finite(squares)
         self.on_trend, self._eps, self._amplification = on_trend, eps, amplification
-        self.cutoff = rounding_level(len(squares), float(squares.trace()))
+        self.trace = float(squares.trace())
+        self.cutoff = rounding_level(len(squares), self.trace)
         self.matrix = squares - on_trend.T @ on_trend
 
     @cached_property

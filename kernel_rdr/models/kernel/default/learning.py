@@ -21,7 +21,7 @@ from kernel_rdr.models.kernel.tuning_sample import TuningSample
 from kernel_rdr.rows.parts import PerPart
 
 _TOLERATED_BIAS = 1.25  # In standard errors.
-_LEAST_RIDGE_SHARE = 0.1  # Of the last stage's ridge.
+LEAST_RIDGE_SHARE = 0.1  # Of the last stage's ridge.
 _LEAST_NOISE_SHARE = 1e-3
 _FAINT_SCORE = 60.0  # A rule with a lower score was only just found.
 _LONG_RULE = 3  # A rule with more cuts is a leaf of a tree.
@@ -107,7 +107,7 @@ def learn_default_kernel(
     ridge *= max(1 - sum(shares.values()), _LEAST_NOISE_SHARE) / (1 + sum(intercepts.values()))
     kernel = fit._replace(features=replace(fit.features, strengths=strengths)).kernel(intercepts)
     # An earlier stage's response may have no noise, but its weights meet the last stage's.
-    least = later.least_ridge if later else ridge * _LEAST_RIDGE_SHARE
+    least = later.least_ridge if later else ridge * LEAST_RIDGE_SHARE
     doubts = (doubt,) if unfinished or bias > _TOLERATED_BIAS else ()
     return DefaultKernelFit(kernel, ridge, least, notes, doubts, fitter.noise, tuned)
 

@@ -298,6 +298,82 @@ def targeted(kind, family, n, seed, p=20):
     return _single(x, d, base(z) + 0.5 * d + noise * rng.normal(size=n), 0.5)
 
 
+FAINT_DESIGNS = ("arms", "dose", "earlier", "later", "mediator", "dropout", "surrogate", "panel")
+
+
+def faint_design(layout, n, seed, p=20):
+    """The confounder of `faint-forest` in another design. Every truth is 0.5."""
+    rng = np.random.default_rng([seed, 29])
+    rows = covariates(rng, p)
+    base = _standard(forest(rng, p), rows(rng, 100_000)[1])
+    x, z = rows(rng, n * (2 if layout == "surrogate" else 1))
+    g, data = base(z), pd.DataFrame(_named("x", x))
+    names, y = list(data), g + 3 * rng.normal(size=len(g))
+    d, coin = 1 * (rng.random(len(g)) < _chance(2.5 * g)), rng.integers(2, size=len(g))
+    roles = {"outcome": "y", "treatment": "d", "covariates": names}
+
+    def case(design, estimand, *frames, **changes):
+        own = {role: value for role, value in (roles | changes).items() if value is not None}
+        return Case(design, frames, own, {estimand: 0.5})
+
+    if layout == "arms":
+        d = np.where(rng.random(n) < 0.3, 1, 2 * d)
+        return case("treatment_effect", "2 - 0", data.assign(d=d, y=y + d / 4))
+    if layout == "dose":
+        d = g + rng.normal(size=n)
+        regimes = {
+            "as is": lambda seen, name: seen[name],
+            "up": lambda seen, name: seen[name] + 0.5,
+        }
+        return case(
+            "time_varying",
+            "up - as is",
+            data.assign(d=d, y=y + d),
+            treatment=None,
+            treatments=["d"],
+            regimes=regimes,
+        )
+    if layout in ("earlier", "later"):
+        order = 1 if layout == "earlier" else -1
+        periods = {"treatments": ["d", "c"][::order], "covariates": [names, []][::order]}
+        return case(
+            "time_varying",
+            "always - never",
+            data.assign(d=d, c=coin, y=y + d / 2),
+            treatment=None,
+            **periods,
+        )
+    if layout == "mediator":
+        m = d / 2 + rng.normal(size=n)
+        return case(
+            "mediation", "direct_control", data.assign(d=d, m=m, y=y + d / 2 + m), mediators=["m"]
+        )
+    if layout == "dropout":
+        seen = np.where(coin, d, rng.random(n) < 0.8)
+        return case(
+            "treatment_effect",
+            "effect",
+            data.assign(d=coin, seen=seen, y=y + coin / 2),
+            observed="seen",
+        )
+    if layout == "surrogate":  # The confounder decides who is in the sample with outcomes.
+        s = coin + rng.normal(size=2 * n)
+        data, trial = data.assign(d=coin, s=s, y=y + s / 2), np.arange(2 * n) < n
+        frames = data[trial].drop(columns="y"), data[~trial & (d == 1)].drop(columns="d")
+        return case("surrogate", "treated", *frames, surrogates=["s"])
+    long = data.assign(id=range(n), first=2 * d).merge(pd.DataFrame({"t": [1, 2]}), how="cross")
+    long["y"] = rng.normal(size=n)[long.id] + (long.t == 2) * (y + d / 2)[long.id]
+    return case(
+        "difference_in_differences",
+        "effect",
+        long,
+        treatment=None,
+        unit="id",
+        time="t",
+        first_treated="first",
+    )
+
+
 def draw(name, seed):
     """`family[:rows[:columns[:outcome]]]`, `periods-family[:rows[:depth]]`, or a real study.
 
@@ -309,6 +385,8 @@ def draw(name, seed):
         return real_rows(name, n, seed)
     if name.startswith("periods-"):
         return periods(name.removeprefix("periods-"), n, seed, int(more or 3))
+    if name.removeprefix("faint-") in FAINT_DESIGNS:
+        return faint_design(name.removeprefix("faint-"), n, seed)
     if name.startswith(("faint-", "instrument-")):
         return targeted(*name.split("-"), n, seed, int(more or 20))
     return study(name, n, seed, int(more or 20), outcome or "normal")

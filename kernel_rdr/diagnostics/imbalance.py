@@ -12,14 +12,12 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from scipy import sparse
 from scipy.special import ndtr, ndtri
 
 from kernel_rdr.arrays import Array, Points, blocks
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.part import DesignPart
-from kernel_rdr.devices import to_host
+from kernel_rdr.design.patterns import BINS, Bins, Patterns, members
 from kernel_rdr.doubts import Doubt
 from kernel_rdr.inference.influence import averaged
 from kernel_rdr.inference.quantity import Quantity
@@ -30,29 +28,11 @@ from kernel_rdr.tables.draws import drawn
 
 _LEAST_ROWS = 150  # With fewer, hardly any pattern could pass the threshold.
 _ESTIMANDS, _COLUMNS, _PAIRS = 6, 8, 5  # At most so many are checked, the last two at each stage.
-_SCREENED_ROWS, _SCREENED_COLUMNS = 4000, 100
+_SCREENED_ROWS = 4000
 _LEAST_MOVE, _LEAST_Z = 0.5, 3.0
-_BINS = 64
 
 #: The labels of one column, which gets 64 bins and then 8, or of two, which get 4 bins each.
 Cutting = tuple[str, ...]
-
-
-class Bins(NamedTuple):
-    """A column's distinct quantiles, and the bin of the values up to each, and beyond the last."""
-
-    edges: Array
-    numbers: Array
-
-    @classmethod
-    def of(cls, ordered: Array) -> "Bins":
-        """A value that many rows share gets the middle one of the bins that it covers."""
-        quantiles = ordered[np.arange(1, _BINS) * len(ordered) // _BINS]
-        edges, first, counts = np.unique(quantiles, return_index=True, return_counts=True)
-        return cls(edges, np.r_[first + counts // 2, _BINS - 1].astype(np.int32))
-
-    def __call__(self, values: Array) -> Array:
-        return self.numbers[self.edges.searchsorted(values)]
 
 
 class _Move(NamedTuple):
@@ -139,54 +119,13 @@ def _screened(
         return np.hstack([signed, part.stages[t].inputs[rows][:, columns]])
 
     sample = np.vstack(record.rows.each(sampled, values)).T
-    terms, labels = (
-        sample[:2] / np.abs(sample[:2]).max(initial=1e-300),
-        np.array(stage.labels, object)[columns],
-    )
+    labels = np.array(stage.labels, object)[columns]
     new = [j for j, label in enumerate(labels) if label not in bins]
     bins |= zip(labels[new], map(Bins.of, np.sort(sample[2:][new])), strict=True)
     codes = np.array([bins[label](own) for label, own in zip(labels, sample[2:], strict=True)])
-    squares = np.square(terms).sum(axis=0)
-    cells = _members(codes.T, _BINS) @ np.column_stack([*terms, squares])
-    scores = np.max(
-        [_score(cells.reshape(len(codes), -1, width, 3).sum(axis=2).T) for width in (1, 8)], axis=0
-    )
-    best = np.argsort(-scores.round(6), kind="stable")[:_SCREENED_COLUMNS]
-    quarters = (
-        (codes[best, None] // 16 == np.arange(4)[:, None])
-        .reshape(-1, len(squares))
-        .astype(np.float32)
-    )
-    tables = np.stack(
-        [
-            to_host(
-                torch.from_numpy(quarters * one.astype(np.float32)) @ torch.from_numpy(quarters).T
-            )
-            for one in (*terms, squares)
-        ]
-    )
-    first, second = np.triu_indices(len(best), 1)
-    pairs = tables.reshape(3, len(best), 4, len(best), 4)[:, first, :, second].reshape(-1, 3, 16)
-    order = np.argsort(-_score(pairs.transpose(1, 2, 0)), kind="stable")[:_PAIRS]
-    cuttings: list[Cutting] = [(label,) for label in labels[best[:_COLUMNS]]]
-    cuttings += [(labels[best[first[j]]], labels[best[second[j]]]) for j in order]
-    return cuttings, (2 * len(columns), len(first))
-
-
-def _score(cells: Array) -> Array:
-    """A standardised chi-squared, from two sums and their squares: (3, cells, cuttings)."""
-    filled = (cells[2] > 0).sum(axis=0).clip(min=1)
-    total = (np.square(cells[:2]).sum(axis=0) / np.where(cells[2] > 0, cells[2], 1)).sum(axis=0)
-    return (total - filled) / np.sqrt(filled)
-
-
-def _members(cells: Array, size: int) -> sparse.csc_array:
-    """The matrix that sums rows into cells, from each row's cell in each of c cuttings, (n, c)."""
-    n, c = cells.shape
-    places = (cells + size * np.arange(c, dtype=np.int32)).ravel()
-    return sparse.csc_array(
-        (np.ones(n * c), places, c * np.arange(n + 1, dtype=np.int32)), (size * c, n)
-    )
+    found = Patterns.of(codes, sample[:2])
+    cuttings = [*labels[found.columns[:_COLUMNS, None]], *labels[found.pairs[:_PAIRS]]]
+    return list(map(tuple, cuttings)), (2 * len(columns), len(found.pairs))
 
 
 def _cells(
@@ -214,7 +153,7 @@ def _sums(
     The five are the gap, `|eta|`, `|eta| * residual`, and the squares of those two.
     """
     (weights, residuals), k = values, len(chains)
-    found, gaps = [np.zeros((0, _BINS, 5, k))], dict[Cutting, Array]()
+    found, gaps = [np.zeros((0, BINS, 5, k))], dict[Cutting, Array]()
     for t, stage in enumerate(part.stages):
         labels, eta = stage.labels, weights[t + 1]
         held = list(dict.fromkeys(c for own in cuttings[t:] for c in own if set(c) <= set(labels)))
@@ -227,17 +166,17 @@ def _sums(
                 key = id(points if cut.intersection(points.columns) else points.base)
                 sets.setdefault(key, points)
                 masses[key] = masses.get(key, 0) + weights[t] * c[:, chains]
-        total = np.zeros((len(held), _BINS, 5, k))
+        total = np.zeros((len(held), BINS, 5, k))
         for key, points in sets.items() if held else ():
             for rows in blocks(len(points), 1 + 2**17 // max(k, 4)):
                 own = [masses[key][rows]]
                 if key == id(stage.inputs):
                     size, term = np.abs(eta[rows]), np.abs(eta[rows]) * residuals[t][rows]
                     own += [size, term, size**2, term**2]
-                summed = _members(_cells(bins, labels, points[rows], held), _BINS) @ np.hstack(own)
-                total[:, :, : len(own)] += summed.reshape(len(held), _BINS, len(own), k)
+                summed = members(_cells(bins, labels, points[rows], held), BINS) @ np.hstack(own)
+                total[:, :, : len(own)] += summed.reshape(len(held), BINS, len(own), k)
         total[:, :, 0] += np.reshape(
-            [gaps.get(c, np.zeros((_BINS, k))) for c in held], (-1, _BINS, k)
+            [gaps.get(c, np.zeros((BINS, k))) for c in held], (-1, BINS, k)
         )
         gaps = dict(zip(held, total[:, :, 0], strict=True))
         found.append(total[: len(cuttings[t])])

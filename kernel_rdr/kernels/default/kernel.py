@@ -47,14 +47,18 @@ class FeatureMap:
         scaling = changed(self.scaling, **{name: one.to(device) for name, one in held.items()})
         return replace(self, scaling=scaling, terms=tuple(term.to(device) for term in self.terms))
 
-    def block(self, points: Array | Tensor) -> TermInputs:
-        return TermInputs(to_device(points, self.scaling.device), self.scaling)
+    def block(self, points: Array | Tensor | TermInputs) -> TermInputs:
+        return (
+            points
+            if isinstance(points, TermInputs)
+            else TermInputs(to_device(points, self.scaling.device), self.scaling)
+        )
 
-    def smooth(self, points: Array | Tensor) -> Tensor:
+    def smooth(self, points: Array | Tensor | TermInputs) -> Tensor:
         block = self.block(points)
-        return joined([term.smooth(block) for term in self.terms])
+        return joined([block.smooth(term) for term in self.terms])
 
-    def linear(self, points: Array | Tensor) -> Tensor:
+    def linear(self, points: Array | Tensor | TermInputs) -> Tensor:
         block = self.block(points)
         return joined([term.linear(block) for term in self.terms])
 
@@ -72,6 +76,15 @@ class FeatureMap:
         """For each column that the Matern sees, its place among the smooth features."""
         pairs = (zip(term.matern_columns, at[0], strict=False) for term, at in self.places.items())
         return dict(sorted(pair for own in pairs for pair in own))
+
+    def described(self, labels: Sequence[str]) -> tuple[str, ...]:
+        """What was learned, in the columns' own names and units, the strongest first."""
+        terms, strengths = self.terms, self.strengths
+        order = (
+            np.argsort(np.negative(strengths), kind="stable") if strengths else range(len(terms))
+        )
+        found = (terms[j].described(labels) for j in order)
+        return tuple(dict.fromkeys(filter(None, found)))
 
     def alone(self, column: int) -> Term:
         """A term whose one smooth feature is this column, as the Matern sees it."""
@@ -115,6 +128,7 @@ class DefaultKernel(Kernel):
         scale: Tensor,
         variances: Tensor,
         intercepts: Mapping[int, float] | None = None,
+        mean_variance: float = 1.0,
     ) -> None:
         """`variances` has a value for each linear input."""
         with torch.device(scale.device):
@@ -124,7 +138,7 @@ class DefaultKernel(Kernel):
             smooth.base_kernel.lengthscale, smooth.outputscale = lengthscales, scale
             linear.variance = variances.mean()
         self.features, self.kernels = inputs, torch.nn.ModuleList([smooth, linear])
-        self.intercepts = dict(intercepts or {})
+        self.intercepts, self.mean_variance = dict(intercepts or {}), mean_variance
         self.register_buffer("weights", (variances / variances.mean()).sqrt())
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **settings: object) -> Tensor:
@@ -153,12 +167,3 @@ class DefaultKernel(Kernel):
         return dict(
             zip(shown, (2 * step[list(shown)] * own[list(shown.values())]).tolist(), strict=True)
         )
-
-    def described(self, labels: Sequence[str]) -> tuple[str, ...]:
-        """What was learned, in the columns' own names and units, the strongest first."""
-        terms, strengths = self.features.terms, self.features.strengths
-        order = (
-            np.argsort(np.negative(strengths), kind="stable") if strengths else range(len(terms))
-        )
-        found = (terms[j].described(labels) for j in order)
-        return tuple(dict.fromkeys(filter(None, found)))

@@ -13,6 +13,7 @@ from kernel_rdr.arrays import changed
 from kernel_rdr.kernels.scaling import TrimmedScaling
 
 COSINES = 10
+HARMONICS = 3
 CAP = 3.0
 _NAMED = 4  # So many of a direction's columns are named.
 
@@ -303,6 +304,53 @@ class DirectionStep(Term):
         # A gradual step's threshold is rounded to about a tenth of its width.
         digits = -math.floor(math.log10(self.width)) + 1 if self.width else 20
         return f"a step at {where} > {round(self.threshold, digits):z.12g}"
+
+
+@dataclass(frozen=True, eq=False)
+class Count(Term):
+    """How many of some criteria are met. The linear kernel has a step at each number."""
+
+    cuts: tuple[Cut, ...]
+
+    prior = Prior(log_variance=(-1.0, 3.0))
+
+    def smooth(self, block: TermInputs) -> Tensor:
+        met = reduce(Tensor.add_, (Rule((cut,)).product(block) for cut in self.cuts))
+        return (2 * met[:, None] - len(self.cuts)) / len(self.cuts) ** 0.5
+
+    def linear(self, block: TermInputs) -> Tensor:
+        m = len(self.cuts)
+        halfway = (2 * torch.arange(m, device=block.raw.device) + 1 - m) / m**0.5
+        return (block.smooth(self) > halfway).double() - 0.5
+
+    def described(self, labels: Sequence[str]) -> str:
+        return f"a count of the criteria {', '.join(cut.described(labels) for cut in self.cuts)}"
+
+
+@dataclass(frozen=True, eq=False)
+class Wave(Term):
+    """A few harmonics of one `period`, along another term's one smooth feature.
+
+    The first harmonic may drift, which makes up for a slight error in the period. `spread` is the
+    unit of that feature in its column's own, or None if it is a direction.
+    """
+
+    along: Term
+    period: float
+    spread: float | None
+
+    def linear(self, block: TermInputs) -> Tensor:
+        x = block.smooth(self.along)
+        orders = torch.arange(1, HARMONICS + 1, dtype=x.dtype, device=x.device)
+        angles = x * (2 * math.pi / self.period) * orders
+        waves = torch.stack([angles.cos(), angles.sin()], dim=2) / orders[:, None]
+        return torch.cat([waves.flatten(1), waves[:, 0] * x.clamp(-CAP, CAP) / 5], dim=1)
+
+    def described(self, labels: Sequence[str]) -> str:
+        if self.spread is None:
+            return str(self.along.described(labels)).replace("a curve", "a wave")
+        name = labels[self.along.matern_columns[0]]
+        return f"a season in {name} of period {self.period * self.spread:.4g}"
 
 
 def cosines(x: Tensor, low: float, high: float, number: int = COSINES) -> Tensor:

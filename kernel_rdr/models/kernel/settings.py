@@ -35,6 +35,7 @@ from kernel_rdr.models.kernel.basis import KernelBasis
 from kernel_rdr.models.kernel.candidates import candidates, given_landmarks
 from kernel_rdr.models.kernel.default.learning import DefaultKernelFit, learn_default_kernel
 from kernel_rdr.models.kernel.default.rank import DefaultRankSearch, halving
+from kernel_rdr.models.kernel.default.ridge import ridge_share
 from kernel_rdr.models.kernel.doubts import lost_in_rounding, standardised_periods
 from kernel_rdr.models.kernel.orthonormal_trend import OrthonormalTrend
 from kernel_rdr.models.kernel.stage import KernelStage
@@ -105,9 +106,12 @@ class KernelSettings(Settings):
         if self.kernel is None:
             later = handover if isinstance(handover, DefaultKernelFit) else None
             found = learn_default_kernel(context, response, self.trend, self.terms, later)
-            chosen, least_ridge = self._with(found.kernel, found.ridge / n), found.least_ridge
+            chosen = self._with(found.kernel, ridge_share(context) * found.ridge / n)
+            least_ridge = max(found.ridge, found.least_ridge)
             levels = sum(context.stage.coded.values())
-            search = DefaultRankSearch(linear_rank=len(found.kernel.weights) + levels)
+            search = DefaultRankSearch(
+                linear_rank=len(found.kernel.weights) + levels, variance=found.kernel.mean_variance
+            )
             solver = search if self.solver == "auto" else self.solver
             chosen = replace(chosen, standardize=False, solver=solver)
             report = TuningReport(found.notes, found.doubts, found)
@@ -172,7 +176,7 @@ class KernelSettings(Settings):
             kernel=kernel_name(self.kernel),
             penalty=self.penalty,
             riesz_penalty=self.riesz_penalty,
-            learned=default.described(labels) if default else (),
+            learned=default.features.described(labels) if default else (),
             lengthscales={labels[j]: length for j, length in lengths.items()},
         )
         rank, (first, second) = (

@@ -1,5 +1,6 @@
 """The rows that a stage is tuned on: a sample that is drawn from all parts, and its response."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -38,6 +39,10 @@ class TuningSample:
     ) -> "TuningSample":
         """Draw the rows. They and their order do not depend on how the stage is partitioned."""
         parts = context.rows.each(partial(_draw, context.size, most, context.draw_seed), response)
+        return cls.joined(parts)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Sequence[Array]]) -> "TuningSample":
         chosen = cls(*map(np.concatenate, zip(*parts, strict=True)))
         return chosen[chosen.ordinals.argsort(kind="stable")]
 

@@ -14,6 +14,7 @@ from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device
 from kernel_rdr.errors import count
 from kernel_rdr.kernels.default.kernel import DefaultKernel, FeatureMap, joined
+from kernel_rdr.kernels.default.score import BUMPS, Score
 from kernel_rdr.kernels.default.terms import Term
 from kernel_rdr.memory import require_memory
 from kernel_rdr.models.context import StageContext
@@ -28,6 +29,9 @@ _LANDMARKS = 200
 _ALL_LANDMARKS_ROWS = 400
 _FIRST_ROWS = 2000
 _COMPONENTS = 3
+_SKEWED_TOLERANCE = 0.1
+_BUMP_SIZE = 1.75  # The sum of a score's squared bumps.
+_HEAVY, _CLIPPED = 8.0, 3.0  # A kurtosis, and a multiple of the residuals' root mean square.
 _COPIES = 25  # Peaks of 35 to 100 were measured, from 200 to 1,000 columns.
 
 
@@ -37,19 +41,33 @@ class ProcessFit(NamedTuple):
     features: FeatureMap
     process: LandmarkProcess
 
-    def kernel(self, intercepts: Mapping[int, float] | None = None) -> DefaultKernel:
+    def kernel(
+        self,
+        intercepts: Mapping[int, float] | None = None,
+        scores: Sequence[Score] = (),
+        each: float = 0.0,
+    ) -> DefaultKernel:
         """Build the kernel, scaled to a mean variance of one so that penalties are comparable.
 
         `intercepts` has the variance of each column of codes, as a multiple of the other terms'.
+        The `scores` come on top of that, with the variance `each` for a bump.
         """
         process, data, device = self.process, self.process.data, self.features.scaling.device
         share = 1 / (1 + sum((intercepts or {}).values()))
         own = {j: share * variance for j, variance in (intercepts or {}).items()}
         amplitude = process.amplitude / share
         variances = data.linear_variances(process.theta).clip(min=1e-30) / amplitude
+        features, new = self.features, [one for one in scores if one not in self.features.terms]
+        strengths = features.strengths and (*features.strengths, *[0.0] * len(new))
+        features = replace(features, terms=(*features.terms, *new), strengths=strengths)
+        bumps = [j for one in scores for j in features.places[one][1]]
+        variances = np.r_[variances, [0.0] * (BUMPS * sum(len(one.offset) for one in new))]
+        variances[bumps] += each
         values = data.lengthscales(process.theta), process.scale / amplitude, variances
         lengthscales, scale, linear = (to_device(one, device) for one in values)
-        return DefaultKernel(self.features, lengthscales, scale, linear, own).eval()
+        return DefaultKernel(
+            features, lengthscales, scale, linear, own, 1 + _BUMP_SIZE * each * len(bumps) / BUMPS
+        ).eval()
 
 
 class ProcessFitter:
@@ -62,6 +80,7 @@ class ProcessFitter:
         trend: str | None,
         terms: Sequence[Term],
         noise: Tensor | None,
+        landmarks: int | None = None,
     ) -> None:
         """Shuffle the sample, and choose its first terms. `noise` is as in `steep_columns`."""
         self.context, self.evaluations, generator = context, 0, context.generator()
@@ -77,19 +96,44 @@ class ProcessFitter:
         self.rows = DetrendedSample(sample, stage, Trend.of_default(trend, context, inputs))
         # In a small sample every row is a landmark. With more rows there are fewer landmarks, which
         # keeps the cost constant, down to a floor of `_LANDMARKS`.
-        m = max(_LANDMARKS, int((_ALL_LANDMARKS_ROWS**3 / len(self.points)) ** 0.5))
+        m = landmarks or max(_LANDMARKS, int((_ALL_LANDMARKS_ROWS**3 / len(self.points)) ** 0.5))
         self._landmarks = generator.permutation(len(self.points))[:m].tolist()
         #: A variance too small to matter. An earlier stage may have no noise, but the estimate has.
         self.floor = 1e-4 if context.position == len(context.dataset.design.stages) - 1 else 1e-2
+        self._tolerance = max(0.2, len(self.points) / 1000)
         self._features = WeakKeyDictionary[Term, tuple[Tensor, Tensor]]()
         # Chains often share a response, so only the leading principal components are kept.
         response = self.rows.response / max(self.rows.response.shape[1], 1) ** 0.5
         left, values, _ = torch.linalg.svd(response, full_matrices=False)
         self.response = (left * values)[:, values > 1e-6 * values[:1]][:, :_COMPONENTS]
-        inputs = replace(inputs, terms=(*inputs.terms, *(one.to(context.device) for one in terms)))
+        inputs = replace(inputs, terms=(*inputs.terms, *terms))
         bends = curves(inputs, self.points, self.response)
         #: The terms that need no search.
         self.first = replace(inputs, terms=(*inputs.terms, *bends))
+
+    def tamed(self) -> float:
+        """Clip a heavy-tailed response's residuals from a rough fit, and say by how much.
+
+        A few rows would otherwise set the parameters, and chance would decide which. The figure is
+        the ratio of the residuals' variance before and after.
+        """
+        if self.response.shape[1] != 1 or _kurtosis(self.response) < _HEAVY / 2:
+            return 1.0
+        if len(self.response.round(decimals=6).unique()) < 20:
+            return 1.0
+        rough = self.at(self.first, None).process
+        residuals = self.response - rough.features_times(rough.coefficients)
+        if _kurtosis(residuals) < _HEAVY:
+            return 1.0
+        self._tolerance = _SKEWED_TOLERANCE  # Newton's steps now understate what is left to gain.
+        kept = residuals
+        for _ in range(3):
+            kept = residuals.clamp(
+                *(side * _CLIPPED * kept.square().mean().sqrt() for side in (-1, 1))
+            )
+        response = self.response - residuals + kept
+        self.response = (response - response.mean()) / response.std()
+        return float(residuals.square().sum() / kept.square().sum())
 
     def data_for(self, inputs: FeatureMap) -> ProcessData:
         for term in inputs.terms:
@@ -124,8 +168,6 @@ class ProcessFitter:
     ) -> ProcessFit:
         """Fit the parameters, from the best of some `starts`.
 
-
-
         A large sample takes long moves on its first rows.
         """
         data = self.data_for(inputs)
@@ -144,9 +186,13 @@ class ProcessFitter:
         """Move the parameters so near their mode that the rest could not move an estimate."""
         rows = len(fit.process.u)
         self.context.start(f"tuning on {rows:,} rows", 10)
-        process, evaluations = fitted(fit.process, max(0.2, rows / 1000), self.floor / 10)
+        process, evaluations = fitted(fit.process, self._tolerance, self.floor / 10)
         self.evaluations += evaluations
         return fit._replace(process=process)
+
+
+def _kurtosis(values: Tensor) -> float:
+    return float(values.pow(4).mean() / values.square().mean().square())
 
 
 def _require_room(stage: Stage, sample: TuningSample, device: torch.device) -> None:

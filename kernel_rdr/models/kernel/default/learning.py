@@ -1,6 +1,6 @@
 """Learns the default kernel from a stage's rows and response, as docs/method.md describes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +14,8 @@ from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.kernel.default.fitter import ProcessFit, ProcessFitter
 from kernel_rdr.models.kernel.default.process_data import ProcessData
 from kernel_rdr.models.kernel.default.rank import DEFAULT_EXACT_ROWS
-from kernel_rdr.models.kernel.default.ridge import held_out_ridge, level_shares
+from kernel_rdr.models.kernel.default.ridge import held_out_ridge, level_shares, noise_of
+from kernel_rdr.models.kernel.default.scores import LabelledScore, held_scores, learned_scores
 from kernel_rdr.models.kernel.default.search import TermSearch
 from kernel_rdr.models.kernel.default.warm_start import WarmStart
 from kernel_rdr.models.kernel.tuning_sample import TuningSample
@@ -39,6 +40,7 @@ class DefaultKernelFit(NamedTuple):
     least_ridge : the least ridge that the weights of this stage and of earlier ones go by
     noise : tensor of shape (k,), the variance that a linear fit leaves at the last stage
     warm_start : the parameters before any terms were searched for
+    scores : those that have been learned so far, by their stage
     """
 
     kernel: DefaultKernel
@@ -47,6 +49,7 @@ class DefaultKernelFit(NamedTuple):
     notes: dict[str, object]
     doubts: tuple[Doubt, ...]
     noise: Tensor | None
+    scores: Mapping[int, Sequence[LabelledScore]]
     warm_start: WarmStart | None = None
 
 
@@ -68,13 +71,19 @@ def learn_default_kernel(
         response = context.dataset.rows.lazily(lambda part: part.tuning_response)
         context = replace(context, position=0)
     sample, copies = TuningSample.drawn(context, response).distinct()
+    known = learned_scores(context, later.scores if later else {})
+    balancing = held_scores(context, known)
+    # The next stage's fit has these bumps, so its predictions do. No search need find them again.
+    terms = (*(one.to(context.device) for one in terms), *(balancing if later else ()))
     fitter = ProcessFitter(context, sample, trend, terms, later.noise if later else None)
     notes: dict[str, object] = {"tuning_rows": len(sample.inputs), "tuning_steps": 0}
     if not fitter.response.shape[1]:  # The trend explains everything, so any kernel will do.
-        kernel = fitter.at(fitter.first, None).kernel()
-        return DefaultKernelFit(
-            kernel, 1.0, later.least_ridge if later else 0.0, notes, (), fitter.noise
+        kernel, least = (
+            fitter.at(fitter.first, None).kernel(None, balancing, 1.0),
+            later.least_ridge if later else 0.0,
         )
+        return DefaultKernelFit(kernel, 1.0, least, notes, (), fitter.noise, known)
+    excess = 1.0 if later else fitter.tamed()
 
     def starts(data: ProcessData) -> list[Array]:
         if not later or not later.warm_start:
@@ -84,8 +93,14 @@ def learn_default_kernel(
 
     search, first = TermSearch(fitter), fitter.tuned(fitter.first, starts)
     tuned = WarmStart.of(first.features, first.process.theta, context.stage)
-    fit, unfinished = search.grown(first)
-    ridge, scores = held_out_ridge(fit.process, fitter.rows) * copies, search.scores(fit)
+    fit, unfinished = search.grown(first, excess=excess)
+    # With heavy tails, held-out error is nearly flat in the ridge, and chance would pick one.
+    ridge = (
+        held_out_ridge(fit.process, fitter.rows)
+        if excess == 1
+        else excess * noise_of(fit.process) / fit.process.amplitude
+    )
+    ridge, scores = ridge * copies, search.scores(fit)
     bias = _possible_bias(fitter, fit, scores)
     notes |= {"tuning_steps": fitter.evaluations, "possible_bias": bias}
     doubt = Doubt(
@@ -105,11 +120,13 @@ def learn_default_kernel(
     shares = level_shares(fit.process, fitter.points, list(context.stage.coded))
     intercepts = {j: share * ridge for j, share in shares.items()}
     ridge *= max(1 - sum(shares.values()), _LEAST_NOISE_SHARE) / (1 + sum(intercepts.values()))
-    kernel = fit._replace(features=replace(fit.features, strengths=strengths)).kernel(intercepts)
     # An earlier stage's response may have no noise, but its weights meet the last stage's.
     least = later.least_ridge if later else ridge * LEAST_RIDGE_SHARE
+    fit = fit._replace(features=replace(fit.features, strengths=strengths))
+    # A bump may be as large as the noise, whatever the outcome's likelihood would make of it.
+    kernel = fit.kernel(intercepts, balancing, max(ridge, least))
     doubts = (doubt,) if unfinished or bias > _TOLERATED_BIAS else ()
-    return DefaultKernelFit(kernel, ridge, least, notes, doubts, fitter.noise, tuned)
+    return DefaultKernelFit(kernel, ridge, least, notes, doubts, fitter.noise, known, tuned)
 
 
 def _possible_bias(fitter: ProcessFitter, fit: ProcessFit, scores: Mapping[Term, float]) -> float:

@@ -1,6 +1,6 @@
 """The rank of the default kernel under solver="auto".
 
-That kernel's mean variance is one, so what its landmarks miss can be judged in absolute terms.
+That kernel's mean variance is known, so what its landmarks miss can be judged in absolute terms.
 """
 
 from dataclasses import dataclass, field, replace
@@ -28,6 +28,7 @@ from kernel_rdr.solvers.problem import Problem, System
 
 DEFAULT_EXACT_ROWS = 2000  # The default kernel is solved exactly up to this many rows.
 _FIRST_RANK, _LAST_RANK, _TOLERANCE = 125, 1000, 0.25
+_PLAIN_ROWS = 30_000  # With fewer rows, the first rank is raised to cost as much as it does here.
 _NEGLIGIBLE_FREEDOM = 5.0  # So few degrees of freedom, over many directions, move no estimate.
 _SMALL_BIAS = 0.5  # In standard errors.
 _MOST_EXTRA_TOLERANCE = 2.5
@@ -44,6 +45,7 @@ class DefaultRankSearch(RankSearch):
 
     nystrom: Nystrom = field(default_factory=lambda: Nystrom(tolerance=_TOLERANCE))
     linear_rank: int = 0
+    variance: float = 1.0
 
     def prepare(self, problem: Problem, load: Workload) -> tuple[System, OpenRank | None]:
         """Take as few landmarks as the part of the kernel that they miss allows.
@@ -51,12 +53,16 @@ class DefaultRankSearch(RankSearch):
         That part adds at most `its trace / ridge` degrees of freedom, and may bias an estimate by
         about `sqrt(n) * its mean variance / ridge` standard errors.
         """
-        n, ridge, first = load.rows, problem.ridges[0], self.nystrom.rank is None
+        n, ridge, first = load.rows, problem.ridges[0] / self.variance, self.nystrom.rank is None
         if first and n <= DEFAULT_EXACT_ROWS and load.in_memory:
             return choose("auto", problem, load)
         rule, rank = RankRule(), n
         if n > DEFAULT_EXACT_ROWS:
-            rule, rank = RankRule(_NEGLIGIBLE_FREEDOM * ridge / n), self.linear_rank + _FIRST_RANK
+            # Few landmarks leave the estimate to their random choice, and in few rows more cost
+            # little.
+            finer = max((_PLAIN_ROWS / n) ** 0.5, 1)
+            rule = RankRule(_NEGLIGIBLE_FREEDOM * ridge / n / finer**4)
+            rank = self.linear_rank + int(_FIRST_RANK * finer)
             if first:
                 rule = rule._replace(small=_SMALL_BIAS * ridge / n**0.5, most=rank + _FIRST_RANK)
         solver = replace(self.nystrom, rank=self.nystrom.rank or rank)

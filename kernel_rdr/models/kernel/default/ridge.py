@@ -7,6 +7,7 @@ from torch import Tensor
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.devices import to_host
+from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.kernel.default.process import LandmarkProcess
 from kernel_rdr.models.kernel.likelihood import NOISE_FLOOR
 from kernel_rdr.models.kernel.tuning_sample import DetrendedSample
@@ -16,6 +17,7 @@ from kernel_rdr.solvers.low_rank.gram import Gram
 from kernel_rdr.solvers.ridge_search import squared_errors
 
 _LEAST_SHARE = 0.02
+_CONTRASTED = 1 / 3
 
 
 def level_shares(process: LandmarkProcess, points: Tensor, columns: list[int]) -> dict[int, float]:
@@ -31,6 +33,10 @@ def level_shares(process: LandmarkProcess, points: Tensor, columns: list[int]) -
     return shares
 
 
+def noise_of(process: LandmarkProcess) -> float:
+    return process.noise + NOISE_FLOOR + process.intercepts * (process.data.clusters is not None)
+
+
 def held_out_ridge(process: LandmarkProcess, rows: DetrendedSample) -> float:
     """Choose the ridge of least held-out error, from 1 to 1,000 times the noise.
 
@@ -38,8 +44,7 @@ def held_out_ridge(process: LandmarkProcess, rows: DetrendedSample) -> float:
     signal, so it carries over to the full sample as it is. One eigendecomposition serves all the
     ridges that are tried.
     """
-    noise = process.noise + NOISE_FLOOR + process.intercepts * (rows.clusters is not None)
-    grid = noise * np.logspace(0, 3, 13)
+    grid = noise_of(process) * np.logspace(0, 3, 13)
     # The features are scaled by the rows' weights, and have the trend projected out.
     width, y = len(process.gram) - rows.q.shape[1], rows.scale * process.data.response
     own = torch.eye(len(process.gram), width, dtype=y.dtype, device=y.device)
@@ -63,3 +68,17 @@ def held_out_ridge(process: LandmarkProcess, rows: DetrendedSample) -> float:
     excess = errors - errors[:, errors.sum(dim=0).argmin(), None]
     as_good = to_host(excess.sum(dim=0) <= excess.amax(dim=0))
     return float(grid[as_good].max()) / process.amplitude
+
+
+def ridge_share(context: StageContext) -> float:
+    """The share of its best ridge that a regression gets: less, if a contrast passes through it.
+
+    Both sides of an indirect effect read one regression, at different points. Its variance then
+    comes from how much that regression varies, which a shrunken fit would understate.
+    """
+    signs, t = [stage.signs for stage in context.dataset.design.stages], context.position
+    if not t or context.dataset.design.tuning_response is not None:
+        return 1.0
+    used = signs[t].any(axis=0)
+    later, whole = (np.unique(np.vstack(own)[:, used], axis=1) for own in (signs[t:], signs))
+    return _CONTRASTED if later.shape[1] < whole.shape[1] else 1.0

@@ -43,7 +43,9 @@ class RuleSearch:
         points: Tensor,
         covariates: Sequence[int],
         treatments: Sequence[int],
+        share: float = 1.0,
     ) -> None:
+        self._share = share  # Of the usual prices.
         self.block, self.treatments = inputs.block(points), set(treatments)
         self.least = max(10, len(points) // 200)  # The fewest rows on each side of a rule.
         columns = [*covariates, *treatments]
@@ -58,6 +60,8 @@ class RuleSearch:
         self._pairs = self.table.T @ self.table
         # Each column's sorted rows in turn, in bands that start at its first row and at each cut.
         fine = [_cuts(j, self._sorted[j][0], _FINE, self.least) for j in covariates]
+        #: Each covariate's finest cuts, if it has any.
+        self.by_column = {j: cuts for j, cuts in zip(covariates, fine, strict=True) if cuts}
         fine = [[cut for cut in cuts if not cut.level] for cuts in fine]
         self._fine = [cut for cuts in fine for cut in cuts]
         self._order = order[: len(fine)].flatten()
@@ -86,7 +90,7 @@ class RuleSearch:
         cuts = len(rule.cuts) * (_PER_CUT + self._choice)
         factors = cuts + len(rule.slopes) * (_PER_SLOPE + self._choice)
         # A fourth factor is only added to a known rule, so chance has no more to choose from.
-        return _ENTRY + factors * min(1, 3 / (len(rule.cuts) + len(rule.slopes)))
+        return self._share * (_ENTRY + factors * min(1, 3 / (len(rule.cuts) + len(rule.slopes))))
 
     def proposals(self, scorer: TermScorer, known: Sequence[Rule]) -> Iterator[Proposal]:
         """Yield the best rules in turn, while they pay their price. The caller takes each in."""

@@ -10,7 +10,17 @@ from torch import Tensor
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.devices import to_host
-from kernel_rdr.kernels.default.terms import Curve, Direction, DirectionStep, Rule, Term
+from kernel_rdr.kernels.default.terms import (
+    Count,
+    Curve,
+    Direction,
+    DirectionStep,
+    Plain,
+    Rule,
+    Term,
+    Wave,
+)
+from kernel_rdr.models.kernel.default.counts import count_proposal
 from kernel_rdr.models.kernel.default.directions import DirectionSearch
 from kernel_rdr.models.kernel.default.fitter import ProcessFit, ProcessFitter
 from kernel_rdr.models.kernel.default.process import LandmarkProcess
@@ -18,42 +28,49 @@ from kernel_rdr.models.kernel.default.process_data import SCALE, ProcessData
 from kernel_rdr.models.kernel.default.rules import RuleSearch
 from kernel_rdr.models.kernel.default.scorer import Proposal, TermScorer
 from kernel_rdr.models.kernel.default.steps import fitted_step
+from kernel_rdr.models.kernel.default.waves import wave_proposal
 
 _ROUNDS = 6
 _SCREENS = 5
 _WEAKER = 20.0
-_MOST_DIRECTIONS = 4
+_MOST_DIRECTIONS, _MOST_WAVES = 4, 4
 _LEAST = 25.0  # If all the residuals would score less, no term is looked for.
 _EARNED = 6.0  # The least log likelihood that a round, or a term of the Matern, must add.
 _PRICE_IN_LIKELIHOOD = 6.0  # So much of a term's price is charged by the likelihood itself.
 
 
 class TermSearch:
-    """Adds rules, directions and steps to a fit, for as long as the rows support more."""
+    """Adds terms of every kind to a fit, for as long as the rows support more."""
 
-    def __init__(self, fitter: ProcessFitter) -> None:
+    def __init__(self, fitter: ProcessFitter, price_share: float = 1.0) -> None:
         context, first, points = fitter.context, fitter.first, fitter.points
         covariates = [j for j in first.matern_columns if j not in context.stage.treatments]
         arms = [j for j in context.stage.discrete if j in first.matern_columns]
         self.fitter, self.block = fitter, fitter.block
-        self.rules = RuleSearch(first, points, covariates, arms)
+        self.rules = RuleSearch(first, points, covariates, arms, price_share)
         self.directions = DirectionSearch(first, points, list(first.matern_columns), covariates)
+        self._columns = [
+            Plain((), [j]) for j, cuts in self.rules.by_column.items() if len(cuts) > 10
+        ]
         # Terms with these scores in all can bias an estimate by about a tenth of a standard error.
         self._slight = 0.6 * len(points) / context.size.rows**0.5
 
-    def grown(self, fit: ProcessFit) -> tuple[ProcessFit, bool]:
+    def grown(
+        self, fit: ProcessFit, rounds: int = _ROUNDS, excess: float = 1.0
+    ) -> tuple[ProcessFit, bool]:
         """Add terms in rounds, each of which tunes again, and drops or moves those that fit poorly.
 
+        A gain counts for `1 / excess`, if clipping made the noise so many times smaller.
         Return the fit, and whether the last round that is allowed still found much.
         """
-        for _ in range(_ROUNDS):
+        for _ in range(rounds):
             if not (prices := {one.term: one.price for one in self._proposals(fit)}):
                 return fit, False
             inputs = replace(fit.features, terms=(*fit.features.terms, *prices))
             trial = self._pruned(self.fitter.tuned(inputs, partial(_starts, fit)))
             kept = (prices[term] for term in trial.features.terms if term in prices)
             cost = sum(price - _PRICE_IN_LIKELIHOOD for price in kept) / 2
-            gain = fit.process.value - trial.process.value
+            gain = (fit.process.value - trial.process.value) / excess
             if not cost or not gain > max(cost, _EARNED):
                 return fit, False
             if gain < 1.5 * self._slight:  # Neither finer work nor another round would matter.
@@ -110,6 +127,15 @@ class TermSearch:
             scorer.take(proposal.features)
             return proposal
 
+        if not any(isinstance(term, Count) for term in terms) and (
+            count := count_proposal(scorer, self.block, self.rules.by_column)
+        ):
+            yield taken(count)
+        for _ in range(_MOST_WAVES - sum(isinstance(term, Wave) for term in terms)):
+            alongs = [*self._columns, *(term for term in terms if isinstance(term, Direction))]
+            if not (wave := wave_proposal(scorer, self.block, alongs)):
+                break
+            yield taken(wave)
         direction = best_direction()
         for _ in range(_SCREENS):
             before = len(terms)
@@ -147,6 +173,8 @@ class TermSearch:
         """Fit each term's thresholds or weights again, now that the others are known."""
         scorer, moved = TermScorer(fit.process, 0, self.fitter.floor), dict[Term, Term]()
         for term, (linear, *_) in self._found(fit).items():
+            if isinstance(term, Count | Wave):
+                continue
             if isinstance(term, Direction):
                 others = TermScorer(self.fitter.without(fit, term).process, 0, self.fitter.floor)
                 moved[term] = self.directions.refitted(others, term)

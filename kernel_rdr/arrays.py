@@ -81,6 +81,12 @@ class Points:
         block[:, self.columns] = np.broadcast_to(self.values, (len(self), len(self.columns)))[rows]
         return block
 
+    def taken(self, rows: Array, columns: Array) -> Array:
+        """`self[rows][:, columns]`, without a copy of the other columns if none of these is set."""
+        if np.isin(columns, self.columns).any():
+            return self[rows][:, columns]
+        return self.base[np.ix_(rows, columns)]
+
     def subset(self, rows: Array, base: Array) -> "Points":
         """The marked rows, given those of `base`, which several sets of points share."""
         if self.values is None or len(self.values) == 1:

@@ -1,6 +1,8 @@
 """Which device computes, and how arrays get there and back."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from threading import Lock
 from typing import Any
@@ -9,12 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kernel_rdr.arrays import Array
+from kernel_rdr.arrays import Array, Points
 from kernel_rdr.errors import InputError, argument
+from kernel_rdr.memory import free_memory
 
 CPU = torch.device("cpu")
 EPS = torch.finfo(torch.float64).eps
 _LOADING = Lock()
+_resident: ContextVar[Sequence[tuple[Array, Tensor]]] = ContextVar("resident", default=())
 
 
 def resolve_device(device: Any) -> torch.device:
@@ -53,9 +57,41 @@ def _loaded(name: str) -> torch.device:
 
 def to_device(values: Any, device: torch.device) -> Tensor:
     """A float64 tensor on `device`. It may share memory with `values`: do not write to it."""
+    for whole, there in _resident.get() if getattr(values, "ndim", 0) == 2 else ():
+        if there.device == device and (start := _row_in(whole, values)) is not None:
+            return there[start : start + len(values)]
     if isinstance(values, np.ndarray) and not values.flags.writeable:
         values = values.copy()  # PyTorch has no read-only tensors.
     return torch.as_tensor(values, dtype=torch.float64, device=device)
+
+
+@contextmanager
+def resident(arrays: Iterable[Array], device: torch.device) -> Iterator[None]:
+    """Keep these matrices on a GPU, if they fit in a quarter of it, for `to_device` to read."""
+    own = [*{id(one): one for one in arrays if one.flags.c_contiguous and one.size}.values()]
+    fits = device.type != "cpu" and sum(one.nbytes for one in own) < free_memory(device) / 4
+    token = _resident.set([(one, to_device(one, device)) for one in own] if fits else [])
+    try:
+        yield
+    finally:
+        _resident.reset(token)
+
+
+def _row_in(whole: Array, part: Any) -> int | None:
+    """Where `part` starts, if it is a view of consecutive rows of `whole`."""
+    if not isinstance(part, np.ndarray) or part.shape[1] != whole.shape[1]:
+        return None
+    row, rest = divmod(part.ctypes.data - whole.ctypes.data, whole.strides[0])
+    return row if part.strides == whole.strides and not rest and 0 <= row < len(whole) else None
+
+
+def sent(points: Points | Array, rows: slice, device: torch.device) -> Tensor:
+    """`points[rows]` on the device, which also writes in the columns that they set."""
+    if not isinstance(points, Points) or points.values is None or device.type == "cpu":
+        return to_device(points[rows], device)
+    block, values = to_device(points.base[rows], device).clone(), points.values
+    block[:, list(points.columns)] = to_device(values if len(values) == 1 else values[rows], device)
+    return block
 
 
 def empty(

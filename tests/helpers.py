@@ -262,3 +262,8 @@ STUDIES = {
     "mediation": mediation_study,
     "surrogate": surrogate_study,
 }
+
+
+def from_outcome(stage):
+    """What a stage learned, without its scores."""
+    return tuple(text for text in stage.learned if not text.startswith("a score"))

@@ -106,7 +106,7 @@ def test_the_search_for_steps_on_a_pretend_gpu(case):
     np.testing.assert_allclose(numbers(found), numbers(rdr.fit(case.build())), atol=1e-6)
 
 
-@pytest.mark.expects("grid_edge")
+@pytest.mark.expects("unsettled_rank", "grid_edge")
 def test_the_studies_and_the_analyses_on_a_pretend_gpu():
     def figures(device):
         design, model = two_periods(), rdr.Linear(penalty=0.1)
@@ -146,6 +146,7 @@ def test_a_costly_kernel_gets_tiles_that_fit():
     np.testing.assert_allclose(numbers(found), numbers(rdr.fit(design, model)), atol=1e-8)
 
 
+@pytest.mark.expects("imbalance")
 def test_many_small_clusters_go_to_the_gpu_in_small_batches():
     design = effect(frame(24_000).assign(g=np.arange(24_000) // 2), cluster="g")
     with PretendCuda():

@@ -97,7 +97,7 @@ def test_what_needs_a_basis_says_so():
     result = rdr.fit(binary(pd.DataFrame)[1], Strata())
     always = result["always"]
     for ask in (always.matrices, partial(always.weights, augmented=True)):
-        with pytest.raises(rdr.InputError, match="needs a kernel or a dictionary"):
+        with pytest.raises(rdr.InputError, match="needs one kernel or dictionary"):
             ask()
     assert set(rdr.check_identities(result).to_frame().verdict) == {"not applicable"}
 
@@ -150,7 +150,7 @@ class Seasonal(rdr.KernelRidge):
 
 def test_the_default_kernel_takes_a_term_from_outside():
     rng = np.random.default_rng(0)
-    day = rng.uniform(0, 3000, 500)
+    day = rng.uniform(0, 30_000, 500)  # Too many weeks for the default's own search.
     weekly = np.sin(2 * np.pi * day / 7)
     d = rng.random(500) < 0.5 + 0.35 * weekly
     data = pd.DataFrame({"day": day, "d": d, "y": d + 3 * weekly + rng.normal(size=500)})

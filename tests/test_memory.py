@@ -99,6 +99,7 @@ TOO_LARGE = {
 }
 
 
+@pytest.mark.expects("imbalance")
 @pytest.mark.parametrize("name", TOO_LARGE)
 def test_what_cannot_fit_is_refused_with_its_size(name):
     room, cause, prepared = TOO_LARGE[name]

@@ -1,6 +1,6 @@
 """Which treatment levels a functional asks for, and which rows have them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,8 @@ def assignment(stage: Stage, points: Points) -> tuple[list[int], Array]:
     if points.values is None:
         columns, values = list(stage.discrete), points.base[:, stage.discrete]
     else:
-        kept = [at for at, column in enumerate(points.columns) if column in stage.discrete]
+        discrete = set(stage.discrete)
+        kept = [at for at, column in enumerate(points.columns) if column in discrete]
         columns, values = [points.columns[at] for at in kept], points.values[:, kept]
     return columns, values[:1] if (values == values[:1]).all() else values
 
@@ -32,6 +33,17 @@ def row_labels(values: Array) -> Array:
         codes, distinct = pd.factorize(column)
         labels = pd.factorize(labels * len(distinct) + codes)[0]
     return labels
+
+
+def having(stage: Stage, columns: Sequence[int], level: Array) -> Array:
+    """A mask of the rows with these values. One column rules out most, before all are read."""
+    found = np.ones(len(stage.inputs), dtype=bool)
+    if len(columns):
+        first = len(level) - 1 - int(np.abs(level[::-1]).argmax())
+        found = stage.inputs[:, columns[first]] == level[first]
+    if len(columns) > 1:
+        found[found] = (stage.inputs[np.ix_(found, np.array(columns))] == level).all(axis=1)
+    return found
 
 
 def is_mean(design: Design, chain: int) -> bool:
@@ -54,11 +66,12 @@ def followers(part: DesignPart, chain: int) -> Iterator[Array | None]:
     for before, stage in zip(part.samples, part.stages, strict=False):
         used = np.flatnonzero(stage.signs[:, chain])
         columns, values = assignment(stage, stage.points[used[0] if used.size else 0])
-        labels, own = {stage.labels[j] for j in columns}, _rows_among(stage.rows, before)
+        own = _rows_among(stage.rows, before)
         if len(used) != 1 or not columns or (len(values) > 1 and (own < 0).any()):
             settings = []
             yield None
             continue
+        labels = set(map(stage.labels.__getitem__, columns))
         # A policy sets one period at a time, so an earlier one counts while the stage holds it.
         held = set(stage.labels) - labels if (own >= 0).all() else set()
         settings = [(names, mask[own]) for names, mask in settings if names <= held]

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.special import chdtrc
 
 from kernel_rdr.arrays import Array
+from kernel_rdr.computing import computing
 from kernel_rdr.devices import to_host
 
 BINS = 64
@@ -28,7 +29,18 @@ class Bins(NamedTuple):
         return cls(edges, np.r_[first + counts // 2, BINS - 1].astype(np.int32))
 
     def __call__(self, values: Array) -> Array:
+        if len(self.edges) > 2 and len(values) > 2000:  # Counting beats a search's branches.
+            values, places = np.ascontiguousarray(values), np.zeros(len(values), np.uint8)
+            for edge in self.edges:
+                places += (values > edge).view(np.uint8)
+            return self.numbers[places]
         return self.numbers[self.edges.searchsorted(values)]
+
+
+def binned(values: Array) -> Array:
+    """From (n, d) values to each one's bin in its own column, (d, n)."""
+    columns = np.ascontiguousarray(values.T)
+    return np.array([Bins.of(np.sort(own))(own) for own in columns])
 
 
 class Patterns(NamedTuple):
@@ -40,6 +52,7 @@ class Patterns(NamedTuple):
     pair_p: Array
 
     @classmethod
+    @computing
     def of(cls, codes: Array, values: Array) -> "Patterns":
         """Test whether centred `values`, (j, n), have mean zero in each cell of the bins, (d, n).
 

@@ -147,8 +147,9 @@ class Stage:
     @property
     def coded(self) -> dict[int, int]:
         """Where each column lies that holds a category's codes, and how many levels that has."""
-        at = spans(self.columns)
-        return {at[one.name].start: len(one.levels or ()) for one in self.columns if one.coded}
+        coded = [one for one in self.columns if one.coded]
+        at = spans(self.columns) if coded else {}
+        return {at[one.name].start: len(one.levels or ()) for one in coded}
 
     @cached_property
     def discrete(self) -> tuple[int, ...]:

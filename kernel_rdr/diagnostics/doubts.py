@@ -104,9 +104,11 @@ def _numbers_as_categories(record: FitRecord) -> Iterator[Doubt]:
     A categorical type is obeyed, but some readers give one to any column that has a word.
     """
     for column in dict.fromkeys(c for stage in record.design.stages for c in stage.columns):
-        levels = pd.Series(column.levels or (), dtype=object)
+        if len(column.levels or ()) <= 2 * MOST_CODES:
+            continue
+        levels = pd.Series(column.levels, dtype=object)
         words = levels[pd.to_numeric(levels, errors="coerce").isna()]
-        if len(levels) > 2 * MOST_CODES and 0 < len(words) <= 3:
+        if 0 < len(words) <= 3:
             yield Doubt(
                 "numbers_as_categories",
                 f"Column {column.name!r} is used as {len(levels):,} categories, though all but "

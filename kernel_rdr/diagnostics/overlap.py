@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kernel_rdr.arrays import Array, Points
-from kernel_rdr.design.assignment import assignment, row_labels
+from kernel_rdr.design.assignment import assignment, having, row_labels
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.part import DesignPart
@@ -33,7 +33,7 @@ _DOSE_STEP = 1.0  # In standard deviations: doses this close count as the same.
 
 
 class Draw(NamedTuple):
-    """A random draw from `rows` rows: its values, (m, d), its masses, (m,), and its units."""
+    """A draw of m from `rows` rows: the values of its free columns, its masses and its units."""
 
     values: Array
     masses: Array
@@ -41,11 +41,11 @@ class Draw(NamedTuple):
     rows: int
 
     @classmethod
-    def of(cls, points: Points, sample: Sample, mask: Array, most: int) -> "Draw":
+    def of(cls, points: Points, kept: Array, sample: Sample, mask: Array, most: int) -> "Draw":
         rows = np.flatnonzero(mask)
         some = rows if len(rows) <= most else np.random.default_rng(0).choice(rows, most, False)
         masses = sample.raw_weights[some] * (len(rows) / max(len(some), 1))
-        return cls(points[some], masses, sample.units[some], len(rows))
+        return cls(points.taken(some, kept), masses, sample.units[some], len(rows))
 
     @classmethod
     def joined(cls, draws: Sequence["Draw"]) -> "Draw":
@@ -96,22 +96,31 @@ def _cells(
             supporting = np.zeros(len(stage.inputs), dtype=bool)
             for j in np.flatnonzero(stage.signs[:, chain]).tolist():
                 columns, values = assignment(stage, stage.points[j])
+                kept = _free(stage, j)
                 counted = reached if stage.by_row[j] is None else reached & (stage.by_row[j] != 0)
                 for level in _distinct(np.vstack([values, levels[t][j]])):
                     asking = np.broadcast_to((values == level).all(axis=1), reached.shape)
-                    having = peers & (stage.inputs[:, columns] == level).all(axis=1)
-                    supporting |= having
-                    points = Draw.of(stage.points[j], before, asking & counted, most)
-                    support = Draw.of(Points(stage.inputs), stage.rows, having, most)
-                    found[t, chain][j, tuple(level)] = LevelSupport(
-                        points, support, int(asking.sum())
-                    )
+                    alike = peers & having(stage, columns, level)
+                    supporting |= alike
+                    points = Draw.of(stage.points[j], kept, before, asking & counted, most)
+                    support = Draw.of(Points(stage.inputs), kept, stage.rows, alike, most)
+                    cell = LevelSupport(points, support, int(asking.sum()))
+                    found[t, chain][j, tuple(level)] = cell
             reached = supporting
     return dict(found)
 
 
+def _free(stage: Stage, j: int) -> Array:
+    """The columns in which a set of points can differ from the rows that have its level."""
+    return np.setdiff1d(range(stage.inputs.shape[1]), assignment(stage, stage.points[j])[0])
+
+
 def _distinct(values: Array) -> Array:
-    return values[np.unique(row_labels(values), return_index=True)[1]]
+    return (
+        values[:1]
+        if (values == values[:1]).all()
+        else values[np.unique(row_labels(values), return_index=True)[1]]
+    )
 
 
 def gaps(dataset: DesignRows) -> Gaps:
@@ -127,12 +136,13 @@ def gaps(dataset: DesignRows) -> Gaps:
             for key, cell in part.get((t, chain), {}).items():
                 pieces[key].append(cell)
         sides = (zip(*one, strict=True) for one in pieces.values())
-        joined = [LevelSupport(Draw.joined(p), Draw.joined(s), sum(n)) for p, s, n in sides]
-        joined = [cell for cell in joined if cell.points.rows]
+        cells = (LevelSupport(Draw.joined(p), Draw.joined(s), sum(n)) for p, s, n in sides)
+        asked = [(j, cell) for (j, _), cell in zip(pieces, cells, strict=True) if cell.points.rows]
+        joined = [cell for _, cell in asked]
         total = sum(cell.points.masses.sum() for cell in joined)
         rows = min(sum(cell.points.rows for cell in joined), MOST_ROWS)
         tolerated = min(_TOLERATED["later" if t else "first"] / math.sqrt(rows or 1), 0.5)
-        each = [_gap(cell, stage, chain, tolerated) for cell in joined]
+        each = [_gap(cell, stage, _free(stage, j), chain, tolerated) for j, cell in asked]
         shares = [
             g.share * c.points.masses.sum() / total for g, c in zip(each, joined, strict=True)
         ]
@@ -189,7 +199,7 @@ def overlap_doubts(design: Design, found: Gaps) -> Iterator[Doubt]:
         )
 
 
-def _gap(cell: LevelSupport, stage: Stage, chain: int, tolerated: float) -> OverlapGap:
+def _gap(cell: LevelSupport, stage: Stage, kept: Array, chain: int, tolerated: float) -> OverlapGap:
     support = cell.support
     if not support.rows:
         return OverlapGap(1.0, "no row follows it, so it is not identified by the data")
@@ -202,8 +212,10 @@ def _gap(cell: LevelSupport, stage: Stage, chain: int, tolerated: float) -> Over
     for column, span in zip(stage.columns, spans(stage.columns).values(), strict=True):
         searched += span if len(span) <= MOST_CODES and not column.coded else []
         if (len(span) > 1 or column.coded) and span.start not in stage.treatments:
-            found.append(_empty_levels(cell, column, slice(span.start, span.stop)))
-    return max([*found, _empty_region(cell, stage, searched, tolerated)])
+            at = slice(*kept.searchsorted([span.start, span.stop]))
+            found.append(_empty_levels(cell, column, at))
+    places = np.flatnonzero(np.isin(kept, searched))
+    return max([*found, _empty_region(cell, stage, kept[places].tolist(), places, tolerated)])
 
 
 def _empty_levels(cell: LevelSupport, column: Column, at: slice) -> OverlapGap:
@@ -219,15 +231,15 @@ def _empty_levels(cell: LevelSupport, column: Column, at: slice) -> OverlapGap:
 
 
 def _empty_region(
-    cell: LevelSupport, stage: Stage, columns: list[int], tolerated: float
+    cell: LevelSupport, stage: Stage, columns: list[int], places: Array, tolerated: float
 ) -> OverlapGap:
-    points, support, labels = cell.points, cell.support, np.array(stage.labels)[columns].tolist()
-    values = np.vstack([points.values[:, columns], support.values[:, columns]])
+    points, support, labels = cell.points, cell.support, [*map(stage.labels.__getitem__, columns)]
+    values = np.vstack([points.values[:, places], support.values[:, places]])
     for at, j in enumerate(columns):
         # A policy may pile its points on one dose, which no row has exactly.
         is_dose = j in stage.treatments and j not in stage.discrete
-        if is_dose and (step := _DOSE_STEP * support.values[:, j].std()):
-            middle = np.median(points.values[:, j])
+        if is_dose and (step := _DOSE_STEP * support.values[:, places[at]].std()):
+            middle = np.median(points.values[:, places[at]])
             values[:, at] = middle + step * np.round((values[:, at] - middle) / step)
     search = RegionSearch(values, points.masses, support.masses, np.r_[points.units, support.units])
     region = search.emptiest(tolerated)

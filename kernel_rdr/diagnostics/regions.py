@@ -10,7 +10,7 @@ from kernel_rdr.arrays import Array
 
 # We look for regions whose share of the points is over so many times their share of the rows.
 REACH = 20
-_MOST_CROSSED = 10
+_MOST_CROSSED, _MOST_SOLVED = 10, 500
 _FOLDS = 5
 
 
@@ -105,6 +105,9 @@ class RegionSearch:
         weighted = x * (len(x) / 2 * (self.points + self.rows))[:, None]
         codes = np.unique(self.units, return_inverse=True)[1]
         folds = np.random.default_rng(0).permutation(codes.max() + 1)[codes] % _FOLDS
+        if x.shape[1] > _MOST_SOLVED:  # So many features are taken as uncorrelated.
+            sums = (np.arange(_FOLDS)[:, None] != folds) @ (weighted * xy[:, -1:])
+            return (x * (sums / (10 + (weighted * x).sum(axis=0)))[folds]).sum(axis=1)
         sums = [weighted[folds == fold].T @ xy[folds == fold] for fold in range(_FOLDS)]
         scores = np.empty(len(x))
         for fold, rest in enumerate(np.sum(sums, axis=0) - sums):

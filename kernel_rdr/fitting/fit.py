@@ -9,7 +9,7 @@ import torch
 
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
-from kernel_rdr.devices import resolve_device
+from kernel_rdr.devices import resident, resolve_device
 from kernel_rdr.doubts import Doubt, warn
 from kernel_rdr.errors import InputError, argument, count
 from kernel_rdr.fitting.cross_fit import cross_fitted
@@ -101,7 +101,9 @@ def quiet_fit(
     settings, doubts = model.split(len(design.stages)), [*model.review(design), *_detached(model)]
     device, dataset = resolve_device(device), DesignRows.of(design, client)
     workers = client if dataset.rows.in_memory else None
-    with progress_bar(1, progress, "Fitting") as bar, reporting("Fitting", bar):
+    read = [x for one in design.stages for x in (one.inputs, *(at.base for at in one.points))]
+    on_device = resident(read if dataset.rows.in_memory and not client else (), device)
+    with on_device, progress_bar(1, progress, "Fitting") as bar, reporting("Fitting", bar):
         runner = FitRunner(dataset, device, int(seed), workers)
         record = run_until_settled(runner, settings)
         runner, record = rerun_at_quantiles(runner, record, client)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.part import DesignPart, Projections
+from kernel_rdr.design.patterns import members
 from kernel_rdr.recursion import RowResults
 from kernel_rdr.solvers.held_out import LEVERAGE_ONE
 from kernel_rdr.tables.sample import SampleOrigin
@@ -45,13 +46,16 @@ class Influence(NamedTuple):
         found = cls({}, {}, [])
         for sample, term, eta in zip(part.samples, terms, weights, strict=True):
             unknown, size = np.isnan(term), len(sample.source.index)
-            rows = np.flatnonzero(unknown.any(axis=1))
+            rows = np.unique(np.flatnonzero(unknown) // term.shape[1])
             found.leverage_one.append(
                 (eta[rows] * unknown[rows], np.abs(eta).max(axis=0, initial=0))
             )
             total = found.values.setdefault(sample.source, np.zeros((size, term.shape[1])))
-            for chain, values in enumerate(np.where(unknown, 0.0, term).T):
-                total[:, chain] += np.bincount(sample.positions, values, size)
+            term = np.where(unknown, 0.0, term) if len(rows) else term
+            if len(term) == size and (np.diff(sample.positions) == 1).all():
+                total += term
+            else:
+                total += members(sample.positions[:, None], size) @ term
             units = found.units.setdefault(sample.source, np.full(size, -1))
             units[sample.positions] = sample.units
         return found
@@ -76,7 +80,8 @@ class Influence(NamedTuple):
         sums = []
         for source, rows in self.values.items():
             labels = self.units[source] + 1  # Unused rows make up unit 0.
-            sums.append(np.column_stack([np.bincount(labels, chain) for chain in rows.T]))
+            apart = (np.diff(labels) > 0).all()
+            sums.append(rows if apart else members(labels[:, None], labels.max() + 1) @ rows)
         return np.vstack(sums)
 
     def of_units(self, source: SampleOrigin, labels: Array) -> Array:

@@ -126,17 +126,19 @@ def monotone_risks(design: Design, values: Array) -> Array:
 
 
 def _extremes(part: DesignPart) -> Array:
-    outcomes = part.outcomes
-    return np.stack([outcomes.min(axis=0, initial=np.inf), outcomes.max(axis=0, initial=-np.inf)])
+    ends = part.outcome.min(axis=0, initial=np.inf), part.outcome.max(axis=0, initial=-np.inf)
+    return np.stack([np.broadcast_to(end, len(part.chains)) for end in ends])
 
 
 def _surveyed(low: Array, high: Array, part: DesignPart, *repeats: RowResults) -> Array:
-    """(2 + T, k): counts of outcomes between the limits and of rows where the chain is no mean,
+    """(2 + T, k): whether any outcome lies between the limits, the rows where the chain is no mean,
     and each stage's sum of squared weights.
 
     A mean's functional is an average of evaluations, or else a known value within the limits.
     """
-    strays = ((part.outcomes != low) & (part.outcomes != high)).sum(axis=0)
+    strays = np.array(
+        [np.any((y != a) & (y != b)) for y, a, b in zip(part.outcomes.T, low, high, strict=True)]
+    )
     signed = 1.0 * part.coefficients
     for stage in part.stages:
         coefficients = [c for _, c in stage.terms]

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points, blocks
 from kernel_rdr.computing import block_size, computing
-from kernel_rdr.devices import empty
+from kernel_rdr.devices import empty, sent
 from kernel_rdr.kernels.default.kernel import DefaultKernel
 from kernel_rdr.kernels.formulas import Fused, formula_for
 from kernel_rdr.kernels.modules import Module, bytes_per_entry, has_fast_products, multiply
@@ -30,7 +31,7 @@ class Kernel:
     _tiles: dict[bool, tuple[int, int]] = field(default_factory=dict, init=False, repr=False)
 
     @property
-    def maps(self) -> tuple[Callable[[Array], Tensor], Callable[[Array], Tensor]]:
+    def maps(self) -> tuple[Callable[[Any], Tensor], Callable[[Any], Tensor]]:
         """Two maps of the points: to the tile formula's inputs, and to the linear term's."""
         if type(self.module) is DefaultKernel:
             return self.module.tile_inputs, self.module.features.linear
@@ -118,7 +119,9 @@ class Sections:
         height = min(self._tile[0] * self._tile[1] // spans[0].stop, len(points)) or 1
         scratch = self._right.new_empty(3 * height * spans[0].stop)
         for batch in self._batches(len(points), 32 * height):
-            left = self._formula.left(self._smooth(points[batch])).to(self._dtype)
+            left = self._formula.left(self._smooth(sent(points, batch, self._device))).to(
+                self._dtype
+            )
             for part in blocks(len(left), height):
                 rows, some = slice(batch.start + part.start, batch.start + part.stop), left[part]
                 for span, right in columns:
@@ -133,7 +136,9 @@ class Sections:
             matrix[rows, columns] = tile
         if self._linear is not None:
             for rows in self._batches(len(points), len(points)):
-                matrix[rows].addmm_(self._flat(points[rows]), self._linear[:stop].T)
+                matrix[rows].addmm_(
+                    self._flat(sent(points, rows, self._device)), self._linear[:stop].T
+                )
         return matrix
 
     @computing
@@ -163,7 +168,7 @@ class Sections:
             for rows in self._batches(
                 len(points), 1 + 4 * math.prod(self._tile) // self._linear.shape[1]
             ):
-                scaled = self._flat(points[rows])
+                scaled = self._flat(sent(points, rows, self._device))
                 if right is not None:
                     values[:, rows].addmm_(right @ self._linear, scaled.T)
                 if left is not None:

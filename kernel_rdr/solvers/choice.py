@@ -1,5 +1,6 @@
 """Which solver a stage gets, and at which rank: exact while that is quick, and low-rank beyond."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self, TypeAlias, cast
 
@@ -107,7 +108,8 @@ def _quickest(problem: Problem, waiting: int) -> System:
     if not problem.rows.in_memory:
         return Nystrom().prepare(problem)
     n, device = len(problem.inputs), problem.device
-    room = 0.8 * free_memory(device)
+    tiny = device.type == "cpu" and n * n * waiting < 2**17  # Asking takes longer than solving.
+    room = math.inf if tiny else 0.8 * free_memory(device)
     singular = not min(problem.ridges)
     direct = Cholesky().memory(n, waiting + 5 * singular) < room
     if n <= DIRECT_ROWS and direct:

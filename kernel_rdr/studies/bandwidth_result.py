@@ -140,7 +140,8 @@ class BandwidthStudy(Displayed):
 
         Returns
         -------
-        The axis of a single panel, or an array of them.
+        The axis of a single panel, or an array of them. By default those are always three, and
+        any panel along the Riesz penalty is the fourth axis of their figure.
         """
         name, names = (
             self._design.headline if name is None else name,
@@ -150,11 +151,8 @@ class BandwidthStudy(Displayed):
             raise InputError(f"There is no estimand {name!r}. {suggestion(name, names)}")
         depth, undersmooths = len(self.errors), self._grid.riesz_penalties is not None
         stage = one_of("stage", stage, range(-depth, depth)) % depth
-        default = (
-            [*_CELL, "error"]
-            if undersmooths and np.size(ax) in (4, 1 * (ax is None))
-            else _PANELS[: 3 if ax is None else np.size(ax)]
-        )
+        usual = ax is None and panels is None
+        default = _PANELS[: 3 + undersmooths if ax is None else np.size(ax)]
         panels = [
             one_of("panels", str(p), _PANELS[: 3 + undersmooths])
             for p in np.atleast_1d(panels or default)
@@ -174,7 +172,7 @@ class BandwidthStudy(Displayed):
             held = {column: value for column, value in best.items() if column != panel}
             cut = frame[(frame[list(held)] == pd.Series(held)).all(axis=1)]
             plots.along(cut, panel, best[panel], held, self._level, axis)
-        return axes[0] if len(axes) == 1 else axes
+        return axes[0] if len(axes) == 1 else axes[: 3 if usual else None]
 
     def _joined(self, stages: list[KernelSettings]) -> KernelRidge:
         """Join the stages' settings into one model, with a single value for any shared field."""

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -64,7 +65,7 @@ class Column:
         assert self.levels is not None
         return self.levels[1:] if len(self.levels) == 2 else self.levels
 
-    @property
+    @cached_property
     def labels(self) -> list[str]:
         """A name for each encoded column."""
         if self.levels is None or self.coded:
@@ -154,6 +155,8 @@ def typed(name: Hashable, values: pd.Series) -> pd.Series:
     """Values without gaps, as finite floats or as a categorical with no unused level."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories()
+    if values.dtype.kind in "biuf" and np.isfinite(numbers := values.to_numpy(np.float64)).all():
+        return pd.Series(numbers, values.index, name=values.name, copy=False)
     kind = pd.api.types.infer_dtype(values)
     if kind == "string":
         values = _from_text(name, values)
@@ -248,6 +251,8 @@ def as_stored(numbers: Array, levels: Sequence[Any]) -> Array:
 
 def as_numbers(name: Hashable, values: pd.Series) -> Array:
     """Values without gaps that have to be numbers. Yes and no count as 1 and 0."""
+    if values.dtype == np.float64 and len(values):
+        return finite_copy(values.to_numpy(), f"Column {name!r}", ndim=1)
     if not pd.api.types.is_numeric_dtype(values):
         codes, labels = pd.factorize(values)
         if all(map(is_answer, labels)):

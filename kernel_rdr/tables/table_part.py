@@ -118,6 +118,8 @@ class TablePart:
 
     def _stored(self, column: Name) -> pd.Series:
         rows = np.flatnonzero(self.known(column))
+        if len(rows) == len(self._raw[column]):
+            return self._raw[column]
         labels = rows if len(rows) < len(self._kept) else pd.RangeIndex(len(rows))
         return self._raw[column].iloc[self._kept[rows]].set_axis(labels)
 

@@ -74,10 +74,12 @@ def run(tmp_path, monkeypatch, capsys):
         ),
     ],
 )
+@pytest.mark.expects("imbalance")  # One case sets too large a penalty.
 def test_json_is_the_librarys_answer(run, line, design, settings):
     status, out, err = run(f"{line} --json")
-    assert (status, err) == (0, "")
-    assert json.loads(out) == rdr.fit(design, **settings).to_dict()
+    wanted = rdr.fit(design, **settings)
+    assert (status, err.count("warning:")) == (0, len(wanted.doubts))
+    assert json.loads(out) == wanted.to_dict()
 
 
 @pytest.mark.expects("extrapolation")
@@ -237,7 +239,7 @@ def test_a_panel_with_a_flag_and_anticipation(run):
     assert found == wanted.to_dict()["estimates"]
 
 
-@pytest.mark.expects("thin_share")
+@pytest.mark.expects("imbalance", "thin_share")
 def test_who_benefits(run):
     line, model = f"{EFFECT} --model linear --formula 'd1 * (x1 + v + x2)'", "d1 * (x1 + v + x2)"
     wanted = rdr.fit(effect(DATA, modifiers=["x2", "v"], quantiles=[0.5]), rdr.Linear(model))

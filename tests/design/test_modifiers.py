@@ -18,6 +18,7 @@ NAMES = ["effect intercept", "effect per x1", "effect per v"]
 PANEL = questions.staggered(400, 1)
 
 
+@pytest.mark.expects("imbalance")
 def test_under_least_squares_they_are_the_interactions_with_robust_errors():
     data = DATA.assign(x1=DATA.x1 + 2000)
     result = rdr.fit(effect(data, covariates=[], modifiers=["x1", "v"], sample_weight="w"), OLS)
@@ -92,6 +93,7 @@ DESIGNS = {
 }
 
 
+@pytest.mark.expects("imbalance")
 @pytest.mark.parametrize("name", DESIGNS)
 def test_every_design_on_dask_and_at_the_modifiers_mean(name):
     data = DATA.assign(v=DATA.v - DATA.v[(DATA.d1 == 1) | (name != "on the treated")].mean())
@@ -129,6 +131,7 @@ def test_a_cohort_of_one_has_no_slope():
     assert result["effect per x2"].std_error > 0
 
 
+@pytest.mark.expects("imbalance")
 @pytest.mark.parametrize(
     "settings", [{"folds": 3}, {"model": rdr.Learner(LinearRegression())}], ids=["folds", "Learner"]
 )

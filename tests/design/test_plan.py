@@ -37,7 +37,7 @@ def test_a_dask_frame_is_surveyed_once(monkeypatch):
 @pytest.mark.parametrize(
     "name", ["groups", "dose", "competing", "treated_over_time", "strong_instrument", "staggered"]
 )
-@pytest.mark.expects("no_interaction")
+@pytest.mark.expects("imbalance", "no_interaction")
 def test_partitions_of_one_row_or_none_give_the_same_answer(name):
     case = getattr(questions, name)(300, 1)
     size = len(case.frames[0])

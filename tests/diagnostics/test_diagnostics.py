@@ -118,7 +118,7 @@ def test_the_warning_says_where_and_marks_what_is_built_on_it():
     assert marked == ["treated", "effect"]
 
 
-@pytest.mark.expects("extrapolation", "not_identified")
+@pytest.mark.expects("imbalance", "extrapolation", "not_identified")
 def test_other_ways_to_lack_support():
     data = frame(600)
     assert extrapolated(effect(data.assign(v=data.d1))) == {"control", "treated"}
@@ -144,6 +144,7 @@ def test_chance_is_not_taken_for_poor_overlap(seed):
     assert extrapolated(effect(pd.concat([data] * 4), covariates=range(20), cluster="g")) == set()
 
 
+@pytest.mark.expects("imbalance")
 @pytest.mark.parametrize("case", [*simulations.CASES, *simulations.COMPLICATIONS[:4]])
 def test_the_simulations_have_overlap(case):
     assert extrapolated(case(500, seed=1).build()) == set()

@@ -106,6 +106,7 @@ def test_held_out_residuals_equal_refitting_without_the_row():
     np.testing.assert_allclose(result._record.passes.held_out[0][:, 0], errors, atol=1e-9)
 
 
+@pytest.mark.expects("rounding")
 @pytest.mark.parametrize("penalty", [0, 1e-300, 1e-19])
 @pytest.mark.parametrize("trend", ["treatments", "constant", "linear"])
 def test_an_unpenalised_linear_kernel_is_ols_with_hc3(penalty, trend):

@@ -28,7 +28,7 @@ def test_least_squares_gives_the_cross_fitted_linear_model(name):
 
 
 @pytest.mark.parametrize("name", questions.ROWS)
-@pytest.mark.expects("no_interaction", "weak_instrument")
+@pytest.mark.expects("imbalance", "no_interaction", "weak_instrument")
 def test_every_design(name):
     design = getattr(questions, name)(300, 1).build()
     found, wanted = rdr.fit(design, LEAST_SQUARES, folds=3), rdr.fit(design, rdr.Linear(), folds=3)
@@ -80,11 +80,11 @@ def test_a_classifier_serves_for_a_binary_outcome_at_any_depth():
 def test_refusals():
     result = rdr.fit(effect(), LEAST_SQUARES)
     for action in (result["effect"].matrices, lambda: result["effect"].weights(augmented=True)):
-        with pytest.raises(rdr.InputError, match="linear in the outcomes"):
+        with pytest.raises(rdr.InputError, match="needs one kernel or dictionary"):
             action()
     report = rdr.check_identities(result).to_frame()
     assert set(report.verdict) == {"not applicable"}
-    assert "linear in the outcomes" in report.note[0]
+    assert "one kernel or dictionary" in report.note[0]
     with pytest.raises(rdr.InputError, match=r"Dask frame.*compute"):
         rdr.fit(effect(parted(frame())), LEAST_SQUARES)
     with pytest.raises(rdr.InputError, match="Pass an instance"):

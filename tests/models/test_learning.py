@@ -23,7 +23,7 @@ from kernel_rdr.models.kernel.default.process_data import ProcessData
 
 import hard_cases
 import simulations
-from helpers import numbers, parted, public_data, warns
+from helpers import from_outcome, numbers, parted, public_data, warns
 
 
 def terms(result, kind):
@@ -165,8 +165,8 @@ def effect(data, **more):
 )
 def test_a_step_is_found_and_shown_in_the_columns_own_units(more):
     result = rdr.fit(effect(pensioners(), **more))
-    assert result.stages[0].learned == ("a step at age > 64.5", "income on a log scale")
-    assert "Learned at stage 0: a step at age > 64.5; income on a log scale." in str(result)
+    assert from_outcome(result.stages[0]) == ("a step at age > 64.5", "income on a log scale")
+    assert "Learned at stage 0: a step at age > 64.5; income on a log scale;" in str(result)
     assert result.to_dict()["stages"][0]["learned"][0] == "a step at age > 64.5"
     assert abs(result["effect"].estimate - 1) < 2.5 * result["effect"].std_error < 0.25
     importance = result.importance().set_index("column").importance
@@ -224,12 +224,13 @@ def test_hard_cases(name):
         weights = dict(zip(step.columns, step.weights, strict=True))
         assert weights == pytest.approx({1: 1, 2: 0.5 / 0.7, 5: -0.5 / 0.7}, abs=0.03)
     if name == "protocol":
-        assert [len(stage.learned) for stage in result.stages] == [1, 2]
+        assert len(from_outcome(result.stages[1])) == 2
+        assert "a step" in " ".join(result.stages[0].learned)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_smooth_data_have_no_steps(seed):
-    assert rdr.fit(simulations.weak_signal(500, seed).build()).stages[0].learned == ()
+    assert from_outcome(rdr.fit(simulations.weak_signal(500, seed).build()).stages[0]) == ()
 
 
 def test_a_sum_of_curves_in_many_columns():
@@ -300,7 +301,7 @@ def test_a_code_for_missing_with_its_flag():
     with warns("far_value", "'x1' has a far value, -999: 30 rows"):
         result = rdr.fit(effect(data))
     assert abs(result["effect"].estimate - 2) < 2.5 * result["effect"].std_error < 0.3
-    assert result.stages[0].learned == ("the far values of x1 set apart",)
+    assert from_outcome(result.stages[0]) == ("the far values of x1 set apart",)
 
 
 @pytest.mark.parametrize(
@@ -324,7 +325,7 @@ def test_a_code_for_missing_with_its_flag():
         "two values",
     ],
 )
-@pytest.mark.expects("far_value")
+@pytest.mark.expects("imbalance", "far_value")
 def test_what_counts_as_far(values, far, recwarn):
     data = pensioners(300).assign(shoe=values(np.random.default_rng(0)))
     found = [d.message for d in rdr.fit(effect(data), rdr.Linear()).doubts if d.code == "far_value"]

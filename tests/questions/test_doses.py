@@ -32,6 +32,7 @@ def curve(data, **changes):
     return rdr.dose_response(data, outcome="y", treatment="x2", covariates=["x1"], **changes)
 
 
+@pytest.mark.expects("imbalance")
 def test_a_quadratic_by_hand():
     data = frame(300)
     result = rdr.fit(curve(data, doses=[1, -0.5]), rdr.Linear("x1 + x2 + I(x2**2)"))
@@ -118,6 +119,7 @@ def doses(dose, jump=0):
     return rdr.dose_response(data, outcome="y", treatment="d", covariates=["x"], doses=[0, 3, 6])
 
 
+@pytest.mark.expects("imbalance")
 @pytest.mark.parametrize("most", [6, 10])
 def test_a_jump_from_a_zero_that_is_no_commoner_than_other_doses(most):
     def whole(rng, x):

@@ -28,6 +28,7 @@ def test_card():
     assert found["effect"].std_error == pytest.approx(0.049158, rel=0.01)
 
 
+@pytest.mark.expects("imbalance")
 def test_401k():
     roles = {"outcome": "net_tfa", "treatment": "p401", "instrument": "e401"}
     design = rdr.instrument(public_data("pension_401k.csv"), **roles, covariates=PENSION)
@@ -49,6 +50,7 @@ def test_the_weak_instrument_of_nhefs():
     assert "reduced_form" in result.plot_weights().get_title("left")
 
 
+@pytest.mark.expects("imbalance")
 def test_the_interval_is_anderson_and_rubins():
     case = questions.strong_instrument(400, 1, strength=0.7)
     [data], result = case.frames, pickle.loads(pickle.dumps(rdr.fit(case.build(), OLS)))
@@ -58,6 +60,7 @@ def test_the_interval_is_anderson_and_rubins():
     assert result["effect"].p_value == pytest.approx(result["reduced_form"].p_value)
 
 
+@pytest.mark.expects("imbalance")
 @pytest.mark.parametrize("name", ["distance", "steps"])
 def test_an_instrument_with_many_values_is_two_stage_least_squares(name):
     """Card's instrument has two levels, so others are made from it."""
@@ -80,6 +83,7 @@ def test_an_instrument_with_many_values_is_two_stage_least_squares(name):
     assert "first stage is zero: F = " in str(result)
 
 
+@pytest.mark.expects("imbalance")
 def test_a_continuous_instrument():
     case = real_data_cases.continuous_instrument(1000, 1)
     [data], found = case.frames, rdr.fit(case.build())["effect"]
@@ -131,6 +135,7 @@ def panel(change=lambda data: data, **roles):
     return rdr.difference_in_differences(change(PANEL.frames[0]), **PANEL.roles | roles)
 
 
+@pytest.mark.expects("imbalance")
 def test_an_average_counts_the_noise_of_the_cohorts_sizes():
     result = rdr.fit(panel(), OLS)
     first = PANEL.frames[0].groupby("id")["first"].first()
@@ -146,6 +151,7 @@ def test_an_average_counts_the_noise_of_the_cohorts_sizes():
     assert "for effect," in result.plot_balance().get_title("left")
 
 
+@pytest.mark.expects("imbalance")
 @pytest.mark.parametrize(
     "change",
     [
@@ -182,6 +188,7 @@ def test_a_panel_that_is_refused(change, message):
         panel(change)
 
 
+@pytest.mark.expects("imbalance")
 def test_gaps_and_units_that_are_treated_from_the_start():
     wanted = numbers(rdr.fit(panel(lambda d: d[d.id > 0]), OLS))
     dropped = rdr.fit(panel(lambda d: d[1:], missing="drop"), OLS)
@@ -191,6 +198,7 @@ def test_gaps_and_units_that_are_treated_from_the_start():
         np.testing.assert_allclose(numbers(found), wanted, atol=1e-9)
 
 
+@pytest.mark.expects("imbalance")
 def test_a_group_that_lacks_a_cohort():
     def marked(d):
         return d.assign(s=(d["first"] != 4) & (d.id % 2 == 0), g=d.id // 3, w=1 + d.id % 3)
@@ -204,6 +212,7 @@ def test_a_group_that_lacks_a_cohort():
     assert rdr.fit(panel(marked, by="s", cluster="g"), folds=3)["effect | s=1"].std_error > 0
 
 
+@pytest.mark.expects("imbalance")
 @pytest.mark.parametrize("case", [PANEL, questions.strong_instrument(200, 1)])
 @pytest.mark.parametrize("model", MODELS)
 def test_the_identities_hold(case, model):

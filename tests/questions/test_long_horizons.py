@@ -33,6 +33,7 @@ def over(periods, data, **changes):
     return rdr.time_varying(data, **{"outcome": f"r{periods - 1}", **roles, **changes})
 
 
+@pytest.mark.expects("imbalance")
 def test_a_stage_holds_its_last_periods_and_what_lasts():
     data = markov(4).assign(
         age=lambda f: f.r0.where(f.c0 == 1), g=lambda f: f.index % 2, m=lambda f: f.index % 7
@@ -140,6 +141,7 @@ def test_treating_a_share_at_random_adds_that_share_of_the_effect():
     )
 
 
+@pytest.mark.expects("imbalance")
 @pytest.mark.parametrize("held", [pd.DataFrame, parted])
 @pytest.mark.parametrize("events", [False, True])
 def test_a_mixture_is_the_weighted_mean_of_its_paths_and_a_sure_one_is_a_policy(held, events):

@@ -74,6 +74,7 @@ def test_the_cross_sections_of_sant_anna_and_zhao():
     assert found.p_value > 0.05
 
 
+@pytest.mark.expects("imbalance")
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if "cross" not in kind])
 def test_each_cell_is_a_regression_on_its_own_comparison_units(kind):
     data, roles = KINDS[kind]
@@ -91,6 +92,7 @@ def test_each_cell_is_a_regression_on_its_own_comparison_units(kind):
     assert cells
 
 
+@pytest.mark.expects("imbalance")
 @pytest.mark.parametrize(
     "model", [OLS, fixed(kernel=rbf(4.0), solver=rdr.Nystrom(1000))], ids=["OLS", "kernel"]
 )
@@ -108,7 +110,7 @@ def test_on_dask_with_weights_and_clusters(kind, model):
 @pytest.mark.parametrize(
     "settings", [{}, {"folds": 3}, {"model": rdr.Learner(LinearRegression()), "folds": 3}], ids=str
 )
-@pytest.mark.expects("extrapolation")
+@pytest.mark.expects("imbalance", "extrapolation")
 def test_any_model_with_groups(kind, settings):
     data, roles = KINDS[kind]
     result = rdr.fit(panel(data.assign(s=data.id % 2), **roles, by="s"), **settings)
@@ -136,6 +138,7 @@ def test_what_a_result_offers(kind):
     assert result["effect"].influence.sum() == pytest.approx(0, abs=1e-8)
 
 
+@pytest.mark.expects("imbalance")
 @pytest.mark.parametrize("model", MODELS)
 def test_subsets_that_are_all_the_rows_change_nothing(model):
     """One cohort has no later adopters, so only the path through the fit differs."""
@@ -153,6 +156,7 @@ def flagged(data=DATA):
     return data.assign(on=1 * ((data["first"] > 0) & (data.time >= data["first"])))
 
 
+@pytest.mark.expects("imbalance")
 @pytest.mark.parametrize(
     "change",
     [
@@ -175,6 +179,7 @@ def test_a_treatment_that_switches_off_is_refused_by_unit():
         panel(data, first_treated=None, treatment="on")
 
 
+@pytest.mark.expects("imbalance")
 def test_a_unit_that_adopts_in_a_gap_has_no_cohort():
     unsure = (DATA["first"] == 3) & (DATA.id % 2 == 0)
     data = flagged()[~(unsure & (DATA.time == 3))]
@@ -206,6 +211,7 @@ def test_one_cohort_has_nobody_to_be_compared_with():
         panel(DATA[DATA["first"] == 3], comparison="not_yet")
 
 
+@pytest.mark.expects("imbalance")
 def test_anticipation_is_not_counted_as_a_trend():
     early = DATA.assign(y=DATA.y + 2 * (DATA.time == DATA["first"] - 1))
     found, wanted = (rdr.fit(panel(data, anticipation=1), OLS) for data in (early, DATA))

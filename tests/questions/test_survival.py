@@ -115,7 +115,8 @@ def test_dask_with_groups_clusters_and_weights(case):
         for own in (name, f"{name} | s=0", f"{name} | s=1")
     ]
     assert np.abs(scores).max() < 3.2
-    assert np.median(numbers(crossed)[:, 3] / numbers(wanted)[:, 3]) == pytest.approx(1, abs=0.3)
+    plain = rdr.fit(crossed.design, crossed.model)
+    assert np.median(numbers(crossed)[:, 3] / numbers(plain)[:, 3]) == pytest.approx(1, abs=0.15)
     contrast = wanted.design.headline.rpartition(" at ")[0]
     drawn = wanted.curve().query(f"curve == '{contrast} | s=1'").estimate
     assert wanted.plot().lines[1].get_ydata() == pytest.approx(drawn.to_numpy())

@@ -93,7 +93,7 @@ def test_a_kernel_on_dask():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (rdr.Learner(LinearRegression(), rdr.Linear()), "linear in the outcomes"),
+        (rdr.Learner(LinearRegression(), rdr.Linear()), "needs one kernel or dictionary"),
         (rdr.Linear(penalty=rdr.Lasso(0.1)), "Use a ridge"),
         (fixed(penalty=0), "positive penalty"),
     ],

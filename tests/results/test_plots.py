@@ -64,9 +64,11 @@ def test_a_bandwidth_study(design):
     across, _, errors = study.plot()
     cells = study.to_frame().query("estimand.str.endswith('- never')")
     penalty = study.best.split(2)[1].penalty
-    wanted = cells[(cells.penalty == penalty) & (cells.riesz_penalty == penalty)]
+    riesz = study.best.split(2)[1].riesz_penalty
+    wanted = cells[(cells.penalty == penalty) & (cells.riesz_penalty == riesz)]
     np.testing.assert_array_equal(drawn(across)["Doubly robust"], wanted[["bandwidth", "estimate"]])
-    np.testing.assert_array_equal(errors.images[0].get_array().filled(np.nan), study.errors[-1].T)
+    excess = 100 * (study.errors[-1] / np.nanmin(study.errors[-1]) - 1).T
+    np.testing.assert_allclose(errors.images[0].get_array().filled(np.nan), excess.clip(0.1, 1000))
     ax = Figure().subplots()
     assert study.plot("never", ax=ax, panels="penalty") is ax
     with pytest.raises(rdr.InputError, match="Did you mean 'never'"):

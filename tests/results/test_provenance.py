@@ -15,6 +15,7 @@ from helpers import effect, fixed, frame, mediation_study, parted, public_data, 
 DATA = frame(200)
 
 
+@pytest.mark.expects("imbalance")
 def test_the_roles_the_rows_and_the_version():
     data = DATA.assign(v=DATA.v.mask(DATA.index < 5), d1=DATA.d1.mask(DATA.index > 196))
     roles = {"sample_weight": "w", "cluster": "g", "missing": "keep", "modifiers": "v"}

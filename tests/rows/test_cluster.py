@@ -107,6 +107,7 @@ def test_the_rank_settles_alike(client):
     assert_same(rdr.fit(design, model, client=client), rdr.fit(design, model))
 
 
+@pytest.mark.expects("imbalance")
 @pytest.mark.parametrize("model", [fixed(), rdr.Linear("d1 * x1 + d2"), LOW_RANK])
 def test_folds_are_spread(client, model):
     design = two_periods(frame(150))
@@ -166,6 +167,7 @@ def fatal_kernel(marker, width):
     return Fatal()
 
 
+@pytest.mark.expects("imbalance")
 @pytest.mark.parametrize("source", ["memory", "parquet"])
 def test_a_worker_is_killed_midway(client, tmp_path, source):
     """By then it holds its rows and the last stage's results, which have to be made again."""

@@ -243,7 +243,7 @@ def test_what_needs_all_rows_says_so():
         lambda: rdr.fit(design, fixed(solver=rdr.Cholesky())),
         lambda: rdr.fit(design, rdr.Linear(penalty="cv")),
         lambda: rdr.fit(design, rdr.Linear(riesz_penalty=rdr.Balance(0.1, simplex=True))),
-        lambda: rdr.bandwidth_study(design),
+        lambda: rdr.bandwidth_study(design, solver=rdr.Cholesky()),
         lambda: rdr.check_identities(result),
         lambda: rdr.decompose(result, "effect"),
         result["effect"].matrices,

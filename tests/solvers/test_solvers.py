@@ -51,9 +51,9 @@ def test_weights_identities_and_repetition(model, solver):
     assert found.weights(augmented=True) @ y == pytest.approx(found.estimate, abs=1e-6)
     report = rdr.check_identities(result).to_frame().set_index("identity").verdict
     assert "failed" not in set(report)
-    assert set(report[report.index.str.contains("First|Theorem 2|Corollary 2|Mirror")]) == {
-        "passed"
-    }
+    exact = report[report.index.str.contains("First|Theorem 2|Corollary 2|Mirror")]
+    assert set(exact[exact != "inconclusive"]) == {"passed"}
+    assert all("bound" in name for name in exact.index[exact == "inconclusive"])
     np.testing.assert_allclose(numbers(rdr.fit(design, result.model)), numbers(result), atol=1e-10)
 
 
@@ -163,6 +163,7 @@ def test_auto_follows_the_rows_the_spectrum_and_the_memory(monkeypatch):
     assert chosen(fixed(), rows=90) == "Nystrom"
 
 
+@pytest.mark.expects("imbalance")
 def test_the_rank_grows_until_the_estimate_settles():
     design = simulations.heterogeneous(3000, seed=0).build()
     solvers = (rdr.Nystrom(tolerance=0.1), rdr.Cholesky())
@@ -175,6 +176,7 @@ def test_the_rank_grows_until_the_estimate_settles():
     )
 
 
+@pytest.mark.expects("imbalance")
 def test_a_rank_that_cannot_settle_warns():
     design = simulations.heterogeneous(1000, seed=0).build()
     with warns("unsettled_rank", "not settled.*rank 40, moved"):

@@ -94,14 +94,10 @@ def test_a_dask_frame_gives_the_same_study(client):
 
 def test_the_best_model_is_the_starred_cell_of_a_riesz_grid():
     study = rdr.bandwidth_study(effect(), [1, 2], [0.001, 0.01], riesz_penalties=[0.3, 1, 3])
-    panels, wanted = study.plot(), rdr.fit(effect(), study.best)["effect"].estimate
-    assert [ax.get_xlabel() for ax in panels] == [
-        "Bandwidth",
-        "Penalty",
-        "Riesz penalty",
-        "Bandwidth",
-    ]
-    for ax in panels[:3]:
+    wanted = rdr.fit(effect(), study.best)["effect"].estimate
+    across, along, _, riesz, _ = study.plot()[0].figure.axes
+    assert riesz.get_xlabel() == "Riesz penalty"
+    for ax in (across, along, riesz):
         [star] = (line for line in ax.lines if line.get_marker() == "*")
         assert star.get_ydata()[0] == pytest.approx(wanted)
 

@@ -91,6 +91,7 @@ def test_a_learned_ranking_does_not_find_its_own_noise():
     assert np.mean([one.p_value < 0.05 for one in found]) < 0.096
 
 
+@pytest.mark.expects("imbalance")
 @pytest.mark.parametrize(
     "roles", [{}, {"target": "treated"}, {"sample_weight": "w", "cluster": "g"}]
 )
@@ -101,7 +102,7 @@ def test_on_dask(roles):
 
 
 @pytest.mark.parametrize("case", [questions.censored(400, 1), questions.dose(400, 1)])
-@pytest.mark.expects("thin_share")
+@pytest.mark.expects("imbalance", "thin_share")
 def test_other_designs_and_a_learner(case):
     for model in (rdr.Linear(), rdr.Learner(LinearRegression(), rdr.Linear())):
         result, plain = rdr.targeting(case.build(), model, "x1"), rdr.fit(case.build(), model)
@@ -140,7 +141,7 @@ def test_financial_education_in_brazil():
     assert "89% of the rows" in " ".join(str(result).split())
 
 
-@pytest.mark.expects("extrapolation")
+@pytest.mark.expects("imbalance", "extrapolation")
 def test_a_share_with_hardly_any_treated_row_is_marked():
     data = DATA.assign(d1=DATA.d1 * (DATA.v.rank(pct=True) < 0.8))
     with warns("thin_share", "top 20%"):

@@ -193,7 +193,8 @@ class KernelSettings(Settings):
     def remedy(self, design: Design, columns: Sequence[str]) -> str:
         if self._default_kernel:
             return (
-                "Add a covariate that describes that pattern, or try a Learner with boosted trees."
+                "Leave the penalties to be tuned, add a covariate that describes that pattern, or "
+                "try a Learner with boosted trees."
             )
         rank = "a higher rank, " * isinstance(self.solver, Nystrom)
         return f"Try {rank}another lengthscale or penalty, or the default kernel."

@@ -10,7 +10,7 @@ from torch import Tensor
 from kernel_rdr.arrays import Array, Points, blocks
 from kernel_rdr.computing import block_size
 from kernel_rdr.design.stage import Stage, StageGroups
-from kernel_rdr.devices import to_device
+from kernel_rdr.devices import sent, to_device
 from kernel_rdr.kernels.default.kernel import FeatureMap
 from kernel_rdr.kernels.scaling import Scaling
 from kernel_rdr.models.context import StageContext
@@ -69,7 +69,7 @@ class Trend:
             if used
             else ()
         ):
-            standard = self.standard(points[rows])
+            standard = self.standard(sent(points, rows, values.device))
             shared[rows] = standard[:, self.shared]
             values[rows, 1:], factors[rows] = standard[:, self.columns], standard[:, self.modifiers]
         if self.groups is not None:

@@ -65,6 +65,10 @@ class Dictionary:
     def products(
         self, points: Points, coefficients: Tensor | None, weights: Tensor | None
     ) -> tuple[Tensor, Tensor]:
+        plain = isinstance(self._expansion, Additive) and len(self) == 1 + points.base.shape[1]
+        alike = points.values is not None and len(points.values) == 1
+        if plain and alike and len(points) and len(points.columns) > 8:
+            return self._from_first(points, coefficients, weights)
         values, moments = [], []
         for rows in blocks(max(len(points), 1), block_size(self.device, 3 * 8 * len(self), _ROWS)):
             block = self.dense(points, rows)
@@ -75,6 +79,22 @@ class Dictionary:
                 block.new_empty(len(self.free), 0) if weights is None else block.T @ weights[rows]
             )
         return torch.cat(values), torch.stack(moments).sum(dim=0)
+
+    def _from_first(
+        self, points: Points, coefficients: Tensor | None, weights: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Points that set many columns alike differ from their first only in the few others."""
+        kept = np.setdiff1d(range(len(self) - 1), points.columns)
+        first, at = self.dense(points, slice(1)), (1 + kept).tolist()
+        steps = to_device(points.base[:, kept] - points.base[0, kept], self.device)
+        steps = steps / self._scaling.spread[at]
+        values, moments = steps[:, :0], first.T[:, :0]
+        if coefficients is not None:
+            values = torch.addmm(first @ coefficients, steps, coefficients[at])
+        if weights is not None:
+            moments = first.T * weights.sum(dim=0)
+            moments[at] += steps.T @ weights
+        return values, moments
 
     def kernel_matrix(self, points: Points, inputs: Array) -> Tensor:
         return self.dense(points) @ self.dense(inputs).T

@@ -29,12 +29,11 @@ def block_rows(device: torch.device, rank: int) -> int:
 
 
 def sums(features: LandmarkFeatures, problem: Problem, projected: Tensor) -> Tensor:
-    """The lower half of `X'X`, then `Q'X`, then `projected' X`: (r + q + k, r)."""
+    """For the reduced X: the lower half of `X'X`, then `Q'X` and `projected' X`, (r + q + k, r)."""
     rank, thin = len(features), torch.cat([problem.trend, projected], dim=1)
     total = projected.new_zeros(rank + thin.shape[1], rank)
     for rows in blocks(len(projected), block_rows(problem.device, rank)):
-        # Whitening the sum instead of each block would square the condition number.
-        x = features.dense(problem.inputs[rows])
+        x = features.reduced(problem.inputs[rows])
         add_lower_gram_(total[:rank], x.mul_(problem.scale[rows]) if problem.weighted else x)
         total[rank:].addmm_(thin[rows].T, x)
     return total

@@ -15,6 +15,8 @@ from kernel_rdr.solvers.half_products import times_upper
 from kernel_rdr.solvers.pivoted import PivotedCholesky
 from kernel_rdr.solvers.problem import Candidates
 
+_LEAST_REDUCED, _MAGNIFIED = 128, 100.0
+
 
 class RankRule(NamedTuple):
     """Lets the rank follow the share of the kernel that the landmarks miss.
@@ -82,12 +84,36 @@ class LandmarkFeatures:
         self.whitener = torch.linalg.solve_triangular(upper, identity, upper=True).contiguous()
         self.missed = missed[: len(pivots) + 1]
         self.amplification = float(upper.norm() * self.whitener.norm())
+        m = _leading(self.missed * pivoted.trace / len(inputs), self.whitener)
+        self._on_leading = self.whitener[:m, :m] @ upper[:m, m:]
+        self.reduces = m < len(self)
 
     def __len__(self) -> int:
         return len(self.whitener)
 
     def dense(self, points: Points | Array) -> Tensor:
         return times_upper(self.sections.dense(points), self.whitener)
+
+    def reduced(self, points: Array) -> Tensor:
+        """Features that are quick to compute, and that `completed` turns into `phi`.
+
+        The first few are whitened, and the others only lose their fit on those. That removes what
+        is large and shared, which is what would cost a sum of squares its digits.
+        """
+        if not self.reduces:
+            return self.dense(points)
+        x, m = self.sections.dense(points), len(self._on_leading)
+        x[:, m:].addmm_(x[:, :m], self._on_leading, alpha=-1)
+        x[:, :m] = x[:, :m] @ self.whitener[:m, :m]
+        return x
+
+    def completed(self, x: Tensor, left: bool = False) -> Tensor:
+        """`x V`, or `V x` if V is on the `left`, where `phi = reduced V`."""
+        m = len(self._on_leading)
+        rest = self.whitener[m:, m:]
+        if left:
+            return torch.cat([x[:m], rest @ x[m:]])
+        return torch.cat([x[:, :m], times_upper(x[:, m:], rest)], dim=1)
 
     def products(
         self, points: Points, coefficients: Tensor | None, weights: Tensor | None
@@ -105,3 +131,16 @@ def _missed(pivoted: PivotedCholesky) -> Array:
     gains = torch.linalg.vector_norm(pivoted.factor, dim=1).square().flip(0)
     left = to_host(torch.cat([pivoted.residual.sum()[None], gains])).cumsum()[::-1]
     return left / (pivoted.trace or 1)
+
+
+def _leading(missed: Array, whitener: Tensor) -> int:
+    """How many features have to be whitened row by row, for their Gram matrix to keep its digits.
+
+    `missed` has the mean variance that each rank leaves. Whitening the others in the sum magnifies
+    its rounding by their squared covariances, times the whitener's squared norm.
+    """
+    rank, gains = len(whitener), -np.diff(missed)
+    for m in (rank // 16, rank // 8, rank // 4) if rank >= _LEAST_REDUCED else ():
+        if gains[m:] @ gains[m:] * float(whitener[m:, m:].norm()) ** 2 < _MAGNIFIED * missed[0]:
+            return m
+    return rank

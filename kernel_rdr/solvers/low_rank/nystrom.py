@@ -1,9 +1,9 @@
 """The low-rank solver for any number of rows. It reads rows in blocks and keeps r x r sums."""
 
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from numbers import Real
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Sections
 from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.solvers.half_products import symmetric, times_upper
-from kernel_rdr.solvers.low_rank.gram import Gram, InverseFactor, RotatedFit, sums
+from kernel_rdr.solvers.low_rank.gram import Gram, InverseFactor, RotatedFit, block_rows, sums
 from kernel_rdr.solvers.low_rank.landmarks import LandmarkFeatures, RankRule, candidate_count
 from kernel_rdr.solvers.problem import (
     Precision,
@@ -113,12 +113,14 @@ class LowRankSystem:
         self._gram: Gram | None = None
 
     @property
-    def sketches(self) -> bool:
-        """Whether the leverages are so small that a sketch will do, if the problem allows one."""
-        if not self.problem.may_sketch:
-            return False
+    def rough(self) -> Literal["sketched", "single"] | None:
+        """How to get the leverages quickly, where they are all so small that this will do."""
         rows = self.rows.total(lambda part: len(part.inputs))
-        return rows > max(_SKETCH_ROWS, 300 * len(self.features))
+        if rows <= max(_SKETCH_ROWS, 20 * len(self.features)):
+            return None
+        return (
+            "sketched" if self.problem.may_sketch and rows > 300 * len(self.features) else "single"
+        )
 
     @property
     def gram(self) -> Gram:
@@ -135,11 +137,12 @@ class LowRankSystem:
                 lambda p, y: products(Points(p.inputs), None, p.scale * y)[1], projected
             )
         total = self.rows.total(partial(sums, self.features), projected)
-        known = len(self.features) + self.problem.trend.shape[1]
-        squares, on_trend = total[:known].tensor_split([len(self.features)])
+        rank, complete = len(self.features), self.features.completed
+        on_trend, moments = complete(total[rank:]).tensor_split([self.problem.trend.shape[1]])
+        squares = symmetric(complete(complete(symmetric(total[:rank])).T))
         eps = torch.finfo(self.problem.kernel.dtype).eps
-        self._gram = Gram(symmetric(squares), on_trend.clone(), eps, self.features.amplification)
-        return total[known:].T.clone()
+        self._gram = Gram(squares, on_trend, eps, self.features.amplification)
+        return moments.T
 
     def without_trend(self, values: PerPart[Tensor]) -> tuple[PerPart[Tensor], Tensor]:
         """`P values`, and `Q' values`."""
@@ -196,10 +199,11 @@ class LowRankSmoother:
         root, features = self.root, self.system.features
         hat = root.hat(moments)
         smooth = root.rotation @ hat.coefficients
-        rotation = features.whitener @ root.rotation
-        work = partial(_residuals, features.sections, rotation, hat)
-        if self.system.sketches and root.gains is None:
-            work = partial(_sketched, features.sections, rotation, hat)
+        rough = self.system.rough if root.gains is None else None
+        if rough:
+            work = partial(_roughly, rough, features, root.rotation, hat)
+        else:
+            work = partial(_residuals, features.sections, features.whitener @ root.rotation, hat)
         residuals = rows.unzip(rows.lazily(work, projected))
         return Solution(smooth, along - root.on_trend @ smooth, *residuals)
 
@@ -219,30 +223,41 @@ def _residuals(
     return hat.residuals(features, part.trend, part.clusters, projected)
 
 
-def _sketched(
-    sections: Sections, rotation: Tensor, hat: RotatedFit, part: Problem, projected: Tensor
+def _roughly(
+    how: str, features: LandmarkFeatures, root: Tensor, hat: RotatedFit, part: Problem, y: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """`_residuals`, with each leverage `|x|^2` estimated from a few random projections of x.
+    """`_residuals`, with each leverage `|x|^2` from a few random projections of x, or in float32.
 
-    A row whose leverage stands out is done exactly, as all rows of clusters are.
+    A row whose leverage stands out is done exactly, as all rows of clusters are. Float32 moves a
+    standard error only in about its ninth digit.
     """
-    if part.clusters is not None:
-        return _residuals(sections, rotation, hat, part, projected)
-    signs = np.random.default_rng(0).choice([-1, 1], (len(rotation), _SKETCH_WIDTH))
-    probes = torch.cat(
-        [hat.coefficients, to_device(signs / _SKETCH_WIDTH**0.5, part.device)], dim=1
-    )
-    residuals, held_out = torch.empty_like(projected), torch.empty_like(projected)
-    unwhitened, on_trend = rotation @ probes, hat.on_trend @ probes
-    for span in blocks(len(projected), 2**16):
-        trend = part.trend[span]
-        x = sections.products(part.inputs[span], unwhitened, None)[0].mul_(part.scale[span])
-        fitted, sketch = x.addmm_(trend, on_trend, alpha=-1).tensor_split([-_SKETCH_WIDTH], dim=1)
-        leverages = sketch.square().sum(dim=1) + trend.square().sum(dim=1)
-        residuals[span] = projected[span] - fitted
-        held_out[span] = residuals[span] / (1 - leverages[:, None])
-        if len(rows := span.start + (leverages > 0.005).nonzero()[:, 0]):
-            inputs, scale, trend = part.inputs[to_host(rows)], part.scale[rows], part.trend[rows]
-            few = replace(part, inputs=inputs, scale=scale, trend=trend)
-            held_out[rows] = _residuals(sections, rotation, hat, few, projected[rows])[1]
+    exact = cache(lambda: features.whitener @ root)
+    if part.clusters is not None or (how == "single" and not features.reduces):
+        return _residuals(features.sections, exact(), hat, part, y)
+    k, probes, sketched = y.shape[1], hat.coefficients, how == "sketched"
+    if sketched:
+        signs = np.random.default_rng(0).choice([-1, 1], (len(root), _SKETCH_WIDTH))
+        probes = torch.cat([probes, to_device(signs / _SKETCH_WIDTH**0.5, part.device)], dim=1)
+    rotation = exact() if sketched else features.completed(root, left=True)
+    thin, on_trend, single = rotation @ probes, hat.on_trend @ probes, rotation.float()
+    residuals, leverages = torch.empty_like(y), part.trend.square().sum(dim=1)
+    for span in blocks(len(y), 2**16 if sketched else block_rows(part.device, len(root))):
+        trend, scale = part.trend[span], part.scale[span]
+        if sketched:
+            values = features.sections.products(part.inputs[span], thin, None)[0]
+            values = values.mul_(scale).addmm_(trend, on_trend, alpha=-1)
+            x = values[:, k:]
+        else:
+            x = features.reduced(part.inputs[span])
+            values = (thin.T @ x.T).T.mul_(scale).addmm_(trend, on_trend, alpha=-1)
+            x = times_upper(x.float(), single)
+            x = x.mul_(scale.float()) if part.weighted else x
+            x.addmm_(trend.float(), hat.on_trend.float(), alpha=-1)
+        residuals[span] = y[span] - values[:, :k]
+        leverages[span] += x.square_().sum(dim=1)
+    held_out = residuals / (1 - leverages[:, None])
+    if len(rows := (leverages > (0.005 if sketched else 0.5)).nonzero()[:, 0]):
+        inputs, scale, trend = part.inputs[to_host(rows)], part.scale[rows], part.trend[rows]
+        few = replace(part, inputs=inputs, scale=scale, trend=trend)
+        held_out[rows] = _residuals(features.sections, exact(), hat, few, y[rows])[1]
     return residuals, held_out

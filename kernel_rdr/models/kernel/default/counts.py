@@ -54,8 +54,10 @@ def count_proposal(
         tuple(cuts[j][at]._replace(above=above) for j, (at, above) in sorted(met.items()))
     )
     features = count.linear(block)
-    # Sums of the criteria are for rules to find. A count has to do better than those.
+    # Rules find a sum of the criteria, or that all or none are met. A count has to do better.
     plain = torch.stack([Rule((cut,)).product(block) for cut in count.cuts], dim=1)
+    if len(met) <= 4:
+        plain = torch.column_stack([plain, plain.prod(dim=1), (1 - plain).prod(dim=1)])
     score = _fall(scorer, torch.cat([plain, features], dim=1)) - _fall(scorer, plain)
     price = _ENTRY + _PER_CUT * len(met) ** 0.5
     return Proposal(count, features, score, price) if score > 2 * price else None

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.far_values import FarColumn
+from kernel_rdr.design.patterns import Patterns, binned
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.kernels.default.kernel import FeatureMap
@@ -28,6 +29,7 @@ from kernel_rdr.tables.columns import spans
 
 _MOST_CROSSED = 100  # Above this many levels, a category gets intercepts but no interactions.
 _FLAT = 2.2  # A uniform column has the kurtosis 1.8, and a normal one 3.
+_MOST_SEARCHED = 210
 _KNOTS = 65
 _MOST_CURVES = 20
 _STEEP = 10.0  # In standard deviations of the noise, for one of the column.
@@ -35,9 +37,9 @@ _CURVED = 16.0  # Chance gives so high a score to about one straight column in a
 
 
 def first_features(
-    stage: Stage, points: Array, far: Sequence[FarColumn], device: torch.device
+    stage: Stage, points: Array, response: Array, far: Sequence[FarColumn], device: torch.device
 ) -> FeatureMap:
-    """Choose the terms that need no response, from some of a stage's rows."""
+    """Choose the terms that need no search, from some of a stage's rows."""
     width = points.shape[1]
     low, high = np.full(width, -np.inf), np.full(width, np.inf)
     for one in far:
@@ -49,6 +51,7 @@ def first_features(
     values = to_host(standard(points))
 
     plain, in_matern, spread, others = [], list[int](), standard.spread.clone(), list[Term]()
+    seen = _most_telling(stage, points, response)
     for column, span in zip(stage.columns, spans(stage.columns).values(), strict=True):
         own = values[usual[:, span.start], span.start]
         if column.coded:  # Its intercepts are added once the other terms are known.
@@ -58,7 +61,7 @@ def first_features(
             others.append(Category(span, span if len(span) <= _MOST_CROSSED else ()))
             continue
         plain.append(span.start)
-        if np.isclose(own.std(), 1):  # A constant column was only centred.
+        if span.start in seen and np.isclose(own.std(), 1):  # A constant column was only centred.
             warp = None if column.keeps_scale else _warp(span.start, own, device)
             others += [warp] if warp else []
             in_matern += [] if warp else span
@@ -68,6 +71,17 @@ def first_features(
     limits = to_device(low, device), to_device(high, device)
     scaling = TrimmedScaling(standard.centre, spread, *limits, trims=bool(far))
     return FeatureMap(scaling, (Plain(plain, in_matern), *others))
+
+
+def _most_telling(stage: Stage, points: Array, response: Array) -> set[int]:
+    """The columns that may enter the Matern and the searches. All the others stay linear."""
+    columns = [at.start for at in spans(stage.columns).values() if len(at) == 1]
+    if len(columns) <= _MOST_SEARCHED:
+        return set(columns)
+    values = np.column_stack([response[:, :3], points[:, stage.treatments[-1:]]])
+    values = (values - values.mean(axis=0)) / values.std(axis=0).clip(min=1e-300)
+    best = Patterns.of(binned(points[:, columns]), values.T).columns[:_MOST_SEARCHED]
+    return {*stage.treatments, *stage.modifiers, *(columns[j] for j in best)}
 
 
 def steep_columns(
@@ -80,7 +94,7 @@ def steep_columns(
     against the residual variance, (k,), or the last stage's `noise`, which is also returned.
     """
     columns = [at.start for at in spans(stage.columns).values() if len(at) == 1]
-    columns = [j for j in columns if j not in stage.coded]
+    columns = sorted(set(columns) - stage.coded.keys())
     if (freedom := len(standard) - len(columns) - 1) < max(len(columns), 20) or not columns:
         return [], noise
     x, y = standard[:, columns] - standard[:, columns].mean(dim=0), response - response.mean(dim=0)

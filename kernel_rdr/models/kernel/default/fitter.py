@@ -86,7 +86,7 @@ class ProcessFitter:
         self.context, self.evaluations, generator = context, 0, context.generator()
         stage, far = context.stage, context.dataset.far[context.position]
         _require_room(stage, sample, context.device)
-        inputs = first_features(stage, sample.inputs, far, context.device)
+        inputs = first_features(stage, sample.inputs, sample.response, far, context.device)
         sample = sample[shuffled(sample, inputs.scaling, generator)]
         self.points = to_device(sample.inputs, context.device)
         self.block = inputs.block(self.points)
@@ -121,10 +121,12 @@ class ProcessFitter:
             return 1.0
         if len(self.response.round(decimals=6).unique()) < 20:
             return 1.0
-        rough = self.at(self.first, None).process
-        residuals = self.response - rough.features_times(rough.coefficients)
-        if _kurtosis(residuals) < _HEAVY:
-            return 1.0
+        data = self.data_for(self.first)
+        for rows in sorted({min(2 * _FIRST_ROWS, len(self.points)), len(self.points)}):
+            rough = LandmarkProcess(data.head(rows), data.prior[0])
+            residuals = self.response[:rows] - rough.features_times(rough.coefficients)
+            if _kurtosis(residuals) < (_HEAVY if rows == len(self.points) else _HEAVY / 2):
+                return 1.0
         self._tolerance = _SKEWED_TOLERANCE  # Newton's steps now understate what is left to gain.
         kept = residuals
         for _ in range(3):

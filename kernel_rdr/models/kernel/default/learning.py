@@ -124,7 +124,7 @@ def learn_default_kernel(
     least = later.least_ridge if later else ridge * LEAST_RIDGE_SHARE
     fit = fit._replace(features=replace(fit.features, strengths=strengths))
     # A bump may be as large as the noise, whatever the outcome's likelihood would make of it.
-    kernel = fit.kernel(intercepts, balancing, max(ridge, least))
+    kernel = fit.kernel(intercepts, balancing, max(ridge, least) / copies)
     doubts = (doubt,) if unfinished or bias > _TOLERATED_BIAS else ()
     return DefaultKernelFit(kernel, ridge, least, notes, doubts, fitter.noise, known, tuned)
 

@@ -97,7 +97,7 @@ class RuleSearch:
         if not self.cuts or not (rules := self._leaders(scorer, known)):
             return
         c = torch.stack([rule.product(self.block) for rule in rules])
-        sizes, seen = scorer.quadratic(c.T).diagonal().clone(), scorer.roots[-1].shape[1]
+        sizes, seen = scorer.sizes(c), scorer.roots[-1].shape[1]
         prices, failures = np.array(list(map(self.price, rules))), 0
         while failures < 2:
             sizes -= (c @ scorer.roots[-1][:, seen:].double()).square().sum(dim=1)

@@ -61,6 +61,12 @@ class TermScorer:
         along = torch.cat([c.T @ v for v in self.roots], dim=1)
         return (c.T @ self.process.over_noise(c)).double() - along.double() @ along.double().T
 
+    def sizes(self, c: Tensor) -> Tensor:
+        """Return the diagonal of `c H c'`, for c of shape (j, n)."""
+        c = c.to(self.roots[0])
+        explained = sum((c @ v).double().square().sum(dim=1) for v in self.roots)
+        return (c * self.process.over_noise(c.T).T).sum(dim=1).double() - explained
+
     def scores(self, c: Tensor) -> Tensor:
         """Score each column of c, allowing for uneven noise, under which `c'H c` is too small."""
         h = self.precision(c)

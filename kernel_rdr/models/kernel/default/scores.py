@@ -18,7 +18,7 @@ from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.part import DesignPart
-from kernel_rdr.design.patterns import Bins, Patterns
+from kernel_rdr.design.patterns import Patterns, binned
 from kernel_rdr.design.stage import Stage, StageSubsets
 from kernel_rdr.devices import CPU, to_device
 from kernel_rdr.kernels.default.kernel import FeatureMap
@@ -161,7 +161,7 @@ def _learned(
         sample = sample[np.sort(first)]
     sample = replace(sample, weights=np.ones(len(sample.units))).distinct()[0]
     given = [j for j in stage.discrete if j not in left_out]
-    free = [j for j in range(len(stage.labels)) if j not in (*left_out, *given, *stage.coded)]
+    free = sorted({*range(len(stage.labels))} - {*left_out, *given, *stage.coded})
     if len(sample.units) < _LEAST_ROWS or not free:
         return None
     response = _net_of(sample.inputs[:, given], sample.response, sample.inputs[:, free])
@@ -211,10 +211,7 @@ def _screened(inputs: Array, response: Array) -> Sequence[int]:
     """Return the columns that predict the response best, or none if chance explains them all."""
     if not response.shape[1]:
         return []
-    n, columns = len(inputs), np.ascontiguousarray(inputs.T)
-    codes = np.array(
-        [Bins.of(ordered)(own) for ordered, own in zip(np.sort(columns), columns, strict=True)]
-    )
+    n, columns, codes = len(inputs), np.ascontiguousarray(inputs.T), binned(inputs)
     found = Patterns.of(codes, response.T)
     each, waves = (
         np.empty(len(columns)),

@@ -56,14 +56,14 @@ class TermSearch:
         self._slight = 0.6 * len(points) / context.size.rows**0.5
 
     def grown(
-        self, fit: ProcessFit, rounds: int = _ROUNDS, excess: float = 1.0
+        self, fit: ProcessFit, rounds: int = 0, excess: float = 1.0
     ) -> tuple[ProcessFit, bool]:
         """Add terms in rounds, each of which tunes again, and drops or moves those that fit poorly.
 
         A gain counts for `1 / excess`, if clipping made the noise so many times smaller.
         Return the fit, and whether the last round that is allowed still found much.
         """
-        for _ in range(rounds):
+        for _ in range(rounds or _ROUNDS):
             if not (prices := {one.term: one.price for one in self._proposals(fit)}):
                 return fit, False
             inputs = replace(fit.features, terms=(*fit.features.terms, *prices))

@@ -31,6 +31,7 @@ from .solvers.exact.conjugate_gradient import ConjugateGradient
 from .solvers.low_rank.nystrom import Nystrom
 from .studies.bandwidth import bandwidth_study
 from .studies.depth import depth_study
+from .studies.propensity import propensity
 from .studies.simulation import simulation_study
 from .studies.targeting import targeting
 from .tables.long_format import widen
@@ -74,6 +75,7 @@ __all__ = [
     "instrument",
     "mediation",
     "pool",
+    "propensity",
     "read_table",
     "simulation_study",
     "surrogate",

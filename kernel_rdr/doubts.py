@@ -36,6 +36,7 @@ _CODES = {
         blank_as_zero control_by_code dates_as_times dropped_cohort dropped_level event_at_entry
         far_value file_guess flag_as_time identifier incomplete_history missing_time
         numbers_as_categories table_of_counts time_between_periods time_codes treated_from_start
+        chained_rows unseen_adoption
         """,
     OverlapWarning: """
         attrition extrapolation extreme_weights fixed_dose lost_cells not_identified
@@ -43,12 +44,13 @@ _CODES = {
         """,
     PrecisionWarning: """
         borrowed_variance few_clusters no_standard_error rare_mediator rare_outcome
-        thin_modifiers thin_risk_set thin_share unbounded_quantile weak_instrument
+        thin_modifiers thin_risk_set thin_share unbounded_quantile weak_instrument no_events
         """,
     ModelWarning: """
         decomposition_remainder detached_penalty dose_jump failed_cells failed_fits grid_edge
         ill_conditioned no_interaction no_treatment_term risk_out_of_range unexplained
         unsettled_rank imbalance many_parameters rounding standardised_period unfinished_tuning
+        uneven_censoring
         """,
 }
 CATEGORIES = {code: category for category, codes in _CODES.items() for code in codes.split()}

@@ -80,3 +80,9 @@ def count(number: int, noun: str) -> str:
 def printable(text: str) -> str:
     """Control characters in a name are shown, not obeyed."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def figure(value: float, digits: int = 4) -> str:
+    """A number to so many digits, but a large one in full: `10,660`, and never `1.066e+04`."""
+    text = f"{value:z.{digits}g}"
+    return f"{value:,.0f}" if "e+" in text and abs(value) < 1e15 else text

@@ -31,6 +31,7 @@ from kernel_rdr.solvers.exact.cholesky import Cholesky
 from kernel_rdr.solvers.exact.conjugate_gradient import ConjugateGradient
 from kernel_rdr.solvers.low_rank.nystrom import Nystrom
 from kernel_rdr.studies.bandwidth import bandwidth_study
+from kernel_rdr.studies.propensity import propensity
 from kernel_rdr.studies.targeting import targeting
 
 _SOLVERS = {"cholesky": Cholesky, "conjugate-gradient": ConjugateGradient, "nystrom": Nystrom}
@@ -51,6 +52,9 @@ def answer(design: Design, flags: Namespace) -> tuple[Any, ...]:
     with _client(flags.client) as client:
         call = {"device": flags.device, "seed": flags.seed, "progress": flags.progress}
         call["client"] = client
+        if vars(flags).get("trim") is not None or vars(flags).get("overlap"):
+            chances = propensity(design, seed=flags.seed)
+            design = chances.overlap() if flags.overlap else chances.trimmed(flags.trim)
         if model is None:
             grid = {name: getattr(flags, name) for name in ("bandwidths", "penalties")}
             study = bandwidth_study(
@@ -133,6 +137,9 @@ def _extras(result: Result, flags: Namespace, shown: list[Any], more: dict[str, 
     failures, tables = list[str](), {}
     if result.design.question.axis:
         more["curve"] = result.curve(flags.level)
+    if flags.ratios:
+        with _noting(failures, "--ratios"):
+            tables["ratios"] = "Ratios to the control", result.ratios(flags.level).reset_index()
     if flags.balance:
         table, name = result.balance(), result.design.headline
         own = table[table["estimand"] == name] if name in set(table["estimand"]) else table

@@ -31,7 +31,7 @@ _ROLES = {
     "mediation": (("outcome", "treatment", "observed"), ()),
     "surrogate": (("outcome", "treatment", "observed"), ()),
     "dose-response": (("outcome", "treatment", "observed"), ("doses",)),
-    "survival": (("time", "event", "competing", "entry", "treatment"), ("horizons",)),
+    "survival": (("time", "event", "competing", "entry", "unit", "treatment"), ("horizons",)),
     "instrument": (("outcome", "treatment", "instrument"), ()),
     "difference-in-differences": (
         ("outcome", "unit", "time", "first_treated", "treatment"),

@@ -114,6 +114,7 @@ def _add_design(command: Any, name: str, spaced: bool) -> None:
         column("event", "1 if the event happened then")
         column("competing", "1 if an event happened that rules it out", required=False)
         column("entry", "the time after which a row is at risk", required=False)
+        column("unit", "the person, where one has several rows", required=False)
         _list(group, "horizons", "the times to give risks at", "NUMBERS", type=numbers)
     else:
         column("outcome", "numbers, or yes and no" + (f"; or an event{each}" if periods else ""))
@@ -164,6 +165,13 @@ def _add_design(command: Any, name: str, spaced: bool) -> None:
         _flag(group, "regimes", what, action="extend", nargs="+", metavar="NAME=VALUES")
     if study or name == "effect":
         _flag(group, "target", "all (the default), treated, control, or a file of covariates")
+    if name in ("effect", "survival", "mediation", "surrogate"):
+        either = group.add_mutually_exclusive_group()
+        what = "average over the rows whose chance of every arm is at least this, as 0.1"
+        _flag(either, "trim", what, type=float, metavar="CHANCE")
+        _flag(
+            either, "overlap", "weight the rows by how well the arms overlap", action="store_true"
+        )
     if study or name == "mediation":
         _list(group, "mediators", "what lies between treatment and outcome", required=not study)
     if study or name == "surrogate":
@@ -244,6 +252,7 @@ def _add_output(command: Any) -> None:
     _flag(group, "check", "add the identity report; exit with 1 if any fails", action="store_true")
     _flag(group, "level", "of the intervals, as 0.9 or 90", type=_level, default=0.95)
     _flag(group, "output", "save the table as CSV", metavar="FILE")
+    _flag(group, "ratios", "add risk ratios and odds ratios", action="store_true")
     what = "add the covariates' balance before and after weighting"
     _flag(group, "balance", what, action="store_true")
     what = "add bounds on hidden confounding, for the main contrast or this one"

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kernel_rdr.arrays import Array, finite_copy
+from kernel_rdr.arrays import Array, changed, finite_copy
 from kernel_rdr.design.groups import GroupExpansion
 from kernel_rdr.design.indicators import with_indicators
 from kernel_rdr.design.modifiers import ModifierExpansion
@@ -82,6 +82,7 @@ class Design(DesignPart):
     def _join(self, part: DesignPart, question: Question, plan: Plan | None) -> None:
         vars(self).update(vars(part.replaced()))
         self.question, self.plan, self.title = question, plan, question.title
+        self.plain: Plain | None = None
         places = {chain: j for j, chain in enumerate(self.chains)}
         asked = len(question.estimands)
         require_memory("The design", 8.0 * len(places) * asked, count(asked, "estimand"), SMALLER)
@@ -142,7 +143,7 @@ class Design(DesignPart):
         if not any(column.coded for stage in self.stages for column in stage.columns):
             return self
         plan = self.plan and self.plan.followed_by(with_indicators)
-        return Design.of_part(with_indicators(self), self.question, plan)
+        return changed(Design.of_part(with_indicators(self), self.question, plan), plain=self.plain)
 
     def built_on(self, chains: Sequence[int]) -> tuple[str, ...]:
         """The linear estimands that depend on any of these chains."""
@@ -158,6 +159,21 @@ class Design(DesignPart):
             ]
         estimands = f"estimands: {listing(self.question.shown, 12)}"
         return "\n  ".join([printable(self.title), estimands, *lines])
+
+
+class Plain(NamedTuple):
+    """A design before the chains of `by=` and `modifiers=` are added."""
+
+    part: DesignPart
+    question: Question
+    plan: Plan | None
+    by: Name | None = None
+    modifiers: Names = ()
+
+    def expanded(self) -> Design:
+        design = _expanded(*self)
+        design.plain = self
+        return design
 
 
 def designed(
@@ -185,7 +201,12 @@ def designed(
         for one in question.origins or [table.origin for table in tables]
     ]
     question = replace(question, notes=notes, doubts=[*doubts, *question.doubts], origins=origins)
-    plan = Plan.of(build, tables, part)
+    return Plain(part, question, Plan.of(build, tables, part), by, as_names(modifiers)).expanded()
+
+
+def _expanded(
+    part: DesignPart, question: Question, plan: Plan | None, by: Any, modifiers: Any
+) -> Design:
     if by is not None:
         grouping = GroupExpansion.of(part, by, plan.rows() if plan else None)
         question, part = grouping.question(question, part.chains), grouping(part)

@@ -16,7 +16,7 @@ from kernel_rdr.rows.parts import Rows
 from kernel_rdr.tables.columns import MOST_CODES, spans
 from kernel_rdr.tables.frames import Name, Names, as_names, optional_name
 
-_MOST_GROUPS = 100
+MOST_GROUPS = 100
 
 
 def with_group(covariates: Names, by: Name | None, modifiers: Names = ()) -> list[Name]:
@@ -137,11 +137,12 @@ def _levels(stage: Stage, by: Name) -> tuple[Array, list[str]]:
         )
     at = spans(stage.columns)[by].start
     levels = column.levels or np.union1d(stage.points[0].base[:, at], stage.inputs[:, at]).tolist()
-    if len(levels) > (_MOST_GROUPS if column.levels else MOST_CODES):
+    cut = f"Cut it into a few first, as pd.qcut(data[{by!r}], 4) does."
+    if len(levels) > (MOST_GROUPS if column.levels else MOST_CODES):
         raise InputError(
             argument("by", by)
-            + " has too many different values for each to be a group. Cut it into a few first, "
-            f"as pd.qcut(data[{by!r}], 4) does."
+            + " has too many different values for each to be a group. "
+            + ("Merge them into a few." if column.levels else cut)
         )
     values = column.encode(np.array(levels, dtype=object if column.levels else float))
     texts = [

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from kernel_rdr.arrays import Array, changed
-from kernel_rdr.design.groups import copies
+from kernel_rdr.design.groups import MOST_GROUPS, copies
 from kernel_rdr.design.part import DesignPart, Projections
 from kernel_rdr.design.question import Average, Estimand, Hypothesis, Question
 from kernel_rdr.design.stage import Stage
@@ -45,8 +45,8 @@ class Regressors:
             if (levels := len(known[name].levels or ())) > MOST_CODES:
                 raise InputError(
                     f"Modifier {name!r} has {levels:,} levels, and each would have a "
-                    "coefficient. Merge them into a few, or pass the column as "
-                    + argument("by")
+                    "coefficient. Merge them into a few"
+                    + (", or pass the column as " + argument("by") if levels <= MOST_GROUPS else "")
                     + "."
                 )
             columns += at[name][len(at[name]) > 1 :]

@@ -10,9 +10,13 @@ import numpy as np
 
 from kernel_rdr.arrays import Array, finite_copy
 from kernel_rdr.doubts import Doubt
-from kernel_rdr.errors import InputError, listing, suggestion
+from kernel_rdr.errors import InputError, argument, listing, suggestion
 from kernel_rdr.tables.columns import Column
 from kernel_rdr.tables.table import Origin
+
+TRIM = "keep to the rows that every arm resembles, with " + argument(
+    "trim", 0.1, "rdr.propensity(design).trimmed(0.1)"
+)
 
 
 @dataclass(frozen=True)
@@ -158,6 +162,7 @@ class Question:
     notes, doubts : what the printed result says of the design, and what a fit warns of
     origins : how each frame was read
     own_target : whether the estimates are for one arm or another population, and not for everyone
+    takes_target : whether the design's function could average over one arm in place of everyone
     if_no_overlap : the remedy that a warning of extrapolation ends with
     """
 
@@ -172,9 +177,12 @@ class Question:
     doubts: Sequence[Doubt] = ()
     origins: Sequence[Origin] = ()
     own_target: bool = False
+    takes_target: bool = False
     if_no_overlap: str = "Restrict the population to the units that have comparable rows."
 
     def __post_init__(self) -> None:
+        if self.treatment and self.if_no_overlap == Question.if_no_overlap:
+            object.__setattr__(self, "if_no_overlap", "You can " + TRIM + ".")
         for name, uses in Counter(one.name for one in self.estimands).items():
             if uses > 1:
                 raise InputError(f"Two estimands are named {name!r}. Rename one.")

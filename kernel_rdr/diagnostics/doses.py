@@ -8,6 +8,7 @@ import pandas as pd
 from kernel_rdr.arrays import Array
 from kernel_rdr.design.design import Design
 from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import figure
 from kernel_rdr.tables.columns import MOST_CODES, spans
 
 _LEAST_SHARE = 0.02  # Of the dose's variance, which the other columns must leave.
@@ -67,9 +68,9 @@ def jump_at_least_dose(design: Design) -> Iterator[Doubt]:
     if abs(jump) > max(_CLEAR * error, outcome.std() / 5):
         yield Doubt(
             "dose_jump",
-            f"The outcome seems to jump by {jump:.3g} from the least dose, {dose.min():g}, to "
-            "those above it. The slope takes in some of that jump. For the slope among the higher "
-            "doses, leave out the rows with the least.",
+            f"The outcome seems to jump by {figure(jump, 3)} from the least dose, {dose.min():g}, "
+            "to those above it. The slope takes in some of that jump. For the slope among the "
+            "higher doses, leave out the rows with the least.",
             ("slope",),
         )
 

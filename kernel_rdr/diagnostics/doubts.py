@@ -16,7 +16,7 @@ from kernel_rdr.diagnostics.few_units import interval_doubts
 from kernel_rdr.diagnostics.imbalance import imbalance_doubts
 from kernel_rdr.diagnostics.overlap import Gaps, overlap_doubts
 from kernel_rdr.doubts import Doubt
-from kernel_rdr.errors import count, listing
+from kernel_rdr.errors import count, figure, listing
 from kernel_rdr.inference.quantity import Quantity
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.tables.columns import MOST_CODES, spans
@@ -59,8 +59,9 @@ def _far_values(record: FitRecord) -> Iterator[Doubt]:
             "far_value",
             f"Column {name!r} has a far value, {far.value:.10g}: {count(far.rows, 'row')} "
             f"{'lies' if far.rows == 1 else 'lie'} far from the others, which run from "
-            f"{least:.4g} to {greatest:.4g}. If it is a code for missing or a slip, correct it or "
-            "set it to NaN. The default model sets such values apart, and other models use them.",
+            f"{figure(least)} to {figure(greatest)}. If it is a code for missing or a slip, "
+            "correct it or set it to NaN. The default model sets such values apart, and other "
+            "models use them.",
         )
 
 
@@ -200,7 +201,7 @@ def _unusual(usual: Array, part: DesignPart) -> Array:
 
 def _outside_zero_to_one(record: FitRecord) -> Iterator[Doubt]:
     design = record.design
-    strays = np.flatnonzero(np.abs(record.inference.chains.values - 0.5) > 0.5 + 1e-9).tolist()
+    strays = np.flatnonzero(np.abs(record.inference.chains.values - 0.5) > 0.5 + 1e-6).tolist()
     outside = [chain for chain in strays if is_mean(design, chain)]
     if outside and all(record.rows.each(lambda part: np.isin(part.outcome, (0, 1)).all())):
         means = ", ".join(f"{design.chains[c]!r} is {record.values[0, c]:.4g}" for c in outside)

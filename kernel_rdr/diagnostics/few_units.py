@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import cast
 
 import numpy as np
 
+from kernel_rdr.arrays import Array
 from kernel_rdr.design.assignment import followers, is_mean
+from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import Ratio
 from kernel_rdr.doubts import Doubt
-from kernel_rdr.errors import count, listing
+from kernel_rdr.errors import argument, count, listing
 from kernel_rdr.inference.intervals import Fieller
 from kernel_rdr.inference.quantiles import Inverted
 from kernel_rdr.inference.quantity import Quantity
@@ -21,7 +24,7 @@ _SMALL_SIZE = 4
 
 def interval_doubts(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
     shown = {name: quantities[name] for name in record.design.question.shown}
-    for check in (_no_error, _few_clusters, _borrowed, _extreme_weights, _unbounded):
+    for check in (_no_error, _few_clusters, _borrowed, _extreme_weights, _no_events, _unbounded):
         yield from check(record, shown)
 
 
@@ -78,7 +81,7 @@ def _extreme_weights(record: FitRecord, quantities: Mapping[str, Quantity]) -> I
 
     Large weights of both signs cancel, so that no unit stands out although they say little.
     """
-    design, found = record.design, {}
+    design, found, surveyed = record.design, {}, True
     squares = np.sum(
         record.each(lambda _, etas: [np.einsum("ij,ij->j", w, w) for w in etas[1:]]), axis=0
     )
@@ -87,11 +90,14 @@ def _extreme_weights(record: FitRecord, quantities: Mapping[str, Quantity]) -> I
         warned = own is None or own.uncertainty.borrowers or math.isnan(own.std_error)
         if warned or not is_mean(design, chain):
             continue
-        sizes = record.rows.each(
-            lambda p, c=chain, t=t: np.array([*followers(p, c)][t], bool).sum()
+        rows, total, square = record.rows.total(partial(_followed, chain, t))
+        if (size := 1 / squares[t, chain]) < max(2, rows / 5):
+            found[chain], surveyed = size, surveyed and total**2 < 3 * size * square
+    remedy = "Use fewer covariates, or a larger riesz_penalty. " + design.question.if_no_overlap
+    if surveyed and design.stages[-1].rows.given_weights is not None:
+        remedy = (
+            "A few rows have most of the " + argument("sample_weight") + ". Check or cap those."
         )
-        if (size := 1 / squares[t, chain]) < max(2, sum(sizes) / 5):
-            found[chain] = size
     if found:
         yield Doubt(
             "extreme_weights",
@@ -99,9 +105,31 @@ def _extreme_weights(record: FitRecord, quantities: Mapping[str, Quantity]) -> I
                 f"The weights of {listing(design.chains[chain] for chain in found)} are extreme: "
                 f"their effective sample size is as low as {min(found.values()):.1f}. The estimate "
                 "then leans on the model more than on the rows, which the interval does not show. "
-                "Use fewer covariates, or a larger riesz_penalty. " + design.question.if_no_overlap
+                + remedy
             ),
             design.built_on(list(found)),
+        )
+
+
+def _followed(chain: int, t: int, part: DesignPart) -> Array:
+    """The number of a chain's followers, and the sums of their sampling weights and squares."""
+    follows = [*followers(part, chain)][t]
+    weights = part.stages[t].rows.raw_weights[slice(None) if follows is None else follows]
+    return np.array([0 if follows is None else len(weights), weights.sum(), weights @ weights])
+
+
+def _no_events(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterator[Doubt]:
+    design, chains = record.design, record.inference.chains
+    earlier = {chain for curve in design.risk_curves for chain in curve[:-1]}
+    found = [c for c in np.flatnonzero(chains.unseen.any(axis=0)).tolist() if c not in earlier]
+    if found := [chain for chain in found if design.chains[chain] in quantities]:
+        what = "no event" if chains.unseen[0, found].any() else "nothing but events"
+        yield Doubt(
+            "no_events",
+            f"The rows that follow {listing(design.chains[c] for c in found)} have {what}, so the "
+            "data limit that risk on one side only. Report its interval, and not its estimate or "
+            "standard error. Its ratio to another risk has a one-sided interval too.",
+            design.built_on(found),
         )
 
 

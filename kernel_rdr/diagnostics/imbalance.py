@@ -9,16 +9,18 @@ sum of residuals, so it has a standard error. It needs nothing of the model.
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from kernel_rdr.arrays import Array, Points, blocks
+from kernel_rdr.design.assignment import assignment, having
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.patterns import BINS, Bins, Patterns, members
 from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import figure
 from kernel_rdr.inference.influence import averaged
 from kernel_rdr.inference.quantity import Quantity
 from kernel_rdr.inference.record import FitRecord
@@ -53,14 +55,15 @@ def imbalance_doubts(record: FitRecord, quantities: Mapping[str, Quantity]) -> I
     if not checked or max(size.rows for size in record.dataset.sizes[1:]) < _LEAST_ROWS:
         return
     chains = np.flatnonzero(np.any([one.gradient for one in checked], axis=0))
-    values = record.rows.lazily(partial(_values, chains), *record.reported)
+    chains, sides = _sided(record.design, chains)
+    values = record.rows.lazily(partial(_values, chains, sides), *record.reported)
     bins: dict[str, Bins] = {}
     chosen = [
         _screened(record, t, values, checked[0].gradient[chains], bins)
         for t in range(len(record.fits))
     ]
     cuttings = [own for own, _ in chosen]
-    sums = record.rows.total(partial(_sums, chains, bins, cuttings), values)
+    sums = record.rows.total(partial(_sums, chains, sides, bins, cuttings), values)
     moves, start = list[_Move](), 0
     for t, own in enumerate(cuttings):
         for cutting, cells in zip(own, sums[start:], strict=False):
@@ -89,13 +92,31 @@ def _estimands(design: Design, quantities: Mapping[str, Quantity]) -> list[Quant
     return [one for one in found if one.std_error > 1e-9 * abs(one.estimate)]
 
 
+def _sided(design: Design, chains: Array) -> tuple[Array, Array]:
+    """List twice, with the sides 1 and -1, any chain that contrasts two levels in a lone stage.
+
+    Their gaps would otherwise cancel. Any other chain has the side 0.
+    """
+    stage = design.stages[0]
+    levels = all(set(at.columns) & set(stage.discrete) for at in stage.points)
+    signs = stage.signs[:, chains] * (levels and len(design.stages) == 1)
+    both = (signs > 0).any(axis=0) & (signs < 0).any(axis=0)
+    return np.r_[chains, chains[both]], np.r_[1 * both, -np.ones(both.sum(), dtype=int)]
+
+
 def _values(
-    chains: Array, part: DesignPart, *repeats: RowResults
+    chains: Array, sides: Array, part: DesignPart, *repeats: RowResults
 ) -> tuple[list[Array], list[Array]]:
     """The weights and the held-out residuals of these chains."""
-    weights = averaged([eta[:, chains] for eta in passes.weights] for passes in repeats)
+    weights: Any = averaged([eta[:, chains] for eta in passes.weights] for passes in repeats)
     residuals = averaged([e[:, chains] for e in passes.held_out] for passes in repeats)
-    return list(weights), [np.where(np.isnan(one), 0, one) for one in residuals]
+    weights, stage = list(weights), part.stages[0]
+    if sides.any():  # A side's weights are those of the rows that have its levels.
+        levels = (assignment(stage, points) for points in stage.points)
+        rows = np.column_stack([having(stage, at, values[0]) for at, values in levels])
+        own = (stage.signs[:, chains] * sides > 0).astype(np.float32)
+        weights[1] = weights[1] * ((rows.astype(np.float32) @ own > 0) | (sides == 0))
+    return weights, [np.where(np.isnan(one), 0, one) for one in residuals]
 
 
 def _screened(
@@ -143,6 +164,7 @@ def _cells(
 
 def _sums(
     chains: Array,
+    sides: Array,
     bins: Mapping[str, Bins],
     cuttings: Sequence[Sequence[Cutting]],
     part: DesignPart,
@@ -162,10 +184,10 @@ def _sums(
         # cells.
         sets, masses = {id(stage.inputs): Points(stage.inputs)}, {id(stage.inputs): -eta}
         for points, c in stage.terms:
-            if c[:, chains].any():
+            if (own_side := c[:, chains] * (c[:, chains] * sides >= 0)).any():
                 key = id(points if cut.intersection(points.columns) else points.base)
                 sets.setdefault(key, points)
-                masses[key] = masses.get(key, 0) + weights[t] * c[:, chains]
+                masses[key] = masses.get(key, 0) + weights[t] * own_side
         total = np.zeros((len(held), BINS, 5, k))
         for key, points in sets.items() if held else ():
             for rows in blocks(len(points), 1 + 2**17 // max(k, 4)):
@@ -228,9 +250,9 @@ def _doubt(record: FitRecord, move: _Move, error: float) -> Doubt:
         "imbalance",
         f"The estimate of {move.name!r} is probably biased: the regression of stage {move.stage} "
         f"misses a pattern in {columns}, and the weights do not balance it. Balancing it would "
-        f"move the estimate by {move.size:+.3g}, or {abs(move.size) / error:.1f} standard errors, "
-        "and the bias may be larger. "
-        f"{record.fits[move.stage].settings.remedy(record.design, move.cutting)}",
+        f"move the estimate by {'+' * (move.size > 0)}{figure(move.size, 3)}, or "
+        f"{abs(move.size) / error:.1f} standard errors, and the bias may be larger. "
+        + record.fits[move.stage].settings.remedy(record.design, move.cutting),
         (move.name,),
         stage=move.stage,
     )

@@ -17,10 +17,11 @@ from kernel_rdr.design.assignment import assignment, having, row_labels
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.part import DesignPart
+from kernel_rdr.design.question import TRIM
 from kernel_rdr.design.stage import Stage
-from kernel_rdr.diagnostics.regions import RegionSearch
+from kernel_rdr.diagnostics.regions import REACH, RegionSearch, effective_size
 from kernel_rdr.doubts import Doubt
-from kernel_rdr.errors import count, listing
+from kernel_rdr.errors import argument, count, figure, listing
 from kernel_rdr.tables.columns import MOST_CODES, Column, spans
 from kernel_rdr.tables.sample import Sample
 
@@ -29,6 +30,8 @@ _FEW = 10  # So few rows support nothing, unless the whole study is small.
 # A share s of extrapolated points biases by order s, and noise is of order 1 / sqrt(n). A later
 # stage is allowed more, since its points are only roughly those that carry weight.
 _TOLERATED = {"first": 2.5, "later": 3.3}
+_PLENTY = 4
+_APART = 0.85  # If this share of an arm resembles no row of another, the two are wholly apart.
 _DOSE_STEP = 1.0  # In standard deviations: doses this close count as the same.
 
 
@@ -41,11 +44,16 @@ class Draw(NamedTuple):
     rows: int
 
     @classmethod
-    def of(cls, points: Points, kept: Array, sample: Sample, mask: Array, most: int) -> "Draw":
-        rows = np.flatnonzero(mask)
+    def of(cls, points: Points, kept: Array, sample: Sample, weights: Array, most: int) -> "Draw":
+        rows = np.flatnonzero(weights > 0)
         some = rows if len(rows) <= most else np.random.default_rng(0).choice(rows, most, False)
-        masses = sample.raw_weights[some] * (len(rows) / max(len(some), 1))
+        masses = sample.raw_weights[some] * weights[some] * (len(rows) / max(len(some), 1))
         return cls(points.taken(some, kept), masses, sample.units[some], len(rows))
+
+    @property
+    def size(self) -> float:
+        """The effective number of drawn rows, which is less if a few have much of the mass."""
+        return effective_size(self.masses)
 
     @classmethod
     def joined(cls, draws: Sequence["Draw"]) -> "Draw":
@@ -67,6 +75,7 @@ class OverlapGap(NamedTuple):
 
     share: float = 0.0
     reason: str = ""
+    remedy: str = ""
 
 
 #: By stage and chain.
@@ -88,21 +97,21 @@ def _cells(
     found: Supports = defaultdict(dict)
     most = math.ceil(MOST_ROWS * max(np.divide(list(map(len, part.samples)), sizes)))
     for chain in judged:
-        reached = np.ones(len(part.population), dtype=bool)
+        reached = np.ones(len(part.population))
         if part.population_weights is not None:
-            reached = part.population_weights[:, chain] > 0
+            reached = part.population_weights[:, chain].clip(min=0)
         for t, (before, stage) in enumerate(zip(part.samples, part.stages, strict=False)):
             peers = stage.peers(chain)
             supporting = np.zeros(len(stage.inputs), dtype=bool)
             for j in np.flatnonzero(stage.signs[:, chain]).tolist():
                 columns, values = assignment(stage, stage.points[j])
                 kept = _free(stage, j)
-                counted = reached if stage.by_row[j] is None else reached & (stage.by_row[j] != 0)
+                counted = reached if stage.by_row[j] is None else reached * (stage.by_row[j] != 0)
                 for level in _distinct(np.vstack([values, levels[t][j]])):
                     asking = np.broadcast_to((values == level).all(axis=1), reached.shape)
                     alike = peers & having(stage, columns, level)
                     supporting |= alike
-                    points = Draw.of(stage.points[j], kept, before, asking & counted, most)
+                    points = Draw.of(stage.points[j], kept, before, asking * counted, most)
                     support = Draw.of(Points(stage.inputs), kept, stage.rows, alike, most)
                     cell = LevelSupport(points, support, int(asking.sum()))
                     found[t, chain][j, tuple(level)] = cell
@@ -140,20 +149,53 @@ def gaps(dataset: DesignRows) -> Gaps:
         asked = [(j, cell) for (j, _), cell in zip(pieces, cells, strict=True) if cell.points.rows]
         joined = [cell for _, cell in asked]
         total = sum(cell.points.masses.sum() for cell in joined)
-        rows = min(sum(cell.points.rows for cell in joined), MOST_ROWS)
+        rows = sum(c.points.rows * c.points.size / len(c.points.masses) for c in joined)
+        rows = min(rows, MOST_ROWS)
         tolerated = min(_TOLERATED["later" if t else "first"] / math.sqrt(rows or 1), 0.5)
         each = [_gap(cell, stage, _free(stage, j), chain, tolerated) for j, cell in asked]
         shares = [
             g.share * c.points.masses.sum() / total for g, c in zip(each, joined, strict=True)
         ]
         if sum(shares) >= tolerated:
-            found[t, chain] = OverlapGap(float(sum(shares)), each[int(np.argmax(shares))].reason)
+            worst = int(np.argmax(shares))
+            gap = each[worst]._replace(share=float(sum(shares)))
+            if design.question.treatment and not t and not gap.remedy:
+                gap = gap._replace(remedy=_remedy(design, chain, *asked[worst], parts))
+            found[t, chain] = gap
     return {
         (t, chain): found[t, judge]
         for chain, judge in enumerate(stand_ins)
         for t, stage in enumerate(design.stages)
         if (t, judge) in found and stage.signs[:, chain].any()
     }
+
+
+def _remedy(
+    design: Design, chain: int, j: int, cell: LevelSupport, parts: Sequence[Supports]
+) -> str:
+    """For an arm that some points lack, see whether the other arms resemble its own rows."""
+    stage, question = design.stages[0], design.question
+    others = defaultdict(list)
+    for part in parts:
+        for (t, other), cells in part.items():
+            for (at, level), own in cells.items() if not t else ():
+                if at != j and stage.group_of(other) == stage.group_of(chain):
+                    others[level, other].append(own.support)
+    rivals = {level: Draw.joined(draws) for (level, _), draws in others.items()}.values()
+    tolerated = min(_TOLERATED["first"] / math.sqrt(cell.support.size), 0.5)
+    turned = (LevelSupport(cell.support, one, cell.support.rows) for one in rivals)
+    share = max(
+        (_gap(one, stage, _free(stage, j), chain, tolerated).share for one in turned), default=1
+    )
+    if share > _APART:
+        return (
+            "The arms hardly share any kind of row, so no other target would help. If a cutoff "
+            "decides the treatment, use a regression discontinuity, which this library lacks."
+        )
+    if share < tolerated and question.takes_target and stage.group_of(chain) is None:
+        arm = design.chains[chain].partition(" ")[0]
+        return "Average over that arm only, with " + argument("target", arm) + ". Or " + TRIM + "."
+    return question.if_no_overlap
 
 
 def _stand_ins(design: Design) -> list[int]:
@@ -193,19 +235,21 @@ def overlap_doubts(design: Design, found: Gaps) -> Iterator[Doubt]:
             f"The estimate of {listing(names)} rests on "
             f"extrapolation: at stage {t}, {gap.share:.0%} of its counterfactual points lack "
             f"support, since {gap.reason}. The interval does not show poor overlap. "
-            + design.question.if_no_overlap,
+            + (gap.remedy or design.question.if_no_overlap),
             design.built_on(chains),
             stage=t,
         )
 
 
 def _gap(cell: LevelSupport, stage: Stage, kept: Array, chain: int, tolerated: float) -> OverlapGap:
-    support = cell.support
+    support, in_group = cell.support, stage.group_of(chain) is not None
+    few = (
+        "Merge small groups." if in_group else "Ask about a level or regime that more rows follow."
+    )
     if not support.rows:
-        return OverlapGap(1.0, "no row follows it, so it is not identified by the data")
-    in_group = stage.group_of(chain) is not None
+        return OverlapGap(1.0, "no row follows it, so it is not identified by the data", few)
     if support.rows < _FEW and (in_group or cell.asked >= _FEW * support.rows):
-        return OverlapGap(1.0, f"it is followed by only {count(support.rows, 'row')}")
+        return OverlapGap(1.0, f"it is followed by only {count(support.rows, 'row')}", few)
 
     searched: list[int] = []
     found = []
@@ -241,11 +285,18 @@ def _empty_region(
         if is_dose and (step := _DOSE_STEP * support.values[:, places[at]].std()):
             middle = np.median(points.values[:, places[at]])
             values[:, at] = middle + step * np.round((values[:, at] - middle) / step)
-    search = RegionSearch(values, points.masses, support.masses, np.r_[points.units, support.units])
+    # Where the rows far outnumber the points, a small share of them is still plenty.
+    reach = REACH * max(1, support.rows / points.rows / _PLENTY)
+    units = np.r_[points.units, support.units]
+    search = RegionSearch(values, points.masses, support.masses, units, reach)
     region = search.emptiest(tolerated)
     bounds = []
     for j, low, high in region.bounds:
-        extent = f"equal to {low:.3g}" if low == high else f"from {low:.3g} to {high:.3g}"
+        extent = (
+            f"equal to {figure(low, 3)}"
+            if low == high
+            else f"from {figure(low, 3)} to {figure(high, 3)}"
+        )
         bounds.append(f"{labels[j]!r} {extent}")
     what = " and ".join(bounds) or "their combination of values"
     rows = round(region.rows * support.rows)

@@ -14,6 +14,12 @@ _MOST_CROSSED, _MOST_SOLVED = 10, 500
 _FOLDS = 5
 
 
+def effective_size(masses: Array) -> float:
+    """Kish's."""
+    shares = masses / masses.sum()
+    return float(1 / (shares @ shares))
+
+
 class Region(NamedTuple):
     """A region in which the points are many and the rows are few.
 
@@ -34,8 +40,10 @@ class RegionSearch:
     `values`, (m + n, d), and `units` hold the m points and then the n rows.
     """
 
-    def __init__(self, values: Array, points: Array, rows: Array, units: Array) -> None:
-        self.values, self.units = values, units
+    def __init__(
+        self, values: Array, points: Array, rows: Array, units: Array, reach: float
+    ) -> None:
+        self.values, self.units, self.reach = values, units, reach
         self.points = np.r_[points / points.sum(), 0 * rows]
         self.rows = np.r_[0 * points, rows / rows.sum()]
         self.is_row = np.arange(len(values)) >= len(points)
@@ -58,7 +66,7 @@ class RegionSearch:
 
     def _candidates(self) -> Iterator[tuple[Region, float]]:
         """Yield regions, each with the logarithm of the number of choices that went into it."""
-        net, d = self.points - REACH * self.rows, len(self.columns)
+        net, d = self.points - self.reach * self.rows, len(self.columns)
         yield from ((self._interval(j, net), math.log(d)) for j in self.columns)
         if d < 2:
             return
@@ -120,12 +128,12 @@ class RegionSearch:
 
         Between n independent rows, the widest gap holds about log(n) / n of the points.
         """
-        n = self._clusters
+        n: float = self._clusters
         if region.bounds and n < self.is_row.sum():  # Rows of a cluster count if they differ.
             pairs = (self.units + 1j * self.values[:, j] for j, _, _ in region.bounds)
             n = min(len(np.unique(own[self.is_row])) for own in pairs)
         # A few points may also lie side by side by chance, with no row among them.
-        m = int((~self.is_row).sum())
+        m, n = effective_size(self.points), n * effective_size(self.rows) / self.is_row.sum()
         if region.excess * m * math.log1p(n / m) < min(math.log(m) + freedom + 5, 0.5 * n):
             return False
         return region.excess > min((math.log(n) + freedom + 5) / n, 0.95)

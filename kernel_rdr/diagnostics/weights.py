@@ -5,6 +5,7 @@ Each table is made from sums over the rows, so rows that are held in several par
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from itertools import repeat
 
 import numpy as np
 import pandas as pd
@@ -51,26 +52,57 @@ def weight_table(design: Design, parts: Sequence[Array], gaps: Gaps) -> pd.DataF
     return table[~table["estimand"].isin(list(design.variants))].reset_index(drop=True)
 
 
-def weight_sketches(part: DesignPart, weights: Sequence[Array], combination: Array) -> list[Array]:
-    """Sketch each stage's weights by evenly spaced order statistics and their counts, (2, m)."""
+def weight_sketches(
+    part: DesignPart, weights: Sequence[Array], combination: Array, arms: Sequence[int]
+) -> list[Array]:
+    """Sketch each stage's weights by evenly spaced order statistics and their counts, (2, m).
+
+    If chains are named as `arms`, each has a sketch a stage, of its own followers' weights.
+    """
+    combined = [eta @ combination for eta in weights[1:]]
+    pairs = ((c, own) for c in arms for own in zip(combined, followers(part, c), strict=True))
     sketches = []
-    for eta in weights[1:]:
+    for eta in [w[rows] / combination[c] for c, (w, rows) in pairs] or combined:
         ranks = np.linspace(0, len(eta) - 1, min(len(eta), _SKETCH)).round().astype(int)
-        sketches.append(np.stack([np.sort(eta @ combination)[ranks], np.diff(ranks, prepend=-1)]))
+        sketches.append(np.stack([np.sort(eta)[ranks], np.diff(ranks, prepend=-1)]))
     return sketches
 
 
 def weight_curves(parts: Sequence[Sequence[Array]]) -> Iterator[tuple[Array, Array]]:
-    """Yield each stage's shares of the rows, and `rows * weight` at those quantiles."""
+    """Yield each sketch's shares of its rows, and `rows * weight` at those quantiles."""
     for sketches in zip(*parts, strict=True):
         values, counts = np.hstack(sketches)
         order = values.argsort()
         yield (counts[order].cumsum() - 1) / max(counts.sum() - 1, 1), counts.sum() * values[order]
 
 
+def arms_of(design: Design, combination: Array) -> list[int]:
+    """The chains of a contrast, if they are few and each has rows that follow it alone."""
+    chains = np.flatnonzero(combination).tolist()
+    masks = [[*followers(design, chain)] for chain in chains] if 1 < len(chains) <= 4 else []
+    if not masks or any(own is None for one in masks for own in one):
+        return []
+    return chains if np.array([one[-1] for one in masks]).sum(axis=0).max() == 1 else []
+
+
+def shifts(design: Design) -> list[bool]:
+    """For each chain, whether it moves each row's own level, so that few or none follow it."""
+
+    def moves(stage: Stage, chain: int, follows: Array | None) -> bool:
+        used = np.flatnonzero(stage.signs[:, chain])
+        if follows is None or len((found := assignment(stage, stage.points[used[0]]))[1]) == 1:
+            return False
+        kept = stage.inputs[:, found[0]][follows]
+        return len(np.unique(kept, axis=0)) < len(np.unique(found[1], axis=0))
+
+    chains = range(len(design.chains))
+    return [any(map(moves, design.stages, repeat(c), followers(design, c))) for c in chains]
+
+
 def balance_sums(
     origins: Sequence[Array],
     far: Sequence[Sequence[FarColumn]],
+    shifted: Sequence[bool],
     part: DesignPart,
     weights: Sequence[Array],
 ) -> list[Array]:
@@ -86,7 +118,10 @@ def balance_sums(
     for t, (stage, origin) in enumerate(zip(part.stages, origins, strict=True)):
         add, raw = partial(_sums, origin, far[t]), stage.rows.raw_weights
         target = sum(add(points, weights[t] * c) for points, c in stage.terms)
-        masks = (stage.fitted_rows(c) if own is None else own for c, own in enumerate(following[t]))
+        masks = (
+            stage.fitted_rows(c) if own is None or shifted[c] else own
+            for c, own in enumerate(following[t])
+        )
         plain = np.column_stack([raw * mask for mask in masks])
         own = add(Points(stage.inputs), np.column_stack([weights[t + 1], plain, raw]))
         population = own[-1:] if t else add(Points(first.points[0].base), whom[:, None])

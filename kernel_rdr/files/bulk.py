@@ -52,6 +52,9 @@ def tabulated(sheet: Sheet, request: Request) -> Contents:
     require_room(text + 16 * len(chosen) * len(sheet.records))  # Arrow's numbers, and the frame's.
     found = _parsed(sheet, header, list(firsts), as_text, mark)
     padded = _padded(sheet, header, list(firsts.keys() - as_text), mark)
+    whole = {at for at in firsts.keys() - as_text if any(x.type == "int64" for x in found[at])}
+    if whole and matching(sheet.records, "0[xX]").any():  # Arrow would read 0x1F as 31.
+        padded |= whole
     for at in firsts.keys() - as_text:
         found[at] = None if at in padded else _plain(found[at], sheet, at, firsts[at], mark)
     if again := [at for at, column in found.items() if column is None]:

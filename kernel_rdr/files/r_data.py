@@ -99,12 +99,12 @@ def _column(name: str, column: _Object, request: Request) -> pd.Series:
     kinds = {"i": "Int32", "b": "boolean", "U": "string", "O": "string"}
     values = pd.Series(stored, dtype=kinds.get(stored.dtype.kind))
     if "Date" in classes or "POSIXct" in classes:
-        times = pd.to_datetime(
-            values.astype(float), unit="D" if "Date" in classes else "s", utc=True
-        )
-        return times.dt.tz_convert([*filter(None, column.get("tzone")), "UTC"][0]).dt.tz_localize(
-            None
-        )
+        seconds = values.to_numpy(float, na_value=np.nan) * (86_400 if "Date" in classes else 1)
+        # Nanoseconds end in 2262, and 9999-12-31 is a common way to write "never".
+        ticks = np.where(np.abs(seconds) < 9e12, np.round(seconds * 1e6), np.nan)
+        times = pd.Series(ticks.astype("datetime64[us]")).dt.tz_localize("UTC")
+        zone = [*filter(None, column.get("tzone")), "UTC"][0]
+        return times.dt.tz_convert(zone).dt.tz_localize(None)
     if classes and not _PLAIN.intersection(classes[:2]):
         request.notes.append(
             f"column {name!r} has R's class {classes[0]!r}, and is read as the values that R "

@@ -105,7 +105,9 @@ class FewEventsInterval(Normal):
         sides = np.linalg.norm(g * np.where(g > 0, reaches, reaches[::-1]), axis=1)
         if chains.varies[g != 0].any():
             sides *= error / np.linalg.norm(g * np.maximum(chains.errors, chains.least_errors))
-        lower, upper = (self.centre + sides * [-1, 1]).clip(*self._limits).tolist()
+        # A risk without any event of its own may be zero, whatever the model lends it.
+        sides[np.where(g > 0, chains.unseen, chains.unseen[::-1])[:, g != 0].all(axis=1)] = np.inf
+        lower, upper = (self.centre + sides * [-1, 1]).clip(*self.limits).tolist()
         return lower, upper
 
     def score(self, value: float) -> float:
@@ -125,7 +127,7 @@ class FewEventsInterval(Normal):
     def log(self) -> Normal | None:
         chains = self.inference.chains
         centre = self.centre + self.gradient @ (chains.guarded - chains.values)
-        if not centre > 0 or self._limits[0] < -1e-12 * centre:
+        if not centre > 0 or self.limits[0] < -1e-12 * centre:
             return None
         return Normal(self.inference, math.log(centre), self.gradient / centre)
 
@@ -135,7 +137,7 @@ class FewEventsInterval(Normal):
         )
 
     @property
-    def _limits(self) -> tuple[float, float]:
+    def limits(self) -> tuple[float, float]:
         chains, used = self.inference.chains, self.gradient != 0
         ends = np.sort(self.gradient[used] * np.stack([chains.low, chains.high])[:, used], axis=0)
         constant = self.centre - self.gradient @ chains.values
@@ -204,6 +206,13 @@ class LogNormal(Interval):
 
     logarithm: Normal
     estimate: float
+    #: Whether the lack of an event opens an end, and whether the lack of anything else does too.
+    odds: bool = False
+
+    @property
+    def open_ends(self) -> Array:
+        g = self.logarithm.gradient
+        return np.stack([g > 0, g < 0]) | self.odds
 
     @property
     def freedom(self) -> float:
@@ -211,7 +220,11 @@ class LogNormal(Interval):
 
     def bounds(self, z: float) -> tuple[float, float]:
         lower, upper = map(exp, self.logarithm.bounds(z))
-        return min(lower, max(self.estimate, 0.0)), max(upper, self.estimate)
+        g, unseen = self.logarithm.gradient, self.logarithm.inference.chains.unseen
+        down, up = (np.where(g > 0, unseen, unseen[::-1]) & (g != 0) & self.open_ends).any(axis=1)
+        return 0.0 if down else min(lower, self.estimate), math.inf if up else max(
+            upper, self.estimate
+        )
 
     def score(self, value: float) -> float:
         lower, upper = self.bounds(0)
@@ -261,6 +274,24 @@ class Fieller(Interval):
         top, bottom = self.top, self.bottom
         centre = top.centre - ratio * bottom.centre
         return Normal(top.inference, centre, top.gradient - ratio * bottom.gradient)
+
+
+@dataclass(frozen=True, eq=False)
+class Reciprocal(Interval):
+    """Of `1 / estimand`. It is the whole line for as long as the `inner` interval holds zero."""
+
+    inner: Interval
+
+    @property
+    def freedom(self) -> float:
+        return self.inner.freedom
+
+    def bounds(self, z: float) -> tuple[float, float]:
+        lower, upper = self.inner.bounds(z)
+        return (-math.inf, math.inf) if lower <= 0 <= upper else (1 / upper, 1 / lower)
+
+    def score(self, value: float) -> float:
+        return min(self.inner.score(0.0), self.inner.score(1 / value) if value else math.inf)
 
 
 def _by_counts(normal: Normal) -> bool:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy.special import stdtr
@@ -19,6 +20,7 @@ from kernel_rdr.inference.intervals import (
     LogNormal,
     Mapped,
     Normal,
+    Reciprocal,
     ZouDonnerInterval,
     exp,
     log,
@@ -82,7 +84,13 @@ class Quantity:
 
     @property
     def p_value(self) -> float:
-        return float(2 * stdtr(self.interval.freedom, -self.interval.score(0.0)))
+        return p_value(self.interval, 0.0)
+
+    @property
+    def limits(self) -> tuple[float, float] | None:
+        """The least and the greatest value that a combination of risks can have."""
+        known = isinstance(self.interval, FewEventsInterval) and self.interval.limits
+        return known if known and np.isfinite(known).all() else None
 
     def conf_int(self, level: float) -> tuple[float, float]:
         return self.interval.bounds(critical_value(self.interval.freedom, level))
@@ -98,6 +106,31 @@ class Quantity:
                 "Ask for those of its parts."
             )
         return self.gradient
+
+
+def p_value(interval: Interval, null: float) -> float:
+    return float(2 * stdtr(interval.freedom, -interval.score(null)))
+
+
+def risk_ratios(top: Quantity | None, bottom: Quantity | None) -> dict[str, tuple[float, Interval]]:
+    """The risk ratio and the odds ratio, each with its interval, if both sides are risks."""
+    if top is None or bottom is None or not top.limits == bottom.limits == (0, 1):
+        return {}
+    gradients = np.stack([top.gradient, bottom.gradient])
+    chains = top.inference.chains
+    risks = (gradients @ chains.values).clip(0, 1)
+    guarded = (gradients @ chains.guarded).clip(1e-12, 1 - 1e-12)
+    found: dict[str, tuple[float, Interval]] = {}
+    for kind, power in (("risk ratio", 0), ("odds ratio", 1)):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            value = float(np.divide(*(risks / (1 - risks) ** power)))
+        logs, slopes = (
+            np.log(guarded / (1 - guarded) ** power),
+            1 / guarded / (1 - guarded) ** power,
+        )
+        normal = Normal(top.inference, logs[0] - logs[1], slopes * [1, -1] @ gradients)
+        found[kind] = value, LogNormal(normal, value, bool(power))
+    return found
 
 
 def joint_bands(
@@ -169,6 +202,8 @@ def operate(left: Quantity | float, symbol: str, right: Quantity | float) -> Qua
         linear = a.linear and b.linear
     else:
         linear = known.linear and (b is not right or (symbol == "*" and a is not left))
+    if symbol == "/" and a.interval.log() and b is right and b.interval.log():
+        a, b = _possible(a, 0.0), _possible(b, exp(cast(Normal, b.interval.log()).centre))
     operator, partials = OPERATORS[symbol]
     by_a, by_b = partials(a.estimate, b.estimate)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -181,6 +216,8 @@ def operate(left: Quantity | float, symbol: str, right: Quantity | float) -> Qua
         interval = a.interval.moved(by_a, by_b * b.estimate if symbol in "+-" else 0)
     elif a is not left and symbol != "/" and by_b:
         interval = b.interval.moved(by_b, a.estimate if symbol in "+-" else 0)
+    elif symbol == "/" and a is not left and a.estimate and not b.interval.log():
+        interval = Reciprocal(b.interval).moved(a.estimate, 0)
     elif a.interval.jumps or b.interval.jumps:
         parts = tuple((x.interval, x.estimate, by) for x, by in ((a, by_a), (b, by_b)))
         correlation = inference.correlation(np.stack([by_a * a.gradient, by_b * b.gradient]))
@@ -192,7 +229,14 @@ def operate(left: Quantity | float, symbol: str, right: Quantity | float) -> Qua
         sign = 1 if symbol == "*" else -1
         logs = top.centre + sign * bottom.centre, top.gradient + sign * bottom.gradient
         interval = LogNormal(Normal(inference, *logs), float(values[0]))
+    elif symbol == "/" and not b.interval.log():  # The denominator may be zero.
+        interval = Fieller(*(Normal(inference, x.estimate, x.gradient) for x in (a, b)))
     return Quantity(known.inference, name, values, gradient, linear, interval)
+
+
+def _possible(x: Quantity, least: float) -> Quantity:
+    """An estimand that cannot be negative, with `least` in place of an estimate that is."""
+    return x if x.estimate >= 0 else replace(x, values=np.r_[least, x.values[1:]])
 
 
 def logarithm(x: Quantity) -> Quantity:

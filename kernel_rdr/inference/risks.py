@@ -14,6 +14,7 @@ from scipy.optimize import isotonic_regression
 from scipy.special import betaincinv, ndtr
 
 from kernel_rdr.arrays import Array
+from kernel_rdr.design.assignment import followers
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.part import DesignPart
@@ -24,6 +25,7 @@ from kernel_rdr.rows.parts import PerPart
 # The exact interval serves up to the first number of events, and the normal one from the second.
 _FEW, _MANY = 20, 40
 _PRIOR_EVENTS = 2  # A design effect that is measured on a few events is shrunk towards one.
+_SLIVER = 0.01
 _CLEARLY = 4  # In standard errors: a mean so far above zero is positive.
 
 
@@ -33,7 +35,8 @@ class ChainEstimates:
 
     `low` and `high` are the limits of its possible values, and may be infinite. `rows` is the
     effective sample size of a risk, and NaN for any other chain. `varies` is false if there is no
-    event at all, or nothing else.
+    event at all, or nothing else. `unseen`, (2, k), marks a risk whose own followers have no
+    event, and one whose followers all have it.
     """
 
     values: Array
@@ -42,6 +45,7 @@ class ChainEstimates:
     high: Array
     rows: Array
     varies: Array
+    unseen: Array
 
     @classmethod
     def of(
@@ -65,7 +69,17 @@ class ChainEstimates:
         positive = (signed == 0) & (values > np.where(low >= 0, 0, _CLEARLY * errors))
         low = np.where(risk, low, np.where(positive, 0, -np.inf))
         sizes = 1 / np.where(risk, largest, np.nan)
-        return cls(values, errors, low, np.where(risk, high, np.inf), sizes, declared | ~constant)
+        curves = np.isin(range(len(low)), [c for own in dataset.design.risk_curves for c in own])
+        near = np.minimum(values - low, high - values) * sizes < _FEW * (high - low)
+        unseen, asked = np.zeros((2, len(low)), bool), np.flatnonzero(near & (curves | ~declared))
+        if len(asked):
+            unseen[:, asked] = rows.total(partial(_seen, asked, low, high)) == 0
+        high = np.where(risk, high, np.inf)
+        # A risk that strays from its range by a sliver of one event is at the limit.
+        possible = values.clip(low, high)
+        snaps = risk & (declared | (np.abs(possible - values) * sizes < _SLIVER * (high - low)))
+        values = np.where(snaps, possible, values)
+        return cls(values, errors, low, high, sizes, declared | ~constant, unseen)
 
     @property
     def event(self) -> Array:
@@ -123,6 +137,23 @@ def monotone_risks(design: Design, values: Array) -> Array:
     for chains in filter(None, design.risk_curves):
         values[chains] = isotonic_regression(values[chains]).x.clip(0, 1)
     return values
+
+
+def _seen(chains: Array, low: Array, high: Array, part: DesignPart) -> Array:
+    """(2, len(chains)): the followers whose outcome is not the least, and not the greatest.
+
+    A risk over several periods also has events in the stages' offsets.
+    """
+    counts = np.ones((2, len(chains)))
+    for j, chain in enumerate(chains.tolist()):
+        last = max(t for t, stage in enumerate(part.stages) if not t or stage.signs[:, chain].any())
+        known = [*(one.offset for one in part.stages[1:]), part.outcomes][: last + 1]
+        masks = [*followers(part, chain)][: last + 1]
+        pairs = [(y, rows) for y, rows in zip(known, masks, strict=True) if y is not None]
+        if pairs and all(rows is not None for _, rows in pairs):
+            own = np.concatenate([y[rows, chain] for y, rows in pairs])
+            counts[:, j] = np.sum(own != low[chain]), np.sum(own != high[chain])
+    return counts
 
 
 def _extremes(part: DesignPart) -> Array:

@@ -128,7 +128,10 @@ class Settings(ABC):
         """Return settings that skip the weights, if the model can. Some folds need none."""
         return self
 
-    def remedy(self, design: Design, columns: Sequence[str]) -> str:
+    #: Whether the model lets a treatment interact with any column, without being told to.
+    interacts: ClassVar[bool] = True
+
+    def remedy(self, design: Design, columns: Sequence[str], curved: bool = True) -> str:
         """Say what to try if the fit has missed a pattern in these columns."""
         return "Try a more flexible model, such as the default KernelRidge()."
 

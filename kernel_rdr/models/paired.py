@@ -120,7 +120,7 @@ class PairedSettings(Settings):
     def without_weights(self) -> Self:
         return replace(self, weights=None)
 
-    def remedy(self, design: Design, columns: Sequence[str]) -> str:
+    def remedy(self, design: Design, columns: Sequence[str], curved: bool = True) -> str:
         return "Try a more flexible model for the regressions, or for the weights."
 
     def for_folds(self) -> Self:

@@ -9,7 +9,12 @@ from typing import Any
 from kernel_rdr.design.design import Design, designed
 from kernel_rdr.design.groups import with_group
 from kernel_rdr.design.question import Average, Axis, Estimand, Hypothesis, Question, as_labels
-from kernel_rdr.design.roles.cell_chains import CellChains, from_changes, from_cross_sections
+from kernel_rdr.design.roles.cell_chains import (
+    CellChains,
+    from_changes,
+    from_cross_sections,
+    unseen_lead,
+)
 from kernel_rdr.design.roles.cohorts import Cell, Cohorts
 from kernel_rdr.design.roles.panel import Panel
 from kernel_rdr.doubts import Doubt
@@ -18,11 +23,18 @@ from kernel_rdr.memory import within_memory
 from kernel_rdr.rows.frames import is_dask
 from kernel_rdr.tables.clock import Clock
 from kernel_rdr.tables.frames import Name, Names, as_names, check_roles, open_frame, optional_name
+from kernel_rdr.tables.long_format import changing_note
 from kernel_rdr.tables.table import Table, sampling_of
 
 _UNSEEN = (
     "A unit that is untreated when last seen counts as never treated. One that adopts during a gap "
     "is left out."
+)
+_LATE = (
+    "A comparison unit that adopts just after its last row is already responding, and every cohort "
+    "adopts too late to do without those rows. If the later adoptions are known, give them as "
+    + argument("first_treated")
+    + "."
 )
 _NO_UNITS = "No unit is named, so the rows are taken as repeated cross-sections."
 
@@ -73,9 +85,10 @@ def difference_in_differences(
     comparison : {"never", "not_yet"}
         Whom a cohort is compared with: the units that never adopt, or also those that adopt later.
     anticipation : int
-        Units may respond so many periods before they adopt, so changes are from before then.
+        Units may respond so many periods before they adopt, so changes are from before then. Under
+        `treatment`, a unit may adopt just after its last row, so its last rows are no comparison.
     covariates : column names
-        Their values in each unit's first row are adjusted for.
+        Each unit's first value before adoption is adjusted for.
     modifiers : column names, optional
         As in `treatment_effect`. Each cell has its own linear fit, and these are then averaged.
     by, sample_weight, cluster : column names, optional
@@ -94,28 +107,56 @@ def difference_in_differences(
     roles |= {"covariates": covariates, **fixed}
     check_roles(data if is_dask(data) else open_frame(data, "data"), "data", roles)
     constant = [*fixed["sample_weight"], *fixed["cluster"], *optional_name(by)]
-    panel = Panel(outcome, unit, time, adoption, covariates, constant, is_flag, missing)
-    table, clock = _surveyed(data, panel, role, sampling)
+    panel = Panel(
+        outcome, unit, time, adoption, covariates, constant, is_flag, missing, anticipation
+    )
+    table, clock, notes = _surveyed(data, panel, role, sampling)
     cohorts = Cohorts.of(table, adoption, clock, comparison == "not_yet", anticipation, not is_flag)
     chains = (from_cross_sections if unit is None else from_changes)(table, panel, cohorts)
     # A group or a modifier may lack some cells, and its averages then need the cohorts' sizes.
     lacking = missing == "keep" and (by is not None or bool(as_names(modifiers)))
     estimands = _estimands(chains, lacking)
     question = _question(panel, table, cohorts, chains.cells, estimands)
-    question = replace(question, origins=[table.origin._replace(roles=roles)])
+    if is_flag and anticipation and not unseen_lead(panel, cohorts):
+        question = replace(question, doubts=[*question.doubts, Doubt("unseen_adoption", _LATE)])
+    origins = [table.origin._replace(roles=roles)]
+    question = replace(question, origins=origins, notes=[*question.notes, *notes])
     return designed(question, chains.build, table, by=by, modifiers=modifiers)
 
 
-def _surveyed(data: Any, panel: Panel, role: str, sampling: dict[str, Any]) -> tuple[Table, Clock]:
+def _surveyed(
+    data: Any, panel: Panel, role: str, sampling: dict[str, Any]
+) -> tuple[Table, Clock, list[str]]:
     """Survey the frame: with a row for each unit, or as it is if the rows are cross-sections."""
     frame, clock = panel.read(data)
     roles: dict[str, Sequence[Name]] = {"outcome": [panel.outcome], role: [panel.first_treated]}
     roles["covariates"] = panel.covariates
     if panel.unit is None:
         roles["period"] = [panel.time]
-        return Table(frame, "data", roles, **sampling, advice=_NO_UNITS), clock
+        return Table(frame, "data", roles, **sampling, advice=_NO_UNITS), clock, []
     roles["outcome"], advice = panel.outcomes(clock), "Those are units that lack a time or a value."
-    return Table(frame, "data", roles, **sampling, advice=advice, noun="unit"), clock
+    _require_waves(frame, panel, clock)
+    table = Table(frame, "data", roles, **sampling, advice=advice, noun="unit")
+    return table, clock, changing_note(frame, panel.covariates)
+
+
+def _require_waves(frame: Any, panel: Panel, clock: Clock) -> None:
+    """Refuse a wide frame that is no panel, or that lacks a time which it needs."""
+    seen = (~frame[panel.outcomes(clock)].isna()).drop_duplicates()
+    seen = (seen.compute() if is_dask(seen) else seen).to_numpy()
+    if seen.sum(axis=1).max() == 1:
+        raise InputError(
+            f"No {panel.unit!r} has an outcome at two times, so these rows are no panel. To take "
+            "them as repeated cross-sections, pass " + argument("unit", None, "unit=None") + "."
+        )
+    absent = [time for time, has in zip(clock.labels, seen.any(axis=0), strict=True) if not has]
+    if absent and (panel.missing != "keep" or not seen.any()):
+        raise InputError(
+            f"Column {panel.outcome!r} is missing for every unit where {panel.time!r} is "
+            f"{', '.join(as_labels(absent)[:8])}. Leave out those rows, or pass "
+            + argument("missing", "keep")
+            + "."
+        )
 
 
 def _estimands(chains: CellChains, lacking: bool) -> list[Estimand]:
@@ -154,6 +195,12 @@ def _question(
     early = [one.name for one in estimands if one.curve and one.position not in responding]
     since = f"{'Time' if clock.counts is None else 'Periods'} since adoption ({panel.time})"
     notes = list(_notes(cohorts, cells, table.selection.noun))
+    end = len(clock.times) - unseen_lead(panel, cohorts)
+    if end < len(clock.times):
+        notes.append(
+            "Any unit may adopt just after its last row, so its last "
+            f"{count(ahead, 'period')} cannot serve as a comparison."
+        )
     return Question(
         f"Effect of adoption on {panel.outcome}, by differences in differences",
         estimands,
@@ -163,7 +210,7 @@ def _question(
         ),
         hypotheses=[Hypothesis("no cohort has an effect before adoption", early)] if early else [],
         notes=[*notes, _UNSEEN] if panel.is_flag and table.gaps else notes,
-        doubts=[*cohorts.doubts, *_lost_cells(cohorts, cells)],
+        doubts=[*cohorts.doubts, *_lost_cells(cohorts, cells, end)],
         own_target=True,
         if_no_overlap="Leave out the adopters that no comparison unit resembles.",
     )
@@ -210,8 +257,8 @@ def _notes(cohorts: Cohorts, cells: Sequence[Cell], noun: str) -> Iterator[str]:
         yield _NO_UNITS
 
 
-def _lost_cells(cohorts: Cohorts, cells: Sequence[Cell]) -> Iterator[Doubt]:
-    kept = {cell.name for cell in cells}
+def _lost_cells(cohorts: Cohorts, cells: Sequence[Cell], end: int) -> Iterator[Doubt]:
+    kept = {cell.name for cell in cells} | {c.name for c in cohorts.cells() if c.time >= end}
     if lost := [c.name for c in cohorts.cells() if c.after and c.compared and c.name not in kept]:
         yield Doubt(
             "lost_cells",

@@ -10,7 +10,7 @@ from kernel_rdr.design.design import Design, designed
 from kernel_rdr.design.groups import with_group
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import Estimand, Hypothesis, Question, Ratio, as_labels
-from kernel_rdr.design.roles.arms import Arms
+from kernel_rdr.design.roles.arms import Arms, is_zero
 from kernel_rdr.design.stage import stage_on
 from kernel_rdr.errors import InputError, argument, listing
 from kernel_rdr.memory import within_memory
@@ -52,7 +52,7 @@ def instrument(
     and p-value, which hold however weak the instrument is. If that interval is unbounded, the fit
     warns.
 
-    `instrument` has two levels, of which `control` names the first unless it is 0 or False. Or it
+    `instrument` has two levels, and `control` may name the one that comes first. Or it
     is a number with more values, and its two effects are then average derivatives. `treatment` is
     any numeric column. The other parameters are those of `treatment_effect`.
     """
@@ -116,8 +116,10 @@ class _Move(NamedTuple):
 
 
 def _two_levels(table: Table, name: Name, control: Any, outcome: Name) -> _Move:
-    if len(levels_of(table.values(name))) < 2:
+    if len(levels := levels_of(table.values(name))) < 2:
         raise InputError(f"Instrument {name!r} is the same in every row. Check the column.")
+    if control is None and not any(map(is_zero, levels)):
+        control = levels[0]  # The effect is the same either way.
     arms = Arms.read(table, name, control, table.known(outcome), "instrument")
     off, on = (f"{name}={arms.column.shown(level)}" for level in arms.levels.values())
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,16 +15,19 @@ from kernel_rdr.design.groups import with_group
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import Estimand, Question, as_labels
 from kernel_rdr.design.roles.arms import Arms
-from kernel_rdr.design.roles.attrition import first_loss
-from kernel_rdr.design.roles.follow_up import Timing
+from kernel_rdr.design.roles.attrition import first_loss, uneven_censoring
+from kernel_rdr.design.roles.follow_up import Timing, empty_spans
 from kernel_rdr.design.roles.life_table import CENSORED, LifeTable, Reward, strata_of
 from kernel_rdr.design.roles.risk_curves import risk_question
+from kernel_rdr.design.roles.spells import chained_rows, one_row_each
 from kernel_rdr.design.stage import Stage, stage_on
 from kernel_rdr.doubts import Doubt
-from kernel_rdr.errors import count
+from kernel_rdr.errors import count, figure
 from kernel_rdr.memory import within_memory
+from kernel_rdr.rows.frames import is_dask
 from kernel_rdr.tables.columns import Column, spans
-from kernel_rdr.tables.frames import Name, Names, optional_name
+from kernel_rdr.tables.frames import Name, Names, check_roles, open_frame, optional_name
+from kernel_rdr.tables.long_format import changing_note
 from kernel_rdr.tables.table import Table, sampling_of
 from kernel_rdr.tables.table_part import TablePart
 
@@ -41,6 +45,7 @@ def survival(
     horizons: Any = None,
     competing: Name | None = None,
     entry: Name | None = None,
+    unit: Name | None = None,
     control: Any = None,
     by: Name | None = None,
     modifiers: Names = (),
@@ -62,7 +67,7 @@ def survival(
     Parameters
     ----------
     data : pandas, Polars or Dask frame
-        One row for each unit.
+        One row for each unit, or several if you name the `unit`.
     time : column name
         From the start of treatment until the event, the competing event or censoring.
     event : column name
@@ -74,19 +79,32 @@ def survival(
     entry : column name, optional
         The time after which a row is at risk, on the scale of `time`. Risks and mean times are
         then counted from the earliest entry, given survival until then.
+    unit : column name, optional
+        The person, where one has several rows, as in start-stop data. Those rows are joined up to
+        the first event, with the covariates' first values. Per-row results are indexed by unit.
     """
     covariates, ending = with_group(covariates, by, modifiers), [event, *optional_name(competing)]
     roles = {"time": [time], "event": ending[:1], "competing": ending[1:], "treatment": [treatment]}
     roles |= {"entry": optional_name(entry), "covariates": covariates}
+    cluster = None if cluster == unit else cluster
     [sampling] = sampling_of([data], sample_weight, cluster, missing, by)
-    table = Table(data, "data", roles, **sampling, advice=_NO_TIME)
-    timing = Timing(time, ending, roles["entry"])
+    timing, notes = Timing(time, ending, roles["entry"]), []
+    if unit is not None:
+        shared = {name: optional_name(sampling[name]) for name in ("sample_weight", "cluster")}
+        opened = data if is_dask(data) else open_frame(data, "data")
+        check_roles(opened, "data", {"unit": [unit], **roles, **shared})
+        fixed = dict.fromkeys([treatment, *optional_name(by), *chain(*shared.values())])
+        data = one_row_each(data, unit, timing, covariates, list(fixed))
+        notes = [f"The rows of each {unit!r} are joined, up to its first event."]
+        notes += changing_note(data, covariates)
+    table = Table(data, "data", roles, **sampling, advice=_NO_TIME, noun="unit" if notes else "row")
     arms = Arms.read(table, treatment, control, np.all([*map(table.known, timing.names)], axis=0))
     columns = [*table.described(covariates), arms.column]
     keys = [arms.column, *table.described(optional_name(by))]
     study = _Study(timing, arms, columns, keys, timing.life_table(table, keys, horizons))
     question = study.question()
-    question = replace(question, doubts=list(study.doubts(table, question)))
+    doubts = [*study.doubts(table, question), *chained_rows(table, timing)]
+    question = replace(question, doubts=doubts, notes=[*question.notes, *notes])
     return designed(question, study.build, table, by=by, modifiers=modifiers)
 
 
@@ -168,18 +186,28 @@ class _Study(NamedTuple):
     def doubts(self, table: Table, question: Question) -> Iterator[Doubt]:
         life, time, arms = self.life, self.timing.time, len(self.arms.levels)
         yield from (*self.arms.doubts, *self.timing.doubts(table, life, self.keys))
+        if gaps := sorted(empty_spans(life), key=lambda span: span[0]):
+            start, end = gaps[0]
+            yield Doubt(
+                "not_identified",
+                f"From {time} = {figure(start)} to {figure(end)}, an arm has nobody at risk, so "
+                "the data do not identify its later risks. The estimates suppose that no event "
+                f"would have happened then. Choose horizons up to {figure(start)}, or start later.",
+                tuple(e.name for e in question.estimands if not e.curve or e.position > start),
+            )
         times = np.union1d(
             life.grid.points[1 : -1 : 1 + len(life.grid.points) // 40], life.horizons
         )
         if loss := first_loss(table, self.columns[:-1], self._follow_up, arms, times):
             yield Doubt(
                 "attrition",
-                f"By {time} = {loss.time:.4g}, nearly all the rows in which {loss.who} have left "
-                "without an event, in one arm or in all. Their later risk is unknown, so the "
+                f"By {time} = {figure(loss.time)}, nearly all the rows in which {loss.who} have "
+                "left without an event, in one arm or in all. Their later risk is unknown, so the "
                 "estimates from then on rest on extrapolation. Choose earlier horizons, or leave "
                 "out all such rows.",
                 tuple(e.name for e in question.estimands if not e.curve or e.position >= loss.time),
             )
+        yield from uneven_censoring(table, self.columns[:-1], self.timing, life, self._arm)
         if untimed := table.gaps.get(time):
             left_out = f"Leaving out {count(untimed, 'row')} without {time!r} may bias the risks."
             yield Doubt("missing_time", f"{left_out} {_NO_TIME}")
@@ -187,6 +215,12 @@ class _Study(NamedTuple):
     def _follow_up(self, part: TablePart) -> tuple[Array, Array, Array]:
         """Return what `first_loss` needs: each row's arm, its last time, and whether it left."""
         _, times, causes = self.life.grid(self.timing.read(part))
+        return self._arm(part), times, causes == CENSORED
+
+    def _arm(self, part: TablePart) -> Array:
         column, arm = self.arms.column, part.matrix([self.arms.column])
-        codes = column.codes(arm) if column.levels else arm[:, 0] == max(self.arms.levels.values())
-        return 1 * codes, times, causes == CENSORED
+        return (
+            column.codes(arm)
+            if column.levels
+            else 1 * (arm[:, 0] == max(self.arms.levels.values()))
+        )

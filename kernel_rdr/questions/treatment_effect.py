@@ -108,14 +108,8 @@ def treatment_effect(
         return DesignPart.of([stage], part.numbers(outcome), population)
 
     question = arms.question(f"Effect of {treatment} on {outcome}{whom}")
-    if whom:
-        question = replace(question, own_target=True)
-    elif len(arms.levels) == 2:
-        remedy = (
-            "Average over one arm only, as "
-            + argument("target", "treated")
-            + " does, or restrict the population."
-        )
-        question = replace(question, if_no_overlap=remedy)
+    question = replace(
+        question, own_target=bool(whom), takes_target=not whom and len(arms.levels) == 2
+    )
     question, chains = with_quantiles(question, build, quantiles, tables[0], outcome)
     return designed(question, chains, *tables, by=by, modifiers=modifiers)

@@ -29,7 +29,7 @@ from kernel_rdr.models.kernel.posterior import PosteriorVariance
 from kernel_rdr.models.kernel.stage import KernelStage
 from kernel_rdr.recursion import RowResults
 from kernel_rdr.results import plots
-from kernel_rdr.results.prediction import Terms, at_inputs, fixed_terms
+from kernel_rdr.results.prediction import Terms, fixed_terms, possible_values
 from kernel_rdr.solvers.least_squares import stacked_factor
 from kernel_rdr.tables.frames import Name
 
@@ -51,8 +51,11 @@ def conditional_intervals(
         variances = _by_posterior(record, first, combination, inputs)
     else:
         variances = _robust(record, first, combination, terms, inputs)
-    values, errors = at_inputs(record.fits[0].regression, terms, inputs), np.sqrt(variances)
-    ends = {"lower": values - reach * errors, "upper": values + reach * errors}
+    values, errors = possible_values(record, combination, inputs), np.sqrt(variances)
+    limits = quantity.limits or (-np.inf, np.inf)
+    ends = {
+        n: (values + s * reach * errors).clip(*limits) for n, s in (("lower", -1), ("upper", 1))
+    }
     return pd.DataFrame({"estimate": values, "std_error": errors, **ends}, index)
 
 

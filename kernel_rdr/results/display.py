@@ -9,7 +9,7 @@ from html import escape
 
 import pandas as pd
 
-from kernel_rdr.errors import printable
+from kernel_rdr.errors import figure, printable
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,8 @@ class Displayed:
 def number_format(std_errors: Iterable[float]) -> str:
     """A format that shows three digits of the least standard error."""
     least = min((error for error in std_errors if error > 0), default=0.0)
-    if not 1e-6 < least < 1e9:
-        return ".6g"
+    if not 1e-6 < least < 1e15:
+        return ",.10g" if least > 1 else ",.6g"
     return f"z,.{max(0, 2 - math.floor(math.log10(least)))}f"
 
 
@@ -82,6 +82,6 @@ def p_phrase(p_value: float) -> str:
 def table_report(heading: str, table: pd.DataFrame) -> Report:
     """Any frame whose columns of text come first."""
     cells = table.astype(object).values
-    rows = [[f"{x:z.4g}" if isinstance(x, float) else str(x) for x in row] for row in cells]
+    rows = [[figure(x) if isinstance(x, float) else str(x) for x in row] for row in cells]
     labels = len(table.columns) - table.select_dtypes(float).shape[1]
     return Report([heading], list(table.columns), rows, labels=labels)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kernel_rdr.errors import InputError
+from kernel_rdr.doubts import warn
+from kernel_rdr.errors import InputError, figure
 from kernel_rdr.functional import Matrices
 from kernel_rdr.inference.quantity import (
     OPERATORS,
@@ -29,7 +30,8 @@ class Estimate:
     """`result[name]`. Estimates of one result combine by `+ - * /`, `np.log` and `np.exp`.
 
     Standard errors follow by the delta method. A ratio of risks, or of positive means, has its
-    interval on the log scale.
+    interval on the log scale. Any other ratio has Fieller's, which is unbounded if the
+    denominator may be zero.
     """
 
     def __init__(self, record: FitRecord, quantity: Quantity) -> None:
@@ -93,11 +95,14 @@ class Estimate:
     def conditional(self, data: Any) -> pd.Series:
         """`m_1(f_1)` at new rows: this estimand for units with these baseline covariates.
 
-        For `effect` it is the conditional average treatment effect. It is a plug-in value.
+        For `effect` it is the conditional average treatment effect. It is a plug-in value, and each
+        risk is kept from 0 to 1, and from falling over time.
         `data` is a frame with the first stage's covariates.
         """
         combination = self._quantity.combination_for("conditional value")
-        return prediction.conditional(self._record, combination, data)
+        found = prediction.conditional(self._record, combination, data)
+        warn(prediction.flat(self._record, combination))
+        return found
 
     def conditional_int(self, data: Any, level: float = 0.95) -> pd.DataFrame:
         """`conditional` as `estimate`, with each row's `std_error`, `lower` and `upper`.
@@ -106,14 +111,18 @@ class Estimate:
         covers that share of the rows on average, and not each row that often. Under `Linear` it is
         the robust interval, which holds if the formula is right.
         """
-        return conditional_intervals(self._record, self._quantity, data, level)
+        found = conditional_intervals(self._record, self._quantity, data, level)
+        warn(prediction.flat(self._record, self._quantity.gradient))
+        return found
 
     def plot_conditional(self, column: Name, ax: Any = None, *, level: float = 0.95) -> Any:
         """The conditional effect along one covariate, with its band. Returns the axis.
 
         The other covariates are held at their medians, or at their commonest levels.
         """
-        return conditional_plot(self._record, self._quantity, column, level, ax)
+        ax = conditional_plot(self._record, self._quantity, column, level, ax)
+        warn(prediction.flat(self._record, self._quantity.gradient, column))
+        return ax
 
     def regression(self, data: Any, stage: int = -1) -> pd.Series:
         """`f_t` at new rows, with the treatments that they hold.
@@ -127,7 +136,8 @@ class Estimate:
     def representer(self, data: Any, stage: int = -1) -> pd.Series:
         """The Riesz representer `alpha_t` at new rows. `data` is as for `regression`.
 
-        At one of the stage's own rows, it is that row's weight over its share of the sample.
+        At one of the stage's own rows, it is that row's weight over its share of the sample. It
+        estimates an inverse propensity, but can be negative. For chances, use `propensity`.
         """
         combination = self._quantity.combination_for("representer")
         return prediction.representer(self._record, combination, self._stage(stage), data)
@@ -156,8 +166,9 @@ class Estimate:
 
     def __repr__(self) -> str:
         low, high = self.conf_int()
-        error = f"standard error {self.std_error:.3g}, 95% interval {low:.4g} to {high:.4g}"
-        return f"{self.name}: {self.estimate:.4g} ({error})"
+        error = f"standard error {figure(self.std_error, 3)}, "
+        error += f"95% interval {figure(low)} to {figure(high)}"
+        return f"{self.name}: {figure(self.estimate)} ({error})"
 
     def __float__(self) -> float:
         return self.estimate

@@ -1,6 +1,6 @@
 """What a result and a pooled result share: estimates by name, and their tables."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Protocol, TypeVar
 
 import pandas as pd
@@ -35,8 +35,7 @@ class EstimateTable(Displayed, Mapping[str, E]):
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Each estimand's interval, in the columns `lower` and `upper`."""
-        intervals = [one.conf_int(level) for one in self.values()]
-        return pd.DataFrame(intervals, pd.Index(list(self), name="estimand"), ["lower", "upper"])
+        return _intervals(self, level)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each estimand, with `estimate, std_error, lower, upper, p_value`.
@@ -44,10 +43,19 @@ class EstimateTable(Displayed, Mapping[str, E]):
         A fit adds `plug_in` and `balancing`. A pooled result adds `degrees_of_freedom` and
         `missing_information`.
         """
-        frame = self.conf_int(level)
-        for column in ("estimate", "std_error", "p_value", *self._further):
-            frame[column] = [getattr(one, column) for one in self.values()]
-        return frame[["estimate", "std_error", "lower", "upper", "p_value", *self._further]]
+        return summary_of(self, self._further, level)
+
+
+def _intervals(estimates: Mapping[str, E], level: float) -> pd.DataFrame:
+    intervals = [one.conf_int(level) for one in estimates.values()]
+    return pd.DataFrame(intervals, pd.Index(list(estimates), name="estimand"), ["lower", "upper"])
+
+
+def summary_of(estimates: Mapping[str, E], further: Sequence[str], level: float) -> pd.DataFrame:
+    frame = _intervals(estimates, level)
+    for column in ("estimate", "std_error", "p_value", *further):
+        frame[column] = [getattr(one, column) for one in estimates.values()]
+    return frame[["estimate", "std_error", "lower", "upper", "p_value", *further]]
 
 
 def headers(level: float) -> list[str]:

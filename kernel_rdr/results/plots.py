@@ -1,6 +1,6 @@
 """Every picture, drawn from plain frames and arrays. Shapes and dashes carry the meaning."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import cycle
 from typing import Any
 
@@ -59,7 +59,8 @@ def legend(ax: Any, **placement: Any) -> None:
 def estimates(summary: pd.DataFrame, title: str, level: float, ax: Any) -> Any:
     [ax] = axes(ax, size=(6.5, 1.5 + 0.5 * len(summary)))
     rows = np.arange(len(summary))
-    ax.hlines(rows, summary["lower"], summary["upper"], color="black")
+    ax.hlines(rows, *_ends(summary), color="black")
+    ax.locator_params(axis="x", nbins=5)
     for offset, (column, style) in enumerate(_ESTIMATORS.items()):
         ax.plot(summary[column], rows + 0.2 * offset, **style | {"linestyle": "none"}, markersize=5)
     ax.axvline(0, color="0.75", linewidth=0.8, zorder=0)
@@ -70,6 +71,26 @@ def estimates(summary: pd.DataFrame, title: str, level: float, ax: Any) -> Any:
     return ax
 
 
+def _ends(table: pd.DataFrame) -> Array:
+    """The intervals' two ends. One that is unbounded runs on past everything else."""
+    values = table[["lower", "upper", "estimate"]].to_numpy().T
+    finite = np.r_[values[np.isfinite(values)], 0]
+    return values[:2].clip(finite.min() - np.ptp(finite) / 2, finite.max() + np.ptp(finite) / 2)
+
+
+def chances(shares: pd.DataFrame, name: str, ax: Any) -> Any:
+    """Each column has the share of one arm in the equal bins from 0 to 1 of some chance."""
+    [ax], edges = axes(ax, size=(6, 3.6)), np.linspace(0, 1, len(shares) + 1)
+    for (arm, own), style in zip(shares.items(), _styles(), strict=False):
+        line = {key: style[key] for key in ("color", "linestyle")}
+        ax.stairs(100 * own, edges, fill=True, color=style["color"], alpha=0.12)
+        ax.stairs(100 * own, edges, **line, linewidth=1.2, label=f" {arm}")
+    ax.set_xlim(0, 1)
+    labelled(ax, "Overlap of the arms", name, "Share of the arm's rows (%)")
+    legend(ax, loc="upper center")
+    return ax
+
+
 def forest(
     groups: pd.DataFrame, title: str, name: str, level: float, p_values: list[float], ax: Any
 ) -> Any:
@@ -77,9 +98,7 @@ def forest(
     [ax] = axes(ax, size=(6.5, 1.4 + 0.4 * len(groups)))
     rows, spec = np.arange(len(groups), dtype=float), number_format(10 * groups["std_error"])
     rows[-1] += 0.4
-    finite = groups[["estimate", "lower", "upper"]].replace([-np.inf, np.inf], np.nan)
-    ends = groups[["lower", "upper"]].clip(finite.min(axis=None), finite.max(axis=None))
-    ax.hlines(rows, ends["lower"], ends["upper"], color="black")
+    ax.hlines(rows, *_ends(groups), color="black")
     ax.plot(groups["estimate"].iloc[:-1], rows[:-1], "s", color="black", markersize=5)
     ax.plot(groups["estimate"].iloc[-1], rows[-1], "D", color="black", mfc="white", markersize=7)
     ax.axvline(groups["estimate"].iloc[-1], color="0.5", linewidth=0.8, linestyle=":", zorder=0)
@@ -160,14 +179,18 @@ def contours(
     return ax
 
 
-def weights(curves: Iterable[tuple[Array, Array]], name: str, ax: Any) -> Any:
-    [ax], stages = axes(ax, size=(5.5, 3.5)), list(curves)
-    for t, (curve, dash) in enumerate(zip(stages, cycle(_DASHES))):
-        grey = str(0.6 * (len(stages) - 1 - t) / len(stages))
-        ax.plot(*curve, dash, color=grey, label=f"Stage {t}")
+def weights(curves: list[tuple[Array, Array]], arms: list[str], name: str, ax: Any) -> Any:
+    """`curves` has each stage's, for each of the `arms` in turn if there are any."""
+    [ax], depth = axes(ax, size=(5.5, 3.5)), len(curves) // max(len(arms), 1)
+    for j, curve in enumerate(curves):
+        arm, t = divmod(j, depth)
+        style: Any = {"color": _COLOURS[arm], "alpha": 1 - 0.6 * (depth - 1 - t) / depth}
+        label = f" {arms[arm]}" + f", stage {t}" * (depth > 1) if arms else f"Stage {t}"
+        ax.plot(*curve, _DASHES[(t if depth > 1 else arm) % 4], **style, label=label)
     ax.axhline(0, color="0.75", linewidth=0.8, zorder=0)
-    labelled(ax, f"Weights for {name}", "Share of the rows, in order of weight", "Rows x weight")
-    legend(ax, ncols=1 + len(stages) // 8)
+    x = "Share of the arm's rows" if arms else "Share of the rows"
+    labelled(ax, f"Weights for {name}", f"{x}, in order of weight", "Rows x weight")
+    legend(ax, ncols=1 + len(curves) // 8)
     return ax
 
 

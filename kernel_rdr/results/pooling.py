@@ -34,6 +34,7 @@ class PooledEstimate:
     missing_information: float
     scales: tuple[float, float] = field(repr=False)
     least_p_value: float = field(repr=False)
+    limits: tuple[float, float] = field(repr=False, default=(-math.inf, math.inf))
 
     @classmethod
     def of(cls, name: str, stored: Sequence[Mapping[str, Any]]) -> "PooledEstimate":
@@ -52,7 +53,8 @@ class PooledEstimate:
         below, above = np.sqrt(within + between).tolist()
         least = min(f.get("p_value") or 0.0 for f in fits)
         mean = float(estimates.mean())
-        return cls(name, mean, math.sqrt(total), freedom, lost, (below, above), least)
+        low, high = fits[0].get("limits") or (-math.inf, math.inf)
+        return cls(name, mean, math.sqrt(total), freedom, lost, (below, above), least, (low, high))
 
     @property
     def p_value(self) -> float:
@@ -65,7 +67,9 @@ class PooledEstimate:
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
         """A t interval around `estimate`."""
         below, above = (critical_value(self.degrees_of_freedom, level) * one for one in self.scales)
-        return self.estimate - below, self.estimate + above
+        return max(self.estimate - below, self.limits[0]), min(
+            self.estimate + above, self.limits[1]
+        )
 
     def __float__(self) -> float:
         return self.estimate

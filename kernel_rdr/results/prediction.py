@@ -1,5 +1,7 @@
 """A stage's fitted functions at new rows."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +10,12 @@ import pandas as pd
 from kernel_rdr.arrays import Array, Points
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.new_rows import encoded
+from kernel_rdr.doubts import Doubt
 from kernel_rdr.errors import InputError, argument, listing
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.recursion import Function
 from kernel_rdr.tables.columns import spans
+from kernel_rdr.tables.frames import Name
 
 #: Each set of points, and its coefficient in each chain.
 Terms = list[tuple[Points, Array]]
@@ -42,9 +46,53 @@ def representer(record: FitRecord, combination: Array, t: int, data: Any) -> pd.
 
 
 def conditional(record: FitRecord, combination: Array, data: Any) -> pd.Series:
-    stage, terms = record.design.stages[0], fixed_terms(record.design, combination)
+    stage, _ = record.design.stages[0], fixed_terms(record.design, combination)
     inputs, index = encoded(stage, data, unread=stage.treatments)
-    return pd.Series(at_inputs(record.fits[0].regression, terms, inputs), index, name="conditional")
+    return pd.Series(possible_values(record, combination, inputs), index, name="conditional")
+
+
+def possible_values(record: FitRecord, combination: Array, inputs: Array) -> Array:
+    """The conditional values, with each risk within its limits and rising along its curve."""
+    design, chains, used = record.design, record.inference.chains, np.flatnonzero(combination)
+    function = record.fits[0].regression
+    if not np.isfinite(chains.high[used]).all():
+        return at_inputs(function, fixed_terms(design, combination), inputs)
+    total = np.zeros(len(inputs))
+    for chain in used.tolist():
+        curve = next((own for own in design.risk_curves if chain in own), [chain])
+        terms = fixed_terms(design, 1.0 * (np.arange(len(combination)) == chain))
+        values = sum(s[chain] * function(replace(at, base=inputs))[:, curve] for at, s in terms)
+        values, place = np.asarray(values), curve.index(chain)
+        middle = (values[:, : place + 1].max(axis=1) + values[:, place:].min(axis=1)) / 2
+        total += combination[chain] * middle.clip(chains.low[chain], chains.high[chain])
+    return total
+
+
+def flat(record: FitRecord, combination: Array, name: Name | None = None) -> Iterator[Doubt]:
+    """Warn if the model leaves an effect no way to vary, at all or along one covariate."""
+    design, settings, stage = record.design, record.fits[0].settings, record.design.stages[0]
+    names = list(stage.baseline) if name is None else [name]
+    columns = [j for one in names for j in stage.baseline[one]]
+    if not columns or settings.interacts or abs(combination.sum()) > 1e-9:
+        return
+    try:
+        terms, rows = (
+            fixed_terms(design, combination),
+            stage.inputs[:: 1 + len(stage.inputs) // 200],
+        )
+    except InputError:
+        return
+    moved = rows.copy()
+    moved[:, columns] = np.roll(rows[:, columns], 1, axis=0)
+    change = np.subtract(*(at_inputs(record.fits[0].regression, terms, x) for x in (rows, moved)))
+    if np.abs(change).max() < 1e-7 * record.inference.observed_error(combination):
+        yield Doubt(
+            "no_interaction",
+            f"The model gives the same effect whatever the value of {listing(names, 4)}, since it "
+            "has no such interaction. What it says of who benefits may be wrong, and the intervals "
+            "do not show that. "
+            + settings.remedy(design, [stage.labels[j] for j in columns], False),
+        )
 
 
 def fixed_terms(design: Design, combination: Array, remedy: str = "") -> Terms:

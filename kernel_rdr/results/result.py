@@ -12,8 +12,10 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.far_values import usual
 from kernel_rdr.diagnostics.weights import (
+    arms_of,
     balance_sums,
     balance_table,
+    shifts,
     weight_curves,
     weight_sketches,
     weight_sums,
@@ -21,15 +23,16 @@ from kernel_rdr.diagnostics.weights import (
 )
 from kernel_rdr.errors import InputError
 from kernel_rdr.inference.hypotheses import Verdict, tested
-from kernel_rdr.inference.quantity import Quantity, joint_bands
+from kernel_rdr.inference.quantity import Quantity, joint_bands, p_value, risk_ratios
 from kernel_rdr.inference.record import FitRecord
+from kernel_rdr.inference.uncertainty import critical_value
 from kernel_rdr.models.model import Model, StageReport
 from kernel_rdr.results import plots
 from kernel_rdr.results.assessment import Assessment, assess
 from kernel_rdr.results.curves import curve_plot, curve_table
 from kernel_rdr.results.display import Report
 from kernel_rdr.results.estimate import Estimate, quantity_of
-from kernel_rdr.results.estimate_table import EstimateTable
+from kernel_rdr.results.estimate_table import EstimateTable, summary_of
 from kernel_rdr.results.known import ByEstimand
 from kernel_rdr.results.plain import plain
 from kernel_rdr.results.prediction import importance_table
@@ -90,6 +93,33 @@ class Result(EstimateTable[Estimate]):
         """
         return curve_table(self._record, self._quantities, level)
 
+    def ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """Each arm's risk ratio and odds ratio against the control, for a 0/1 outcome or an event.
+
+        The columns are `estimate`, `lower`, `upper` and `p_value`, which tests a ratio of one.
+        """
+        rows, chains = {}, self.design.chains
+        for name in self:
+            signs = self.design.estimands.get(name)
+            if signs is None or sorted(signs[signs != 0]) != [-1, 1]:
+                continue
+            sides = [self._quantities.get(chains[j]) for j in (signs.argmax(), signs.argmin())]
+            for kind, (value, interval) in risk_ratios(*sides).items():
+                bounds = interval.bounds(critical_value(interval.freedom, level))
+                label = (
+                    name.replace("effect", kind, 1)
+                    if name.startswith("effect")
+                    else f"{kind} of {name}"
+                )
+                rows[label] = value, *bounds, p_value(interval, 1.0)
+        if not rows:
+            raise InputError(
+                "ratios() needs a contrast of two risks, as a 0/1 outcome or an event gives. For "
+                "other means, divide them, as in result['treated'] / result['control']."
+            )
+        index = pd.Index(list(rows), name="estimand")
+        return pd.DataFrame(rows.values(), index, ["estimate", "lower", "upper", "p_value"])
+
     def tests(self) -> pd.DataFrame:
         """Tests that the groups of `by=` are equal, that no modifier has a slope, and that nothing
         precedes an adoption.
@@ -119,16 +149,17 @@ class Result(EstimateTable[Estimate]):
         """What the command line's `--json` prints. A number that is not finite becomes None.
 
         The keys are `version`, `library_version`, `title`, `data`, `treatment`, `estimates`,
-        `tests`, `settings`, `stages`, `warnings` and `doubts`. `data` says how each frame was read.
-        `treatment` has the `name` and the `levels` of a treatment that is given once, the control
-        first. Each estimand has its `estimate`, `plug_in`, `balancing`, `std_error`, `conf_int` at
-        this level, `p_value`, and `degrees_of_freedom`.
+        `tests`, `settings`, `stages`, `notes`, `warnings` and `doubts`. `data` says how each frame
+        was read. `treatment` has the `name` and the `levels` of a treatment that is given once, the
+        control first. Each estimand has its `estimate`, `plug_in`, `balancing`, `std_error`,
+        `conf_int` at this level, `p_value`, `degrees_of_freedom`, and the `limits` of a risk.
         """
         record, numbers = self._record, ("estimate", "plug_in", "balancing", "std_error")
         estimates = {
             name: {number: getattr(found, number) for number in numbers}
             | {"conf_int": found.conf_int(level), "p_value": found.p_value}
             | {"degrees_of_freedom": self._quantities[name].uncertainty.freedom}
+            | {"limits": self._quantities[name].limits}
             for name, found in self.items()
         }
         settings = {
@@ -151,6 +182,7 @@ class Result(EstimateTable[Estimate]):
                 "tests": self.tests().reset_index(),
                 "settings": settings,
                 "stages": [vars(stage) for stage in self.stages],
+                "notes": self.design.question.notes,
                 "warnings": self.warnings,
                 "doubts": [doubt.to_dict() for doubt in self.doubts],
             }
@@ -172,8 +204,9 @@ class Result(EstimateTable[Estimate]):
         It is the covariate's mean among the regime's followers, or under the stage's weights,
         less its mean at the counterfactual points. For a contrast it is the difference between the
         sides. The unit is the target's standard deviation if that is one arm or another population,
-        and otherwise the arms' pooled one. For doses and regimes it is that of the stage's rows. A
-        far value, of which the fit warns, counts as a middling one.
+        and otherwise the arms' pooled one. Under a policy that shifts each row's own level,
+        `before` is that of all rows. For doses and regimes it is that of the stage's rows. A far
+        value, of which the fit warns, counts as a middling one.
         """
         averages = {name: q.gradient for name, q in self._quantities.items() if q.linear}
         return self._balance(self.design.estimands | averages)
@@ -182,7 +215,7 @@ class Result(EstimateTable[Estimate]):
         far, stages = self._record.dataset.far, self.design.stages
         # Measured from one of the rows, the sums keep their digits.
         origins = [usual(s.inputs[:1], own)[0] for s, own in zip(stages, far, strict=True)]
-        sums = self._record.each(partial(balance_sums, origins, far))
+        sums = self._record.each(partial(balance_sums, origins, far, shifts(self.design)))
         return balance_table(self.design, sums, combinations)
 
     def _weighted(self, name: str | None) -> Quantity:
@@ -213,11 +246,13 @@ class Result(EstimateTable[Estimate]):
         """The curve, if there is one, or else a forest plot of the groups of `by=`.
 
         For any other design, each estimate with its interval, beside the other two estimators.
-        That is also the plot of any `estimands` that you name. Returns the axis.
+        That is also the plot of any `estimands` that you name, or derive by arithmetic.
+        Returns the axis.
         """
         design, question = self.design, self.design.question
-        if chosen := [self[str(name)].name for name in as_names(estimands)]:
-            return plots.estimates(self.summary(level).loc[chosen], design.title, level, ax)
+        if chosen := [e if isinstance(e, Estimate) else self[str(e)] for e in as_names(estimands)]:
+            table = summary_of({one.name: one for one in chosen}, self._further, level)
+            return plots.estimates(table, design.title, level, ax)
         if question.axis:
             return curve_plot(self.curve(level), question, design.title, level, ax)
         if names := {
@@ -233,10 +268,15 @@ class Result(EstimateTable[Estimate]):
         return plots.estimates(shown, design.title, level, ax)
 
     def plot_weights(self, name: str | None = None, ax: Any = None) -> Any:
-        """Each stage's weights for an estimand, by default the first contrast, in order of size."""
-        found = self._weighted(name)
-        sketch = partial(weight_sketches, combination=found.combination_for("weights"))
-        return plots.weights(weight_curves(self._record.each(sketch)), found.name, ax)
+        """Each stage's weights for an estimand, by default the first contrast, in order of size.
+
+        Each arm of a contrast has its own curve, of the rows that follow it.
+        """
+        found, design = self._weighted(name), self.design
+        arms = arms_of(design, combination := found.combination_for("weights"))
+        sketches = self._record.each(partial(weight_sketches, combination=combination, arms=arms))
+        names = [design.chains[chain] for chain in arms]
+        return plots.weights(list(weight_curves(sketches)), names, found.name, ax)
 
     def _report(self) -> Report:
         return report_of(self)

@@ -16,7 +16,7 @@ from kernel_rdr.design.design import Design
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.devices import CPU, to_device
 from kernel_rdr.doubts import Doubt, warn
-from kernel_rdr.errors import InputError
+from kernel_rdr.errors import InputError, figure
 from kernel_rdr.fitting.fit import quiet_fit
 from kernel_rdr.identities.contraction import contraction_bound
 from kernel_rdr.identities.decomposition import decompose
@@ -71,7 +71,7 @@ class DepthStudy(Displayed):
                 str(row["case"]),
                 row["estimand"],
                 str(row["periods"]),
-                *(f"{row[name]:.4g}" for name in columns),
+                *(f"{figure(row[name])}" for name in columns),
             ]
             for _, row in self._frame.iterrows()
         ]

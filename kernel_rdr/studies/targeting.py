@@ -29,7 +29,7 @@ from kernel_rdr.models.kernel.settings import KernelRidge
 from kernel_rdr.models.model import Model, StageFit
 from kernel_rdr.recursion import Function, RowResults
 from kernel_rdr.results.assessment import assess
-from kernel_rdr.results.prediction import at_inputs, fixed_terms
+from kernel_rdr.results.prediction import at_inputs, fixed_terms, flat
 from kernel_rdr.results.result import Result, record_of
 from kernel_rdr.rows.graphs import Client
 from kernel_rdr.rows.parts import PerPart, Rows
@@ -98,6 +98,7 @@ def targeting(
     plan = design.plan and design.plan.followed_by(_no_refit)
     wider = Design.of_part(_widened(ranking, chains, design, pilot), question, plan)
     ranks = record.rows.keep(partial(_ranks, ranking), own, folds)
+    record = replace(record, doubts=[*record.doubts, *flat(record, combination, priority)])
     reweighted = _reweighted(record, wider, ranking, chains, ranks)
     result = Result(reweighted, fitted.model, assess(reweighted))
     warn(result.doubts)

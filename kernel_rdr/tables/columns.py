@@ -12,6 +12,7 @@ import pandas as pd
 
 from kernel_rdr.arrays import Array, finite_copy
 from kernel_rdr.errors import InputError, argument, count, listing
+from kernel_rdr.tables.frames import gaps_in
 
 MOST_CODES = 20  # A column with more distinct numbers than this is a measurement, not a code.
 _NUMBERS = {"boolean", "integer", "floating", "mixed-integer-float", "decimal"}
@@ -275,3 +276,10 @@ def is_answer(value: Any) -> bool:
 def is_yes(value: Any) -> bool:
     """Whether a cell says yes, as 1, True and "Yes" do."""
     return _ANSWERS.get(str(value).strip().casefold(), pd.to_numeric(value, errors="coerce")) == 1
+
+
+def numbers_with_gaps(name: Hashable, values: pd.Series) -> Array:
+    """A column as it was given, as numbers with NaN in the gaps."""
+    known, found = ~gaps_in(values), np.full(len(values), np.nan)
+    found[known] = as_numbers(name, typed(name, values[known]))
+    return found

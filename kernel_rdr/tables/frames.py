@@ -115,11 +115,13 @@ def check_roles(frame: Any, name: str, roles: Mapping[str, Sequence[Name]]) -> N
 def read_column(frame: Any, column: Name) -> pd.Series:
     """A column as it is, indexed by position."""
     if isinstance(frame, pd.DataFrame):
-        values = frame[column].reset_index(drop=True)
-        if hasattr(getattr(values.dtype, "pyarrow_dtype", None), "index_type"):  # A dictionary.
-            return pd.Series(values.tolist(), dtype=object).astype("category")
+        values = frame[column].set_axis(pd.RangeIndex(len(frame)))
+        if _needs_arrow(getattr(values.dtype, "pyarrow_dtype", None)):
+            return _from_arrow(values.array.__arrow_array__())
         return values.astype(np.float32) if values.dtype == np.float16 else values
     series = frame.get_column(column)
+    if _needs_arrow(getattr(series.to_native(), "type", None)):
+        return _from_arrow(series.to_native())
     if series.dtype == nw.Enum:
         return pd.Series(pd.Categorical(series.to_list(), categories=series.dtype.categories))
     if series.dtype == nw.Categorical:
@@ -127,6 +129,20 @@ def read_column(frame: Any, column: Name) -> pd.Series:
     if series.dtype.is_integer() and (series.null_count() or "128" in str(series.dtype)):
         return pd.Series(series.to_list(), dtype=object)  # Floats would merge large identifiers.
     return pd.Series(series.to_numpy() if series.dtype.is_numeric() else series.to_list())
+
+
+def _needs_arrow(kind: Any) -> bool:
+    """pandas cannot select rows of Arrow's dictionaries and string views."""
+    return hasattr(kind, "index_type") or str(kind) == "string_view"
+
+
+def _from_arrow(values: Any) -> pd.Series:
+    """A dictionary's levels keep their order."""
+    plain = pd.Series(values.to_pylist(), dtype=object)
+    if not hasattr(values.type, "index_type"):
+        return plain
+    levels = dict.fromkeys(x for chunk in values.chunks for x in chunk.dictionary.to_pylist())
+    return plain.astype(pd.CategoricalDtype([x for x in levels if x is not None]))
 
 
 def require_complete(column: Name, values: pd.Series) -> None:

@@ -12,6 +12,7 @@ import pandas as pd
 from kernel_rdr.arrays import Array
 from kernel_rdr.doubts import Doubt, warn
 from kernel_rdr.errors import InputError, count, listing
+from kernel_rdr.rows.frames import distinct_values, is_dask
 from kernel_rdr.tables.frames import (
     Name,
     Names,
@@ -24,6 +25,8 @@ from kernel_rdr.tables.frames import (
     require_complete,
 )
 from kernel_rdr.tables.precision import merged, nearest
+
+CHANGING = "__kernel_rdr_changing__"
 
 
 def widen(data: Any, *, unit: Name, time: Name, varying: Names, incomplete: str = "error") -> Any:
@@ -156,11 +159,7 @@ def _in_counting_order(text: str) -> list[Any]:
 def row_of_each_unit(frame: Any, column: Name, who: Array, units: list[Any], remedy: str) -> Array:
     """For each unit, a row that holds its one value of a fixed column."""
     values = read_column(frame, column)
-    known = np.flatnonzero(~gaps_in(values))
-    try:
-        codes = pd.factorize(values)[0]
-    except (TypeError, NotImplementedError):  # Lists and the like are compared as they are written.
-        codes = pd.factorize(np.array([repr(np.asarray(v, object).tolist()) for v in values]))[0]
+    known, codes = np.flatnonzero(~gaps_in(values)), _codes(values)
     rows = np.empty(len(units), dtype=int)
     rows[who] = np.arange(len(who))
     rows[who[known]] = known
@@ -182,3 +181,39 @@ def gathered(frame: Any, columns: list[tuple[Any, Any, Array]]) -> Any:
         part, absent = frame.get_column(old)[rows.clip(min=0)], np.flatnonzero(rows < 0)
         parts[new] = part.scatter(absent.tolist(), None) if absent.size else part
     return nw.from_dict(parts).to_native()
+
+
+def first_values(
+    frame: pd.DataFrame, names: Sequence[Name], who: Array, order: Array, early: Array
+) -> pd.DataFrame:
+    """Each unit's first known value of some columns, among the rows that are `early` enough.
+
+    `order` sorts the rows by unit and time. A value that never changes is known from any row. The
+    column `CHANGING` lists the positions of the names that change within each unit.
+    """
+    units, taken = who.max(initial=-1) + 1, []
+    changing = np.full(units, "", dtype=object)
+    for j, name in enumerate(names):
+        codes, known = _codes(frame[name]), order[~gaps_in(frame[name])[order]]
+        rows, first = np.full(units, -1), known[np.diff(who[known], prepend=-1) > 0]
+        rows[who[first]] = first
+        changes = np.unique(who[known][codes[known] != codes[rows[who[known]]]])
+        changing[changes] += f"{j} "
+        rows[changes[~early[rows[changes]]]] = -1
+        taken.append((name, name, rows))
+    return gathered(frame, taken).reindex(range(units)).assign(**{CHANGING: changing})
+
+
+def changing_note(frame: Any, names: Sequence[Name]) -> list[str]:
+    """Say which columns `first_values` found to change, in a pandas or a Dask frame."""
+    lists = distinct_values(frame, CHANGING) if is_dask(frame) else frame[CHANGING].unique()
+    found = [names[j] for j in sorted({int(j) for text in lists for j in text.split()})]
+    note = f"Each unit's first value is used of what changes over time: {listing(found)}."
+    return [note] if found else []
+
+
+def _codes(values: pd.Series) -> Array:
+    try:
+        return pd.factorize(values)[0]
+    except (TypeError, NotImplementedError):  # Lists and the like are compared as they are written.
+        return pd.factorize(np.array([repr(np.asarray(v, object).tolist()) for v in values]))[0]

@@ -105,8 +105,12 @@ class Table(TablePart):
             name, used, observed, read_after, sample_weight, cluster, events, advice, noun
         )
 
-        if missing == "keep":  # A row of no known group is dropped, as is one of no known arm.
-            filled = [column for column in roles.get("covariates", ()) if column != by]
+        if missing == "keep":  # A row of no known group, cluster or weight is dropped.
+            filled = [
+                column
+                for column in roles.get("covariates", ())
+                if column not in (by, cluster, sample_weight)
+            ]
             outcomes = [column for role in _OUTCOMES for column in roles.get(role, ())]
             selection = replace(selection, filled=filled, outcomes=outcomes)
 

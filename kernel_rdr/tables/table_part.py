@@ -75,7 +75,8 @@ class TablePart:
     def numbers_or_nan(self, column: Name) -> Array:
         """`numbers` for every row of `sample`."""
         values = np.full(len(self._kept), np.nan)
-        values[self.known(column)] = self.numbers(column)
+        if (known := self.known(column)).any():
+            values[known] = self.numbers(column)
         return values
 
     def numbers(self, column: Name) -> Array:

@@ -7,14 +7,17 @@ import pytest
 
 import kernel_rdr as rdr
 from kernel_rdr.models.kernel.default import rank
-from kernel_rdr.solvers.low_rank import nystrom
+from kernel_rdr.solvers.low_rank import landmarks, nystrom
 
 import random_studies
 import simulations
-from helpers import numbers, warns
+from helpers import numbers, rbf, warns
 from pretend_cuda import PretendCuda
 
-pytestmark = [pytest.mark.xdist_group("default rank"), pytest.mark.expects("unexplained")]
+pytestmark = [
+    pytest.mark.xdist_group("default rank"),
+    pytest.mark.expects("unexplained", "imbalance"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -22,6 +25,7 @@ def rough():
     design = random_studies.study("waves", 2500, seed=1, p=8).build()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(rank, "_TOLERANCE", 1e9)
+        patch.setattr(rank, "_PLAIN_ROWS", 0)
         return rdr.fit(design)
 
 
@@ -39,12 +43,14 @@ def test_the_move_from_half_the_rank_is_that_of_a_fit_at_half_the_rank(rough):
 def test_a_rank_that_cannot_settle_gives_up_and_warns(rough, monkeypatch):
     monkeypatch.setattr(rank, "_TOLERANCE", 1e-9)
     monkeypatch.setattr(rank, "_LAST_RANK", 300)
+    monkeypatch.setattr(rank, "_PLAIN_ROWS", 0)
     with warns("unsettled_rank"):
         result = rdr.fit(rough.design)
     assert result.stages[0].convergence["rank"] == rough.stages[0].convergence["rank"] + 50
 
 
-def test_a_plain_surface_takes_few_landmarks_and_gives_the_exact_answer():
+def test_a_plain_surface_takes_few_landmarks_and_gives_the_exact_answer(monkeypatch):
+    monkeypatch.setattr(rank, "_PLAIN_ROWS", 0)  # As in a large sample.
     result = rdr.fit(simulations.weak_signal(2500, seed=1).build())
     exact = rdr.fit(result.design, replace(result.model, solver=rdr.Cholesky()))["effect"]
     assert result.stages[0].convergence["rank"] < 125
@@ -79,3 +85,20 @@ def test_the_host_seldom_waits_for_the_device():
         abs(found.estimate - rdr.fit(design, device="cpu")["effect"].estimate)
         < 0.2 * found.std_error
     )
+
+
+@pytest.mark.parametrize("more", [{}, {"sample_weight": "w"}], ids=str)
+@pytest.mark.parametrize("lengthscale", [3.0, 60.0])
+def test_whitening_in_the_sum_and_float32_leverages_keep_the_numbers(
+    lengthscale, more, monkeypatch
+):
+    case = simulations.heterogeneous(4000, seed=1)
+    data = case.frames[0].assign(w=1 + np.arange(4000) % 3)
+    design = rdr.treatment_effect(data, **case.roles, **more)
+    model = rdr.KernelRidge(rbf(lengthscale), 1e-6, solver=rdr.Nystrom(160))
+    monkeypatch.setattr(nystrom, "_SKETCH_ROWS", 0)
+    quick = rdr.fit(design, model)
+    assert quick._record.fits[0].basis.features.reduces
+    assert rdr.check_identities(quick).passed
+    monkeypatch.setattr(landmarks, "_LEAST_REDUCED", np.inf)
+    np.testing.assert_allclose(numbers(quick), numbers(rdr.fit(design, model)), rtol=1e-7)

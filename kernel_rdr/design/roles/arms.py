@@ -139,9 +139,13 @@ class Arms:
         return {name: Points(base, list(at), codes[[j]]) for j, name in enumerate(self.levels)}
 
 
+def is_zero(level: Any) -> bool:
+    return level in (0, "0") or str(level).casefold() == "no"
+
+
 def _control_position(column: str, levels: list[Any], control: Any) -> int:
     if control is None:
-        zeros = [j for j, x in enumerate(levels) if x in (0, "0") or str(x).casefold() == "no"]
+        zeros = [j for j, x in enumerate(levels) if is_zero(x)]
         if not zeros:
             raise InputError(
                 f"It is unclear which level of {column} is the control: it has "

@@ -11,11 +11,16 @@ import numpy as np
 from scipy.special import pdtr
 
 from kernel_rdr.arrays import Array
+from kernel_rdr.design.roles.follow_up import Timing
+from kernel_rdr.design.roles.life_table import CENSORED, EVENT, LifeTable
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import argument, figure
 from kernel_rdr.tables.columns import MOST_CODES, Column
 from kernel_rdr.tables.table import Table
 from kernel_rdr.tables.table_part import TablePart
 
 _SHORTFALL = 10  # A kind of row is lost once it is followed so many times less than the others.
+_LEAST_MOVE = 0.01  # In a risk. It has to pass about half a standard error too.
 _TAILS = (0.1, 0.25, 0.5, 0.75, 0.9)
 
 #: From a part to each row's arm, numbered from 0, its last time, and whether it left then.
@@ -52,7 +57,9 @@ class _Bins(NamedTuple):
             return cls(column, (levels[1:] + levels[:-1]) / 2, np.eye(len(words)), words)
         cuts = np.unique(np.quantile(values, _TAILS))
         below = np.tri(len(cuts), len(cuts) + 1)
-        words = [f"{name!r} is {side} {cut:.3g}" for side in ("up to", "over") for cut in cuts]
+        words = [
+            f"{name!r} is {side} {figure(cut, 3)}" for side in ("up to", "over") for cut in cuts
+        ]
         return cls(column, cuts, np.vstack([below, 1 - below]), words)
 
     def places(self, part: TablePart) -> Array:
@@ -66,12 +73,7 @@ def first_loss(
     table: Table, columns: Sequence[Column], follow_up: FollowUp, arms: int, times: Array
 ) -> Loss | None:
     """The earliest of the sorted `times` by which a kind of row, by one covariate, is lost."""
-    bins = [
-        _Bins.of(table, column)
-        for column in columns
-        if 0 < column.width <= 100 and not column.coded
-    ]
-    if not bins:
+    if not (bins := _binned(table, columns)):
         return None
     counts = table.total(partial(_counts, bins, follow_up, arms, times))
     ends = np.cumsum([one.kinds.shape[1] for one in bins])
@@ -82,6 +84,10 @@ def first_loss(
         for loss in _losses(one, rows, times)
     ]
     return min(found, key=lambda loss: loss.time, default=None)
+
+
+def _binned(table: Table, columns: Sequence[Column]) -> list[_Bins]:
+    return [_Bins.of(table, one) for one in columns if 0 < one.width <= 100 and not one.coded]
 
 
 def _counts(
@@ -116,3 +122,69 @@ def _followed(counts: Array) -> tuple[Array, Array]:
     at_risk = (ended + left)[:, ::-1].cumsum(axis=1)[:, ::-1]
     surviving = np.cumprod(1 - ended / (at_risk - left / 2).clip(min=1), axis=1)
     return at_risk[:, 1:], (at_risk[:, :1] * surviving)[:, :-1]
+
+
+def uneven_censoring(
+    table: Table,
+    columns: Sequence[Column],
+    timing: Timing,
+    life: LifeTable,
+    arm_of: Callable[[TablePart], Array],
+) -> Iterator[Doubt]:
+    """Warn if censoring within a period follows a covariate that the risk follows too."""
+    if not (bins := _binned(table, columns)):
+        return
+    totals, found = table.total(partial(_by_period, bins, timing, life, arm_of)), []
+    cuts = np.cumsum([one.kinds.shape[1] for one in bins])[:-1]
+    for one, own in zip(bins, np.split(totals, cuts), strict=True):
+        least = np.maximum(0.25 / np.sqrt(own[..., 0].sum(axis=(0, 2))), _LEAST_MOVE)
+        moves = _pooling_moves(own)
+        found += [(abs(move), move, one.column.name) for move in moves[np.abs(moves) > least]]
+    if found:
+        _, move, name = max(found, key=lambda each: each[0])
+        yield Doubt(
+            "uneven_censoring",
+            f"Both the censoring and the risk depend on {name!r}, and rows leave too fast for the "
+            f"periods of the follow-up to keep up. That may move a risk by about {move:+.3f}. "
+            "Choose earlier horizons, or cut that column into groups and pass them as "
+            + argument("by")
+            + ".",
+        )
+
+
+def _by_period(
+    bins: Sequence[_Bins], timing: Timing, life: LifeTable, arm_of: Callable, part: TablePart
+) -> Array:
+    """(all bins, arms, periods + 1, 5): the rows that enter, end, have the event and have any.
+
+    The fifth is the share of the period that censored rows miss.
+    """
+    (entries, times, causes), edges = life.grid(timing.read(part)), np.r_[life.origin, life.ends]
+    at, ever = edges[1:].searchsorted(times), times > -np.inf
+    lost = (1 - np.interp(times, edges, np.arange(len(edges))) + at) * (at < len(life.ends))
+    values = ever, ever, causes == EVENT, causes != CENSORED, lost * (ever & (causes == CENSORED))
+    cells = arm_of(part) * len(edges) + [edges[1:].searchsorted(entries, "right").clip(max=at), at]
+    shape, found = (len(life.arms), len(edges)), []
+    for one in bins:
+        own, size = one.places(part) * np.prod(shape) + cells, one.kinds.shape[1] * np.prod(shape)
+        found.append([np.bincount(own[min(j, 1)], x, size) for j, x in enumerate(values)])
+    return np.hstack(found).T.reshape(-1, *shape, 5)
+
+
+def _pooling_moves(counts: Array) -> Array:
+    """How far each arm's risk moves because a censored row takes its arm's rate for a while.
+
+    A bin's rate in a period is drawn to that of the arm, by the share of it that the bin misses.
+    """
+    came, gone, events, exits, lost = np.moveaxis(counts, -1, 0)
+    rows = came.cumsum(axis=2) - gone.cumsum(axis=2) + gone
+    seen, ended = (rows - lost).clip(min=0.5), np.stack([events, exits])
+    own, overall = ended / np.maximum(seen, exits), ended.sum(axis=1)[:, None] / seen.sum(axis=0)
+    kept = seen / rows.clip(min=0.5) * rows.sum(axis=0).clip(min=1) / seen.sum(axis=0)
+
+    def risks(rates: Array) -> Array:
+        surviving = np.cumprod(1 - rates[1].clip(0, 1), axis=2)[..., :-2]
+        each = rates[0, ..., 0] + (rates[0, ..., 1:-1] * surviving).sum(axis=2)
+        return came.sum(axis=(1, 2)) @ each / came.sum()
+
+    return risks(overall + kept * (own - overall)) - risks(own)

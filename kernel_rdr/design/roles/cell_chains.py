@@ -29,13 +29,22 @@ class CellChains(NamedTuple):
     build: Callable[[TablePart], DesignPart]
 
 
+def unseen_lead(panel: Panel, cohorts: Cohorts) -> int:
+    """For how many of its last periods a unit may respond to an adoption that no row shows.
+
+    This is zero if no cohort would keep an effect without those periods.
+    """
+    times, lead = cohorts.clock.times, cohorts.anticipation * panel.is_flag
+    return lead if times.searchsorted(min(cohorts.sizes)) + lead < len(times) else 0
+
+
 def from_changes(table: Table, panel: Panel, cohorts: Cohorts) -> CellChains:
     """A cell is its cohort's mean of `change - f(covariates)`, with f from the comparison units.
 
     A unit serves each cell whose two times it has.
     """
     outcomes, columns = panel.outcomes(cohorts.clock), table.described(panel.covariates)
-    possible = list(cohorts.cells())
+    possible, lead = list(cohorts.cells()), unseen_lead(panel, cohorts)
 
     def sides(part: TablePart, cells: Sequence[Cell]) -> tuple[Array, Array]:
         """Two masks, (cells, units): each cell's own units, and its comparison units."""
@@ -44,12 +53,19 @@ def from_changes(table: Table, panel: Panel, cohorts: Cohorts) -> CellChains:
         others = {own: np.isin(places, own) for own in {cell.compared for cell in cells}}
         both = has[[cell.base for cell in cells]] & has[[cell.time for cell in cells]]
         own = starts == np.array([cell.start for cell in cells])[:, None]
-        return both & own, both & np.array([others[cell.compared] for cell in cells])
+        last = len(has) - 1 - has[::-1].argmax(axis=0)
+        calm = np.array(
+            [(last >= cell.time + lead) | np.isin(starts, [*cohorts.sizes]) for cell in cells]
+        )
+        return both & own, both & calm & np.array([others[cell.compared] for cell in cells])
 
     treated, compared = table.total(lambda part: np.sum(sides(part, possible), axis=2))
     cells = _of_cohorts_with_effects(possible, (treated >= 1) & (compared >= 2))
     gappy = {j for j, name in enumerate(outcomes) if name in table.gaps and panel.missing == "keep"}
-    keys = [(cell.compared, frozenset(gappy & {cell.base, cell.time})) for cell in cells]
+    keys = [
+        (c.compared, frozenset(gappy & {c.base, c.time}), (lead and gappy and c.time) or 0)
+        for c in cells
+    ]
     # Cells with the same key have the same comparison units, and one of them stands for all.
     stand_in = {key: j for j, key in enumerate(keys)}
     firsts, subset = np.unique([stand_in[key] for key in keys], return_inverse=True)

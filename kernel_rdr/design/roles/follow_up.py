@@ -30,6 +30,7 @@ from kernel_rdr.tables.table import Table
 from kernel_rdr.tables.table_part import TablePart
 
 _HORIZONS = 12
+_LEAST_SURVIVAL = 0.05  # With fewer left, no later event can move a risk by much.
 
 
 class Timing(NamedTuple):
@@ -90,6 +91,14 @@ class Timing(NamedTuple):
                 f"In the group {keys[-1].name}={level}, an arm's follow-up ends before the last "
                 "horizon, so the later risks there rest on extrapolation. Choose earlier horizons, "
                 "or larger groups.",
+            )
+        if thin := [span for arm in life.arms.values() if (span := _thin_later(arm, life))]:
+            start, end = min(thin)
+            yield Doubt(
+                "thin_risk_set",
+                f"From {self.time} = {start:g} to {end:g}, an arm has under {FEW_AT_RISK} rows at "
+                "risk. One event then, or the lack of one, moves all its later risks by more than "
+                f"the intervals show. Choose horizons up to {start:g}.",
             )
         first, last = life.extent
         if self.entry:
@@ -158,17 +167,55 @@ class Timing(NamedTuple):
 
 def _thin_until(arm: Counts, life: LifeTable) -> float:
     """When the early time with few rows at risk ends. It is the origin if that hardly matters."""
+    changes, followed, _ = _risk_sets(arm, life)
+    thin = (followed < FEW_AT_RISK) & (
+        np.arange(len(followed)) < np.argmax(followed >= min(FEW_AT_RISK, followed.max()))
+    )
+    return (
+        float(changes[np.flatnonzero(thin)[-1] + 1]) if _matters(arm, life, thin) else life.origin
+    )
+
+
+def _thin_later(arm: Counts, life: LifeTable) -> tuple[float, float] | None:
+    """The first later stretch with few rows at risk, where many more would be if none had left."""
+    changes, followed, surviving = _risk_sets(arm, life)
+    thin = (followed < FEW_AT_RISK) & (np.maximum.accumulate(followed) >= FEW_AT_RISK)
+    thin &= (followed < surviving * arm.rows.sum() / 2) & (surviving > _LEAST_SURVIVAL)
+    if not _matters(arm, life, thin):
+        return None
+    return _first_stretch(changes, thin)
+
+
+def empty_spans(life: LifeTable) -> Iterator[tuple[float, float]]:
+    """For each arm, and each arm of a group, any first stretch in which nobody is at risk."""
+    for own in (*life.arms.values(), *life.strata.values()):
+        changes, followed, surviving = _risk_sets(own, life)
+        empty = (followed == 0) & (np.maximum.accumulate(followed) >= FEW_AT_RISK) & (surviving > 0)
+        if (empty := empty & (changes[:-1] < own.entries[-1])).any():
+            yield _first_stretch(changes, empty)
+
+
+def _risk_sets(arm: Counts, life: LifeTable) -> tuple[Array, Array, Array]:
+    """The m + 1 times at which the risk set changes, and its size and the survival between them."""
     changes = np.union1d(np.r_[life.origin, arm.entries], arm.times)
-    changes = changes[changes < life.horizons[-1]]
-    followed = arm.followed(changes)
-    spans = np.diff(changes, append=life.horizons[-1])
-    thin = (followed < FEW_AT_RISK) & (np.arange(len(changes)) < followed.argmax())
-    if not thin.any():
-        return life.origin
-    until, ended = changes[np.flatnonzero(thin)[-1] + 1], arm.rows[CENSORED + 1 :].sum(axis=0)
-    rate = ended[arm.times <= life.horizons[-1]].sum() / (followed @ spans)
-    matters = ended[arm.times <= until].any() or rate * spans[thin].sum() > 0.02
-    return float(until) if matters else life.origin
+    changes = changes[(life.origin <= changes) & (changes < life.horizons[-1])]
+    surviving = np.r_[1, np.cumprod(1 - arm.weights[CENSORED + 1 :].sum(axis=0) / arm.at_risk)]
+    surviving = surviving[arm.times.searchsorted(changes, "right")].round(9)
+    return np.r_[changes, life.horizons[-1]], arm.followed(changes), surviving
+
+
+def _first_stretch(changes: Array, marked: Array) -> tuple[float, float]:
+    start = int(marked.argmax())
+    return float(changes[start]), float(changes[start + np.r_[marked[start:], False].argmin()])
+
+
+def _matters(arm: Counts, life: LifeTable, thin: Array) -> bool:
+    """Whether an event falls in the marked stretches, or one well might at the arm's mean rate."""
+    changes, followed, _ = _risk_sets(arm, life)
+    spans, ended = np.diff(changes), arm.rows[CENSORED + 1 :].sum(axis=0)
+    at = changes.searchsorted(arm.times[(ended > 0) & (arm.times <= changes[-1])]) - 1
+    rate = ended[arm.times <= changes[-1]].sum() / (followed @ spans or 1)
+    return bool(thin[at].any() or rate * spans[thin].sum() > 0.02)
 
 
 def _round_times(arms: Sequence[Counts], origin: float) -> Array:

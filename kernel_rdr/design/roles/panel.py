@@ -1,7 +1,6 @@
 """From a long panel to one row a unit, with its time of adoption."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,17 +13,22 @@ from kernel_rdr.design.roles.cohorts import NEVER
 from kernel_rdr.errors import InputError, argument, count
 from kernel_rdr.rows.frames import by_value, distinct_values, is_dask
 from kernel_rdr.tables.clock import Clock
-from kernel_rdr.tables.columns import as_numbers, typed
+from kernel_rdr.tables.columns import numbers_with_gaps
 from kernel_rdr.tables.frames import (
     Name,
-    gaps_in,
     open_frame,
     optional_name,
     read_column,
     row_index,
     value_labels,
 )
-from kernel_rdr.tables.long_format import Cells, gathered, row_of_each_unit, sorted_codes
+from kernel_rdr.tables.long_format import (
+    Cells,
+    first_values,
+    gathered,
+    row_of_each_unit,
+    sorted_codes,
+)
 
 
 class Panel(NamedTuple):
@@ -42,6 +46,7 @@ class Panel(NamedTuple):
     fixed: Sequence[Name]
     is_flag: bool
     missing: str
+    anticipation: int
 
     def outcomes(self, clock: Clock) -> list[Name]:
         """The wide frame's column for each time."""
@@ -50,7 +55,7 @@ class Panel(NamedTuple):
     def read(self, data: Any) -> tuple[Any, Clock]:
         """A frame of the same kind or of pandas, and its times. A panel's is indexed by unit.
 
-        Covariates have their value in a unit's first row. A unit that is never treated has the
+        Covariates have their first value before adoption. A unit that is never treated has the
         `first_treated` `NEVER`, unless it is written 0.
         """
         names = [*optional_name(self.unit), self.time, self.outcome, self.first_treated]
@@ -114,20 +119,21 @@ class Panel(NamedTuple):
                 f"{cells.named(twice[:1])}. Keep one row for each unit and time."
             )
 
-        outcome, rows = _numbers(frame, self.outcome), cells.rows()
+        outcome, rows = numbers_with_gaps(self.outcome, frame[self.outcome]), cells.rows()
         if self.is_flag:
-            flags = _numbers(frame, self.first_treated)
+            flags = numbers_with_gaps(self.first_treated, frame[self.first_treated])
             outcome[np.isnan(flags)] = np.nan
             frame[self.first_treated] = self._adoption(clock, flags, cells)
         else:
             frame[self.first_treated] = clock.read(self.first_treated, frame[self.first_treated])
         frame[self.outcome] = outcome
         remedy = "It needs one value for each unit, so correct it."
-        first = rows[np.arange(len(rows)), (rows >= 0).argmax(axis=1)]
-        columns = {name: (name, name, first) for name in self.covariates}
-        for name in self.covariates if self.missing == "keep" else ():
-            with suppress(InputError):  # One that never changes is known from any of the rows.
-                columns[name] = name, name, row_of_each_unit(frame, name, who, units, remedy)
+        adopts = frame[self.first_treated].to_numpy(float)
+        adopts = np.where(((adopts == 0) & (not self.is_flag)) | np.isnan(adopts), NEVER, adopts)
+        early = cells.when < np.maximum(clock.times.searchsorted(adopts) - self.anticipation, 1)
+        early |= adopts > clock.times[-1]
+        baseline = first_values(frame, self.covariates, who, cells.numbers.argsort(), early)
+        columns = {}
         flag = (
             "Give the time at which each unit adopts. Pass a 0/1 flag as "
             + argument("treatment")
@@ -140,13 +146,7 @@ class Panel(NamedTuple):
             (name, self.outcome, at) for name, at in zip(self.outcomes(clock), rows.T, strict=True)
         ]
         wide = gathered(frame, [*columns.values(), *outcomes])
+        wide = wide.join(baseline.drop(columns=[name for name in columns if name in baseline]))
         if not self.is_flag:
             wide[self.first_treated] = wide[self.first_treated].fillna(NEVER).clip(-NEVER, NEVER)
         return wide.set_axis(pd.Index(frame[self.unit].iloc[rows.max(axis=1)]).rename(None))
-
-
-def _numbers(frame: pd.DataFrame, name: Name) -> Array:
-    """With NaN in the gaps."""
-    known, values = ~gaps_in(frame[name]), np.full(len(frame), np.nan)
-    values[known] = as_numbers(name, typed(name, frame[name][known]))
-    return values

@@ -125,7 +125,7 @@ class Warp(Term):
 
     def smooth(self, block: TermInputs) -> Tensor:
         x, (intercepts, slopes) = block.standard[:, self.column], self._pieces
-        piece = torch.searchsorted(self.knots[1:-1], x)
+        piece = torch.searchsorted(self.knots[1:-1], x.contiguous())
         return torch.addcmul(intercepts.take(piece), slopes.take(piece), x)[:, None]
 
     @property

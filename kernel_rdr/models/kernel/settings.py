@@ -190,7 +190,7 @@ class KernelSettings(Settings):
         doubts = tuple(lost_in_rounding(context, kernel, (first, second), weighting.solve.cutoff))
         return replace(fit, report=report, open_rank=rank, doubts=doubts)
 
-    def remedy(self, design: Design, columns: Sequence[str]) -> str:
+    def remedy(self, design: Design, columns: Sequence[str], curved: bool = True) -> str:
         if self._default_kernel:
             return (
                 "Leave the penalties to be tuned, add a covariate that describes that pattern, or "

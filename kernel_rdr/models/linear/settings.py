@@ -1,13 +1,17 @@
 """The settings of a linear model on a dictionary."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from keyword import iskeyword
 from typing import Self, cast
 
+import numpy as np
+
+from kernel_rdr.design.assignment import row_labels
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.doubts import Doubt
-from kernel_rdr.errors import InputError, listing, suggestion
+from kernel_rdr.errors import InputError, argument, listing, suggestion
 from kernel_rdr.models.basis import BasisFit
 from kernel_rdr.models.checks import TRENDS, non_negative, one_of
 from kernel_rdr.models.context import StageContext
@@ -51,6 +55,34 @@ class LinearSettings(Settings):
             if isinstance(side, Ridge) and isinstance(side.strength, tuple):
                 side.diagonal(self._dictionary(context).free)  # Refuses one of the wrong length.
         return self
+
+    interacts = False
+
+    def remedy(self, design: Design, columns: Sequence[str], curved: bool = True) -> str:
+        """Offer a formula in which each treatment meets these columns, as splines if `curved`."""
+        factors, bases, treatments = [], [], dict[str, None]()
+        for stage in design.stages:
+            treatments |= dict.fromkeys(
+                map(_quoted, column_names(stage, treatments_only=True)[-1:])
+            )
+            for column, at in zip(stage.columns, spans(stage.columns).values(), strict=True):
+                if set(column.labels) & set(columns):
+                    many = curved and len(np.unique(stage.inputs[:5000, at.start])) > 10
+                    bases.append(name := _quoted(str(column.name)))
+                    factors.append(f"cr({name}, df=6)" if many else name)
+        terms = [
+            *dict.fromkeys(factors),
+            *[":".join(dict.fromkeys(bases))] * (curved and len(columns) == 2),
+        ]
+        sides = (own for own in (list(treatments), list(dict.fromkeys(terms))) if own)
+        added = " * ".join(f"({' + '.join(own)})" if own[1:] else own[0] for own in sides)
+        rest = [n for n in map(_quoted, _known_columns(design)) if n not in (*treatments, *factors)]
+        formula = " + ".join([*([self.formula] if self.formula else rest), added])
+        return (
+            "Try "
+            + argument("formula", formula, f"Linear({formula!r})")
+            + ", or the default model."
+        )
 
     def prepare(self, context: StageContext) -> LinearStage:
         return LinearStage(context, self._dictionary(context), *self.penalties)
@@ -146,7 +178,7 @@ class Linear(Model):
                     f"{'any stage' if shared else f'stage {t}'}. Give the column a role in the "
                     f"design, or correct the name. {suggestion(name, allowed)}"
                 )
-            read.update(reads.intersection(treatments))
+            read.update(reads.intersection(treatments), _settled(stage, reads))
         doubts = list(self._groups_alike(design))
         given = (name for s in design.stages for name in column_names(s, treatments_only=True))
         if not (absent := [name for name in dict.fromkeys(given) if name not in read]):
@@ -189,6 +221,22 @@ class Linear(Model):
                 f"The model has no interaction with the treatment, so it gives every level of "
                 f"{by!r} the same effect. Pass a formula with a term such as {example!r}.",
             )
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() and not iskeyword(name) else f"`{name}`"
+
+
+def _settled(stage: Stage, read: set[str]) -> Iterator[str]:
+    """Yield the treatments that those which are read imply, as a cell does its cohort and time."""
+    at = {str(name): span for name, span in spans(stage.columns).items()}
+    if not (given := [j for name in read & at.keys() for j in at[name] if j in stage.discrete]):
+        return
+    rows = np.vstack([stage.inputs[:2000], *(points[:1] for points in stage.points)])
+    for name in set(column_names(stage, treatments_only=True)) - read:
+        both = row_labels(rows[:, [*given, *at[name]]]).max()
+        if both == row_labels(rows[:, given]).max() and len(at[name]) < len(given):
+            yield name
 
 
 def _gaps(stage: Stage) -> set[str]:

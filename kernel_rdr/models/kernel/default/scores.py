@@ -24,12 +24,12 @@ from kernel_rdr.devices import CPU, to_device
 from kernel_rdr.kernels.default.kernel import FeatureMap
 from kernel_rdr.kernels.default.score import Score
 from kernel_rdr.models.context import StageContext
-from kernel_rdr.models.kernel.default.fitter import ProcessFitter
+from kernel_rdr.models.kernel.default.fitter import ProcessFit, ProcessFitter
 from kernel_rdr.models.kernel.default.process import LandmarkProcess
 from kernel_rdr.models.kernel.default.search import TermSearch
 from kernel_rdr.models.kernel.default.waves import strongest_waves
 from kernel_rdr.models.kernel.tuning_sample import TuningSample
-from kernel_rdr.tables.columns import spans
+from kernel_rdr.tables.columns import Column, spans
 from kernel_rdr.tables.draws import SampleSize, drawn, unit_ordinals
 
 _ROWS, _LEAST_ROWS, _LANDMARKS, _ROUNDS = 4000, 50, 48, 2
@@ -172,23 +172,37 @@ def _learned(
     places = [j for column in columns for j in at[column.name]]
     sample = replace(sample, inputs=sample.inputs[:, places], response=response)
     treatments = [k for k, j in enumerate(places) if j in given]
-    own = Stage(
-        Points(sample.inputs), Points(sample.inputs), treatments=treatments, columns=columns
+    features, process = searched(sample, columns, treatments, context.device, _LANDMARKS, _ROUNDS)
+    labels = [label for column in columns for label in column.labels]
+    return LabelledScore(labels, _score_of(target, features, process))
+
+
+def searched(
+    sample: TuningSample,
+    columns: Sequence[Column],
+    treatments: Sequence[int],
+    device: torch.device,
+    landmarks: int,
+    rounds: int,
+) -> ProcessFit:
+    """Learn the default kernel for a response that is no outcome.
+
+    Under poor overlap an estimate is sensitive to this fit, so it gets no random choices of its
+    own: with one seed for every fit, it depends on the sample's values alone.
+    """
+    points = Points(sample.inputs)
+    design = Design(
+        [Stage(points, points, treatments=treatments, columns=columns)], sample.response[:, 0]
     )
-    # Under poor overlap an estimate is sensitive to the score, so the score gets no random choices
-    # of its own: with one seed for every fit, it depends on the sample's values alone.
-    inner = StageContext(DesignRows.of(Design([own], response[:, 0])), 0, context.device, 0)
-    # Beside an infinite noise no slope is steep, so none leaves the score for the trend.
-    fitter = ProcessFitter(
-        inner, sample, "treatments", (), to_device([np.inf], context.device), _LANDMARKS
-    )
+    inner = StageContext(DesignRows.of(design), 0, device, 0)
+    # Beside an infinite noise no slope is steep, so none leaves the kernel for the trend.
+    fitter = ProcessFitter(inner, sample, "treatments", (), to_device([np.inf], device), landmarks)
     search = TermSearch(fitter, _PRICE_SHARE)
-    fit, _ = search.grown(fitter.tuned(fitter.first, lambda data: [data.prior[0]]), _ROUNDS)
-    strengths = search.scores(fit)
-    features = replace(
-        fit.features, strengths=[strengths.get(one, 0.0) for one in fit.features.terms]
-    )
-    return LabelledScore(own.labels, _score_of(target, features, fit.process))
+    fit = fitter.tuned(fitter.first, lambda data: [data.prior[0]])
+    fit = search.grown(fit, rounds)[0] if fitter.response.shape[1] else fit
+    scores = search.scores(fit)
+    strengths = [scores.get(one, 0.0) for one in fit.features.terms]
+    return fit._replace(features=replace(fit.features, strengths=strengths))
 
 
 def _net_of(given: Array, response: Array, covariates: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import sys
 import time
 import warnings
@@ -28,6 +29,7 @@ import simulations
 from measure import best_times, machine, markdown, peak_memory
 
 LENGTHSCALE, PENALTY, RANK = 3.0, 1e-3, 500
+ROUGH = "forest", "tree", "waves"
 
 
 def design(rows):
@@ -142,7 +144,7 @@ def rough(args):
         cases = {
             "`thresholds`": hard_cases.thresholds(rows, 1),
             "`sites` with 500 levels": hard_cases.sites(rows, 1, levels=500),
-            **{f"`{name}`": random_studies.study(name, rows, 101) for name in ("forest", "index")},
+            **{f"`{name}`": random_studies.study(name, rows, 101) for name in ROUGH},
         }
         for label, case in cases.items():
             yield beside_the_peer(f"{label}, {rows:,} rows", case, args)
@@ -150,29 +152,76 @@ def rough(args):
 
 def families(args):
     for rows in (10_000, 100_000):
-        for name in sorted(set(random_studies.SURFACES) - {"forest", "index"}):
+        for name in sorted(set(random_studies.SURFACES) - set(ROUGH)):
             case = random_studies.study(name, rows, 101)
             yield beside_the_peer(f"`{name}`, {rows:,} rows", case, args)
 
 
-def columns(args, rows=5000):
-    [data] = simulations.heterogeneous(rows, seed=1).frames
-    data = data.join(
-        pd.DataFrame(np.random.default_rng(0).normal(size=(rows, 190))).add_prefix("z")
-    )
-    names = list(data.columns.drop(["d", "y"]))
+def in_a_process(args, work, checkout=None):
+    """The best seconds and the bytes of a line of `workloads.py`, by this or another checkout."""
+    here = Path(__file__).parent
+    paths = {"PYTHONPATH": str(checkout or here.parent)}
+    command = [sys.executable, here / "workloads.py", *work.split()]
+    runs = (check_output(command, env=os.environ | paths).split() for _ in range(args.repeats))
+    return np.array(list(runs), dtype=float).min(axis=0)
 
-    def fit(width):
-        problem = rdr.treatment_effect(data, outcome="y", treatment="d", covariates=names[:width])
-        return rdr.fit(problem, device=args.device, progress=False)
 
-    contenders = {width: partial(fit, width) for width in (200, 20)}
-    wide, narrow = (seconds for seconds, _ in best_times(contenders, args.repeats).values())
+def two_ways(label, first, second):
+    measured = " against ".join(f"{s:.2f} s in {size / 1e9:.2f} GB" for s, size in (first, second))
+    return [label, measured, f"{first[0] / second[0]:.2f} times the time"]
+
+
+def sizes(args):
+    for label, large, small in [
+        ("the default, 2,000 rows: 2,000 columns against 200", "wide 2000", "wide 200"),
+        ("the default, 1,000 rows: 30 periods against 10", "long 30", "long 10"),
+        (
+            "`Linear`, 20 periods and 8 cohorts: cross-sections against a panel",
+            "cohorts 0",
+            "cohorts 1",
+        ),
+    ]:
+        yield two_ways(label, in_a_process(args, large), in_a_process(args, small))
+
+
+def tiny(args, rows=100):
+    case, model = simulations.two_periods(rows, seed=1), fixed_rbf()
+    contenders = {
+        "ours": lambda: ours(case.build(), model, args.device),
+        "peer": partial(peers.one_chain, case.build(), LENGTHSCALE, PENALTY),
+    }
+    (mine, _), (theirs, _) = best_times(contenders, 30).values()
+    label = f"design and fit of {rows} rows in two periods, against one chain by scikit-learn"
     yield [
-        f"the default, 200 columns against 20, {rows:,} rows",
-        f"{wide:.1f} s against {narrow:.1f} s",
-        f"{wide / narrow:.1f} times the time",
+        label,
+        f"{1e3 * mine:.0f} ms against {1e3 * theirs:.0f} ms",
+        f"{mine / theirs:.1f} times the time",
     ]
+
+
+def release(args):
+    """Against the checkout that `--release` names."""
+    for rows, rank in ((100_000, 4000), (500_000, 500)) if args.release else ():
+        mine, theirs = (
+            in_a_process(args, f"low_rank {rows} {rank}", at) for at in (None, args.release)
+        )
+        yield two_ways(f"{rows:,} rows at rank {rank:,}, against the release", mine, theirs)
+        block, matrix = (torch.ones(n, rank, dtype=torch.float64) for n in (4000, rank))
+        [(one, _)] = best_times({"product": partial(torch.mm, block, matrix)}, 5).values()
+        yield [
+            "the same, in products of rows x rank x rank",
+            "",
+            f"{mine[0] * 4000 / rows / one:.2f}",
+        ]
+    if args.release:
+        mine, theirs = (
+            in_a_process(args, "on_pretend_gpu 1000000", at) for at in (None, args.release)
+        )
+        yield [
+            "the default on a million rows and the pretend GPU: the host's time, and uploads",
+            f"{mine[0]:.1f} s against {theirs[0]:.1f} s; {mine[1]:.1f} against {theirs[1]:.1f}",
+            f"{mine[0] / theirs[0]:.2f} times the time",
+        ]
 
 
 def products(rows, device):
@@ -222,29 +271,6 @@ def streaming(args, rows=1_000_000):
         f"{mine[2] / 1e9:.2f} GB against {theirs[2] / 1e9:.1f} GB",
         f"{mine[2] / theirs[2]:.2f} of the memory",
     ]
-
-
-def depth(args, rows=2000):
-    def problem(periods):
-        rng, steps = np.random.default_rng(0), range(periods)
-        # Few switch, so that some rows follow each regime to the end.
-        treated = (rng.random((rows, periods)) < 0.03).cumsum(axis=1) + rng.integers(
-            2, size=(rows, 1)
-        )
-        x = rng.normal(size=(rows, periods))
-        frame = pd.DataFrame(x).add_prefix("x").join(pd.DataFrame(treated % 2).add_prefix("d"))
-        roles = {"treatments": [f"d{t}" for t in steps], "covariates": [[f"x{t}"] for t in steps]}
-        frame["y"] = frame.mean(axis=1) + rng.normal(size=rows)
-        return rdr.time_varying(frame, outcome="y", **roles)
-
-    for label, model in [("fixed RBF", fixed_rbf()), ("the tuned default", rdr.KernelRidge())]:
-        contenders = {t: partial(ours, problem(t), model, args.device) for t in (20, 5)}
-        long, short = (seconds for seconds, _ in best_times(contenders, args.repeats).values())
-        yield [
-            f"20 periods against 5, {rows:,} rows, {label}",
-            f"{long:.1f} s against {short:.2f} s",
-            f"{long / short:.1f} times the time",
-        ]
 
 
 def search(args, rows=2000):
@@ -360,11 +386,12 @@ BENCHMARKS = {
         default,
         rough,
         families,
-        columns,
+        sizes,
+        tiny,
+        release,
         cholesky,
         exact,
         streaming,
-        depth,
         search,
         float32,
         scaling,
@@ -377,6 +404,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=list(BENCHMARKS))
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--release", type=Path, help="a checkout of an earlier release")
     parser.add_argument("--repeats", type=int, default=2)
     parser.add_argument(
         "--times", type=Path, default=Path(__file__).parents[1] / "docs/images/times.json"

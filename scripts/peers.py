@@ -61,6 +61,21 @@ def kernel_ridge(design, lengthscale, penalty):
     return both_passes(design, make_stage)
 
 
+def one_chain(design, lengthscale, penalty):
+    """The last regime's doubly robust mean, as a user of scikit-learn would write it."""
+    stages = [(inputs, regimes[-1]) for inputs, regimes in stage_arrays(design)]
+    n, gamma, response, residuals = len(design.outcome), 0.5 / lengthscale**2, design.outcome, []
+    model = KernelRidge(alpha=n * penalty, kernel="rbf", gamma=gamma)
+    for inputs, points in reversed(stages):
+        residuals.insert(0, response - model.fit(inputs, response).predict(inputs))
+        response = model.predict(points)
+    eta, estimate = np.full(n, 1 / n), response.mean()
+    for (inputs, points), residual in zip(stages, residuals, strict=True):
+        eta = model.fit(inputs, eta @ rbf_kernel(points, inputs, gamma=gamma)).dual_coef_
+        estimate += eta @ residual
+    return estimate
+
+
 def nystroem_ridge(design, lengthscale, penalty, rank):
     """scikit-learn's `Nystroem` with `Ridge`, making counterfactual features one set at a time."""
     ridge, gamma = len(design.outcome) * penalty, 0.5 / lengthscale**2

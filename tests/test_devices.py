@@ -241,3 +241,23 @@ def test_inside_inference_mode():
 def test_cuda_agrees_with_the_cpu(name):
     found, wanted = (everything(MODELS[name], device) for device in ("cuda", "cpu"))
     np.testing.assert_allclose(found, wanted, atol=1e-5)
+
+
+@pytest.mark.expects("imbalance")
+@pytest.mark.parametrize(("memory", "kept"), [(16e9, True), (7e6, False)])
+def test_a_design_that_fits_is_uploaded_once(memory, kept, monkeypatch):
+    data = frame(40_000).assign(**{f"z{j}": lambda own, j=j: own.v**j for j in range(2, 7)})
+    design = effect(data, covariates=list(data.filter(regex="^[xz]")))
+    model = fixed(solver=rdr.Nystrom(4))
+    inputs, uploads, send = design.stages[0].inputs, [], torch.as_tensor
+
+    def counted(values, **options):
+        if isinstance(values, np.ndarray) and values.shape[1:] == inputs.shape[1:]:
+            uploads.append(len(values))
+        return send(values, **options)
+
+    wanted = numbers(rdr.fit(design, model))
+    monkeypatch.setattr(torch, "as_tensor", counted)
+    with PretendCuda(claims=memory):
+        np.testing.assert_allclose(numbers(rdr.fit(design, model)), wanted, atol=1e-9)
+    assert (sum(uploads) < 1.5 * len(inputs)) == kept

@@ -101,8 +101,9 @@ def _column(name: str, column: _Object, request: Request) -> pd.Series:
     if "Date" in classes or "POSIXct" in classes:
         seconds = values.to_numpy(float, na_value=np.nan) * (86_400 if "Date" in classes else 1)
         # Nanoseconds end in 2262, and 9999-12-31 is a common way to write "never".
-        ticks = np.where(np.abs(seconds) < 9e12, np.round(seconds * 1e6), np.nan)
-        times = pd.Series(ticks.astype("datetime64[us]")).dt.tz_localize("UTC")
+        known = np.abs(seconds) < 9e12
+        ticks = np.round(np.where(known, seconds, 0) * 1e6).astype(np.int64).view("datetime64[us]")
+        times = pd.Series(ticks).where(known).dt.tz_localize("UTC")
         zone = [*filter(None, column.get("tzone")), "UTC"][0]
         return times.dt.tz_convert(zone).dt.tz_localize(None)
     if classes and not _PLAIN.intersection(classes[:2]):

@@ -55,6 +55,9 @@ def with_class(tmp_path, name, values):
 
 
 def test_rs_dates_are_dates_and_an_unknown_class_is_warned_of(tmp_path):
+    never = rdr.read_table(with_class(tmp_path, "Date", "0 2932896 Inf")).x
+    assert never.astype(str)[1] == "9999-12-31"
+    assert never.isna()[2]
     days = rdr.read_table(with_class(tmp_path, "Date", "0 365 NA")).x
     assert days.dt.year.dropna().tolist() == [1970, 1971]
     with warns("file_guess", "'x' has R's class 'yearmon'"):

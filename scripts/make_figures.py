@@ -53,7 +53,7 @@ def speed():
 if __name__ == "__main__":
     with TemporaryDirectory() as folder:
         os.chdir(folder)
-        names = ("tutorial", "designs", "who-benefits", "models", "research")
+        names = ("tutorial", "designs", "results", "who-benefits", "models", "research")
         pages = ["README.md", *(f"docs/{name}.md" for name in names)]
         pictures = [picture for page in pages for picture in examples(page)]
         os.chdir(ROOT)

@@ -59,7 +59,7 @@ def legend(ax: Any, **placement: Any) -> None:
 def estimates(summary: pd.DataFrame, title: str, level: float, ax: Any) -> Any:
     [ax] = axes(ax, size=(6.5, 1.5 + 0.5 * len(summary)))
     rows = np.arange(len(summary))
-    ax.hlines(rows, *_ends(summary), color="black")
+    _intervals(ax, rows, summary)
     ax.locator_params(axis="x", nbins=5)
     for offset, (column, style) in enumerate(_ESTIMATORS.items()):
         ax.plot(summary[column], rows + 0.2 * offset, **style | {"linestyle": "none"}, markersize=5)
@@ -71,11 +71,15 @@ def estimates(summary: pd.DataFrame, title: str, level: float, ax: Any) -> Any:
     return ax
 
 
-def _ends(table: pd.DataFrame) -> Array:
-    """The intervals' two ends. One that is unbounded runs on past everything else."""
+def _intervals(ax: Any, rows: Array, table: pd.DataFrame) -> None:
+    """An interval that is unbounded runs on past everything else, and ends in an arrow."""
     values = table[["lower", "upper", "estimate"]].to_numpy().T
     finite = np.r_[values[np.isfinite(values)], 0]
-    return values[:2].clip(finite.min() - np.ptp(finite) / 2, finite.max() + np.ptp(finite) / 2)
+    ends = values[:2].clip(finite.min() - np.ptp(finite) / 2, finite.max() + np.ptp(finite) / 2)
+    ax.hlines(rows, *ends, color="black")
+    for end, unbounded, arrow in zip(ends, np.isinf(values), "<>", strict=False):
+        if unbounded.any():
+            ax.plot(end[unbounded], rows[unbounded], arrow, color="black")
 
 
 def chances(shares: pd.DataFrame, name: str, ax: Any) -> Any:
@@ -86,6 +90,10 @@ def chances(shares: pd.DataFrame, name: str, ax: Any) -> Any:
         ax.stairs(100 * own, edges, fill=True, color=style["color"], alpha=0.12)
         ax.stairs(100 * own, edges, **line, linewidth=1.2, label=f" {arm}")
     ax.set_xlim(0, 1)
+    # Under poor overlap, one bin may hold nearly all of an arm.
+    ax.set_yscale("function", functions=(lambda y: np.sqrt(np.abs(y)), np.square))
+    ax.set_yticks([y for y in (0, 1, 5, 10, 25, 50, 100) if y <= 110 * shares.max(axis=None)])
+    ax.set_ylim(bottom=0)
     labelled(ax, "Overlap of the arms", name, "Share of the arm's rows (%)")
     legend(ax, loc="upper center")
     return ax
@@ -98,7 +106,7 @@ def forest(
     [ax] = axes(ax, size=(6.5, 1.4 + 0.4 * len(groups)))
     rows, spec = np.arange(len(groups), dtype=float), number_format(10 * groups["std_error"])
     rows[-1] += 0.4
-    ax.hlines(rows, *_ends(groups), color="black")
+    _intervals(ax, rows, groups)
     ax.plot(groups["estimate"].iloc[:-1], rows[:-1], "s", color="black", markersize=5)
     ax.plot(groups["estimate"].iloc[-1], rows[-1], "D", color="black", mfc="white", markersize=7)
     ax.axvline(groups["estimate"].iloc[-1], color="0.5", linewidth=0.8, linestyle=":", zorder=0)

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.optimize import brentq
@@ -232,6 +232,41 @@ class LogNormal(Interval):
 
     def log(self) -> Normal:
         return self.logarithm
+
+    def of_risks(self, top: Interval, bottom: Interval) -> "LogNormal":
+        """This interval, or a closer one if either of the two risks has no event."""
+        own = self.logarithm
+        if not own.inference.chains.unseen[0, own.gradient != 0].any():
+            return self
+        return EmptyRatio(own, self.estimate, self.odds, (top, bottom))
+
+
+@dataclass(frozen=True, eq=False)
+class EmptyRatio(LogNormal):
+    """A ratio of risks or odds, from the risks' own intervals (Donner and Zou's formula).
+
+    Half an event on the log scale would leave it far less sure than the difference is.
+    """
+
+    sides: tuple[Any, ...] = ()
+
+    def bounds(self, z: float) -> tuple[float, float]:
+        risks = np.array([[one.centre, *one.bounds(z)] for one in self.sides]).clip(0, 1 - 1e-12)
+        top, bottom = (risks / (1 - risks) ** self.odds).tolist()
+
+        def upper(a: list[float], b: list[float]) -> float:
+            above, below, both = a[2] * (2 * a[0] - a[2]), b[1] * (2 * b[0] - b[1]), a[0] * b[0]
+            return (
+                (both + max(both**2 - above * below, 0) ** 0.5) / below if below > 0 else math.inf
+            )
+
+        lower = 1 / (upper(bottom, top) or math.inf)
+        return float(np.fmin(lower, self.estimate)), float(
+            np.fmax(upper(top, bottom), self.estimate)
+        )
+
+    def score(self, value: float) -> float:
+        return Interval.score(self, value)
 
 
 @dataclass(frozen=True, eq=False)

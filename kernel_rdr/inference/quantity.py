@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 from scipy.special import stdtr
@@ -118,7 +117,7 @@ def risk_ratios(top: Quantity | None, bottom: Quantity | None) -> dict[str, tupl
         return {}
     gradients = np.stack([top.gradient, bottom.gradient])
     chains = top.inference.chains
-    risks = (gradients @ chains.values).clip(0, 1)
+    risks = gradients @ np.select(list(chains.unseen), [0, 1], chains.values.clip(0, 1))
     guarded = (gradients @ chains.guarded).clip(1e-12, 1 - 1e-12)
     found: dict[str, tuple[float, Interval]] = {}
     for kind, power in (("risk ratio", 0), ("odds ratio", 1)):
@@ -129,7 +128,10 @@ def risk_ratios(top: Quantity | None, bottom: Quantity | None) -> dict[str, tupl
             1 / guarded / (1 - guarded) ** power,
         )
         normal = Normal(top.inference, logs[0] - logs[1], slopes * [1, -1] @ gradients)
-        found[kind] = value, LogNormal(normal, value, bool(power))
+        found[kind] = (
+            value,
+            LogNormal(normal, value, bool(power)).of_risks(top.interval, bottom.interval),
+        )
     return found
 
 
@@ -202,8 +204,10 @@ def operate(left: Quantity | float, symbol: str, right: Quantity | float) -> Qua
         linear = a.linear and b.linear
     else:
         linear = known.linear and (b is not right or (symbol == "*" and a is not left))
-    if symbol == "/" and a.interval.log() and b is right and b.interval.log():
-        a, b = _possible(a, 0.0), _possible(b, exp(cast(Normal, b.interval.log()).centre))
+    if symbol == "/" and b is right and (own := b.interval.log()):
+        right = b = _possible(b, exp(own.centre))
+        if a is left and a.interval.log():
+            left = a = _possible(a, 0.0)
     operator, partials = OPERATORS[symbol]
     by_a, by_b = partials(a.estimate, b.estimate)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -229,6 +233,8 @@ def operate(left: Quantity | float, symbol: str, right: Quantity | float) -> Qua
         sign = 1 if symbol == "*" else -1
         logs = top.centre + sign * bottom.centre, top.gradient + sign * bottom.gradient
         interval = LogNormal(Normal(inference, *logs), float(values[0]))
+        if symbol == "/" and a.limits == b.limits == (0, 1):
+            interval = interval.of_risks(a.interval, b.interval)
     elif symbol == "/" and not b.interval.log():  # The denominator may be zero.
         interval = Fieller(*(Normal(inference, x.estimate, x.gradient) for x in (a, b)))
     return Quantity(known.inference, name, values, gradient, linear, interval)

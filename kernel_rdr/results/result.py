@@ -114,8 +114,8 @@ class Result(EstimateTable[Estimate]):
                 rows[label] = value, *bounds, p_value(interval, 1.0)
         if not rows:
             raise InputError(
-                "ratios() needs a contrast of two risks, as a 0/1 outcome or an event gives. For "
-                "other means, divide them, as in result['treated'] / result['control']."
+                "ratios() needs a contrast of two risks, as a 0/1 outcome or an event gives. In "
+                "Python, divide other means, as in result['treated'] / result['control']."
             )
         index = pd.Index(list(rows), name="estimand")
         return pd.DataFrame(rows.values(), index, ["estimate", "lower", "upper", "p_value"])

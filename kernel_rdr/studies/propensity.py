@@ -15,7 +15,8 @@ from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design, Plain
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import Treatment
-from kernel_rdr.errors import InputError, argument, count, figure
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import InputError, argument, count, figure, listing
 from kernel_rdr.fitting.fit import check_call
 from kernel_rdr.memory import within_memory
 from kernel_rdr.models.kernel.default.logistic import FOLDS, Logistic
@@ -62,7 +63,7 @@ def propensity(design: Design, *, seed: int = 0, client: Client | None = None) -
                 f"needs {FOLDS}. Compare those rows with the others by hand."
             )
     model = Logistic.of(sample, columns, reader.folds(sample.units))
-    return Propensity(plain, dataset, replace(reader, model=model))
+    return Propensity(design, plain, dataset, replace(reader, model=model))
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +105,8 @@ class _Reader:
 class Propensity(Displayed):
     """What `propensity` returns. Print it for each arm's range of chances."""
 
-    def __init__(self, plain: Plain, dataset: DesignRows, reader: _Reader) -> None:
+    def __init__(self, whole: Design, plain: Plain, dataset: DesignRows, reader: _Reader) -> None:
+        self._whole = whole
         self._plain, self._dataset, self._reader = plain, dataset, reader
         self._levels = list(reader.treatment.levels.values())
         self._chances = dataset.rows.keep(partial(reader.chances, population=reader.everyone))
@@ -140,7 +142,7 @@ class Propensity(Displayed):
         if not isinstance(least, Real) or not 0 <= least < 1 / len(self._levels):
             raise InputError(
                 argument("trim", least, f"least={least!r}")
-                + f" would keep no row. Pass a chance under 1/{len(self._levels)}, such as 0.05."
+                + f" cannot be used. Pass a number under 1/{len(self._levels)}, such as 0.05."
             )
         whom = f"whose estimated chance of every arm is at least {least:g}"
         return self._for("trimmed", whom, lambda e: 1.0 * (e.min(axis=1) >= least))
@@ -191,7 +193,14 @@ class Propensity(Displayed):
             if_no_overlap="Trim more, as " + argument("trim", 0.2, "trimmed(0.2)") + " does.",
         )
         plan = plan and plan.followed_by(change)
-        return self._plain._replace(part=change(part), question=question, plan=plan).expanded()
+        design = self._plain._replace(part=change(part), question=question, plan=plan).expanded()
+        before, after = ({e.group for e in one.question.estimands} for one in (self._whole, design))
+        if lost := sorted(map(str, before - after)):
+            doubt = Doubt(
+                "dropped_level", f"No row of {listing(lost)} is left. Trim less to keep it."
+            )
+            design.question = replace(design.question, doubts=[*design.question.doubts, doubt])
+        return design
 
     @property
     def _axis(self) -> str:

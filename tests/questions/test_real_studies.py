@@ -323,3 +323,16 @@ def test_no_design_option_and_model_raises_anything_but_an_input_error(seed):
             fitted += bool(str(result) and result.to_dict())
             _ask_everything(result, data)
     assert fitted >= 5
+
+
+def test_a_formula_is_not_offered_twice():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=3000)
+    d = rng.binomial(1, np.where(abs(x) > 1, 0.8, 0.2))
+    design = single(
+        pd.DataFrame({"x": x, "d": d, "y": 4 * (abs(x) > 1) + d + rng.normal(size=3000)})
+    )
+    with warns("imbalance") as caught:
+        rdr.fit(design, OLS)
+    with warns("imbalance", "the default KernelRidge"):
+        rdr.fit(design, offered(caught))

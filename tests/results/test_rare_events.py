@@ -113,3 +113,17 @@ def test_a_ratio_whose_denominator_may_be_zero_is_unbounded():
 def test_large_numbers_are_printed_in_full():
     result = rdr.fit(effect(frame().assign(y=lambda own: 10_660 + 3e4 * own.y)), OLS)
     assert "e+" not in f"{result}{result['treated']}{result['effect'].sensitivity()}"
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.expects("no_events", "risk_out_of_range")
+def test_a_ratio_to_an_empty_arm_agrees_with_the_difference(seed):
+    """The model lends that arm a little risk of either sign."""
+    data = counts((8, 0), (100, 100)).assign(x=np.random.default_rng(seed).normal(size=200))
+    result = rdr.fit(single(data, covariates="x"), OLS)
+    found = result.ratios().loc["risk ratio"]
+    assert found.estimate == found.upper == np.inf
+    assert (result["treated"] / result["control"]).conf_int() == pytest.approx(
+        (found.lower, np.inf)
+    )
+    assert found.p_value == pytest.approx(result["effect"].p_value, rel=0.5)

@@ -108,7 +108,7 @@ def test_refusals(chances):
         lambda: rdr.propensity(two_periods()): "given once",
         lambda: rdr.propensity(single(study(), covariates=[])): "no covariates",
         lambda: rdr.propensity(single(study(50).assign(d=np.arange(50) == 0))): "has 1 row",
-        lambda: chances.trimmed(0.5): "keep no row",
+        lambda: chances.trimmed(0.5): "under 1/2",
     }.items():
         with pytest.raises(rdr.InputError, match=message):
             work()
@@ -157,3 +157,11 @@ def test_the_weights_are_drawn_by_arm():
     weights = result["effect"].weights()
     np.testing.assert_allclose(treated.get_ydata(), np.sort(weights[data.d == 1]) * data.d.sum())
     assert control.get_ydata().mean() == pytest.approx(1)
+
+
+def test_an_additive_model_and_an_emptied_group_warn(chances):
+    with warns("no_interaction", r"d \* \(x \+ z\)"):
+        rdr.fit(chances.overlap(), rdr.Linear())
+    data = study(600).assign(s=lambda own: 1 * (own.x > 1.5))
+    [doubt] = rdr.propensity(single(data, by="s")).trimmed(0.2).question.doubts
+    assert (doubt.code, "s=1" in doubt.message) == ("dropped_level", True)

@@ -76,6 +76,8 @@ class LinearSettings(Settings):
         ]
         sides = (own for own in (list(treatments), list(dict.fromkeys(terms))) if own)
         added = " * ".join(f"({' + '.join(own)})" if own[1:] else own[0] for own in sides)
+        if added in (self.formula or ""):
+            return super().remedy(design, columns)
         rest = [n for n in map(_quoted, _known_columns(design)) if n not in (*treatments, *factors)]
         formula = " + ".join([*([self.formula] if self.formula else rest), added])
         return (
@@ -212,6 +214,16 @@ class Linear(Model):
                 "no_interaction",
                 f"The formula has no product of a treatment and {listing(alone)}, so the effect "
                 f"has no slope there. Add a term such as '{min(treatments)} * {alone[0]}'.",
+            )
+        chosen = design.plain and design.plain.part.population_weights is not None
+        if chosen and design.question.treatment and not crossed and (reads or not columns):
+            first = cast(LinearSettings, self.split(len(design.stages))[0])
+            labels = [stage.labels[j] for at in stage.baseline.values() for j in at]
+            yield Doubt(
+                "no_interaction",
+                "The model has no interaction with the treatment, so it gives this population the "
+                "effect of all rows, and rests on the same extrapolation. "
+                + first.remedy(design, labels, curved=False),
             )
         if stage.groups and treatments and not crossed and (reads or not columns):
             by = names[stage.groups.columns.start]

@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
+from kernel_rdr.devices import evict
 from kernel_rdr.memory import free_memory, within_memory
 
 P = ParamSpec("P")
@@ -42,6 +43,7 @@ def computing(work: Callable[P, T]) -> Callable[P, T]:
                     if halved == _HALVINGS:
                         raise
                     clear_frames(error.__traceback__)
+                    evict()
                 finally:
                     _halved.reset(token)
         raise AssertionError("The last attempt returns or raises.")

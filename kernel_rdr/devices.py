@@ -1,7 +1,7 @@
 """Which device computes, and how arrays get there and back."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from threading import Lock
@@ -18,7 +18,7 @@ from kernel_rdr.memory import free_memory
 CPU = torch.device("cpu")
 EPS = torch.finfo(torch.float64).eps
 _LOADING = Lock()
-_resident: ContextVar[Sequence[tuple[Array, Tensor]]] = ContextVar("resident", default=())
+_resident: ContextVar[list[tuple[Array, Tensor]]] = ContextVar("resident")
 
 
 def resolve_device(device: Any) -> torch.device:
@@ -57,7 +57,7 @@ def _loaded(name: str) -> torch.device:
 
 def to_device(values: Any, device: torch.device) -> Tensor:
     """A float64 tensor on `device`. It may share memory with `values`: do not write to it."""
-    for whole, there in _resident.get() if getattr(values, "ndim", 0) == 2 else ():
+    for whole, there in _resident.get([]) if getattr(values, "ndim", 0) == 2 else ():
         if there.device == device and (start := _row_in(whole, values)) is not None:
             return there[start : start + len(values)]
     if isinstance(values, np.ndarray) and not values.flags.writeable:
@@ -70,11 +70,18 @@ def resident(arrays: Iterable[Array], device: torch.device) -> Iterator[None]:
     """Keep these matrices on a GPU, if they fit in a quarter of it, for `to_device` to read."""
     own = [*{id(one): one for one in arrays if one.flags.c_contiguous and one.size}.values()]
     fits = device.type != "cpu" and sum(one.nbytes for one in own) < free_memory(device) / 4
-    token = _resident.set([(one, to_device(one, device)) for one in own] if fits else [])
+    token = _resident.set([])
     try:
+        with suppress(torch.cuda.OutOfMemoryError):
+            _resident.get().extend([(one, to_device(one, device)) for one in own if fits])
         yield
     finally:
         _resident.reset(token)
+
+
+def evict() -> None:
+    """Free the memory of the `resident` matrices. They are then sent a block at a time."""
+    _resident.get([]).clear()
 
 
 def _row_in(whole: Array, part: Any) -> int | None:

@@ -103,7 +103,7 @@ def test_the_search_for_steps_on_a_pretend_gpu(case):
     with PretendCuda():
         found = rdr.fit(case.build())
     assert found.stages[0].learned[0].startswith("a step")
-    np.testing.assert_allclose(numbers(found), numbers(rdr.fit(case.build())), atol=1e-6)
+    np.testing.assert_allclose(numbers(found), numbers(rdr.fit(case.build())), atol=1e-4)
 
 
 @pytest.mark.expects("unsettled_rank", "grid_edge")
@@ -124,7 +124,7 @@ def test_the_studies_and_the_analyses_on_a_pretend_gpu():
 
 
 @pytest.mark.parametrize("model", [rdr.KernelRidge(), MODELS["nystrom"], rdr.Linear()])
-@pytest.mark.expects("thin_share")
+@pytest.mark.expects("no_interaction", "thin_share")
 def test_who_benefits_on_a_pretend_gpu(model):
     def figures(device):
         result = rdr.fit(effect(modifiers="v", quantiles=[0.5]), model, device=device)

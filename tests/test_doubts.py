@@ -18,6 +18,7 @@ from helpers import codes, effect, frame, warns
 
 ROOT = Path(__file__).resolve().parents[1]
 SOURCES = {path: ast.parse(path.read_text()) for path in (ROOT / "kernel_rdr").rglob("*.py")}
+REMEDY = {"target": "control", "trim": 0.1}  # Only the controls have rows like them in both arms.
 
 
 def calls(name):
@@ -58,7 +59,7 @@ def test_a_class_can_be_filtered_and_the_result_keeps_its_doubts():
     assert codes(result) == ["extrapolation", "few_clusters"]
     first = result.doubts[0]
     assert (first.estimands, first.stage) == (("control", "effect"), 0)
-    assert (first.message, first.remedy) == (result.warnings[0], {"target": "treated"})
+    assert (first.message, first.remedy) == (result.warnings[0], REMEDY)
 
 
 @pytest.mark.expects("extrapolation")
@@ -70,7 +71,7 @@ def test_stored_and_pooled_results_carry_the_codes():
             "code": "extrapolation",
             "category": "OverlapWarning",
             "message": stored["warnings"][0],
-            "remedy": {"target": "treated"},
+            "remedy": REMEDY,
             "estimands": ["control", "effect"],
             "stage": 0,
         }
@@ -98,7 +99,7 @@ def test_the_command_line_shows_flags_and_leaves_the_users_text(tmp_path, capsys
     roles = "--outcome y --treatment d1 --covariates x1 --by seed --model linear"
     assert main(["effect", str(path), *roles.split()]) == 0
     said = capsys.readouterr().err
-    assert "as --target treated does" in said
+    assert "--trim 0.1" in said
     assert "'control | seed=1'" in said
 
 

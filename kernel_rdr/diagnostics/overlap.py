@@ -31,6 +31,7 @@ _FEW = 10  # So few rows support nothing, unless the whole study is small.
 # stage is allowed more, since its points are only roughly those that carry weight.
 _TOLERATED = {"first": 2.5, "later": 3.3}
 _PLENTY = 4
+_FEW_ROWS = "Ask about a level that more rows have."
 _APART = 0.85  # If this share of an arm resembles no row of another, the two are wholly apart.
 _DOSE_STEP = 1.0  # In standard deviations: doses this close count as the same.
 
@@ -75,6 +76,7 @@ class OverlapGap(NamedTuple):
 
     share: float = 0.0
     reason: str = ""
+    few_rows: bool = False
     remedy: str = ""
 
 
@@ -159,9 +161,12 @@ def gaps(dataset: DesignRows) -> Gaps:
         if sum(shares) >= tolerated:
             worst = int(np.argmax(shares))
             gap = each[worst]._replace(share=float(sum(shares)))
-            if design.question.treatment and not t and not gap.remedy:
-                gap = gap._replace(remedy=_remedy(design, chain, *asked[worst], parts))
-            found[t, chain] = gap
+            remedy = design.question.if_no_overlap
+            if gap.few_rows and stage.group_of(chain) is not None:
+                remedy = "Merge small groups."
+            elif design.question.treatment and not t:
+                remedy = _FEW_ROWS if gap.few_rows else _remedy(design, chain, *asked[worst], parts)
+            found[t, chain] = gap._replace(remedy=remedy)
     return {
         (t, chain): found[t, judge]
         for chain, judge in enumerate(stand_ins)
@@ -234,8 +239,7 @@ def overlap_doubts(design: Design, found: Gaps) -> Iterator[Doubt]:
             "extrapolation",
             f"The estimate of {listing(names)} rests on "
             f"extrapolation: at stage {t}, {gap.share:.0%} of its counterfactual points lack "
-            f"support, since {gap.reason}. The interval does not show poor overlap. "
-            + (gap.remedy or design.question.if_no_overlap),
+            f"support, since {gap.reason}. The interval does not show poor overlap. " + gap.remedy,
             design.built_on(chains),
             stage=t,
         )
@@ -243,13 +247,10 @@ def overlap_doubts(design: Design, found: Gaps) -> Iterator[Doubt]:
 
 def _gap(cell: LevelSupport, stage: Stage, kept: Array, chain: int, tolerated: float) -> OverlapGap:
     support, in_group = cell.support, stage.group_of(chain) is not None
-    few = (
-        "Merge small groups." if in_group else "Ask about a level or regime that more rows follow."
-    )
     if not support.rows:
-        return OverlapGap(1.0, "no row follows it, so it is not identified by the data", few)
+        return OverlapGap(1.0, "no row follows it, so it is not identified by the data", True)
     if support.rows < _FEW and (in_group or cell.asked >= _FEW * support.rows):
-        return OverlapGap(1.0, f"it is followed by only {count(support.rows, 'row')}", few)
+        return OverlapGap(1.0, f"it is followed by only {count(support.rows, 'row')}", True)
 
     searched: list[int] = []
     found = []

@@ -99,7 +99,7 @@ def _column(name: str, column: _Object, request: Request) -> pd.Series:
     kinds = {"i": "Int32", "b": "boolean", "U": "string", "O": "string"}
     values = pd.Series(stored, dtype=kinds.get(stored.dtype.kind))
     if "Date" in classes or "POSIXct" in classes:
-        seconds = values.to_numpy(float, na_value=np.nan) * (86_400 if "Date" in classes else 1)
+        seconds = (values.astype(float) * (86_400 if "Date" in classes else 1)).to_numpy()
         # Nanoseconds end in 2262, and 9999-12-31 is a common way to write "never".
         known = np.abs(seconds) < 9e12
         ticks = np.round(np.where(known, seconds, 0) * 1e6).astype(np.int64).view("datetime64[us]")

@@ -199,7 +199,8 @@ def operate(left: Quantity | float, symbol: str, right: Quantity | float) -> Qua
         )
     rounding = 1e-9 * np.abs(b.gradient) @ b.inference.chains.event
     if symbol == "/" and abs(b.estimate) <= rounding:
-        raise InputError(f"Cannot divide by {b.name}, which is zero. Use a difference instead.")
+        instead = "result.ratios()" if b.limits == (0, 1) else "a difference"
+        raise InputError(f"Cannot divide by {b.name}, which is zero. Use {instead} instead.")
     if symbol in "+-":
         linear = a.linear and b.linear
     else:

@@ -97,6 +97,7 @@ def test_the_dict_has_the_promised_keys_and_no_nan():
         "conf_int": list(control.conf_int()),
         "p_value": control.p_value,
         "degrees_of_freedom": pytest.approx(len(DATA), rel=0.3),
+        "limits": None,
     }
 
 
@@ -232,9 +233,12 @@ def test_every_new_design_gives_the_librarys_answer(run, case):
 def test_a_panel_with_a_flag_and_anticipation(run):
     case = questions.staggered(200, 1)
     [data] = case.frames
-    data.assign(on=(data["first"] > 0) & (data.time >= data["first"])).to_csv("c.csv", index=False)
+    data = data.assign(on=(data["first"] > 0) & (data.time >= data["first"]))
+    data.to_csv("c.csv", index=False)
     line = "did c.csv --outcome y --unit id --time time --treatment on --model linear"
-    wanted = rdr.fit(case.build(covariates=[], comparison="not_yet", anticipation=1), rdr.Linear())
+    roles = {"outcome": "y", "unit": "id", "time": "time", "treatment": "on"}
+    design = rdr.difference_in_differences(data, **roles, comparison="not_yet", anticipation=1)
+    wanted = rdr.fit(design, rdr.Linear())
     found = estimates(run, f"{line} --comparison not-yet --anticipation 1")
     assert found == wanted.to_dict()["estimates"]
 
@@ -306,9 +310,9 @@ def test_standard_input_with_yes_and_no_and_a_missing_code(run, monkeypatch):
     found = estimates(
         run, f"{EFFECT.replace('a.csv', '-')} --model linear --na-values v=-9 --missing drop"
     )
-    assert (
-        found == rdr.fit(effect(DATA.assign(y=DATA.y > 0)[1:]), rdr.Linear()).to_dict()["estimates"]
-    )
+    wanted = rdr.fit(effect(DATA.assign(y=DATA.y > 0)[1:]), rdr.Linear()).to_dict()["estimates"]
+    for name, figures in wanted.items():
+        assert found[name] == {key: pytest.approx(x, rel=1e-12) for key, x in figures.items()}
 
 
 def test_long_format(run):

@@ -58,12 +58,13 @@ def leaving(until, size=2000):
 @pytest.mark.parametrize("held", [pd.DataFrame, parted])
 @pytest.mark.parametrize("marker", ["x", "score"])
 @pytest.mark.parametrize("until", [5, 9])
+@pytest.mark.expects("uneven_censoring")
 def test_rows_of_one_kind_that_all_leave(until, marker, held):
     design = survival(held(leaving(until)), covariates=["z", marker], horizons=[2, 10])
     with warns("attrition", f"rows in which '{marker}' is .* have left"):
-        printed = str(rdr.fit(design, OLS))
-    assert "effect at 10 [" in printed
-    assert "effect at 2 [" not in printed
+        [marked] = [one.estimands for one in rdr.fit(design, OLS).doubts if one.code == "attrition"]
+    assert "effect at 10" in marked
+    assert "effect at 2" not in marked
     assert not rdr.fit(survival(leaving(40), covariates=["z", marker], horizons=[10]), OLS).warnings
 
 

@@ -109,6 +109,7 @@ def test_every_design_on_dask_and_at_the_modifiers_mean(name):
 
 
 @pytest.mark.parametrize("roles", [{}, {"comparison": "not_yet"}, {"unit": None, "cluster": "id"}])
+@pytest.mark.expects("imbalance")
 def test_a_panel(roles):
     [data] = PANEL.frames
     data = data.assign(

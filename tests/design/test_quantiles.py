@@ -133,6 +133,7 @@ def test_too_few_rows_beyond_a_quantile(treated):
 
 
 @pytest.mark.parametrize("y", [0 * DATA.y, 1 * (DATA.y > 0)], ids=["constant", "binary"])
+@pytest.mark.expects("no_events")
 def test_an_outcome_with_one_or_two_values(y):
     assert plain(DATA.assign(y=y), [0.95])["effect at quantile 0.95"].conf_int() == (0, 0)
 

@@ -248,7 +248,7 @@ def test_balance_follows_the_convention_for_its_target(target):
 
 def test_a_warning_of_extrapolation_counts_the_comparable_rows():
     rng = np.random.default_rng(0)
-    x = np.r_[rng.uniform(0, 1, 200), rng.uniform(0, 1, 80), rng.uniform(1, 9, 7920)]
+    x = np.r_[rng.uniform(0, 1, 200), rng.uniform(0, 1, 15), rng.uniform(1, 9, 7985)]
     data = pd.DataFrame({"x": x, "d": np.arange(8200) < 200, "y": rng.normal(size=8200)})
     design = rdr.treatment_effect(
         data, outcome="y", treatment="d", covariates="x", target="treated"

@@ -155,6 +155,7 @@ def rare_events(seed, risk):
     return rdr.fit(design, OLS)["rmst effect"].conf_int()
 
 
+@pytest.mark.expects("no_events")
 def test_a_restricted_mean_with_few_events_or_none():
     assert sum(low < 0 < high for low, high in (rare_events(s, 0.017) for s in range(20))) >= 19
     low, high = rare_events(0, risk=0)

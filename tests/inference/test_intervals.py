@@ -37,6 +37,7 @@ def table(*cells):
 
 @pytest.mark.parametrize("covariates", [[], ["x"]])
 @pytest.mark.parametrize("model", [rdr.Linear(), rdr.KernelRidge(), fixed()])
+@pytest.mark.expects("no_events")
 def test_the_p_value_of_an_arm_without_events_is_newcombes(model, covariates):
     """Each arm has the same values of x, and so has each outcome, so every row weighs alike."""
     data = counts(0, 40, 10, 360).assign(x=np.tile([-1.0, 1.0], 200))
@@ -51,6 +52,7 @@ def test_the_p_value_of_an_arm_without_events_is_newcombes(model, covariates):
 
 @pytest.mark.parametrize("covariates", [[], ["x"]])
 @pytest.mark.parametrize("model", [rdr.Linear(), rdr.KernelRidge(), fixed()])
+@pytest.mark.expects("no_events")
 def test_an_arm_without_events(model, covariates):
     result = fit(counts(0, 40, 11, 360), model, covariates)
     assert result["treated"].std_error > 0.01
@@ -59,6 +61,7 @@ def test_an_arm_without_events(model, covariates):
 
 
 @pytest.mark.parametrize("events", [0, 1, 5, 39, 40])
+@pytest.mark.expects("no_events")
 def test_a_risk_has_the_exact_binomial_interval(events):
     found = table(events, 40, 100, 200)["treated"].conf_int(0.9)
     assert found == pytest.approx(stats.binomtest(events, 40).proportion_ci(0.9), abs=0.006)
@@ -72,12 +75,14 @@ def test_many_events_keep_the_normal_interval():
 
 
 @pytest.mark.parametrize("value", [0, 1])
+@pytest.mark.expects("no_events")
 def test_no_events_or_nothing_else(value):
     result = table(30 * value, 30, 30 * value, 30)
     assert result["effect"].conf_int() == pytest.approx((-0.116, 0.116), abs=0.001)
     assert result["effect"].p_value == 1
 
 
+@pytest.mark.expects("no_events")
 def test_exact_coverage_over_a_table_of_small_counts():
     sizes, events = (20, 60), (np.arange(9), np.arange(17))
     results = [table(a, sizes[0], b, sizes[1]) for a, b in product(*events)]
@@ -91,7 +96,7 @@ def test_exact_coverage_over_a_table_of_small_counts():
             assert chances[(low <= truth) & (truth <= high)].sum() > 0.95
 
 
-@pytest.mark.expects("extrapolation", "risk_out_of_range")
+@pytest.mark.expects("no_events", "extrapolation", "risk_out_of_range")
 def test_coverage_of_small_counts_with_a_confounder():
     everyone = np.random.default_rng(0).normal(size=10**6)
     truth = expit(everyone - 4).mean(), (expit(everyone - 4) - expit(everyone - 3.5)).mean()
@@ -113,6 +118,7 @@ def test_any_two_values_are_a_risk_wherever_the_rows_lie():
     np.testing.assert_allclose(recoded, 100 * wanted.values + [[1], [1], [0]])
 
 
+@pytest.mark.expects("no_events")
 def test_a_joint_band_holds_each_interval():
     result = table(0, 40, 11, 360)
     own, joint = result.conf_int(), result.conf_int(joint=True)
@@ -134,6 +140,7 @@ def test_a_ratio_of_risks_is_on_the_log_scale():
     assert pickle.loads(pickle.dumps(1 - ratio)).conf_int() == (1 - ratio).conf_int()
 
 
+@pytest.mark.expects("no_events")
 def test_a_ratio_with_no_events_above_or_below():
     result = table(0, 40, 11, 360)
     low, high = (result["treated"] / result["control"]).conf_int()

@@ -110,6 +110,7 @@ def test_equivariance(change, factor, shift):
 
 
 @pytest.mark.parametrize("value", [0.0, 0.1, 1e9])
+@pytest.mark.expects("no_events")
 def test_a_constant_outcome(value):
     result = rdr.fit(two_periods(frame().assign(y=value)))
     assert result["always"].estimate == pytest.approx(value)

@@ -225,7 +225,10 @@ def test_hard_cases(name):
         assert weights == pytest.approx({1: 1, 2: 0.5 / 0.7, 5: -0.5 / 0.7}, abs=0.03)
     if name == "protocol":
         assert len(from_outcome(result.stages[1])) == 2
-        assert "a step" in " ".join(result.stages[0].learned)
+        # A score can stand in for the first period's step. Under a coin, there is no score.
+        coin = case.frames[0].assign(d1=lambda own: own.index % 2)
+        first, _ = rdr.fit(rdr.time_varying(coin, **case.roles)).stages
+        assert first.learned[0].startswith("a step at x1")
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -305,7 +305,7 @@ def test_both_events_at_once_are_refused_however_they_are_written():
             built(case, lambda data, names=names: both(data, *names))
 
 
-@pytest.mark.expects("grid_edge")
+@pytest.mark.expects("thin_risk_set", "grid_edge")
 def test_a_cell_of_a_survival_study_is_its_own_fit():
     design = built(RIVALS, lambda data: data[:120], horizons=np.arange(1, 40) / 10)
     study = rdr.bandwidth_study(design, [3], [1e-4, 1e-2], kernel=gk.MaternKernel())

@@ -31,6 +31,7 @@ def test_the_functions_rebuild_the_estimate_from_the_rows(model):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.expects("no_interaction")
 def test_a_row_does_not_depend_on_its_company(model):
     found, new = rdr.fit(effect(), MODELS[model])["effect"], frame(40, seed=3)
     new.loc[0, "x1"] = 1e4

@@ -123,7 +123,10 @@ def test_a_ratio_to_an_empty_arm_agrees_with_the_difference(seed):
     result = rdr.fit(single(data, covariates="x"), OLS)
     found = result.ratios().loc["risk ratio"]
     assert found.estimate == found.upper == np.inf
-    assert (result["treated"] / result["control"]).conf_int() == pytest.approx(
-        (found.lower, np.inf)
-    )
+    if result["control"].estimate:
+        divided = result["treated"] / result["control"]
+        assert divided.conf_int() == pytest.approx((found.lower, np.inf))
+    else:
+        with pytest.raises(rdr.InputError, match=r"Use result\.ratios"):
+            result["treated"] / result["control"]
     assert found.p_value == pytest.approx(result["effect"].p_value, rel=0.5)

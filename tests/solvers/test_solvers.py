@@ -160,7 +160,7 @@ def test_auto_follows_the_rows_the_spectrum_and_the_memory(monkeypatch):
     monkeypatch.setitem(choice.EXACT_ROWS, "cpu", 1000)
     assert chosen(fixed()) == "Nystrom"
     monkeypatch.setattr(choice, "free_memory", lambda device: 5e4)
-    assert chosen(fixed(), rows=90) == "Nystrom"
+    assert chosen(fixed(), rows=400) == "Nystrom"
 
 
 @pytest.mark.expects("imbalance")

@@ -159,6 +159,7 @@ def test_the_weights_are_drawn_by_arm():
     assert control.get_ydata().mean() == pytest.approx(1)
 
 
+@pytest.mark.expects("imbalance")
 def test_an_additive_model_and_an_emptied_group_warn(chances):
     with warns("no_interaction", r"d \* \(x \+ z\)"):
         rdr.fit(chances.overlap(), rdr.Linear())

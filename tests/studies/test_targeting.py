@@ -45,6 +45,7 @@ def test_ties_share_their_ranks():
     np.testing.assert_allclose(exact(data).curve().estimate, wanted, atol=1e-9)
 
 
+@pytest.mark.expects("no_interaction")
 def test_the_whole_population_has_the_fits_own_estimate():
     design = two_periods(DATA, sample_weight="w", cluster="g")
     found = rdr.targeting(design, rdr.Linear(), "v")["effect in top 100%"]
@@ -141,7 +142,7 @@ def test_financial_education_in_brazil():
     assert "89% of the rows" in " ".join(str(result).split())
 
 
-@pytest.mark.expects("imbalance", "extrapolation")
+@pytest.mark.expects("no_interaction", "imbalance", "extrapolation")
 def test_a_share_with_hardly_any_treated_row_is_marked():
     data = DATA.assign(d1=DATA.d1 * (DATA.v.rank(pct=True) < 0.8))
     with warns("thin_share", "top 20%"):

@@ -180,6 +180,7 @@ def test_horizons_match_within_the_times_precision(times, horizons):
 
 
 @pytest.mark.parametrize(("start", "kind"), [(2005, "calendar years"), (43_000, "dates")])
+@pytest.mark.expects("no_events")
 def test_a_date_as_a_survival_time(start, kind):
     with warns("dates_as_times", f"seems to hold {kind}.*Subtract"):
         rdr.fit(survival(lifetimes().eval(f"t = t + {start}")), OLS)

@@ -1,9 +1,9 @@
 """The settings of kernel ridge regression."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import torch
@@ -282,7 +282,7 @@ class KernelRidge(Model):
     precision: PerStage[str] = "float64"
     cross_fit_weights: PerStage[bool | None] = None
     weights: Model | None = None
-    settings = KernelSettings
+    settings: ClassVar[Callable[..., Settings]] = KernelSettings
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -316,9 +316,7 @@ class KernelRidge(Model):
         return self._weights.review(design) if self._weights else []
 
     def split(self, stages: int) -> list[Settings]:
-        own: list[Settings] = [
-            replace(KernelSettings(**one), weights=None) for one in self._by_stage(stages)
-        ]
+        own = [type(self).settings(**one | {"weights": None}) for one in self._by_stage(stages)]
         return list(map(PairedSettings, own, self._weights.split(stages))) if self._weights else own
 
     def joined(self, stages: Sequence[Any]) -> Self:

@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import gpytorch.kernels as gk
@@ -13,7 +14,10 @@ from scipy.special import expit
 import kernel_rdr as rdr
 from kernel_rdr import functional
 
+from benchmark_kernels import effect
 from measure import best_times, machine, markdown, peak_memory
+from simulations import two_periods
+from workloads import given
 
 
 def ratio(label, ours, theirs, repeats=3):
@@ -134,7 +138,38 @@ def coverage(args):
         yield [f"25 periods, 500 rows, `history={history}`, {draws} draws", figures, ""]
 
 
-BENCHMARKS = {b.__name__: b for b in (gradient, batch, simulation, horizon, coverage)}
+def gains(args, rows=1_000_000):
+    design, model = two_periods(rows, 1).build(), given(solver=rdr.Nystrom(500), trend=None)
+    [(fitting, result)] = best_times({"fit": partial(rdr.fit, design, model)}, 1).values()
+    [(own, _)] = best_times({"": partial(rdr.contraction_bound, result, "always")}, 1).values()
+    label = "The gains of two stages, a million rows and rank 500, against the fit"
+    yield [label, f"{own:.0f} s against {fitting:.0f} s", f"{own / fitting:.2f} times the time"]
+
+
+def ranks(args, rows=20_000):
+    """Check the three settled cells that a low rank serves worst, and three at random."""
+    rng = np.random.default_rng(101)
+    x = rng.normal(size=(rows, 6))
+    design = effect(x, np.sin(2 * x[:, 0]) * x[:, 1] + x[:, 2], rng)
+    [(seconds, study)] = best_times({"": partial(rdr.bandwidth_study, design)}, 1).values()
+    cells = study.to_frame().query("estimand == 'effect'").eval("risk = kernel_missed / penalty")
+    settled = cells.query("status == 'ok'").sort_values("risk", ascending=False)
+    yield [
+        f"A study of {rows:,} rows",
+        f"{seconds:.0f} s",
+        f"{len(settled)} of {len(cells)} settle",
+    ]
+    for cell in pd.concat([settled[:3], settled[3:].sample(3, random_state=0)]).itertuples():
+        model = replace(study.model(cell.bandwidth, cell.penalty), solver="auto")
+        exact = rdr.fit(design, model)["effect"]
+        yield [
+            f"bandwidth {cell.bandwidth:.2f}, penalty {cell.penalty:.0e}, rank {cell.rank}",
+            f"{cell.estimate:.4f} against the exact {exact.estimate:.4f}",
+            f"{abs(cell.estimate - exact.estimate) / exact.std_error:.2f} standard errors",
+        ]
+
+
+BENCHMARKS = {b.__name__: b for b in (gradient, batch, simulation, horizon, coverage, gains, ranks)}
 
 
 def main():

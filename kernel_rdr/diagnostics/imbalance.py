@@ -184,10 +184,12 @@ def _sums(
         # cells.
         sets, masses = {id(stage.inputs): Points(stage.inputs)}, {id(stage.inputs): -eta}
         for points, c in stage.terms:
-            if (own_side := c[:, chains] * (c[:, chains] * sides >= 0)).any():
+            own_side = c[:, chains] * (c[:, chains] * sides >= 0)
+            if len(used := np.flatnonzero(own_side.any(axis=0))):
                 key = id(points if cut.intersection(points.columns) else points.base)
-                sets.setdefault(key, points)
-                masses[key] = masses.get(key, 0) + weights[t] * own_side
+                if key not in sets:
+                    sets[key], masses[key] = points, np.zeros((len(points), k))
+                masses[key][:, used] += weights[t][:, used] * own_side[:, used]
         total = np.zeros((len(held), BINS, 5, k))
         for key, points in sets.items() if held else ():
             for rows in blocks(len(points), 1 + 2**17 // max(k, 4)):

@@ -123,7 +123,7 @@ def _cells(
 
 def _free(stage: Stage, j: int) -> Array:
     """The columns in which a set of points can differ from the rows that have its level."""
-    return np.setdiff1d(range(stage.inputs.shape[1]), assignment(stage, stage.points[j])[0])
+    return np.delete(np.arange(stage.inputs.shape[1]), list(assignment(stage, stage.points[j])[0]))
 
 
 def _distinct(values: Array) -> Array:

@@ -168,8 +168,9 @@ class _CrossSections(NamedTuple):
             Column(self.panel.time, tuple(times[t] for t in sorted({t for _, t in self.seen}))),
             Column(name, tuple(both for _, _, both in levels.values())),
         ]
-        pairs = {cell: zip(keys, own, strict=True) for cell, own in levels.items()}
-        return keys, {c: np.hstack([key.encode([x]) for key, x in own]) for c, own in pairs.items()}
+        values = zip(*levels.values(), strict=True)
+        codes = np.hstack([key.encode(own) for key, own in zip(keys, values, strict=True)])
+        return keys, dict(zip(levels, codes[:, None], strict=True))
 
     def build(
         self,

@@ -1,6 +1,5 @@
 """Fits that any release can run. `python workloads.py NAME SIZE ...` prints seconds and bytes."""
 
-import resource
 import sys
 import time
 import warnings
@@ -104,5 +103,8 @@ if __name__ == "__main__":
     cohorts(True, 100)()
     found = globals()[sys.argv[1]](*map(int, sys.argv[2:]))
     if callable(found):
-        found = seconds(found), 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        taken = seconds(found)
+        # Linux's own count of the peak. `ru_maxrss` would include that of the parent process.
+        peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+        found = taken, 1024 * int(peak)
     print(*found)

@@ -44,9 +44,9 @@ class RegionSearch:
         self, values: Array, points: Array, rows: Array, units: Array, reach: float
     ) -> None:
         self.values, self.units, self.reach = values, units, reach
-        self.points = np.r_[points / points.sum(), 0 * rows]
-        self.rows = np.r_[0 * points, rows / rows.sum()]
         self.is_row = np.arange(len(values)) >= len(points)
+        shares = np.concatenate([points / points.sum(), rows / rows.sum()])
+        self.points, self.rows = shares * ~self.is_row, shares * self.is_row
         self.columns = np.flatnonzero(np.ptp(values, axis=0)).tolist()
         self._ranks = {j: np.unique(values[:, j], return_inverse=True) for j in self.columns}
         self._clusters = len(np.unique(units[self.is_row]))
@@ -85,8 +85,10 @@ class RegionSearch:
         varied = np.array([len(self._ranks[j][0]) > 2 for j in self.columns])
         curved = (left != right) | varied[left]
         left, right = left[curved], right[curved]  # The square of a 0/1 column adds nothing.
+        codes = np.unique(self.units, return_inverse=True)[1]
+        folds = np.random.default_rng(0).permutation(codes.max() + 1)[codes] % _FOLDS
         for features in (z, np.column_stack([z, z[:, left] * z[:, right] / d**0.5])):
-            ranks = np.unique(self._score(features), return_inverse=True)[1]
+            ranks = np.unique(self._score(features, folds), return_inverse=True)[1]
             excess, first, last = _greatest_run(np.bincount(ranks, net))
             yield self._region(excess, (), (first <= ranks) & (ranks <= last)), math.log(d)
 
@@ -103,7 +105,7 @@ class RegionSearch:
         [(column, low, high)] = region.bounds
         return (low <= self.values[:, column]) & (self.values[:, column] <= high)
 
-    def _score(self, features: Array) -> Array:
+    def _score(self, features: Array, folds: Array) -> Array:
         """Score each row by a discriminant fitted to other units.
 
         Its own would separate by chance.
@@ -111,17 +113,13 @@ class RegionSearch:
         x = np.column_stack([features - features.mean(axis=0), np.ones(len(features))])
         xy = np.column_stack([x, self.is_row - 0.5])
         weighted = x * (len(x) / 2 * (self.points + self.rows))[:, None]
-        codes = np.unique(self.units, return_inverse=True)[1]
-        folds = np.random.default_rng(0).permutation(codes.max() + 1)[codes] % _FOLDS
         if x.shape[1] > _MOST_SOLVED:  # So many features are taken as uncorrelated.
             sums = (np.arange(_FOLDS)[:, None] != folds) @ (weighted * xy[:, -1:])
             return (x * (sums / (10 + (weighted * x).sum(axis=0)))[folds]).sum(axis=1)
-        sums = [weighted[folds == fold].T @ xy[folds == fold] for fold in range(_FOLDS)]
-        scores = np.empty(len(x))
-        for fold, rest in enumerate(np.sum(sums, axis=0) - sums):
-            coefficients = np.linalg.solve(rest[:, :-1] + 10 * np.eye(len(rest)), rest[:, -1])
-            scores[folds == fold] = x[folds == fold] @ coefficients
-        return scores
+        own = np.array([weighted[at].T @ xy[at] for at in np.arange(_FOLDS)[:, None] == folds])
+        rest = own.sum(axis=0) - own
+        coefficients = np.linalg.solve(rest[..., :-1] + 10 * np.eye(x.shape[1]), rest[..., -1:])
+        return np.einsum("ij,ij->i", x, coefficients[folds, :, 0])
 
     def _beyond_chance(self, region: Region, freedom: float) -> bool:
         """Say whether a region is emptier than chance would make one.
@@ -141,7 +139,7 @@ class RegionSearch:
 
 def _greatest_run(values: Array) -> tuple[float, int, int]:
     """Return the greatest sum of consecutive values, and where it begins and ends."""
-    running = np.r_[0, values.cumsum()]
+    running = np.concatenate([[0], values]).cumsum()
     last = int((running[1:] - np.minimum.accumulate(running[:-1])).argmax())
     first = last - int(running[last::-1].argmin())
     return float(running[last + 1] - running[first]), first, last

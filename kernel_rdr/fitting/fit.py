@@ -7,6 +7,7 @@ from numbers import Integral
 
 import torch
 
+from kernel_rdr.arrays import changed
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.devices import resident, resolve_device
@@ -109,7 +110,7 @@ def quiet_fit(
         runner, record = rerun_at_quantiles(runner, record, client)
         record = cross_fitted(runner, record, folds, repeats)
     refit = partial(_refit, replace(runner, workers=None), record.fits, (folds, repeats))
-    record = replace(record, doubts=[*doubts, *record.doubts], refit=refit)
+    record = changed(record, doubts=[*doubts, *record.doubts], refit=refit)
     return Result(record, model.joined([one.settings for one in record.fits]), assess(record))
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kernel_rdr.arrays import Array
+from kernel_rdr.arrays import Array, changed
 from kernel_rdr.doubts import Doubt
 from kernel_rdr.fitting.run import FitRunner
 from kernel_rdr.inference.record import FitRecord
@@ -40,7 +40,8 @@ def run_until_settled(runner: FitRunner, settings: list[Settings]) -> FitRecord:
                 "Pass Nystrom(max_rank=...) with a higher rank as the solver.",
             )
         )
-    return replace(record, fits=[_noted(fit, change) for fit in record.fits], doubts=doubts)
+    # Unlike `replace`, this keeps the standard errors that have been worked out.
+    return changed(record, fits=[_noted(fit, change) for fit in record.fits], doubts=doubts)
 
 
 def _doubled(fit: StageFit, context: StageContext) -> Settings | None:

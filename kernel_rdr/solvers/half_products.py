@@ -32,9 +32,10 @@ def gram_of(values: Tensor) -> Tensor:
 def times_upper(values: Tensor, upper: Tensor) -> Tensor:
     """`values @ upper`, for (n, r) and an upper-triangular (r, r).
 
-    The product is stored by columns. By rows, its panels would take twice as long.
+    The product is stored as its panels are quickest: by columns in float64, and by rows in float32.
     """
-    product = empty(values.shape[::-1], values.device, values.dtype)
+    shape, kind = values.shape, (values.device, values.dtype)
+    product = empty(shape[::-1], *kind).T if values.dtype == torch.float64 else empty(shape, *kind)
     for panel in _panels(len(upper)):
-        torch.mm(upper[: panel.stop, panel].T, values[:, : panel.stop].T, out=product[panel])
-    return product.T
+        torch.mm(values[:, : panel.stop], upper[: panel.stop, panel], out=product[:, panel])
+    return product

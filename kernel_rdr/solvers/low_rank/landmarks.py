@@ -1,6 +1,5 @@
 """Low-rank features: the kernel at some landmarks, whitened."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +33,34 @@ def candidate_count(rank: int) -> int:
     return max(10_000, 5 * rank)
 
 
+def choose_landmarks(
+    kernel: Kernel, candidates: Candidates, rank: int, seed: int, rule: RankRule
+) -> tuple["LandmarkFeatures", Tensor]:
+    """Return the features, and their values at the m candidates, (m, r), which come free."""
+    (inputs, strata, importance), generator = candidates, np.random.default_rng(seed)
+    ones = kernel.scaling.centre.new_ones(len(inputs), 1)
+    pivoted = PivotedCholesky(kernel, inputs, ones, max(rank, rule.most), generator)
+    shuffled = generator.permutation(len(inputs))
+    shuffled = shuffled[importance[shuffled] > 0]
+    pivoted.grow(first=shuffled[np.unique(strata[shuffled], return_index=True)[1]])
+    least = len(pivoted.pivots)
+    while True:
+        missed = _missed(pivoted)
+        if len(missed) > rank and missed[rank] > rule.small:
+            rank = rule.most
+        if missed[-1] < rule.negligible:
+            rank = min(rank, max(int(np.argmax(missed < rule.negligible)), least))
+        if len(missed) > rank or not pivoted.grow(importance):
+            break
+    if not len(pivoted.pivots):
+        raise InputError(
+            "The kernel is zero on all inputs. Check it, or pass "
+            + argument("solver", "cholesky", "solver=Cholesky()")
+            + "."
+        )
+    return LandmarkFeatures(kernel, inputs, pivoted, rank), pivoted.factor[:rank].T
+
+
 class LandmarkFeatures:
     """`phi(z) = k(z, landmarks) W`, where `W W'` inverts the landmarks' kernel matrix.
 
@@ -47,36 +74,8 @@ class LandmarkFeatures:
         By how much W can magnify rounding.
     """
 
-    def __init__(
-        self,
-        kernel: Kernel,
-        draw: Callable[[int, int], Candidates],
-        rank: int,
-        seed: int,
-        rule: RankRule,
-    ) -> None:
-        inputs, strata, importance = draw(candidate_count(rank), seed)
-        generator, device = np.random.default_rng(seed), kernel.scaling.device
-        ones = kernel.scaling.centre.new_ones(len(inputs), 1)
-        pivoted = PivotedCholesky(kernel, inputs, ones, max(rank, rule.most), generator)
-        shuffled = generator.permutation(len(inputs))
-        shuffled = shuffled[importance[shuffled] > 0]
-        pivoted.grow(first=shuffled[np.unique(strata[shuffled], return_index=True)[1]])
-        least = len(pivoted.pivots)
-        while True:
-            missed = _missed(pivoted)
-            if len(missed) > rank and missed[rank] > rule.small:
-                rank = rule.most
-            if missed[-1] < rule.negligible:
-                rank = min(rank, max(int(np.argmax(missed < rule.negligible)), least))
-            if len(missed) > rank or not pivoted.grow(importance):
-                break
-        if not len(pivoted.pivots):
-            raise InputError(
-                "The kernel is zero on all inputs. Check it, or pass "
-                + argument("solver", "cholesky", "solver=Cholesky()")
-                + "."
-            )
+    def __init__(self, kernel: Kernel, inputs: Array, pivoted: PivotedCholesky, rank: int) -> None:
+        missed, device = _missed(pivoted), kernel.scaling.device
         pivots = pivoted.pivots[:rank]
         upper = pivoted.factor[:rank, torch.as_tensor(pivots, device=device)].triu()
         identity = torch.eye(len(upper), dtype=upper.dtype, device=device)

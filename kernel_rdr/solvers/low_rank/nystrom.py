@@ -13,10 +13,15 @@ from kernel_rdr.arrays import Array, Points, blocks, on_host
 from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Sections
-from kernel_rdr.rows.parts import PerPart
-from kernel_rdr.solvers.half_products import symmetric, times_upper
+from kernel_rdr.rows.parts import PerPart, in_memory
+from kernel_rdr.solvers.half_products import gram_of, symmetric, times_upper
 from kernel_rdr.solvers.low_rank.gram import Gram, InverseFactor, RotatedFit, block_rows, sums
-from kernel_rdr.solvers.low_rank.landmarks import LandmarkFeatures, RankRule, candidate_count
+from kernel_rdr.solvers.low_rank.landmarks import (
+    LandmarkFeatures,
+    RankRule,
+    candidate_count,
+    choose_landmarks,
+)
 from kernel_rdr.solvers.problem import (
     Precision,
     Problem,
@@ -28,6 +33,7 @@ from kernel_rdr.solvers.problem import (
 
 FIRST_RANK = 250
 _SKETCH_ROWS, _SKETCH_WIDTH = 50_000, 14
+_MOST_KEPT = 2**24  # Values of features, which take 128 MB.
 
 
 @dataclass(frozen=True)
@@ -105,8 +111,14 @@ class LowRankSystem:
         assert problem.candidates is not None
         assert solver.seed is not None
         self.problem, self.rows, self.solver = problem, problem.rows, solver
+        drawn = problem.candidates(candidate_count(solver.starting_rank), solver.seed)
         request = solver.starting_rank, solver.seed, rule or RankRule()
-        self.features = LandmarkFeatures(problem.kernel, problem.candidates, *request)
+        self.features, known = choose_landmarks(problem.kernel, drawn, *request)
+        # In a few thousand rows, all are candidates, so no pass needs to evaluate the kernel.
+        reused = problem.kernel.dtype == torch.float64 and known.numel() <= _MOST_KEPT
+        reused = reused and np.array_equal(drawn.inputs, problem.inputs)
+        #: X itself, which is kept until the first regression has used it.
+        self.kept = known.mul_(problem.scale) if reused else None
         rose = len(self.features) > solver.starting_rank
         if rule and (rose or self.features.missed[-1] < rule.negligible):
             self.solver = replace(solver, rank=len(self.features))
@@ -136,10 +148,15 @@ class LowRankSystem:
             return self.rows.total(
                 lambda p, y: products(Points(p.inputs), None, p.scale * y)[1], projected
             )
-        total = self.rows.total(partial(sums, self.features), projected)
-        rank, complete = len(self.features), self.features.completed
-        on_trend, moments = complete(total[rank:]).tensor_split([self.problem.trend.shape[1]])
-        squares = symmetric(complete(complete(symmetric(total[:rank])).T))
+        if self.kept is None:
+            total = self.rows.total(partial(sums, self.features), projected)
+            rank, complete = len(self.features), self.features.completed
+            thin = complete(total[rank:])
+            squares = symmetric(complete(complete(symmetric(total[:rank])).T))
+        else:
+            thin = torch.cat([self.problem.trend, in_memory(projected)], dim=1).T @ self.kept
+            squares = gram_of(self.kept)
+        on_trend, moments = thin.tensor_split([self.problem.trend.shape[1]])
         eps = torch.finfo(self.problem.kernel.dtype).eps
         self._gram = Gram(squares, on_trend, eps, self.features.amplification)
         return moments.T
@@ -200,7 +217,10 @@ class LowRankSmoother:
         hat = root.hat(moments)
         smooth = root.rotation @ hat.coefficients
         rough = self.system.rough if root.gains is None else None
-        if rough:
+        kept, self.system.kept = self.system.kept, None
+        if kept is not None:
+            work = partial(_residuals, kept, root.rotation, hat)
+        elif rough:
             work = partial(_roughly, rough, features, root.rotation, hat)
         else:
             work = partial(_residuals, features.sections, features.whitener @ root.rotation, hat)
@@ -213,11 +233,16 @@ class LowRankSmoother:
 
 
 def _residuals(
-    sections: Sections, rotation: Tensor, hat: RotatedFit, part: Problem, projected: Tensor
+    source: Sections | Tensor, rotation: Tensor, hat: RotatedFit, part: Problem, projected: Tensor
 ) -> tuple[Tensor, Tensor]:
+    """In sample and held out. `source` is X, or the kernel that `rotation` also whitens."""
+    rotated = times_upper if hat.gains is None else torch.matmul
+
     def features(rows: slice | Tensor) -> Tensor:
-        x = sections.dense(part.inputs[rows if isinstance(rows, slice) else to_host(rows)])
-        x = times_upper(x, rotation) if hat.gains is None else x @ rotation
+        if isinstance(source, Tensor):
+            return rotated(source[rows], rotation)
+        x = source.dense(part.inputs[rows if isinstance(rows, slice) else to_host(rows)])
+        x = rotated(x, rotation)
         return x.mul_(part.scale[rows]) if part.weighted else x
 
     return hat.residuals(features, part.trend, part.clusters, projected)

@@ -15,7 +15,7 @@ from torch import Tensor
 from kernel_rdr.kernels.default.kernel import FeatureMap
 from kernel_rdr.kernels.default.terms import Direction, DirectionStep, Warp
 from kernel_rdr.models.kernel.default.scorer import Proposal, TermScorer
-from kernel_rdr.models.kernel.default.steps import fitted_step
+from kernel_rdr.models.kernel.default.steps import WIDEST, fitted_step
 
 _WIDE, _NARROW = 7, 15  # So many bumps of each width. The narrow ones catch a quick wave.
 _REACH = 2.6  # The bumps' centres lie within so many standard deviations.
@@ -23,8 +23,6 @@ _PRECISION = 4.0  # Of each wide bump's height, a priori. A narrow one is half a
 _PRICE, _STEP_PRICE, _PER_WEIGHT = 10.0, 18.0, 5.0
 _SURE = 1.5  # A weight is kept if it is over so many standard errors.
 _ROUGH_ROWS = 2000
-_WIDEST = 0.3  # In standard deviations. A slower rise than this is no step.
-
 Free = Tensor | slice
 
 
@@ -240,7 +238,7 @@ class DirectionSearch:
         steepest = ((fit.slopes - fit.slopes.mean()).abs() * (-u.square() / 2).exp()).argmax()
         start = replace(start, threshold=float(start.position(self.block)[steepest]))
         step = fitted_step(scorer, self.block, start)
-        sharp = step.width <= _WIDEST * float(step.position(self.block).std())
+        sharp = step.width <= WIDEST * float(step.position(self.block).std())
         if not sharp or len(step.columns) < 2:
             return None
         features = step.rise(self.block)[:, None]

@@ -20,7 +20,7 @@ from kernel_rdr.memory import require_memory
 from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.kernel.default.first_terms import curves, first_features, steep_columns
 from kernel_rdr.models.kernel.default.newton import fitted
-from kernel_rdr.models.kernel.default.process import LandmarkProcess
+from kernel_rdr.models.kernel.default.process import MANY_ROWS, LandmarkProcess
 from kernel_rdr.models.kernel.default.process_data import ProcessData
 from kernel_rdr.models.kernel.trend import Trend
 from kernel_rdr.models.kernel.tuning_sample import DetrendedSample, TuningSample, shuffled
@@ -173,7 +173,7 @@ class ProcessFitter:
         A large sample takes long moves on its first rows.
         """
         data = self.data_for(inputs)
-        early = data.head(_FIRST_ROWS) if len(self.points) > 1.5 * _FIRST_ROWS else data
+        early = data.head(_FIRST_ROWS) if len(self.points) > MANY_ROWS else data
         first, *others = starts(data)
         tried = [LandmarkProcess(early, first)]
         for theta in others:

@@ -35,6 +35,8 @@ _NOISY = 3e-3
 _CHARGE = 0.2
 _FLOAT32_ROWS = 800
 _FEW_ROWS = 256
+MANY_ROWS = 3000  # Above this, a search saves time by first taking a rough look.
+_HARDLY = 0.1  # The share of a direction that the process explains.
 _ROUNDING = torch.finfo(torch.float32).eps / 2
 
 
@@ -168,12 +170,20 @@ class LandmarkProcess:
 
     @cached_property
     def root(self) -> Tensor:
-        """The V of `H = D^-1 - V V'`. It serves only searches, so float32 often will do."""
-        dtype = torch.float32 if self.diagonal_variance > _NOISY else torch.float64
-        spreads = torch.cat([torch.full_like(self.v[:, 0], self.height), self.spreads])
-        x = torch.cat([self.a.T.to(dtype), self.fixed.T.to(dtype)]).T
-        upper = spreads[:, None] * self.inner / self.diagonal_variance
-        return self._pooled(times_upper(x, upper.to(dtype)))
+        """The V of `H = D^-1 - V V'`. It serves only searches, so float32 often will do.
+
+        A large sample leaves out the directions that the process hardly explains. They are most of
+        the columns, and they would change a score by a few percent at most.
+        """
+        dtype, inner = (
+            torch.float32 if self.diagonal_variance > _NOISY else torch.float64,
+            self.inner,
+        )
+        if len(self.u) > MANY_ROWS:
+            left, directions = torch.linalg.eigh(inner.T @ inner)
+            inner = inner @ directions[:, left < 1 - _HARDLY]
+        root = self.features_times(inner / self.diagonal_variance)
+        return self._pooled(root.to(dtype, memory_format=torch.contiguous_format))
 
     @cached_property
     def diagonal(self) -> Tensor:

@@ -8,7 +8,7 @@ exactly, and each cut is moved to where it fits best.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial, reduce
 from itertools import combinations
 from weakref import WeakKeyDictionary
 
@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.devices import running_sums, to_host
+from kernel_rdr.devices import empty, running_sums, to_host
 from kernel_rdr.kernels.default.kernel import FeatureMap
 from kernel_rdr.kernels.default.terms import CAP, Cut, Rule, Term
 from kernel_rdr.models.kernel.default.process import LandmarkProcess
@@ -96,12 +96,13 @@ class RuleSearch:
         """Yield the best rules in turn, while they pay their price. The caller takes each in."""
         if not self.cuts or not (rules := self._leaders(scorer, known)):
             return
-        c = torch.stack([rule.product(self.block) for rule in rules])
+        c = self._products([(*rule.cuts, *rule.slopes) for rule in rules]).to(scorer.roots[0])
         sizes, seen = scorer.sizes(c), scorer.roots[-1].shape[1]
         prices, failures = np.array(list(map(self.price, rules))), 0
         while failures < 2:
-            sizes -= (c @ scorer.roots[-1][:, seen:].double()).square().sum(dim=1)
-            scores = to_host((c @ scorer.r).square() / sizes.clamp(min=1e-6))
+            along = torch.cat([scorer.r.to(c)[None], scorer.roots[-1].T[seen:]]) @ c.T
+            sizes -= along[1:].square().sum(dim=0)
+            scores = to_host(along[0].square() / sizes.clamp(min=1e-6))
             best, seen = int((scores - prices).argmax()), scorer.roots[-1].shape[1]
             if scores[best] < 0.7 * prices[best]:  # A cut gains a little once it is placed.
                 return
@@ -146,11 +147,18 @@ class RuleSearch:
         sloped = self._extended(r, [(slope,) for slope in self.slopes], self._z.T)
         relatives = [one for rule in reversed(known) for one in _relatives(rule)]
         parents = list(dict.fromkeys([*pairs[:10], *sloped[:6], *relatives]))[:_PARENTS]
-        values = [_rule(factors).product(self.block) for factors in parents]
-        longer = self._extended(r, parents, torch.stack(values).float()) if parents else []
+        longer = self._extended(r, parents, self._products(parents))
         leaders = *singles, *pairs, *sloped, *longer, *relatives, *self._triples(r)
         rules = {(one.cuts, one.slopes): one for one in map(_rule, leaders)}.values()
         return [r for r in rules if r.slopes or {c.column for c in r.cuts} - self.treatments]
+
+    def _products(self, rules: Sequence[Factors]) -> Tensor:
+        """Return each `Rule.product`, (len(rules), n), in float32. Rules share many factors."""
+        factor = cache(lambda one: _rule((one,)).product(self.block).float())
+        products = empty((len(rules), len(self.table)), self.table.device, torch.float32).fill_(1)
+        for product, factors in zip(products, rules, strict=True):
+            reduce(Tensor.mul_, map(factor, factors), product)
+        return products
 
     def _singles(self, scorer: TermScorer) -> list[Factors]:
         """Return the best single cuts. They are scored exactly, since a curve may hide one."""
@@ -182,9 +190,13 @@ class RuleSearch:
         if not parents:
             return []
         # With a mean square of 1 where it is not zero, a parent's squares count its rows.
-        squares = values.square().sum(dim=1) / values.count_nonzero(dim=1).clamp(min=1)
-        values = values * squares.clamp(min=1e-12).rsqrt()[:, None]
-        both = torch.stack([values * r, values.square()])
+        squares = torch.linalg.vector_norm(values, dim=1) ** 2 / values.sign().abs_().sum(1).clamp(
+            1
+        )
+        both = empty((2, *values.shape), values.device, values.dtype)
+        torch.mul(values, squares.clamp(min=1e-12).rsqrt()[:, None], out=both[0])
+        torch.square(both[0], out=both[1])
+        both[0] *= r
         by_cut = self._sides(*(both @ self.table), *both.sum(dim=2, keepdim=True))
         by_slope = (both[0] @ self._z).square() / (both[1] @ self._z.square() + self.least)
         scale, found = float(r.square().mean()), []

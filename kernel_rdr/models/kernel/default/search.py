@@ -75,7 +75,7 @@ class TermSearch:
                 return fit, False
             if gain < 1.5 * self._slight:  # Neither finer work nor another round would matter.
                 return trial, False
-            fit = self._placed(trial)
+            fit = trial = self._placed(trial)
             if gain < 2 * cost:
                 return fit, False
         return fit, True
@@ -178,6 +178,7 @@ class TermSearch:
             if isinstance(term, Direction):
                 others = TermScorer(self.fitter.without(fit, term).process, 0, self.fitter.floor)
                 moved[term] = self.directions.refitted(others, term)
+                del others  # Each process that is held adds to the fit's peak memory.
                 continue
             size = fit.process.jump(fit.features.places[term][0], linear, 0)
             scorer.subtract(-size * term.linear(self.block)[:, 0] / 2)

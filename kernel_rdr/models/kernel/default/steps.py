@@ -8,6 +8,8 @@ from kernel_rdr.devices import to_host
 from kernel_rdr.kernels.default.terms import DirectionStep, TermInputs
 from kernel_rdr.models.kernel.default.scorer import TermScorer
 
+WIDEST = 0.3  # In standard deviations. A slower rise than this is no step.
+
 
 def fitted_step(
     scorer: TermScorer, block: TermInputs, step: DirectionStep, gate: Tensor | None = None
@@ -72,6 +74,7 @@ def _logistic(
         if not value > best:
             break
         w, best, gained = w + move, value, value - best
-        if gained < 0.1:
+        # A rise that has become so slow will not sharpen again.
+        if gained < max(0.1, len(z) / 20_000) or (not fixed and (z @ w).std() < 1 / (2 * WIDEST)):
             break
     return w, information

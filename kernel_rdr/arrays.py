@@ -1,7 +1,6 @@
 """Arrays on the host: checked copies of the caller's, and rows that are built in blocks."""
 
 from collections.abc import Iterator, Sequence
-from copy import copy
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -15,9 +14,9 @@ T = TypeVar("T")
 
 
 def changed(original: T, **fields: Any) -> T:
-    """A copy with other values in some fields, for a frozen class with a constructor of its own."""
-    other = copy(original)
-    vars(other).update(fields)
+    """A copy with other values in some fields, which keeps cached ones and calls no constructor."""
+    other = object.__new__(type(original))
+    vars(other).update(vars(original), **fields)
     return other
 
 

@@ -135,3 +135,8 @@ def running_sums(values: Tensor, dim: int) -> Tensor:
 
 def to_host(values: Tensor) -> Array:
     return values.detach().cpu().numpy()
+
+
+def by_columns(values: Tensor) -> Array:
+    """A matrix on the host, stored so that each column is quick to read."""
+    return to_host(values.T.contiguous()).T

@@ -3,7 +3,8 @@
     backward   f_T = regress_T(Y)      f_t = regress_t(m_{t+1}(f_{t+1}))     generated outcomes
     forward    eta_0 = 1 / n_0         eta_t = balance_t(eta_{t-1})          generated regressors
 
-Every array has a column for each of the design's k chains.
+Every array has a column for each of the design's k chains. Stages store those by columns where they
+can, since most later work reads a few chains, or sums over the rows.
 """
 
 from collections.abc import Callable, Iterator, Sequence

@@ -20,9 +20,10 @@ def assignment(stage: Stage, points: Points) -> tuple[list[int], Array]:
     if points.values is None:
         columns, values = list(stage.discrete), points.base[:, stage.discrete]
     else:
-        discrete = set(stage.discrete)
-        kept = [at for at, column in enumerate(points.columns) if column in discrete]
-        columns, values = [points.columns[at] for at in kept], points.values[:, kept]
+        columns, values, discrete = list(points.columns), points.values, set(stage.discrete)
+        if not discrete.issuperset(columns):
+            values = values[:, [j in discrete for j in columns]]
+            columns = [j for j in columns if j in discrete]
     return columns, values[:1] if (values == values[:1]).all() else values
 
 
@@ -33,6 +34,13 @@ def row_labels(values: Array) -> Array:
         codes, distinct = pd.factorize(column)
         labels = pd.factorize(labels * len(distinct) + codes)[0]
     return labels
+
+
+def distinct_rows(values: Array) -> Array:
+    """The different rows of (n, c), in the order in which they first appear."""
+    if (values == values[:1]).all():
+        return values[:1]
+    return values[np.diff(np.maximum.accumulate(row_labels(values)), prepend=-1) > 0]
 
 
 def having(stage: Stage, columns: Sequence[int], level: Array) -> Array:

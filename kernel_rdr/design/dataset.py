@@ -91,4 +91,4 @@ def _population(size: SampleSize, part: DesignPart) -> Array:
     shares = size.shares(part.population)[:, None]
     if part.population_weights is None:
         return np.broadcast_to(shares, (len(shares), len(part.chains)))
-    return shares * part.population_weights
+    return np.multiply(shares, part.population_weights, order="F")

@@ -106,7 +106,7 @@ def _beyond(values: Array, columns: Sequence[int], low: Array, high: Array) -> I
     pieces = []
     for rows in blocks(max(len(values), 1), 65_536):
         block = values[rows][:, columns]
-        at = np.nonzero((block < low) | (block > high))
+        at = np.divmod(np.flatnonzero((block < low) | (block > high)), len(columns))
         pieces.append((at[1], block[at]))
     which, found = map(np.concatenate, zip(*pieces, strict=True))
     return (found[which == j] for j in range(len(columns)))

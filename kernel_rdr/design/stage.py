@@ -174,7 +174,7 @@ class Stage:
 
         Those are the `chains` that use these points, and `c` has their coefficients there.
         """
-        total = np.zeros((len(self.points[0]), self.signs.shape[1]))
+        total = np.zeros((len(self.points[0]), self.signs.shape[1]), order="F")
         for (points, c), signs in zip(self.terms, self.signs, strict=True):
             chains = np.flatnonzero(signs).tolist()
             total[:, chains] += c[:, chains] * evaluate(points, chains, c[:, chains])

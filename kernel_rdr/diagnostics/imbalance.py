@@ -113,9 +113,9 @@ def _values(
     weights, stage = list(weights), part.stages[0]
     if sides.any():  # A side's weights are those of the rows that have its levels.
         levels = (assignment(stage, points) for points in stage.points)
-        rows = np.column_stack([having(stage, at, values[0]) for at, values in levels])
+        rows = np.array([having(stage, at, values[0]) for at, values in levels])
         own = (stage.signs[:, chains] * sides > 0).astype(np.float32)
-        weights[1] = weights[1] * ((rows.astype(np.float32) @ own > 0) | (sides == 0))
+        weights[1] = weights[1] * ((own.T @ rows.astype(np.float32) > 0).T | (sides == 0))
     return weights, [np.where(np.isnan(one), 0, one) for one in residuals]
 
 

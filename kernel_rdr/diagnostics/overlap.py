@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kernel_rdr.arrays import Array, Points
-from kernel_rdr.design.assignment import assignment, having, row_labels
+from kernel_rdr.design.assignment import assignment, distinct_rows, having
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.part import DesignPart
@@ -109,7 +109,7 @@ def _cells(
                 columns, values = assignment(stage, stage.points[j])
                 kept = _free(stage, j)
                 counted = reached if stage.by_row[j] is None else reached * (stage.by_row[j] != 0)
-                for level in _distinct(np.vstack([values, levels[t][j]])):
+                for level in distinct_rows(np.vstack([values, levels[t][j]])):
                     asking = np.broadcast_to((values == level).all(axis=1), reached.shape)
                     alike = peers & having(stage, columns, level)
                     supporting |= alike
@@ -126,18 +126,10 @@ def _free(stage: Stage, j: int) -> Array:
     return np.delete(np.arange(stage.inputs.shape[1]), list(assignment(stage, stage.points[j])[0]))
 
 
-def _distinct(values: Array) -> Array:
-    return (
-        values[:1]
-        if (values == values[:1]).all()
-        else values[np.unique(row_labels(values), return_index=True)[1]]
-    )
-
-
 def gaps(dataset: DesignRows) -> Gaps:
     """Find the points that lack support, for each stage and chain that has enough of them."""
     design, sizes = dataset.design, [size.rows for size in dataset.sizes]
-    levels = [[_distinct(assignment(s, at)[1]) for at in s.points] for s in design.stages]
+    levels = [[distinct_rows(assignment(s, at)[1]) for at in s.points] for s in design.stages]
     stand_ins = _stand_ins(design)
     judged = sorted(set(stand_ins))
     found, parts = {}, dataset.rows.each(partial(_cells, judged, sizes, levels))

@@ -25,9 +25,7 @@ from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.solvers.least_squares import stacked_factor
 from kernel_rdr.tables.sample import Sample, SampleOrigin
 
-_HEAVY_UNIT_SHARE = (
-    1 / 256.5
-)  # A unit is kept if it has over this share of a chain's squared weights.
+_HEAVY_UNIT_SHARE = 1 / 256.5  # A unit is kept if it has more of a chain's squared weights.
 
 
 class Noise(NamedTuple):
@@ -271,7 +269,7 @@ def _weights(
     light, sums = eta[~kept[units.places]] if kept.any() else eta, units.sums(eta)
     gram, squares = light.T @ light, units.sums(np.square(eta))
     if len(units.labels) == len(eta):
-        return WeightMoments(sums[kept], numbers, gram, np.square(squares[~kept]).sum(axis=0))
+        return WeightMoments(sums[kept], numbers, gram, ~kept @ np.square(squares))
     gram = (1 - correlation) * gram + correlation * sums[~kept].T @ sums[~kept]
     squares = (1 - correlation) * squares[~kept] + correlation * sums[~kept] ** 2
     factors = [eta[:0], *_factors(eta, units.places, np.flatnonzero(kept), correlation)]

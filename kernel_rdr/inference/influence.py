@@ -46,11 +46,11 @@ class Influence(NamedTuple):
         found = cls({}, {}, [])
         for sample, term, eta in zip(part.samples, terms, weights, strict=True):
             unknown, size = np.isnan(term), len(sample.source.index)
-            rows = np.unique(np.flatnonzero(unknown) // term.shape[1])
+            rows = np.flatnonzero(unknown.any(axis=1))
             found.leverage_one.append(
                 (eta[rows] * unknown[rows], np.abs(eta).max(axis=0, initial=0))
             )
-            total = found.values.setdefault(sample.source, np.zeros((size, term.shape[1])))
+            total = found.values.setdefault(sample.source, np.zeros((term.shape[1], size)).T)
             term = np.where(unknown, 0.0, term) if len(rows) else term
             if len(term) == size and (np.diff(sample.positions) == 1).all():
                 total += term
@@ -72,7 +72,7 @@ class Influence(NamedTuple):
         for (source, rows), (units, *sums) in zip(self.values.items(), totals, strict=True):
             labels, parts = self.units[source], np.zeros(len(rows))
             parts[labels >= 0] = 1 / np.bincount(labels[labels >= 0])[labels[labels >= 0]]
-            values[source] = rows - np.outer(parts, np.array(sums) / units)
+            values[source] = rows - np.outer(np.array(sums) / units, parts).T
         return self._replace(values=values)
 
     def by_unit(self) -> Array:
@@ -87,9 +87,8 @@ class Influence(NamedTuple):
     def of_units(self, source: SampleOrigin, labels: Array) -> Array:
         """(len(labels), k): the contributions of these units of a source, which are in order."""
         rows = np.flatnonzero(np.isin(self.units[source], labels))
-        sums = np.zeros((len(labels), self.values[source].shape[1]))
-        np.add.at(sums, labels.searchsorted(self.units[source][rows]), self.values[source][rows])
-        return sums
+        places = labels.searchsorted(self.units[source][rows])
+        return members(places[:, None], len(labels)) @ self.values[source][rows]
 
     def series(self, gradient: Array) -> pd.Series:
         """On the index of the frame, with a first level that names it if there are several."""

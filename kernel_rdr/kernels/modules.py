@@ -85,22 +85,22 @@ def private_copy(module: Module, rows: Tensor, labels: list[str], where: str) ->
     """Copy the kernel to float64 on the device of `rows`, and test the copy on those few rows."""
     copy = copied(module).to(device="cpu", dtype=torch.float64).eval()
     has = f"{where} has {count(len(labels), 'column')} ({listing(labels)})"
-    if all(
-        type(part) in _PLAIN for part in copy.modules() if isinstance(part, gpytorch.kernels.Kernel)
-    ):
-        _check_width(copy, len(labels), has)
-        if all(one.isfinite().all() for one in copy.parameters()):
-            return copy.to(rows.device)
-    # A random-feature kernel draws on first use. Drawn on the CPU from a fixed seed, its features
-    # are the same on every device, and the caller's generators are spared. Any failure shows below.
-    with torch.random.fork_rng(devices=[]), torch.no_grad(), suppress(*_FAILURES):
-        torch.default_generator.manual_seed(0)
-        evaluate(copy, rows.cpu(), rows.cpu())
+    _check_width(copy, len(labels), has)
+    parts = [part for part in copy.modules() if isinstance(part, gpytorch.kernels.Kernel)]
+    plain = type(copy) is DefaultKernel or all(type(part) in _PLAIN for part in parts)
+    if not plain:
+        # A random-feature kernel draws on first use. Drawn on the CPU from a fixed seed, its
+        # features are the same on every device, and the caller's generators are spared. Any failure
+        # shows below.
+        with torch.random.fork_rng(devices=[]), torch.no_grad(), suppress(*_FAILURES):
+            torch.default_generator.manual_seed(0)
+            evaluate(copy, rows.cpu(), rows.cpu())
     copy = cleared(copy).to(rows.device)
-    for part in copy.modules():
+    for part in parts:
         if isinstance(part, DefaultKernel):  # Its inputs stay in float64, so `to` leaves them.
             part.features = part.features.to(rows.device)
-    _check_width(copy, len(labels), has)
+    if plain and all(one.isfinite().all() for one in copy.parameters()):
+        return copy
     try:
         with torch.no_grad():
             trial = evaluate(copy, rows, rows)

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.arrays import Array, blocks
-from kernel_rdr.computing import block_size
-from kernel_rdr.devices import CPU, EPS, laid_out_as, to_device
+from kernel_rdr.devices import EPS, laid_out_as, to_device
 from kernel_rdr.rows.parts import Rows
 
-_ROWS = 65_536
+_CACHED = 2**17  # So many values stay in the cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +74,6 @@ class TrimmedScaling(Scaling):
 def _moment(origin: Array, power: int, part: tuple[Array, Array]) -> Array:
     """`sum_i shares_i (values_i - origin)^power`, of shape (d,)."""
     (values, shares), total = part, np.zeros(len(origin))
-    for rows in blocks(len(values), block_size(CPU, 2 * 8 * len(origin), _ROWS)):
+    for rows in blocks(len(values), 1 + _CACHED // max(len(origin), 1)):
         total += np.einsum("ij,ij->j", shares[rows], (values[rows] - origin) ** power)
     return total

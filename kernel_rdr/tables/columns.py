@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cached_property
+from itertools import accumulate
 from numbers import Real
 from typing import Any
 
@@ -134,7 +135,7 @@ def knots(values: Array, rows: Array) -> tuple[float, ...]:
 
 def spans(columns: Sequence[Column]) -> dict[Hashable, range]:
     """Where each column lies once they are encoded side by side."""
-    ends = np.cumsum([column.width for column in columns]).tolist()
+    ends = accumulate(column.width for column in columns)
     return {c.name: range(end - c.width, end) for c, end in zip(columns, ends, strict=True)}
 
 

@@ -61,20 +61,20 @@ class Period:
 
     def encode(self, values: Any, regime: str) -> Array:
         """Check the values that a regime assigns, and encode them as (len(values), width)."""
-        values = pd.Series(values)
+        values = np.asarray(values)
         assigns = f"Regime {regime!r} sets {self.treatment.name!r} to"
-        if gaps := int(values.isna().sum()):
+        if gaps := int(pd.isna(values).sum()):
             raise InputError(
                 f"{assigns} a missing value in {count(gaps, 'row')}. Give each a value."
             )
         if self.treatment.levels is not None:
-            self.require_levels(values.unique().tolist(), regime)
+            self.require_levels(pd.unique(values).tolist(), regime)
             return self.treatment.encode(values)
         numbers = pd.to_numeric(values, errors="coerce").astype(np.float64)
         if not np.isfinite(numbers).all():
-            strays = listing(values[~np.isfinite(numbers)].unique().tolist(), 3)
+            strays = listing(pd.unique(values[~np.isfinite(numbers)]).tolist(), 3)
             raise InputError(f"{assigns} {strays}, but the column is numeric. Give finite numbers.")
-        return self.treatment.encode(as_stored(numbers.to_numpy(), self.levels))
+        return self.treatment.encode(as_stored(numbers, self.levels))
 
     def constant(self, value: Any, regime: str) -> Array:
         """Encode one value that a regime names, which has to occur in the data."""

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.design.assignment import assignment, row_labels
+from kernel_rdr.design.assignment import assignment, distinct_rows
 from kernel_rdr.design.stage import Stage
 from kernel_rdr.errors import InputError, count
 from kernel_rdr.models.context import StageContext
@@ -25,7 +25,8 @@ Paths = Sequence[tuple[Sequence[int], Array]]
 
 def candidates(stage: Stage, rows: Rows[Stage], size: int, seed: int) -> Candidates:
     """Draw roughly `size / 2` to `size` rows, or all rows if there are no more than `size`."""
-    seen = np.unique(np.vstack(rows.each(_first_paths)), axis=0)
+    firsts = rows.each(lambda part: distinct_rows(part.inputs[:, part.treatments])[:_MOST_PATHS])
+    seen = np.unique(np.vstack(firsts), axis=0)
     paths: Paths = [(stage.treatments, path) for path in seen]
     if len(seen) >= _MOST_PATHS:  # Then only the regimes' paths are told apart.
         asked = (assignment(stage, points) for points in stage.points[: _MOST_PATHS - 1])
@@ -40,11 +41,6 @@ def candidates(stage: Stage, rows: Rows[Stage], size: int, seed: int) -> Candida
     return Candidates(
         inputs[order], strata, (probability * sizes)[strata] / np.bincount(strata)[strata]
     )
-
-
-def _first_paths(stage: Stage) -> Array:
-    treatments = stage.inputs[:, stage.treatments]
-    return treatments[np.unique(row_labels(treatments), return_index=True)[1][:_MOST_PATHS]]
 
 
 def _labels(paths: Paths, stage: Stage) -> Array:

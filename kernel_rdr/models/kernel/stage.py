@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from kernel_rdr.arrays import Array
-from kernel_rdr.devices import to_device, to_host
+from kernel_rdr.devices import by_columns, to_device
 from kernel_rdr.models.basis import BasisExpansion, BasisRegression, BasisStage, median_response
 from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.kernel.basis import ExactRepresenter, KernelBasis
@@ -43,7 +43,9 @@ class KernelStage(BasisStage):
         coefficients = self.basis.stacked(solution.coefficients, solution.trend)
         self.basis.split(coefficients)[1][:1] += to_device(centre, device)
         both = solution.residuals, solution.held_out
-        residuals = rows.keep(lambda _, s, e, h: (to_host(e / s), to_host(h / s)), scale, *both)
+        residuals = rows.keep(
+            lambda _, s, e, h: (by_columns(e / s), by_columns(h / s)), scale, *both
+        )
         return BasisRegression(coefficients, residuals, self._account(smoother))
 
     def represent(self, target: Tensor, before: PerPart[Array]) -> Weighting:
@@ -80,7 +82,7 @@ class KernelStage(BasisStage):
 
     def _weights(self, scaled: PerPart[Tensor]) -> PerPart[Array]:
         return self.trend_basis.rows.keep(
-            lambda part, s, w: to_host(s * w), self.trend_basis.scale, scaled
+            lambda part, s, w: by_columns(s * w), self.trend_basis.scale, scaled
         )
 
     def _account(self, smoother: Smoother) -> SolveReport:

@@ -51,7 +51,9 @@ class LinearStage(BasisStage):
         rows, device, penalty = self.context.rows, self.context.device, self.penalty
         centre = median_response(rows, response) * self.basis.intercept.any()
         scaled: PerPart[Tensor] = rows.lazily(
-            lambda part, s, y: s * to_device(y - centre, device), self.scale, response
+            lambda part, s, y: to_device(np.subtract(y, centre, order="F"), device) * s,
+            self.scale,
+            response,
         )
         if penalty.tuned:
             sample, q = in_memory(rows.parts).rows, in_memory(self.q)
@@ -124,7 +126,9 @@ class LinearStage(BasisStage):
 
     def _weights(self, fitted: Array) -> PerPart[Array]:
         return self.context.rows.keep(
-            lambda part, s, q: to_host(s * (q @ to_device(fitted, q.device))), self.scale, self.q
+            lambda part, s, q: to_host((to_device(fitted.T, q.device) @ q.T).T * s),
+            self.scale,
+            self.q,
         )
 
 
@@ -140,7 +144,7 @@ def _residuals(
 
     `roots` pairs each slice of chains with an H for which their hat matrix is `q H H' q'`.
     """
-    residuals = response - q @ to_device(fitted, q.device)
+    residuals = (response.T - to_device(fitted.T, q.device) @ q.T).T
     clusters = None if part.rows.clusters is None else Clusters(part.rows.clusters, q.device)
     held_out = torch.empty_like(residuals)
     for chains, root in roots:

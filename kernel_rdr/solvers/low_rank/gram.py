@@ -25,7 +25,9 @@ _GPU_ROWS = 2**17
 
 def block_rows(device: torch.device, rank: int) -> int:
     """How many rows of features to hold at once. On a CPU, they should stay in the cache."""
-    return 2048 if device.type == "cpu" else block_size(device, 3 * 8 * rank, _GPU_ROWS)
+    if device.type == "cpu":
+        return 4096 if rank < 400 else 2048
+    return block_size(device, 3 * 8 * rank, _GPU_ROWS)
 
 
 def sums(features: LandmarkFeatures, problem: Problem, projected: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from kernel_rdr.arrays import Array, Points, blocks, on_host
 from kernel_rdr.devices import to_device, to_host
 from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Sections
+from kernel_rdr.progress import advance
 from kernel_rdr.rows.parts import PerPart, in_memory
 from kernel_rdr.solvers.half_products import gram_of, symmetric, times_upper
 from kernel_rdr.solvers.low_rank.gram import Gram, InverseFactor, RotatedFit, block_rows, sums
@@ -156,6 +157,7 @@ class LowRankSystem:
         else:
             thin = torch.cat([self.problem.trend, in_memory(projected)], dim=1).T @ self.kept
             squares = gram_of(self.kept)
+            advance(self.kept.numel())
         on_trend, moments = thin.tensor_split([self.problem.trend.shape[1]])
         eps = torch.finfo(self.problem.kernel.dtype).eps
         self._gram = Gram(squares, on_trend, eps, self.features.amplification)
@@ -240,7 +242,8 @@ def _residuals(
 
     def features(rows: slice | Tensor) -> Tensor:
         if isinstance(source, Tensor):
-            return rotated(source[rows], rotation)
+            advance((x := source[rows]).numel())
+            return rotated(x, rotation)
         x = source.dense(part.inputs[rows if isinstance(rows, slice) else to_host(rows)])
         x = rotated(x, rotation)
         return x.mul_(part.scale[rows]) if part.weighted else x

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from kernel_rdr.kernels.default.kernel import FeatureMap
-from kernel_rdr.kernels.default.terms import Direction, DirectionStep, Warp
+from kernel_rdr.kernels.default.terms import Direction, DirectionStep, TermInputs, Warp
 from kernel_rdr.models.kernel.default.scorer import Proposal, TermScorer
 from kernel_rdr.models.kernel.default.steps import WIDEST, fitted_step
 
@@ -63,14 +63,12 @@ class _RoughScorer(NamedTuple):
 
 
 class DirectionSearch:
-    """Looks for directions among some `columns`, each scaled as the Matern sees it."""
+    """Looks for directions among the columns that the Matern sees, each on its scale there."""
 
-    def __init__(
-        self, inputs: FeatureMap, points: Tensor, columns: Sequence[int], covariates: Sequence[int]
-    ) -> None:
-        self.features, self.block, self.columns = inputs, inputs.block(points), list(columns)
-        self.covariates, self.places = covariates, [inputs.matern_columns[j] for j in columns]
-        z = inputs.smooth(points)[:, self.places]
+    def __init__(self, inputs: FeatureMap, block: TermInputs, covariates: Sequence[int]) -> None:
+        self.features, self.block, self.columns = inputs, block, list(inputs.matern_columns)
+        self.covariates, self.places = covariates, list(inputs.matern_columns.values())
+        z = inputs.smooth(block)[:, self.places]
         self.centre = z.mean(dim=0)
         self.z = (z - self.centre).T.contiguous().T
         self.covariance = self.z.T @ self.z / len(z)
@@ -80,7 +78,7 @@ class DirectionSearch:
             for centre in np.linspace(-_REACH, _REACH, number)
         ]
         self._bumps = z.new_tensor(bumps).T[..., None]
-        self._per_weight = _PER_WEIGHT + 2 * math.log(max(len(columns), 20) / 20)
+        self._per_weight = _PER_WEIGHT + 2 * math.log(max(len(self.columns), 20) / 20)
 
     def proposal(self, scorer: TermScorer, slopes: Tensor) -> Proposal | None:
         """Return the best direction, or step along one, if it pays its price.

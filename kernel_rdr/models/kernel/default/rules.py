@@ -20,7 +20,7 @@ from torch.nn.functional import embedding_bag
 from kernel_rdr.arrays import Array
 from kernel_rdr.devices import empty, running_sums, to_host
 from kernel_rdr.kernels.default.kernel import FeatureMap
-from kernel_rdr.kernels.default.terms import CAP, Cut, Rule, Term
+from kernel_rdr.kernels.default.terms import CAP, Cut, Rule, Term, TermInputs
 from kernel_rdr.models.kernel.default.process import LandmarkProcess
 from kernel_rdr.models.kernel.default.scorer import Proposal, TermScorer
 
@@ -40,13 +40,13 @@ class RuleSearch:
     def __init__(
         self,
         inputs: FeatureMap,
-        points: Tensor,
+        block: TermInputs,
         covariates: Sequence[int],
         treatments: Sequence[int],
         share: float = 1.0,
     ) -> None:
         self._share = share  # Of the usual prices.
-        self.block, self.treatments = inputs.block(points), set(treatments)
+        self.block, self.treatments, points = block, set(treatments), block.raw
         self.least = max(10, len(points) // 200)  # The fewest rows on each side of a rule.
         columns = [*covariates, *treatments]
         ordered, order = self.block.columns[columns].sort(dim=1)
@@ -79,7 +79,7 @@ class RuleSearch:
         varied = [j for j in covariates if len(own[j]) > 1]
         self.slopes = [inputs.alone(j) for j in varied]
         self._z = (
-            inputs.smooth(points)[:, [inputs.matern_columns[j] for j in varied]]
+            inputs.smooth(block)[:, [inputs.matern_columns[j] for j in varied]]
             .clamp(-CAP, CAP)
             .float()
         )
@@ -317,6 +317,7 @@ def _rule(factors: Factors) -> Rule:
 
 def between(low: float, high: float) -> float:
     """Return the middle of an interval, in few digits, so that a threshold reads well."""
-    middle = float(low + high) / 2
-    rounded = (float(f"{middle:.{digits}g}") for digits in range(1, 18))
-    return next((x for x in rounded if abs(x - middle) <= (high - low) / 4), middle)
+    middle, width = float(low + high) / 2, float(high - low)
+    places = math.floor(-math.log10(width or 1))
+    rounded = (round(middle, places + more) for more in range(3))
+    return next((x for x in rounded if abs(x - middle) <= width / 4), middle)

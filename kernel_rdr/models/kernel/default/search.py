@@ -47,8 +47,8 @@ class TermSearch:
         covariates = [j for j in first.matern_columns if j not in context.stage.treatments]
         arms = [j for j in context.stage.discrete if j in first.matern_columns]
         self.fitter, self.block = fitter, fitter.block
-        self.rules = RuleSearch(first, points, covariates, arms, price_share)
-        self.directions = DirectionSearch(first, points, list(first.matern_columns), covariates)
+        self.rules = RuleSearch(first, self.block, covariates, arms, price_share)
+        self.directions = DirectionSearch(first, self.block, covariates)
         self._columns = [
             Plain((), [j]) for j, cuts in self.rules.by_column.items() if len(cuts) > 10
         ]
@@ -138,14 +138,15 @@ class TermSearch:
             yield taken(wave)
         direction = best_direction()
         for _ in range(_SCREENS):
-            before = len(terms)
+            found = 0.0
             for rule in self.rules.proposals(scorer, [t for t in terms if isinstance(t, Rule)]):
                 if direction and direction.gain > rule.gain:
                     break
+                found += rule.score
                 yield taken(rule)
-            if len(terms) == before:
-                if not direction:
-                    return
+            if found < self._slight and not direction:  # The next screen would find less still.
+                return
+            if direction and not found:
                 yield taken(direction)
             direction = direction and best_direction()
 

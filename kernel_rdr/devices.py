@@ -30,12 +30,9 @@ def resolve_device(device: Any) -> torch.device:
         probe.item()
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:
         reason = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
-        raise InputError(
-            argument("device", device)
-            + f" cannot compute in float64 here ({reason}). Pass "
-            + argument("device", "cpu")
-            + ", or a CUDA device that this PyTorch supports."
-        ) from None
+        fault = argument("device", device) + f" cannot compute in float64 here ({reason}). Pass "
+        remedy = argument("device", "cpu") + ", or a CUDA device that this PyTorch supports."
+        raise InputError(fault + remedy) from None
     return probe.device
 
 

@@ -78,9 +78,8 @@ def within_memory(task: str) -> Iterator[None]:
 
 def out_of_memory(error: BaseException) -> bool:
     """Say whether an error is a failed allocation, which PyTorch marks only by its wording."""
-    return isinstance(error, MemoryError) or bool(
-        isinstance(error, RuntimeError) and _FAILED.search(str(error))
-    )
+    by_wording = isinstance(error, RuntimeError) and bool(_FAILED.search(str(error)))
+    return isinstance(error, MemoryError) or by_wording
 
 
 def _size(size: float) -> str:

@@ -115,10 +115,13 @@ class RowResults(NamedTuple):
         These are `eta_0 (m_1(f_1) - plug_in)`, and `eta_t` times the held-out residual.
         In-sample residuals are too small, and give intervals that are too short.
         """
-        yield self.weights[0] * (
-            self.generated[0] - (plug_in if self.centres is None else self.centres)
-        )
+        centres = plug_in if self.centres is None else self.centres
+        yield self.weights[0] * (self.generated[0] - centres)
         yield from map(np.multiply, self.weights[1:], self.held_out)
+
+
+#: The results of each repeat of cross-fitting, or those of the one fit to all rows.
+Repeats: TypeAlias = Sequence[PerPart[RowResults]]
 
 
 def _weighted(weights: Sequence[Array], values: Sequence[Array | None]) -> Array:

@@ -15,7 +15,7 @@ import kernel_rdr as rdr
 from kernel_rdr import functional
 
 from benchmark_kernels import effect
-from measure import best_times, machine, markdown, peak_memory
+from measure import best_times, machine, markdown, peak_memory, timed
 from simulations import two_periods
 from workloads import given
 
@@ -140,8 +140,8 @@ def coverage(args):
 
 def gains(args, rows=1_000_000):
     design, model = two_periods(rows, 1).build(), given(solver=rdr.Nystrom(500), trend=None)
-    [(fitting, result)] = best_times({"fit": partial(rdr.fit, design, model)}, 1).values()
-    [(own, _)] = best_times({"": partial(rdr.contraction_bound, result, "always")}, 1).values()
+    fitting, result = timed(partial(rdr.fit, design, model))
+    own, _ = timed(partial(rdr.contraction_bound, result, "always"))
     label = "The gains of two stages, a million rows and rank 500, against the fit"
     yield [label, f"{own:.0f} s against {fitting:.0f} s", f"{own / fitting:.2f} times the time"]
 
@@ -151,7 +151,7 @@ def ranks(args, rows=20_000):
     rng = np.random.default_rng(101)
     x = rng.normal(size=(rows, 6))
     design = effect(x, np.sin(2 * x[:, 0]) * x[:, 1] + x[:, 2], rng)
-    [(seconds, study)] = best_times({"": partial(rdr.bandwidth_study, design)}, 1).values()
+    seconds, study = timed(partial(rdr.bandwidth_study, design))
     cells = study.to_frame().query("estimand == 'effect'").eval("risk = kernel_missed / penalty")
     settled = cells.query("status == 'ok'").sort_values("risk", ascending=False)
     yield [

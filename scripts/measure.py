@@ -26,16 +26,26 @@ def machine():
     )
 
 
+def timed(work):
+    """The seconds that some work takes, and its value."""
+    start = time.perf_counter()
+    value = work()
+    return time.perf_counter() - start, value
+
+
 def best_times(contenders, repeats):
     """For each name, the least seconds and the value. Rounds alternate, so drift hits all alike."""
     best = {}
     for _ in range(repeats):
         for name, work in contenders.items():
-            start = time.perf_counter()
-            value = work()
-            seconds = time.perf_counter() - start
+            seconds, value = timed(work)
             best[name] = (min(seconds, best.get(name, (seconds,))[0]), value)
     return best
+
+
+def highest_memory():
+    """The process's peak bytes by Linux's own count. `ru_maxrss` would include the parent's."""
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 def peak_memory(work):

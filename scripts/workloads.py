@@ -13,6 +13,7 @@ import pandas as pd
 import kernel_rdr as rdr
 
 import simulations
+from measure import highest_memory, timed
 
 
 def given(**settings):
@@ -88,13 +89,7 @@ def on_pretend_gpu(rows):
 
     work = default(rows)
     with Timed() as gpu:
-        return seconds(work) - gpu.inside, gpu.uploaded / rows
-
-
-def seconds(work):
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
+        return timed(work)[0] - gpu.inside, gpu.uploaded / rows
 
 
 if __name__ == "__main__":
@@ -103,8 +98,5 @@ if __name__ == "__main__":
     cohorts(True, 100)()
     found = globals()[sys.argv[1]](*map(int, sys.argv[2:]))
     if callable(found):
-        taken = seconds(found)
-        # Linux's own count of the peak. `ru_maxrss` would include that of the parent process.
-        peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
-        found = taken, 1024 * int(peak)
+        found = timed(found)[0], highest_memory()
     print(*found)

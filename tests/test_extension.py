@@ -14,7 +14,7 @@ from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.devices import CPU
 from kernel_rdr.kernels.default.terms import Term
 from kernel_rdr.models.context import StageContext
-from kernel_rdr.models.kernel.settings import KernelSettings
+from kernel_rdr.models.kernel.stage_settings import KernelSettings
 from kernel_rdr.models.model import Model, Settings
 from kernel_rdr.recursion import PreparedStage, Regression, Weighting
 from kernel_rdr.solvers.problem import SolveReport

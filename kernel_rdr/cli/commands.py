@@ -57,14 +57,8 @@ def answer(design: Design, flags: Namespace) -> tuple[Any, ...]:
             design = chances.overlap() if flags.overlap else chances.trimmed(flags.trim)
         if model is None:
             grid = {name: getattr(flags, name) for name in ("bandwidths", "penalties")}
-            study = bandwidth_study(
-                design,
-                **grid,
-                riesz_penalties=flags.riesz_penalties,
-                level=flags.level,
-                **settings,
-                **call,
-            )
+            grid |= {"riesz_penalties": flags.riesz_penalties, "level": flags.level}
+            study = bandwidth_study(design, **grid, **settings, **call)
             shown.append(study)
             picture = study.plot
             doubts = [doubt.to_dict() for doubt in study.doubts]
@@ -87,11 +81,8 @@ def answer(design: Design, flags: Namespace) -> tuple[Any, ...]:
     if flags.check:
         report = check_identities(result, progress=flags.progress)
         shown.append(report)
-        more["identities"] = {
-            "passed": report.passed,
-            "complete": report.complete,
-            "checks": report.to_frame(),
-        }
+        outcome = {"passed": report.passed, "complete": report.complete}
+        more["identities"] = outcome | {"checks": report.to_frame()}
         status = int((report.to_frame()["verdict"] == "failed").any())
     if flags.output is not None:
         with _noting(failures, "--output"):
@@ -151,9 +142,7 @@ def _extras(result: Result, flags: Namespace, shown: list[Any], more: dict[str, 
             figures = ("name", "robustness_value", "interval_robustness_value")
             more["sensitivity"] = {name: getattr(found, name) for name in figures}
             if flags.benchmark:
-                known = list(
-                    {c.name: None for stage in result.design.stages for c in stage.columns}
-                )
+                known = list({c.name: None for s in result.design.stages for c in s.columns})
                 table = found.benchmark(as_among(known, flags.benchmark))
                 heading = f"A confounder so many times as strong as {listing(flags.benchmark)}"
                 tables["benchmark"] = heading, table.reset_index()
@@ -170,9 +159,8 @@ def _noting(failures: list[str], flag: str) -> Iterator[None]:
         yield
     except Exception as error:
         reason = message_of(error)
-        failures.append(
-            f"{flag} failed: " + (reason.strip().splitlines()[0] if "\n" in reason else reason)
-        )
+        first = reason.strip().splitlines()[0] if "\n" in reason else reason
+        failures.append(f"{flag} failed: " + first)
 
 
 def _shared_settings(flags: Namespace) -> dict[str, Any]:
@@ -195,9 +183,8 @@ def _shared_settings(flags: Namespace) -> dict[str, Any]:
 
 def _kernel(name: str | None, bandwidth: float | None) -> Any:
     smoothness = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5, "matern": 2.5}.get(name or "")
-    kernel = (
-        MaternKernel(smoothness) if smoothness else RQKernel() if name == "rq" else RBFKernel()
-    ).double()
+    kernel = MaternKernel(smoothness) if smoothness else RQKernel() if name == "rq" else RBFKernel()
+    kernel = kernel.double()
     if bandwidth is not None:
         if not 0 < bandwidth < np.inf:
             raise InputError(
@@ -211,11 +198,8 @@ def _model(flags: Namespace, settings: dict[str, Any]) -> Model:
     linear = flags.model == "linear"
     for name in ("solver", "precision", "kernel") if linear else ("formula",):
         if name in settings:
-            flag = (
-                next((x for x in ("rank", "bandwidth") if getattr(flags, x)), name)
-                if linear
-                else name
-            )
+            of_kernels = (x for x in ("rank", "bandwidth") if getattr(flags, x))
+            flag = next(of_kernels, name) if linear else name
             raise InputError(f"--{flag} needs --model {'kernel' if linear else 'linear'}.")
     for name in ("penalty", "riesz_penalty"):
         if values := [_penalty(text, name, linear) for text in getattr(flags, name) or ()]:

@@ -55,9 +55,7 @@ def design_from(flags: Namespace) -> Design:
     roles = {role: _one(role, getattr(flags, role)) for role in named}
     covariates = [name for names in periods for name in names]
     baseline = [flags.by, *(flags.modifiers or ())]
-    lists = {
-        role: names for role in ("mediators", "surrogates") if (names := vars(flags).get(role))
-    }
+    lists = {role: own for role in ("mediators", "surrogates") if (own := vars(flags).get(role))}
     shared = [*covariates, *baseline, *lists.get("surrogates", ())]
     target = _target(vars(flags).get("target") or "all")
     arm, control = roles.get("instrument") or roles.get("treatment"), vars(flags).get("control")
@@ -78,9 +76,8 @@ def design_from(flags: Namespace) -> Design:
     if control is not None:
         options["control"] = level(control, frames[0][arm])
     if kind == "effect":
-        options["target"] = (
-            files.read(target, [*options["covariates"], *baseline]) if two else target
-        )
+        needed = [*options["covariates"], *baseline]
+        options["target"] = files.read(target, needed) if two else target
     build = getattr(rdr, {"effect": "treatment_effect"}.get(kind, kind.replace("-", "_")))
     return build(*frames, **options, **files.sampling())
 
@@ -120,9 +117,8 @@ def _time_varying(flags: Namespace, periods: list[list[str]]) -> Design:
     levels = [pair for path in paths.values() for pair in zip(columns, path, strict=False)]
     mixed = {name: chances for name, path in paths.items() if (chances := _chances(path))}
     levels = [(d, text) for d, text in levels if not any(text in paths[n] for n in mixed)]
-    files = Files(
-        flags, 1, [*levels, *((d, x) for own in mixed.values() for x in own for d in columns)]
-    )
+    drawn = [(d, x) for own in mixed.values() for x in own for d in columns]
+    files = Files(flags, 1, [*levels, *drawn])
     roles: dict[str, Any] = {"treatments": flags.treatments, "observed": flags.observed or []}
     roles |= {"competing": competing or [], "outcome": [flags.outcome]}
     names = [name for some in (*roles.values(), *periods, flags.baseline or ()) for name in some]
@@ -139,11 +135,8 @@ def _time_varying(flags: Namespace, periods: list[list[str]]) -> Design:
         covariates = [*periods, []][0]
         data, roles, periods, doubts = history_of(data, unit, time, roles, covariates, risks)
         baseline += [name for name in covariates if flags.history and name in periods[0]]
-    if len(periods) not in (
-        0,
-        len(roles["treatments"]),
-        (risks or rewards) * len(roles["outcome"]),
-    ):
+    by_outcome = (risks or rewards) * len(roles["outcome"])
+    if len(periods) not in (0, len(roles["treatments"]), by_outcome):
         raise InputError(
             f"--covariates needs a list for each of the {len(roles['treatments'])} treatments, "
             "with what is new before it. Part them by semicolons, as in 'age,x1;x2'. A list may be "

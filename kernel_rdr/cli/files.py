@@ -21,9 +21,7 @@ class Files:
         self, flags: Namespace, files: int = 1, levels: Iterable[tuple[str, Any]] = ()
     ) -> None:
         self.flags, self._frames = flags, list[pd.DataFrame]()
-        self._sampling = {
-            role: self._per_file(role, files) for role in ("sample_weight", "cluster")
-        }
+        self._sampling = {r: self._per_file(r, files) for r in ("sample_weight", "cluster")}
         self._codes: dict[str, list[str]] = {}
         for name, _, code in (one.rpartition("=") for one in flags.na_values or () if "=" in one):
             self._codes.setdefault(name, []).append(code)
@@ -43,14 +41,9 @@ class Files:
 
         gaps: dict[str | None, list[str]] = {name: self._codes[name] for name in among(self._codes)}
         gaps[None] = [code for code in flags.na_values or () if "=" not in code]
-        frame = read_table(
-            path,
-            wanted,
-            categorical=among([*(flags.categorical or ()), *self._worded]),
-            verbatim=among(flags.verbatim),
-            na_values=gaps,
-            **{name: getattr(flags, name) for name in _READING},
-        )
+        reading = {name: getattr(flags, name) for name in _READING}
+        reading["categorical"] = among([*(flags.categorical or ()), *self._worded])
+        frame = read_table(path, wanted, verbatim=among(flags.verbatim), na_values=gaps, **reading)
         for earlier in self._frames:
             for name in set(frame) & set(earlier) - set(among(flags.verbatim)):
                 frame[name] = _respelt(frame[name], earlier[name])
@@ -72,9 +65,7 @@ class Files:
             for name in names or ():
                 if folded(name) not in read and not set(counted(folded(name))) <= read:
                     raise InputError(f"--{option} lists {name!r}, which has no role. Give it one.")
-        one = {
-            role: names if len(names) > 1 else names[0] for role, names in self._sampling.items()
-        }
+        one = {role: own if len(own) > 1 else own[0] for role, own in self._sampling.items()}
         asked = {"quantiles": flags.quantiles} if vars(flags).get("quantiles") else {}
         modifiers = self.expanded(flags.modifiers or ())
         return {**one, **asked, "missing": flags.missing, "by": flags.by, "modifiers": modifiers}
@@ -108,9 +99,8 @@ def columns_as_read(frame: pd.DataFrame) -> pd.DataFrame:
         values, labels = column.dropna(), frame.attrs.get("value_labels", {}).get(name, {})
         values = values.map(str) if values.dtype == object else values  # Cells may be lists.
         numeric, distinct = column.dtype.kind in "iuf", values.unique().tolist()
-        kind = {"b": "true/false", "M": "dates"}.get(
-            column.dtype.kind, "numbers" if numeric else "labels"
-        )
+        kinds = {"b": "true/false", "M": "dates"}
+        kind = kinds.get(column.dtype.kind, "numbers" if numeric else "labels")
         if numeric and len(distinct) > 5:
             shown = f"{values.min():g} to {values.max():g}"
         else:

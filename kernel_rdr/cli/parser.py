@@ -65,9 +65,8 @@ def build_parser(spaced: bool = False) -> argparse.ArgumentParser:
         "study": "how an estimate depends on the bandwidth and the penalty",
     }.items():
         aliases = [alias for alias, full in _ALIASES.items() if full == name]
-        command = commands.add_parser(
-            name, aliases=aliases, help=purpose, description=f"Estimate {purpose}."
-        )
+        sentence = f"Estimate {purpose}."
+        command = commands.add_parser(name, aliases=aliases, help=purpose, description=sentence)
         _add_design(command, name, spaced)
         _add_model(command, name)
         _add_reading(command)
@@ -195,13 +194,8 @@ def _add_model(command: Any, name: str) -> None:
         _flag(group, "grid", "write every cell's figures to this CSV file", metavar="FILE")
     else:
         what = "the kernel's lengthscale, on standardised inputs; it is tuned if left out"
-        _list(
-            group,
-            "bandwidth",
-            what + "; one number, or one for each stage",
-            "NUMBERS",
-            type=numbers,
-        )
+        what += "; one number, or one for each stage"
+        _list(group, "bandwidth", what, "NUMBERS", type=numbers)
         what = "kernel (the default) tunes itself; linear is OLS unless it has a penalty"
         _flag(group, "model", what, type=_model, choices=["kernel", "linear"], default="kernel")
         _flag(group, "formula", "for linear: a right-hand side, such as 'd*x + I(age**2)'")
@@ -212,13 +206,8 @@ def _add_model(command: Any, name: str) -> None:
         _flag(group, "repeats", "average so many splits", type=int, default=1, metavar="N")
         _flag(group, "precision", "of the kernel's values", choices=["float64", "float32"])
     what = "in place of the default, which is rbf in a study or with --bandwidth"
-    _flag(
-        group,
-        "kernel",
-        what,
-        type=str.lower,
-        choices=["rbf", "matern12", "matern32", "matern52", "matern", "rq"],
-    )
+    kernels = ["rbf", "matern12", "matern32", "matern52", "matern", "rq"]
+    _flag(group, "kernel", what, type=str.lower, choices=kernels)
     trends = ["treatments", "constant", "linear", "none"]
     _flag(group, "trend", "the columns left unpenalised", type=str.lower, choices=trends)
     what = "scale each column to variance 1, which is the default"
@@ -232,9 +221,8 @@ def _add_model(command: Any, name: str) -> None:
 
 
 def _add_reading(command: Any) -> None:
-    group = command.add_argument_group(
-        "reading the file", "options that you omit are worked out from the file"
-    )
+    omitted = "options that you omit are worked out from the file"
+    group = command.add_argument_group("reading the file", omitted)
     _list(group, "categorical", "columns whose numbers are labels")
     _list(group, "verbatim", "columns of labels in which case matters, and NA is a label")
     _list(group, "na_values", "more spellings of missing, as in --na-values=-99,age=999", "VALUES")

@@ -1,6 +1,7 @@
 """Writing a table or a picture, so that a failure leaves any older file as it was."""
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from uuid import uuid4
@@ -34,9 +35,7 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     """An apostrophe goes before any text that a spreadsheet would take for a formula."""
 
     def as_text(cell: object) -> object:
-        risky = isinstance(cell, str) and (
-            cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in tuple("\t\r")
-        )
+        risky = isinstance(cell, str) and bool(re.match(r"\s*[=+\-@]|[\t\r]", cell))
         return f"'{cell}" if risky else cell
 
     table.map(as_text).to_csv(path, index=False, encoding="utf-8")

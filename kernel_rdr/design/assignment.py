@@ -84,9 +84,8 @@ def followers(part: DesignPart, chain: int) -> Iterator[Array | None]:
         held = set(stage.labels) - labels if (own >= 0).all() else set()
         settings = [(names, mask[own]) for names, mask in settings if names <= held]
         wanted = values if len(values) == 1 else values[own]
-        settings.append(
-            (labels, (stage.inputs[:, columns] == wanted).all(axis=1) & stage.peers(chain))
-        )
+        follows = (stage.inputs[:, columns] == wanted).all(axis=1) & stage.peers(chain)
+        settings.append((labels, follows))
         yield np.all([mask for _, mask in settings], axis=0)
 
 

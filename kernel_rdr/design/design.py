@@ -212,9 +212,8 @@ def _expanded(
         question, part = grouping.question(question, part.chains), grouping(part)
         plan = plan and plan.followed_by(grouping)
     if names := list(dict.fromkeys(as_names(modifiers))):
-        fitting = ModifierExpansion.of(
-            part, names, question, plan.rows() if plan else InMemory(part)
-        )
+        rows = plan.rows() if plan else InMemory(part)
+        fitting = ModifierExpansion.of(part, names, question, rows)
         question, part = fitting.question(question, part.chains), fitting(part)
         plan = plan and plan.followed_by(fitting)
     return Design.of_part(part, question, plan)

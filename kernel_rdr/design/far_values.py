@@ -77,9 +77,8 @@ def _usual_range(distinct: Array) -> tuple[float, float]:
         first, last = first - lower, last + (not lower)
     while True:
         reach = REACH * (distinct[last] - distinct[first])
-        within = np.flatnonzero(
-            (distinct[first] - reach <= distinct) & (distinct <= distinct[last] + reach)
-        )
+        low, high = distinct[first] - reach, distinct[last] + reach
+        within = np.flatnonzero((low <= distinct) & (distinct <= high))
         if (within[0], within[-1]) == (first, last):
             return float(distinct[first]), float(distinct[last])
         first, last = within[0], within[-1]

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from kernel_rdr.arrays import Array, changed
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import Average, Estimand, Hypothesis, Question, as_labels, in_group
 from kernel_rdr.design.stage import Stage, StageGroups
-from kernel_rdr.errors import InputError, argument
+from kernel_rdr.doubts import Doubt
+from kernel_rdr.errors import InputError, argument, listing
 from kernel_rdr.rows.parts import Rows
 from kernel_rdr.tables.columns import MOST_CODES, spans
 from kernel_rdr.tables.frames import Name, Names, as_names, optional_name
@@ -64,9 +66,7 @@ class GroupExpansion:
         wider = part.with_chains([*range(k), *chains], [*part.chains, *own])
         members, weights = _members(self.by, self.values, part)
         of_chain = (*[None] * k, *groups.tolist())
-        marks = (
-            StageGroups(spans(s.columns)[self.by], self.values, of_chain) for s in wider.stages
-        )
+        marks = (StageGroups(spans(s.columns)[self.by], self.values, of_chain) for s in part.stages)
         stages = tuple(changed(s, groups=own) for s, own in zip(wider.stages, marks, strict=True))
         weights = np.hstack([weights, members[:, groups] * weights[:, chains]])
         return wider.replaced(population_weights=weights, stages=stages)
@@ -90,6 +90,9 @@ class GroupExpansion:
         ]
         hypotheses = [*tests, *plain.hypotheses]
         doubts = [one.extended(names) for one in plain.doubts]
+        if plain.if_no_group and (lost := [*compress(self.labels, ~np.any(self.present, axis=1))]):
+            message = f"No row of {listing(sorted(lost))} is left. {plain.if_no_group}"
+            doubts.append(Doubt("dropped_level", message))
         return replace(
             plain, estimands=estimands, headline=headline, hypotheses=hypotheses, doubts=doubts
         )
@@ -103,9 +106,7 @@ def copies(
     for one in estimands:
         definition = one.definition
         if isinstance(definition, Average):
-            kept = {
-                size: [n for n in own if n not in lacking] for size, own in definition.sets.items()
-            }
+            kept = {s: [n for n in own if n not in lacking] for s, own in definition.sets.items()}
             sets = {size: own for size, own in kept.items() if own}
             definition, defined = replace(definition, sets=sets), bool(sets)
         else:
@@ -139,15 +140,9 @@ def _levels(stage: Stage, by: Name) -> tuple[Array, list[str]]:
     levels = column.levels or np.union1d(stage.points[0].base[:, at], stage.inputs[:, at]).tolist()
     cut = f"Cut it into a few first, as pd.qcut(data[{by!r}], 4) does."
     if len(levels) > (MOST_GROUPS if column.levels else MOST_CODES):
-        raise InputError(
-            argument("by", by)
-            + " has too many different values for each to be a group. "
-            + ("Merge them into a few." if column.levels else cut)
-        )
+        many = argument("by", by) + " has too many different values for each to be a group. "
+        raise InputError(many + ("Merge them into a few." if column.levels else cut))
     values = column.encode(np.array(levels, dtype=object if column.levels else float))
-    texts = [
-        column.texts.get(level, text) for level, text in zip(levels, as_labels(levels), strict=True)
-    ]
-    return values, [
-        f"{by}={text}" for text in (texts if len(set(texts)) == len(texts) else as_labels(levels))
-    ]
+    texts = list(map(column.texts.get, levels, as_labels(levels)))
+    texts = texts if len(set(texts)) == len(texts) else as_labels(levels)
+    return values, [f"{by}={text}" for text in texts]

@@ -41,16 +41,9 @@ def _widened(stage: Stage) -> Stage:
     bases = {id(base): base for base in (stage.inputs, *(one.base for one in stage.points))}
     bases = {key: wide(base) for key, base in bases.items()}
     if groups := stage.groups:
-        groups = groups._replace(
-            columns=range(moved[groups.columns[0]], moved[groups.columns[-1]] + 1)
-        )
-    return changed(
-        stage,
-        inputs=bases[id(stage.inputs)],
-        points=tuple(
-            Points(bases[id(p.base)], list(at(p.columns)), p.values) for p in stage.points
-        ),
-        columns=columns,
-        groups=groups,
-        **{name: at(getattr(stage, name)) for name in ("treatments", "modifiers", "discrete")},
-    )
+        first, last = moved[groups.columns[0]], moved[groups.columns[-1]]
+        groups = groups._replace(columns=range(first, last + 1))
+    points = tuple(Points(bases[id(p.base)], list(at(p.columns)), p.values) for p in stage.points)
+    roles = {name: at(getattr(stage, name)) for name in ("treatments", "modifiers", "discrete")}
+    inputs = bases[id(stage.inputs)]
+    return changed(stage, inputs=inputs, points=points, columns=columns, groups=groups, **roles)

@@ -7,6 +7,7 @@ chain of the same regressions, whose population weights are one entry of `E[V V'
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -138,14 +139,11 @@ class ModifierExpansion:
         own = {name: [f"{name} {suffix}" for suffix in self.suffixes] for name in shown}
         doubts = [one.extended(own) for one in plain.doubts]
         if lost := [e.name for e in _behind(wanted, plain.estimands) if e.name in absent]:
-            doubts.append(
-                Doubt(
-                    "thin_modifiers",
-                    f"The coefficients leave out {listing(lost)}, whose units are too few or too "
-                    "alike in the modifiers. Name fewer modifiers to take them in.",
-                    tuple(name for names in own.values() for name in names),
-                )
+            message = (
+                f"The coefficients leave out {listing(lost)}, whose units are too few or too "
+                "alike in the modifiers. Name fewer modifiers to take them in."
             )
+            doubts.append(Doubt("thin_modifiers", message, tuple(chain(*own.values()))))
         return replace(
             plain,
             estimands=[*plain.estimands, *estimands],
@@ -165,13 +163,9 @@ class ModifierExpansion:
 def _contrasts(question: Question) -> list[Estimand]:
     """What is projected: the contrasts for everyone, and the headline, if they are means."""
     headline = question.headline or question.first_linear
-    return [
-        one
-        for one in question.estimands
-        if one.shown and one.group is None and not one.detail
-        if isinstance(one.definition, Mapping | Average)
-        or (one.name == headline and one.definition is None)
-    ]
+    shown = (e for e in question.estimands if e.shown and e.group is None and not e.detail)
+    means = (e for e in shown if isinstance(e.definition, Mapping | Average | None))
+    return [one for one in means if one.definition is not None or one.name == headline]
 
 
 def _behind(wanted: Sequence[Estimand], estimands: Sequence[Estimand]) -> list[Estimand]:

@@ -40,12 +40,9 @@ def _encode(column: Column, values: pd.Series) -> Array:
     if not gaps.any():
         return column.encode(values)
     if column.fill is None and column.missing is None:
-        raise InputError(
-            f"Column {column.name!r} is missing in {count(int(gaps.sum()), 'row')}. Drop or "
-            "impute them. A design with "
-            + argument("missing", "keep")
-            + " takes gaps in its covariates."
-        )
+        fault = f"Column {column.name!r} is missing in {count(int(gaps.sum()), 'row')}."
+        kept = "A design with " + argument("missing", "keep") + " takes gaps in its covariates."
+        raise InputError(f"{fault} Drop or impute them. " + kept)
     found = column.in_a_gap.repeat(len(values), axis=0)
     found[~gaps] = column.encode(values[~gaps])
     return found

@@ -97,9 +97,8 @@ class DesignPart:
 
     def replaced(self, **changes: Any) -> "DesignPart":
         """A plain part with these fields changed, even if this one is a whole `Design`."""
-        return DesignPart(
-            **{one.name: getattr(self, one.name) for one in fields(DesignPart)} | changes
-        )
+        own = {one.name: getattr(self, one.name) for one in fields(DesignPart)}
+        return DesignPart(**own | changes)
 
     def subset(self, masks: Sequence[Array]) -> "DesignPart":
         """The rows that `masks` marks, with one mask for each of `samples`."""

@@ -65,27 +65,23 @@ class Patterns(NamedTuple):
         alone = np.min([_p_values(one) for one in merged], axis=0)
         order = alone.argsort(kind="stable")
         best = order[:_MOST_PAIRED]
-        quarters = (
-            torch.from_numpy(codes[best, None] // 16 == np.arange(4)[:, None]).flatten(0, 1).float()
-        )
-        tables = np.stack(
-            [to_host(quarters * torch.from_numpy(one).float() @ quarters.T) for one in terms]
-        )
+        within = codes[best, None] // 16 == np.arange(4)[:, None]
+        quarters = torch.from_numpy(within).flatten(0, 1).float()
+        weights = torch.from_numpy(terms).float()
+        tables = np.stack([to_host(quarters * one @ quarters.T) for one in weights])
         first, second = np.triu_indices(len(best), 1)
         tables = tables.reshape(len(terms), len(best), 4, len(best), 4)[:, first, :, second]
         paired = _p_values(tables.reshape(len(first), len(terms), 16).swapaxes(0, 1))
         ranks = paired.argsort(kind="stable")
-        return cls(
-            order, alone[order], np.column_stack([best[first], best[second]])[ranks], paired[ranks]
-        )
+        pairs = np.column_stack([best[first], best[second]])
+        return cls(order, alone[order], pairs[ranks], paired[ranks])
 
 
 def _p_values(cells: Array) -> Array:
     """From sums and then their squares, (j + 1, tests, cells). A tiny one still keeps its order."""
     filled = (cells[-1] > 0).sum(axis=1).clip(min=1)
-    total = (
-        np.square(cells[:-1], dtype=float).sum(axis=0) / np.where(cells[-1] > 0, cells[-1], 1)
-    ).sum(axis=1)
+    variances = np.where(cells[-1] > 0, cells[-1], 1)
+    total = (np.square(cells[:-1], dtype=float).sum(axis=0) / variances).sum(axis=1)
     return np.maximum(chdtrc(filled, total), 1e-200 / (1 + total))
 
 
@@ -93,6 +89,5 @@ def members(cells: Array, size: int) -> sparse.csc_array:
     """The matrix that sums rows into cells, from each row's cell in each of c cuttings, (n, c)."""
     n, c = cells.shape
     places = (cells + size * np.arange(c, dtype=np.int32)).ravel()
-    return sparse.csc_array(
-        (np.ones(n * c), places, c * np.arange(n + 1, dtype=np.int32)), (size * c, n)
-    )
+    starts = c * np.arange(n + 1, dtype=np.int32)
+    return sparse.csc_array((np.ones(n * c), places, starts), (size * c, n))

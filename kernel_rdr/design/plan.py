@@ -67,10 +67,7 @@ class Plan:
 
 
 def _part(
-    build: Callable[..., DesignPart],
-    pilots: Sequence[tuple[ColumnsRead, pd.DataFrame]],
-    partition: pd.DataFrame,
-    origin: str,
+    build: Callable, pilots: Sequence[tuple], partition: pd.DataFrame, origin: str
 ) -> DesignPart:
     rows = partition.sort_values(ORDINAL)
 

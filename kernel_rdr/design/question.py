@@ -164,6 +164,7 @@ class Question:
     own_target : whether the estimates are for one arm or another population, and not for everyone
     takes_target : whether the design's function could average over one arm in place of everyone
     if_no_overlap : the remedy that a warning of extrapolation ends with
+    if_no_group : the remedy for a group that the population lacks, if that deserves a warning
     """
 
     title: str
@@ -179,6 +180,7 @@ class Question:
     own_target: bool = False
     takes_target: bool = False
     if_no_overlap: str = "Restrict the population to the units that have comparable rows."
+    if_no_group: str = ""
 
     def __post_init__(self) -> None:
         if self.treatment and self.if_no_overlap == Question.if_no_overlap:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -140,9 +140,7 @@ class Stage:
     @property
     def baseline(self) -> dict[Hashable, range]:
         """Where each column lies that is no treatment."""
-        return {
-            name: at for name, at in spans(self.columns).items() if at.start not in self.treatments
-        }
+        return {n: at for n, at in spans(self.columns).items() if at.start not in self.treatments}
 
     @property
     def coded(self) -> dict[int, int]:
@@ -298,10 +296,8 @@ def _functionals(
     for chain, terms in enumerate(sums):
         for sign, by_row, at in terms:
             signs[places[id(by_row), id(at)], chain] += sign
-    coefficients = tuple(
-        None if c is None else one_a_row(c, "A coefficient of points", len(points[0]))
-        for c, _ in distinct.values()
-    )
+    checked = partial(one_a_row, name="A coefficient of points", rows=len(points[0]))
+    coefficients = tuple(None if c is None else checked(c) for c, _ in distinct.values())
     return points, signs, coefficients
 
 

@@ -25,10 +25,8 @@ def tensors(design: Design, estimand: str) -> tuple[list[Tensor], list[Any], Ten
         raise InputError(f"design is a {type(design).__name__}. Pass a Design.")
     design = design.with_indicators()
     if estimand not in design.estimands:
-        raise InputError(
-            f"estimand={estimand!r} is no mean of this design. "
-            + suggestion(estimand, design.estimands)
-        )
+        offer = suggestion(estimand, design.estimands)
+        raise InputError(f"estimand={estimand!r} is no mean of this design. {offer}")
     combination = design.estimands[estimand]
     chains = np.flatnonzero(combination).tolist() or [0]
     if reason := _outside_setting(design, chains):
@@ -54,22 +52,19 @@ def tensors(design: Design, estimand: str) -> tuple[list[Tensor], list[Any], Ten
 
 def _outside_setting(design: Design, chains: list[int]) -> str | None:
     population, offsets = design.population, [stage.offset for stage in design.stages]
+    same = (
+        one.source is population.source and np.array_equal(one.positions, population.positions)
+        for one in design.samples
+    )
+    whom = design.averaging_weights[:, chains]
+    added = (one is not None and one[:, chains].any() for one in offsets)
     faults = {
         "is on a Dask frame": design.plan is not None,
-        "has other rows at some stage": design.stages[0].subsets is not None
-        or any(
-            one.source is not population.source
-            or not np.array_equal(one.positions, population.positions)
-            for one in design.samples
-        ),
+        "has other rows at some stage": design.stages[0].subsets is not None or not all(same),
         "has sampling weights": any(np.ptp(one.weights) for one in design.samples if len(one)),
         "has clusters": any(one.clusters is not None for one in design.samples),
-        "averages over some rows only, or with weights": np.ptp(
-            design.averaging_weights[:, chains], axis=0
-        ).any(),
-        "adds an outcome before the last stage": any(
-            one is not None and one[:, chains].any() for one in offsets
-        ),
+        "averages over some rows only, or with weights": np.ptp(whom, axis=0).any(),
+        "adds an outcome before the last stage": any(added),
     }
     return next((reason for reason, found in faults.items() if found), None)
 
@@ -120,43 +115,28 @@ class Chain(NamedTuple):
         if not isinstance(inputs, list | tuple) or not inputs:
             raise InputError("inputs must be a list with a tensor for each stage, as in [Z].")
         depth, seen = len(inputs), _Arguments(inputs, outcome)
-        penalties = {"penalty": penalty} | (
-            {} if riesz_penalty is None else {"riesz_penalty": riesz_penalty}
-        )
-        listed = [
-            _by_stage("points", points, depth),
-            _by_stage("kernel", kernel, depth, shared=True),
-        ]
-        listed += [
-            _by_stage("landmarks", [None] * depth if landmarks is None else landmarks, depth)
-        ]
+        penalties = {"penalty": penalty}
+        penalties |= {} if riesz_penalty is None else {"riesz_penalty": riesz_penalty}
+        listed = [_by_stage("points", points, depth), _by_stage("kernel", kernel, depth, True)]
+        by_stage = [None] * depth if landmarks is None else landmarks
+        listed += [_by_stage("landmarks", by_stage, depth)]
         listed += [_by_stage(name, one, depth, shared=True) for name, one in penalties.items()]
         stages, n = [], seen.rows
         for t, (at, (named, module), centres, *own) in enumerate(zip(*listed, strict=True)):
             Z = seen.tensor(f"inputs[{t}]", inputs[t], n, None)
             width = Z.shape[-1]
-            terms = [
-                (
-                    seen.coefficient(f"A coefficient of {at[0]}", c),
-                    seen.tensor(at[0], one, n, width),
-                )
-                for c, one in _terms(*at)
-            ]
+            coefficient = partial(seen.coefficient, f"A coefficient of {at[0]}")
+            terms = [(coefficient(c), seen.tensor(at[0], one, n, width)) for c, one in _terms(*at)]
             k = differentiable(module, named, Z, f"inputs[{t}]")
             seen.broadcast(named, module.batch_shape)
             at_landmarks = Z if landmarks is None else seen.tensor(*centres, None, width)
-            stages.append(
-                (
-                    StageTensors(k, Z, terms, [], at_landmarks),
-                    [(name, seen.penalty(name, one)) for name, one in own],
-                )
-            )
+            checked = [(name, seen.penalty(name, one)) for name, one in own]
+            stages.append((StageTensors(k, Z, terms, [], at_landmarks), checked))
         Y = Z[..., 0] if outcome is ... else seen.tensor("outcome", outcome, n)
         zero = seen.zeros()
         for stage, own in stages:
-            stage.ridges.extend(
-                RidgeTensor(Y.shape[-1] * one[..., None, None], zero[name]) for name, one in own
-            )
+            for name, one in own:
+                stage.ridges.append(RidgeTensor(Y.shape[-1] * one[..., None, None], zero[name]))
         return cls([stage for stage, _ in stages], Y[..., None], seen.dtype)
 
     def precision(self) -> AbstractContextManager[Any]:
@@ -198,10 +178,8 @@ class _Arguments:
         """Check the last dimensions against `shape`, in which None is any length above zero."""
         found = _as_tensor(name, value)
         if isinstance(value, Tensor) and found.ndim and found.device != self.device:
-            raise InputError(
-                f"{name} is on {found.device}, and inputs[0] is on {self.device}. Move them to one "
-                "device."
-            )
+            where = f"{name} is on {found.device}, and inputs[0] is on {self.device}."
+            raise InputError(f"{where} Move them to one device.")
         last = found.shape[found.ndim - len(shape) :]
         pairs = zip(last, shape, strict=True)
         if found.ndim < len(shape) or not all(n and own in (None, n) for n, own in pairs):
@@ -215,9 +193,8 @@ class _Arguments:
 
     def coefficient(self, name: str, value: Any) -> Tensor:
         shape = _as_tensor(name, value).shape
-        return self.tensor(
-            name, value, *(() if not shape else [1 if shape[-1] == 1 else self.rows])
-        )
+        wanted = [1 if shape[-1] == 1 else self.rows] if shape else []
+        return self.tensor(name, value, *wanted)
 
     def penalty(self, name: str, value: Any) -> Tensor:
         found = self.tensor(name, value)
@@ -249,9 +226,8 @@ class _Arguments:
 def _read(flags: Mapping[Any, Tensor]) -> dict[Any, bool]:
     """Bring all the flags to the host at once. Tensors that hold no values raise none."""
     stacked = torch.stack(list(flags.values()))
-    return dict(
-        zip(flags, [False] * len(flags) if stacked.is_meta else stacked.tolist(), strict=True)
-    )
+    raised = [False] * len(flags) if stacked.is_meta else stacked.tolist()
+    return dict(zip(flags, raised, strict=True))
 
 
 def _as_tensor(name: str, value: Any) -> Tensor:

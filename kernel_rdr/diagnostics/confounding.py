@@ -34,6 +34,9 @@ class ResidualTerm(NamedTuple):
     both_sides: tuple[float, float] | None = None
 
 
+Terms = Sequence[ResidualTerm]
+
+
 def terms_of(record: FitRecord, combination: Array) -> list[ResidualTerm]:
     """List the residuals of a combination. Chains with the same response at a stage share one."""
     found, (first, *later) = [], record.design.stages
@@ -43,9 +46,8 @@ def terms_of(record: FitRecord, combination: Array) -> list[ResidualTerm]:
             own = combination * np.isin(np.arange(len(combination)), chains)
             groups = set(map(stage.group_of, chains))
             within = None if None in groups else [g for g in groups if g is not None]
-            term = ResidualTerm(
-                t, chains[0], own, within, not isinstance(fit.settings, LinearSettings)
-            )
+            held_out = not isinstance(fit.settings, LinearSettings)
+            term = ResidualTerm(t, chains[0], own, within, held_out)
             if in_panel and stage.signs[:, chains[0]].any():
                 total = record.rows.total(lambda part, term=term: _rows(term, part)[0].sum())
                 term = term._replace(both_sides=(total, record.values[1, chains[0]]))
@@ -66,7 +68,7 @@ def _shares(term: ResidualTerm, sizes: Sequence[SampleSize], part: DesignPart) -
     return _rows(term, part)[0] / term.both_sides[0]
 
 
-def mean_squares(record: FitRecord, terms: Sequence[ResidualTerm]) -> Array:
+def mean_squares(record: FitRecord, terms: Terms) -> Array:
     """Return each term's `E[e^2]` and `E[alpha^2]`, in the shape (terms, 2)."""
     sizes = record.dataset.sizes
 
@@ -76,14 +78,12 @@ def mean_squares(record: FitRecord, terms: Sequence[ResidualTerm]) -> Array:
     return record.rows.total(sums, *record.reported)
 
 
-def weight_changes(record: FitRecord, other: FitRecord, terms: Sequence[ResidualTerm]) -> Array:
+def weight_changes(record: FitRecord, other: FitRecord, terms: Terms) -> Array:
     """Return each term's `E[(alpha - alpha')^2]`, between two fits to the same rows."""
     sizes, own = record.dataset.sizes, len(record.reported)
 
     def sums(part: DesignPart, *repeats: RowResults) -> Array:
-        both = (
-            list(averaged(p.weights[1:] for p in fit)) for fit in (repeats[:own], repeats[own:])
-        )
+        both = (averaged(p.weights[1:] for p in fit) for fit in (repeats[:own], repeats[own:]))
         changes = [ours - theirs for ours, theirs in zip(*both, strict=True)]
         moves = [changes[term.stage] @ term.combination for term in terms]
         shares = (_shares(term, sizes, part) for term in terms)
@@ -92,28 +92,21 @@ def weight_changes(record: FitRecord, other: FitRecord, terms: Sequence[Residual
     return record.rows.total(sums, *record.reported, *other.reported)
 
 
-def covariance(
-    record: FitRecord, combination: Array, terms: Sequence[ResidualTerm], squares: Array
-) -> Array:
+def covariance(record: FitRecord, combination: Array, terms: Terms, squares: Array) -> Array:
     """Return the (2, 2) covariance of the estimate and of S. The weights are taken as given."""
     rows, work = record.rows, partial(_influence, terms, record.dataset.sizes, squares)
     both = rows.lazily(work, *record.reported)
     totals = rows.total(lambda part, own: own.totals, both)
 
     def products(part: DesignPart, of_scale: Influence, of_chains: Influence) -> Array:
-        units = np.column_stack(
-            [of_chains.by_unit() @ combination, of_scale.centred(totals).by_unit()]
-        )
+        units = np.c_[of_chains.by_unit() @ combination, of_scale.centred(totals).by_unit()]
         return units.T @ units
 
     return rows.total(products, both, record.inference.by_row)
 
 
 def _by_row(
-    terms: Sequence[ResidualTerm],
-    sizes: Sequence[SampleSize],
-    part: DesignPart,
-    repeats: Sequence[RowResults],
+    terms: Terms, sizes: Sequence[SampleSize], part: DesignPart, repeats: Sequence[RowResults]
 ) -> Iterator[tuple[Array, Array]]:
     """Yield each term's shares of the rows, (n,), and their parts of its mean squares, (2, n)."""
     weights = list(averaged(passes.weights for passes in repeats))
@@ -134,7 +127,7 @@ def _by_row(
 
 
 def _influence(
-    terms: Sequence[ResidualTerm],
+    terms: Terms,
     sizes: Sequence[SampleSize],
     squares: Array,
     part: DesignPart,

@@ -82,9 +82,8 @@ def _extreme_weights(record: FitRecord, quantities: Mapping[str, Quantity]) -> I
     Large weights of both signs cancel, so that no unit stands out although they say little.
     """
     design, found, surveyed = record.design, {}, True
-    squares = np.sum(
-        record.each(lambda _, etas: [np.einsum("ij,ij->j", w, w) for w in etas[1:]]), axis=0
-    )
+    parts = record.each(lambda _, etas: [np.einsum("ij,ij->j", w, w) for w in etas[1:]])
+    squares = np.sum(parts, axis=0)
     for chain in np.flatnonzero(squares.max(axis=0) > 1 / _SMALL_SIZE).tolist():
         own, t = quantities.get(design.chains[chain]), int(squares[:, chain].argmax())
         warned = own is None or own.uncertainty.borrowers or math.isnan(own.std_error)
@@ -95,20 +94,15 @@ def _extreme_weights(record: FitRecord, quantities: Mapping[str, Quantity]) -> I
             found[chain], surveyed = size, surveyed and total**2 < 3 * size * square
     remedy = "Use fewer covariates, or a larger riesz_penalty. " + design.question.if_no_overlap
     if surveyed and design.stages[-1].rows.given_weights is not None:
-        remedy = (
-            "A few rows have most of the " + argument("sample_weight") + ". Check or cap those."
-        )
+        whose = "A few rows have most of the " + argument("sample_weight")
+        remedy = whose + ". Check or cap those."
     if found:
-        yield Doubt(
-            "extreme_weights",
-            (
-                f"The weights of {listing(design.chains[chain] for chain in found)} are extreme: "
-                f"their effective sample size is as low as {min(found.values()):.1f}. The estimate "
-                "then leans on the model more than on the rows, which the interval does not show. "
-                + remedy
-            ),
-            design.built_on(list(found)),
+        message = (
+            f"The weights of {listing(design.chains[chain] for chain in found)} are extreme: "
+            f"their effective sample size is as low as {min(found.values()):.1f}. The estimate "
+            "then leans on the model more than on the rows, which the interval does not show. "
         )
+        yield Doubt("extreme_weights", message + remedy, design.built_on(list(found)))
 
 
 def _followed(chain: int, t: int, part: DesignPart) -> Array:
@@ -138,11 +132,8 @@ def _unbounded(record: FitRecord, quantities: Mapping[str, Quantity]) -> Iterato
         formula = record.design.formulas.get(name)
         if isinstance(formula, Ratio) and np.isinf(one.conf_int(0.95)).any():
             cause = formula.if_weak.format(strength=cast(Fieller, one.interval).strength)
-            yield Doubt(
-                "weak_instrument",
-                f"The 95% interval of {name!r} is unbounded, because {cause}",
-                (name,),
-            )
+            message = f"The 95% interval of {name!r} is unbounded, because {cause}"
+            yield Doubt("weak_instrument", message, (name,))
     inverted = (name for name, one in quantities.items() if isinstance(one.interval, Inverted))
     if names := tuple(n for n in inverted if np.isinf(quantities[n].conf_int(0.95)).any()):
         yield Doubt(

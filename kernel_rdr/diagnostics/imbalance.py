@@ -35,6 +35,7 @@ _LEAST_MOVE, _LEAST_Z = 0.5, 3.0
 
 #: The labels of one column, which gets 64 bins and then 8, or of two, which get 4 bins each.
 Cutting = tuple[str, ...]
+_Place = tuple[float, int, Cutting]  # The least z that counts, the stage, and the cutting.
 
 
 class _Move(NamedTuple):
@@ -58,10 +59,8 @@ def imbalance_doubts(record: FitRecord, quantities: Mapping[str, Quantity]) -> I
     chains, sides = _sided(record.design, chains)
     values = record.rows.lazily(partial(_values, chains, sides), *record.reported)
     bins: dict[str, Bins] = {}
-    chosen = [
-        _screened(record, t, values, checked[0].gradient[chains], bins)
-        for t in range(len(record.fits))
-    ]
+    gradient = checked[0].gradient[chains]
+    chosen = [_screened(record, t, values, gradient, bins) for t in range(len(record.fits))]
     cuttings = [own for own, _ in chosen]
     sums = record.rows.total(partial(_sums, chains, sides, bins, cuttings), values)
     moves, start = list[_Move](), 0
@@ -86,9 +85,7 @@ def _estimands(design: Design, quantities: Mapping[str, Quantity]) -> list[Quant
     shown = [one for one in design.question.estimands if one.shown and not one.detail]
     names = [one.name for one in shown if one.definition is not None] or [one.name for one in shown]
     picked = np.linspace(0, len(names) - 1, min(len(names), _ESTIMANDS)).astype(int)
-    found = (
-        quantities[name] for name in dict.fromkeys([design.headline, *(names[j] for j in picked)])
-    )
+    found = (quantities[n] for n in dict.fromkeys([design.headline, *(names[j] for j in picked)]))
     return [one for one in found if one.std_error > 1e-9 * abs(one.estimate)]
 
 
@@ -154,12 +151,8 @@ def _cells(
 ) -> Array:
     """(len(block), len(cuttings)): each row's cell in each cutting."""
     codes = {name: bins[name](block[:, labels.index(name)]) for name in set().union(*cuttings)}
-    return np.array(
-        [
-            codes[c[0]] if len(c) == 1 else codes[c[0]] // 16 * 4 + codes[c[1]] // 16
-            for c in cuttings
-        ]
-    ).T
+    each = ([codes[name] for name in cutting] for cutting in cuttings)
+    return np.array([c[0] if len(c) == 1 else c[0] // 16 * 4 + c[1] // 16 for c in each]).T
 
 
 def _sums(
@@ -199,42 +192,32 @@ def _sums(
                     own += [size, term, size**2, term**2]
                 summed = members(_cells(bins, labels, points[rows], held), BINS) @ np.hstack(own)
                 total[:, :, : len(own)] += summed.reshape(len(held), BINS, len(own), k)
-        total[:, :, 0] += np.reshape(
-            [gaps.get(c, np.zeros((BINS, k))) for c in held], (-1, BINS, k)
-        )
+        for own_sums, cutting in zip(total, held, strict=True):
+            own_sums[:, 0] += gaps.get(cutting, 0)
         gaps = dict(zip(held, total[:, :, 0], strict=True))
         found.append(total[: len(cuttings[t])])
     return np.concatenate(found)
 
 
 def _moves(
-    cells: Array,
-    width: int,
-    checked: Sequence[Quantity],
-    chains: Array,
-    place: tuple[float, int, Cutting],
+    cells: Array, width: int, checked: Sequence[Quantity], chains: Array, place: _Place
 ) -> Iterator[_Move]:
     """Yield the moves that would be large and clear if all rows were equally noisy.
 
     Each `width` neighbouring cells are merged.
     """
-    gap, size, term, squares, noise = (
-        cells.reshape(-1, width, *cells.shape[1:]).sum(axis=1).swapaxes(0, 1)
-    )
+    merged = cells.reshape(-1, width, *cells.shape[1:]).sum(axis=1)
+    gap, size, term, squares, noise = merged.swapaxes(0, 1)
     factors = np.divide(gap, size, out=np.zeros_like(gap), where=size > 1e-12 * size.sum(axis=0))
-    variances = (
-        (factors**2 * squares).sum(axis=0)
-        * noise.sum(axis=0)
-        / squares.sum(axis=0).clip(min=1e-300)
-    )
+    mean_noise = noise.sum(axis=0) / squares.sum(axis=0).clip(min=1e-300)
+    variances = (factors**2 * squares).sum(axis=0) * mean_noise
     for one in checked:
         gradient = one.gradient[chains]
         move = float((factors * term).sum(axis=0) @ gradient)
         z = abs(move) / max(float(variances @ gradient**2) ** 0.5, 1e-300)
         if abs(move) > _LEAST_MOVE * one.std_error and z > place[0]:
-            yield _Move(
-                z, move, place[0], one.name, *place[1:], (factors * gradient).repeat(width, axis=0)
-            )
+            by_cell = (factors * gradient).repeat(width, axis=0)
+            yield _Move(z, move, place[0], one.name, *place[1:], by_cell)
 
 
 def _variance(

@@ -147,9 +147,8 @@ def gaps(dataset: DesignRows) -> Gaps:
         rows = min(rows, MOST_ROWS)
         tolerated = min(_TOLERATED["later" if t else "first"] / math.sqrt(rows or 1), 0.5)
         each = [_gap(cell, stage, _free(stage, j), chain, tolerated) for j, cell in asked]
-        shares = [
-            g.share * c.points.masses.sum() / total for g, c in zip(each, joined, strict=True)
-        ]
+        masses = [cell.points.masses.sum() for cell in joined]
+        shares = np.multiply([gap.share for gap in each], masses) / total
         if sum(shares) >= tolerated:
             worst = int(np.argmax(shares))
             gap = each[worst]._replace(share=float(sum(shares)))
@@ -181,9 +180,8 @@ def _remedy(
     rivals = {level: Draw.joined(draws) for (level, _), draws in others.items()}.values()
     tolerated = min(_TOLERATED["first"] / math.sqrt(cell.support.size), 0.5)
     turned = (LevelSupport(cell.support, one, cell.support.rows) for one in rivals)
-    share = max(
-        (_gap(one, stage, _free(stage, j), chain, tolerated).share for one in turned), default=1
-    )
+    found = (_gap(one, stage, _free(stage, j), chain, tolerated) for one in turned)
+    share = max((gap.share for gap in found), default=1)
     if share > _APART:
         return (
             "The arms hardly share any kind of row, so no other target would help. If a cutoff "
@@ -285,11 +283,8 @@ def _empty_region(
     region = search.emptiest(tolerated)
     bounds = []
     for j, low, high in region.bounds:
-        extent = (
-            f"equal to {figure(low, 3)}"
-            if low == high
-            else f"from {figure(low, 3)} to {figure(high, 3)}"
-        )
+        least, most = figure(low, 3), figure(high, 3)
+        extent = f"equal to {least}" if low == high else f"from {least} to {most}"
         bounds.append(f"{labels[j]!r} {extent}")
     what = " and ".join(bounds) or "their combination of values"
     rows = round(region.rows * support.rows)

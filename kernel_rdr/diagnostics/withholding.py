@@ -17,22 +17,16 @@ from kernel_rdr.tables.frames import Name
 def withheld(dataset: DesignRows, names: Sequence[Name]) -> DesignRows:
     """Make these columns constant, so that any tuned model still fits the inputs."""
     stages = dataset.design.stages
-    covariates = {
-        name
-        for stage in stages
-        for name, at in spans(stage.columns).items()
-        if at.start not in stage.treatments and not (stage.groups and at == stage.groups.columns)
-    }
+    grouped = [[one.groups.columns] if one.groups else [] for one in stages]
+    each = zip(stages, grouped, strict=True)
+    covariates = {name for one, own in each for name, at in one.baseline.items() if at not in own}
     if not names:
         raise InputError("A benchmark needs covariates. Name one or several.")
     for name in names:
         if name not in covariates:
-            raise InputError(
-                f"{name!r} is not a covariate that a benchmark can leave out, as a treatment "
-                "and the column of "
-                + argument("by")
-                + f" are not. {suggestion(name, sorted(covariates, key=str))}"
-            )
+            fault = f"{name!r} is not a covariate that a benchmark can leave out, as a treatment "
+            offer = suggestion(name, sorted(covariates, key=str))
+            raise InputError(fault + "and the column of " + argument("by") + f" are not. {offer}")
     names = [*names, *{c.name for s in stages for c in s.columns if c.missing in names}]
     # A row near the middle of the first of the columns gives the constants.
     rows = []

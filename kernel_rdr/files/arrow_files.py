@@ -28,13 +28,10 @@ def parquet_frame(source: Any, request: Request) -> pd.DataFrame:
         raise InputError("this folder has no Parquet files. Name a file.")
     footers = list(map(parquet.read_metadata, files))
     schemas = [footer.schema.to_arrow_schema() for footer in footers]
-    implied = [
-        _implied(schema, footer.num_rows, Path(file).relative_to(source) if folder else Path())
-        for file, footer, schema in zip(files, footers, schemas, strict=True)
-    ]
-    names = list(
-        {n: None for one, more in zip(schemas, implied, strict=True) for n in (*one.names, *more)}
-    )
+    paths = (Path(file).relative_to(source) if folder else Path() for file in files)
+    implied = list(map(_implied, schemas, (footer.num_rows for footer in footers), paths))
+    both = zip(schemas, implied, strict=True)
+    names = list({name: None for one, more in both for name in (*one.names, *more)})
     wanted = [names[position] for position in request.chosen(names).values()]
     require_room(16 * len(wanted) * sum(footer.num_rows for footer in footers))
     tables = []

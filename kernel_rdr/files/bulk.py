@@ -127,9 +127,8 @@ def _padded(sheet: Sheet, header: list[str], wanted: list[int], mark: str | None
             cells = column.unique()
             # A small file is quick to look at, whatever it holds.
             if len(cells) <= max(REPEATING * len(rows), 50) and matching(cells, zeros).any():
-                places = {
-                    len(x.partition(mark or ".")[2]) for x in cells.to_pylist() if x not in _GAPS
-                }
+                filled = (x for x in cells.to_pylist() if x not in _GAPS)
+                places = {len(x.partition(mark or ".")[2]) for x in filled}
                 found |= {at} if len(places) > 1 or places == {0} else set()
     return found
 

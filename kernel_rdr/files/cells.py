@@ -190,9 +190,7 @@ class _Cells:
         if allowed == "," and not given and "." in shown and not semicolons:
             return None  # Such as `1,2` for two answers, in a file whose decimal mark is a point.
         if not allowed:
-            cause = (
-                (argument("decimal", given)) if given else "the decimal mark of its other numbers"
-            )
+            cause = argument("decimal", given) if given else "the decimal mark of its other numbers"
             culprits = max(misfits.values(), key=np.argmax)
             reason = "does not go with " + cause + ". Use one mark throughout"
         elif len(allowed) == 1 or not marked.any():
@@ -204,12 +202,8 @@ class _Cells:
             if mark and not unclear:
                 return mark
             culprits = marked
-            reason = (
-                "may have a decimal or a thousands mark. Pass "
-                + argument("decimal", ".")
-                + " or "
-                + argument("decimal", ",")
-            )
+            either = argument("decimal", ".") + " or " + argument("decimal", ",")
+            reason = "may have a decimal or a thousands mark. Pass " + either
         cell = self._texts[culprits.argmax()].as_py()
         where = f"column {self._name!r} has {cell!r} in {self._place(culprits)}"
         raise InputError(where + ", which " + reason + ".")

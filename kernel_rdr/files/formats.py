@@ -106,9 +106,8 @@ def _statistical(kind: str, source: Any, request: Request) -> Contents:
                 failure = error
                 continue
             if page != pages[0]:
-                request.notes.append(
-                    "it is read as cp1252. If that is wrong, pass " + argument("encoding") + "."
-                )
+                remedy = "If that is wrong, pass " + argument("encoding") + "."
+                request.notes.append("it is read as cp1252. " + remedy)
             return found
         raise failure
 
@@ -135,11 +134,8 @@ def _workbook(source: Any, request: Request) -> Contents:
     best = max(names, key=merit)
     rivals = [name for name in names if name != best and merit(name) > 0.9 * merit(best)]
     if rivals:
-        request.notes.append(
-            f"sheet {best!r} is read, and not {listing(rivals)}. Choose another with "
-            + argument("sheet")
-            + "."
-        )
+        remedy = "Choose another with " + argument("sheet") + "."
+        request.notes.append(f"sheet {best!r} is read, and not {listing(rivals)}. " + remedy)
     rows = [[x if isinstance(x, str) else STORED + trimmed(x) for x in row] for row in sheets[best]]
     return tabulated(Sheet(pa.array(map(record, rows), TEXT), np.arange(len(rows)) + 1), request)
 

@@ -90,9 +90,8 @@ def _column(name: str, column: _Object, request: Request) -> pd.Series:
     if "factor" in classes:  # A level may be NA itself.
         levels = np.array([None, *column.get("levels")], dtype=object)
         known = [level for level in levels if level is not None]
-        return pd.Series(
-            pd.Categorical(levels[np.ma.filled(stored, 0)], known, "ordered" in classes)
-        )
+        values = levels[np.ma.filled(stored, 0)]
+        return pd.Series(pd.Categorical(values, known, "ordered" in classes))
     if "integer64" in classes:
         bits = np.asarray(stored, dtype=np.float64).view(np.int64)
         return pd.Series(pd.arrays.IntegerArray(bits, bits == np.iinfo(np.int64).min))

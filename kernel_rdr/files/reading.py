@@ -87,17 +87,13 @@ def read_table(
         frame = pd.DataFrame({n: getattr(x, "array", x) for n, x in finished.items()}, copy=False)
         if contents.sheet and not keep_totals:
             frame = without_totals(frame, contents.sheet, contents.mark or ".", request.notes)
-    if shown := {
-        name: x for name, x in labels.items() if not all(map(PLAIN.fullmatch, x.values()))
-    }:
+    if shown := {n: x for n, x in labels.items() if not all(map(PLAIN.fullmatch, x.values()))}:
         frame.attrs["value_labels"] = shown
     for code in dict.fromkeys(code for name in frame for code in request.gaps(name)):
-        if folded(code) not in GAPS and not any(
-            (x, folded(code)) in request.matched for x in frame
-        ):
-            request.notes.append(
-                f"the code {code!r} of " + argument("na_values") + " matches no cell. Check it."
-            )
+        matched = any((x, folded(code)) in request.matched for x in frame)
+        if folded(code) not in GAPS and not matched:
+            note = f"the code {code!r} of " + argument("na_values") + " matches no cell. Check it."
+            request.notes.append(note)
     warn(Doubt("file_guess", f"{file.name}: " + note) for note in dict.fromkeys(request.notes))
     return frame
 

@@ -62,13 +62,9 @@ def _refuse_subtotals(frame: pd.DataFrame, sheet: Sheet, foot: int) -> None:
     blocks = [(start + 1, end) for start, end in pairwise([-1, *totals]) if end - start > 2]
     added = [end for start, end in blocks if _sums_up(frame[start:end], frame[end : end + 1])]
     if 2 * len(added) > len(totals) and added[0] < foot:
-        raise InputError(
-            f"{sheet.place(added[0])} is a total, amid the data. Delete such rows, list them in "
-            + argument("skip_rows")
-            + ", or pass "
-            + argument("keep_totals", True)
-            + " if they are data."
-        )
+        fault = f"{sheet.place(added[0])} is a total, amid the data. Delete such rows, list them"
+        remedy = argument("skip_rows") + ", or pass " + argument("keep_totals", True)
+        raise InputError(f"{fault} in " + remedy + " if they are data.")
 
 
 def _end_of_data(frame: pd.DataFrame, kinds: dict[int, str], foot: int) -> int:

@@ -114,9 +114,8 @@ def _topped_up(
 ) -> RowResults:
     """Add a constant to each representer, so that the sum of its weights rises by the shortfall."""
     shares = map(SampleSize.shares, sizes, part.samples)
-    return passes._replace(
-        weights=list(map(np.add, passes.weights, map(np.outer, shares, shortfalls)))
-    )
+    added = map(np.outer, shares, shortfalls)
+    return passes._replace(weights=list(map(np.add, passes.weights, added)))
 
 
 def _lost_in_folds(record: FitRecord, unidentified: Sequence[Array]) -> Iterator[Doubt]:

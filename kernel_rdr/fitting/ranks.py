@@ -32,14 +32,12 @@ def run_until_settled(runner: FitRunner, settings: list[Settings]) -> FitRecord:
     doubts = []
     if change > _tolerance(record):
         rank = max(rank.features for rank in _open_ranks(record))
-        doubts.append(
-            Doubt(
-                "unsettled_rank",
-                f"The low-rank fit has not settled: the last doubling, to rank {rank:,}, moved an "
-                f"estimate by {change:.2f} standard errors, so its interval may be too narrow. "
-                "Pass Nystrom(max_rank=...) with a higher rank as the solver.",
-            )
+        message = (
+            f"The low-rank fit has not settled: the last doubling, to rank {rank:,}, moved an "
+            f"estimate by {change:.2f} standard errors, so its interval may be too narrow. "
+            "Pass Nystrom(max_rank=...) with a higher rank as the solver."
         )
+        doubts.append(Doubt("unsettled_rank", message))
     # Unlike `replace`, this keeps the standard errors that have been worked out.
     return changed(record, fits=[_noted(fit, change) for fit in record.fits], doubts=doubts)
 

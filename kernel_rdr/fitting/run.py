@@ -59,12 +59,8 @@ class FitRunner:
 
         dataset = self.dataset
         regressions, weightings = recurse(prepare, len(chosen), dataset.outcome, dataset.population)
-        fits = [
-            replace(
-                one.stage_fit(self.contexts[t], regressions[t], weightings[t]), tuning=reports[t]
-            )
-            for t, one in enumerate(chosen)
-        ]
+        done = zip(chosen, self.contexts, regressions, weightings, strict=True)
+        fits = [replace(s.stage_fit(c, r, w), tuning=reports[c.position]) for s, c, r, w in done]
         passes = collected(dataset, regressions, weightings)
         return FitRecord(dataset, fits, passes, self.device, self.seed)
 

@@ -96,9 +96,8 @@ def _joined_passes(
         at = np.ix_(stage.fitted_rows(chains[0]), np.array(chains))
         generated[:, chains], weights[at] = own.generated[0], own.weights[1]
         residuals[at], held_out[at] = own.residuals[0], own.held_out[0]
-    return RowResults(
-        part.outcomes, [stage.offset], [generated], [residuals], [held_out], [population, weights]
-    )
+    etas = [population, weights]
+    return RowResults(part.outcomes, [stage.offset], [generated], [residuals], [held_out], etas)
 
 
 def _joined_fit(
@@ -107,16 +106,14 @@ def _joined_fit(
     rank, k = fits[0].open_rank, len(shares)
     if rank and rank.halving:
         spread = _widened(np.eye(len(sets[0])), sets[0], k)
-        halving = HalfRankMoves(
-            rank.halving.moves @ spread, spread.T @ rank.halving.covariance @ spread
-        )
+        moves, covariance = rank.halving
+        halving = HalfRankMoves(moves @ spread, spread.T @ covariance @ spread)
         rank = rank._replace(halving=halving)
     representers = [fit.representer for fit in fits if fit.representer]
     unidentified = [_widened(fit.unidentified, own, k) for fit, own in zip(fits, sets, strict=True)]
     regression = _Joined(sets, [fit.regression for fit in fits], np.ones(k))
-    representer = (
-        _Joined(sets, representers, 1 / shares) if len(representers) == len(fits) else None
-    )
+    complete = len(representers) == len(fits)
+    representer = _Joined(sets, representers, 1 / shares) if complete else None
     first, own = fits[0], (regression, representer, np.vstack(unidentified))
     report = replace(first.report, rows=rows)
     return StageFit(

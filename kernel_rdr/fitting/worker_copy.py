@@ -1,6 +1,7 @@
 """Copies an in-memory design to a Dask cluster, for the stages that run faster there."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -33,9 +34,8 @@ class WorkerCopy:
         unlabelled = design.with_samples(lambda sample: changed(sample, source=bare[sample.source]))
         parts = [unlabelled.subset([own == home for own in homes]) for home in range(count)]
         self._numbers = [[np.flatnonzero(own == home) for home in range(count)] for own in homes]
-        self.rows: Sharded[DesignPart] = Sharded(
-            pieces(persisted(client, [*map(literal, parts)])), client
-        )
+        sent = persisted(client, [*map(literal, parts)])
+        self.rows: Sharded[DesignPart] = Sharded(pieces(sent), client)
         self.dataset = DesignRows(design, self.rows)
 
     def gathering(self, stage: PreparedStage, position: int) -> PreparedStage:
@@ -62,11 +62,9 @@ class _Gathering(PreparedStage):
 
     def regress(self, response: PerPart[Array]) -> Regression:
         found = self.stage.regress(self.copy.scattered(response, self.t + 1))
-        return found._replace(
-            generated=self.copy.gathered(found.generated, self.t),
-            residuals=self.copy.gathered(found.residuals, self.t + 1),
-            held_out=self.copy.gathered(found.held_out, self.t + 1),
-        )
+        own = partial(self.copy.gathered, sample=self.t + 1)
+        found = found._replace(residuals=own(found.residuals), held_out=own(found.held_out))
+        return found._replace(generated=self.copy.gathered(found.generated, self.t))
 
     def balance(self, weights: PerPart[Array]) -> Weighting:
         found = self.stage.balance(self.copy.scattered(weights, self.t))

@@ -15,7 +15,7 @@ from kernel_rdr.identities.spectrum import Spectrum
 from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.memory import free_memory
 from kernel_rdr.models.basis import BasisExpansion, apply_functional, moments, pull_back
-from kernel_rdr.models.kernel.settings import KernelSettings
+from kernel_rdr.models.kernel.stage_settings import KernelSettings
 from kernel_rdr.models.linear.balance import Balance
 from kernel_rdr.models.linear.settings import LinearSettings
 from kernel_rdr.models.model import Settings
@@ -51,10 +51,8 @@ class StageAudit:
         self.settings = self.fit.settings
         self.penalty, self.riesz_penalty = self.settings.penalties
         riesz = self.riesz_penalty
-        self.ridges = {
-            "outcome": self.penalty.diagonal(self.free),
-            "riesz": None if isinstance(riesz, Balance) else riesz.diagonal(self.free),
-        }
+        of_weights = None if isinstance(riesz, Balance) else riesz.diagonal(self.free)
+        self.ridges = {"outcome": self.penalty.diagonal(self.free), "riesz": of_weights}
         self.in_span, self.dual = not (isinstance(riesz, Balance) and riesz.by_row), self.fit.dual
         self.invertible = self.dual and self.fit.report.solver != "pseudoinverse"
         self.identified = not (np.abs(self.fit.unidentified) > 10 * ROUNDING).any()
@@ -290,9 +288,8 @@ class Audit:
                 raise NotApplicable("Needs a positive ridge Riesz penalty at every stage.")
             if isinstance(stage.settings, LinearSettings):
                 ridge = Ridge(given.tolist())
-                settings.append(
-                    replace(stage.settings, trend=None, penalty=ridge, riesz_penalty=ridge)
-                )
+                bare = replace(stage.settings, trend=None, penalty=ridge, riesz_penalty=ridge)
+                settings.append(bare)
             else:
                 settings.append(replace(stage.settings, trend=None, penalty=float(given)))
         return settings
@@ -306,9 +303,8 @@ class Audit:
         if not self.has_trend and all(stage.equal_ridges for stage in self.stages):
             return self
         record = self.record
-        return Audit(
-            FitRunner(record.dataset, record.device, record.seed).run(settings), self.max_rows
-        )
+        runner = FitRunner(record.dataset, record.device, record.seed)
+        return Audit(runner.run(settings), self.max_rows)
 
     @property
     def has_trend(self) -> bool:

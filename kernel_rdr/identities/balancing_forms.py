@@ -124,9 +124,8 @@ def _programmed(stage: StageAudit, balance: Balance, chain: int) -> Array:
     values = stage.scale * stage.dense()
     if not balance.by_row:
         span = stage.ols.vectors
-        return scale * (
-            span @ balance.solve(balance.programme(span.T @ values, stage.free, target))
-        )
+        programme = balance.programme(span.T @ values, stage.free, target)
+        return scale * (span @ balance.solve(programme))
     rows, weights = balance.rows(stage.stage, chain), np.zeros(len(scale))
     weights[rows] = balance.solve(balance.programme(values[rows], stage.free, target, scale[rows]))
     return scale * weights

@@ -56,9 +56,8 @@ class Comparison:
 
     @property
     def sides(self) -> tuple[Array, Array]:
-        return (
-            (self.left, self.right) if self.left.ndim == 1 else (norm(self.left), norm(self.right))
-        )
+        sides = self.left, self.right
+        return sides if self.left.ndim == 1 else (norm(self.left), norm(self.right))
 
     @property
     def gap(self) -> Array:

@@ -93,22 +93,14 @@ class ContractionBound(Displayed):
 
     def plot(self, ax: Any = None) -> Any:
         """Each stage's gain, and the bound on the norm as it builds up from the last stage."""
-        return plots.gains(
-            np.r_[self.rho[0], self.gains],
-            self.fitted_norm / (self.outcome_norm or 1),
-            self.name,
-            ax,
-        )
+        share = self.fitted_norm / (self.outcome_norm or 1)
+        return plots.gains(np.r_[self.rho[0], self.gains], share, self.name, ax)
 
     def _report(self) -> Report:
-        rows = [
-            [
-                str(t),
-                f"{rho:.6f}" if rest > 1e-5 else f"1 - {rest:.1e}",
-                *(f"{x:.4g}".replace("nan", "") for x in others),
-            ]
-            for t, rho, rest, *others in self.to_frame().itertuples(index=False)
-        ]
+        rows = []
+        for t, rho, rest, *others in self.to_frame().itertuples(index=False):
+            shown = f"{rho:.6f}" if rest > 1e-5 else f"1 - {rest:.1e}"
+            rows.append([str(t), shown, *(f"{x:.4g}".replace("nan", "") for x in others)])
         paper = f"The paper's, on coefficients: norm {self.norm:.4g}, bound {self.bound:.4g}"
         notes = {
             "The paper's bound needs dense matrices that exceed max_rows or the memory.": np.isnan(
@@ -120,14 +112,10 @@ class ContractionBound(Displayed):
         }
         ours = f"By gains, on fitted values: norm {self.fitted_norm:.4g}, "
         ours += f"bound {self.fitted_bound:.4g}"
-        headings = [
-            f"Contraction bounds for {self.name}",
-            ours,
-            *([] if np.isnan(self.norm) else [paper]),
-        ]
-        return Report(
-            headings, ["Stage", "rho", "Link norm", "Gain"], rows, [*filter(notes.get, notes)]
-        )
+        headings = [f"Contraction bounds for {self.name}", ours]
+        headings += [] if np.isnan(self.norm) else [paper]
+        header = ["Stage", "rho", "Link norm", "Gain"]
+        return Report(headings, header, rows, [*filter(notes.get, notes)])
 
 
 def contraction_bound(result: Result, name: str, *, max_rows: int = MAX_ROWS) -> ContractionBound:
@@ -148,10 +136,8 @@ def contraction_bound(result: Result, name: str, *, max_rows: int = MAX_ROWS) ->
     with suppress(NotRun):
         parts = contraction(twin := audit.without_trend)
         size = float(np.linalg.norm(norm(parts.metric * anchor(twin))[chains]))
-        links, ols_norm = (
-            parts.link_norms[:, chains].max(axis=1),
-            float(np.linalg.norm(parts.ols_norm[chains])),
-        )
+        links = parts.link_norms[:, chains].max(axis=1)
+        ols_norm = float(np.linalg.norm(parts.ols_norm[chains]))
     return ContractionBound(
         name,
         size,
@@ -198,15 +184,11 @@ def contraction(audit: Audit) -> Contraction:
             terms = compress(after.stage.terms, signs)
             values = sum(c[:, [chain]] * after.dense(points) for points, c in terms)
             link = stages[t].spectrum().least_squares(values @ after.spectrum().basis)
-            link_norms[t, chains.ravel() == position] = _operator_norm(
-                metrics[t] * link / metrics[t + 1].T
-            )
-    return Contraction(
-        rho=np.array([s.spectrum().shrinkage(s.delta).max(initial=0) for s in stages]),
-        link_norms=link_norms,
-        ols_norm=norm(metrics[-1] * stages[-1].spectrum().least_squares(audit.outcome)),
-        metric=metrics[0],
-    )
+            scaled = metrics[t] * link / metrics[t + 1].T
+            link_norms[t, chains.ravel() == position] = _operator_norm(scaled)
+    rho = np.array([s.spectrum().shrinkage(s.delta).max(initial=0) for s in stages])
+    ols_norm = norm(metrics[-1] * stages[-1].spectrum().least_squares(audit.outcome))
+    return Contraction(rho=rho, link_norms=link_norms, ols_norm=ols_norm, metric=metrics[0])
 
 
 def _metric(stage: StageAudit, weighted: bool) -> Array:

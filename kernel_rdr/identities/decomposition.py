@@ -85,9 +85,8 @@ class Decomposition(Displayed):
         if abs(self.remainder) > 1e-9 * abs(self.ols):
             notes.insert(0, f"Remainder: {self.remainder:.1e}")
         header = ["Step", "Value", "Of which inherited", "Running total"]
-        return Report(
-            [f"From OLS to the doubly robust estimate of {self.name}"], header, rows, notes
-        )
+        heading = f"From OLS to the doubly robust estimate of {self.name}"
+        return Report([heading], header, rows, notes)
 
 
 def decompose(result: Result, name: str, *, max_rows: int = MAX_ROWS) -> Decomposition:
@@ -105,10 +104,8 @@ def decompose(result: Result, name: str, *, max_rows: int = MAX_ROWS) -> Decompo
 
     def frames(parts: list[Array]) -> list[pd.DataFrame]:
         chains = audit.record.design.chains
-        return [
-            pd.DataFrame(part, stage.fit.basis.labels, chains)[audit.record.involved(combination)]
-            for stage, part in zip(audit.stages, parts, strict=True)
-        ]
+        used, each = audit.record.involved(combination), zip(audit.stages, parts, strict=True)
+        return [pd.DataFrame(part, stage.fit.basis.labels, chains)[used] for stage, part in each]
 
     try:
         coefficients = frames(augmented(audit)[0])

@@ -67,14 +67,12 @@ def stage_gains(audit: Audit, chains: Sequence[int]) -> Gains:
                     known[key] = own.gain(stage.with_chains([chain]), audit.stages[t - 1].scale)
             gains.insert(0, [known[stage.signs[:, chain].tobytes()] for chain in chains])
         beta = own.coefficients(to_device(response, record.device))
-        response = apply_functional(
-            prepared.basis, beta, prepared.context.stage.with_chains(chains)
-        )
+        stage = prepared.context.stage.with_chains(chains)
+        response = apply_functional(prepared.basis, beta, stage)
     fitted = norm(audit.stages[0].scale * to_host(own.values(beta)))
     anchors = dot(audit.population[:, chains], response)
-    return Gains(
-        np.array(odds), np.reshape(gains, (-1, len(chains))), outcome_norms, fitted, anchors
-    )
+    by_chain = np.reshape(gains, (-1, len(chains)))
+    return Gains(np.array(odds), by_chain, outcome_norms, fitted, anchors)
 
 
 class _Regression:
@@ -102,18 +100,16 @@ class _Dual(_Regression):
         return self.scale * len(scaled) ** 0.5 * scaled
 
     def odds(self) -> float:
-        top = largest_eigenvalue(
-            lambda v: self.scale * self.values(self.scale * v), len(self.rows), self.device
-        )
+        scale, n = self.scale, len(self.rows)
+        top = largest_eigenvalue(lambda v: scale * self.values(scale * v), n, self.device)
         return top * len(self.rows) / float(cast(KernelStage, self.stage).ridge)
 
     def gain(self, link: Stage, before: Array) -> float:
         def squared(block: Tensor) -> Tensor:
             chains = link.with_chains([0] * block.shape[1])
             generated = apply_functional(self.basis, self.coefficients(block / self.scale), chains)
-            return (
-                self.coefficients(pull_back(self.basis, chains, before**2 * generated)) / self.scale
-            )
+            target = pull_back(self.basis, chains, before**2 * generated)
+            return self.coefficients(target) / self.scale
 
         return largest_eigenvalue(squared, len(self.rows), self.device) ** 0.5
 
@@ -126,15 +122,13 @@ class _Primal(_Regression):
         """The eigenvalues of G relative to the ridge, and the directions with `V' ridge V = I`."""
         stage: Any = self.stage
         p, n = len(self.basis), len(self.rows)
-        ridge = (
-            np.full(p, stage.ridge / n)
-            if isinstance(stage, KernelStage)
-            else stage.penalty.diagonal(self.basis.free)
-        )
+        if isinstance(stage, KernelStage):
+            ridge = np.full(p, stage.ridge / n)
+        else:
+            ridge = stage.penalty.diagonal(self.basis.free)
         roots = to_device(ridge, self.device).rsqrt()[:, None]
-        values, vectors = torch.linalg.eigh(
-            roots * self._gram([(self.rows, to_host(self.scale))]) * roots.T
-        )
+        gram = self._gram([(self.rows, to_host(self.scale))])
+        values, vectors = torch.linalg.eigh(roots * gram * roots.T)
         return values.clamp(min=0)[:, None], roots * vectors
 
     def _gram(self, terms: Sequence[tuple[Points, Array]]) -> Tensor:
@@ -162,6 +156,5 @@ class _Primal(_Regression):
         if not (terms := [(points, before * c) for points, c in link.terms if c.any()]):
             return 0.0
         half = vectors * (values.sqrt() / (1 + values)).T
-        return float(
-            torch.linalg.eigvalsh(half.T @ self._gram(terms) @ half)[-1].clamp(min=0).sqrt()
-        )
+        largest = torch.linalg.eigvalsh(half.T @ self._gram(terms) @ half)[-1]
+        return float(largest.clamp(min=0).sqrt())

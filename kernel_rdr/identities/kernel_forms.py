@@ -20,29 +20,20 @@ def primal_agrees(audit: Audit) -> Outcomes:
     """With the ridge `n * penalty`, the kernel's fit is the main text's on its features."""
     for stage in _exact(audit):
         spectrum, penalty = stage.spectrum(), strength_of(stage.penalty)
-        primal = spectrum.values(
-            spectrum.shrinkage(penalty) * spectrum.least_squares(stage.response)
-        )
+        ols = spectrum.least_squares(stage.response)
+        primal = spectrum.values(spectrum.shrinkage(penalty) * ols)
         rounding = spectrum.cutoff / penalty if penalty else spectrum.error
-        tolerance = (
-            2 * rounding + sum(stage.precision)
-        ) * stage.spread + spectrum.trend_error * stage.magnitude
+        tolerance = (2 * rounding + sum(stage.precision)) * stage.spread
+        tolerance = tolerance + spectrum.trend_error * stage.magnitude
         sides = stage.scale * (stage.response - stage.residuals), stage.scale * primal
         yield Comparison(f"{stage.name}, fitted values", *sides, tolerance, stage.spread)
         if stage.delta and stage.identified:
-            sides = (
-                stage.eta / stage.scale,
-                spectrum.weights(stage.target, stage.delta) / stage.scale,
-            )
-            relative = (
-                2 * spectrum.cutoff / stage.delta + spectrum.trend_error + 10 * sum(stage.precision)
-            )
-            yield Comparison(
-                f"{stage.name}, weights",
-                *sides,
-                relative * stage.strength + 2 * stage.stray,
-                stage.strength,
-            )
+            primal_weights = spectrum.weights(stage.target, stage.delta)
+            sides = stage.eta / stage.scale, primal_weights / stage.scale
+            relative = 2 * spectrum.cutoff / stage.delta + spectrum.trend_error
+            relative += 10 * sum(stage.precision)
+            tolerance = relative * stage.strength + 2 * stage.stray
+            yield Comparison(f"{stage.name}, weights", *sides, tolerance, stage.strength)
 
 
 def pseudoinverse_collapses(audit: Audit) -> Outcomes:
@@ -63,20 +54,13 @@ def null_space_is_idle(audit: Audit) -> Outcomes:
             yield NotApplicable("K_p is invertible, so it has no null space.")
             continue
         draw = np.random.default_rng(0).normal(size=(null.shape[1], 1))
-        moved, root = (
-            stage.link(stage.beta + null @ draw / norm(draw) * stage.spread),
-            len(stage.before) ** -0.5,
-        )
+        moved = stage.link(stage.beta + null @ draw / norm(draw) * stage.spread)
+        root = len(stage.before) ** -0.5
         # A function's values are at most its norm, times the root of the kernel's diagonal.
         reach = sum(np.abs(c).max(axis=0) for _, c in stage.stage.terms) * stage.spread
-        largest = max(
-            float(cast(KernelBasis, stage.fit.basis).kernel.diagonal(at[:]).max())
-            for at in stage.stage.points
-        )
-        tolerance = (
-            reach * (2 * np.sqrt(stage.ols.cutoff * largest) + 10 * sum(stage.precision))
-            + ROUNDING * stage.magnitude
-        )
-        yield Comparison(
-            stage.name, root * stage.generated, root * moved, tolerance, reach * largest
-        )
+        kernel = cast(KernelBasis, stage.fit.basis).kernel
+        largest = max(float(kernel.diagonal(at[:]).max()) for at in stage.stage.points)
+        relative = 2 * np.sqrt(stage.ols.cutoff * largest) + 10 * sum(stage.precision)
+        tolerance = reach * relative + ROUNDING * stage.magnitude
+        sides = root * stage.generated, root * moved
+        yield Comparison(stage.name, *sides, tolerance, reach * largest)

@@ -150,13 +150,10 @@ def check_identities(
     else:  # Of two models, each still has to solve its own problem.
         needs = SHARED_ROWS if record.design.stages[0].subsets else LINEAR_SMOOTHERS
         reason = f"The paper's results need {needs}."
-        sides = [
-            replace(in_sample, fits=one)
-            for one in zip(*(getattr(f, "sides", ()) for f in record.fits), strict=True)
-        ]
-        for side, checks in zip(
-            sides if all(s.has_bases for s in sides) else (), _OWN_CONDITIONS, strict=False
-        ):
+        by_side = zip(*(getattr(fit, "sides", ()) for fit in record.fits), strict=True)
+        sides = [replace(in_sample, fits=one) for one in by_side]
+        checked = sides if all(side.has_bases for side in sides) else ()
+        for side, checks in zip(checked, _OWN_CONDITIONS, strict=False):
             audits |= dict.fromkeys(checks, Audit(side, max_rows))
     rows = []
     with progress_bar(len(CHECKS), progress, "Checking") as bar:
@@ -175,9 +172,7 @@ def _verdict(identity: str, audit: Audit, check: Callable[[Audit], Outcomes]) ->
     rows = list(_rows(identity, audit, check))
     decided = [row for row in rows if row.verdict in ("passed", "failed")]
     if not decided:
-        return max(
-            rows, key=lambda row: (row.verdict == "not run", row.verdict != "not applicable")
-        )
+        return max(rows, key=lambda r: (r.verdict == "not run", r.verdict != "not applicable"))
     worst = max(decided, key=lambda row: (row.verdict == "failed", row.gap / (row.tolerance or 1)))
     if undecided := [row for row in rows if row not in decided]:
         undecided.sort(key=lambda row: row.verdict != NotRun.verdict)
@@ -194,18 +189,15 @@ def _rows(identity: str, audit: Audit, check: Callable[[Audit], Outcomes]) -> It
                 yield Row(identity, outcome.verdict, note=str(outcome))
                 continue
             figures = np.column_stack([*outcome.sides, outcome.gap, outcome.tolerance]).tolist()
-            for chain, (left, right, gap, tolerance), scale in zip(
-                audit.record.design.chains, figures, outcome.scale, strict=True
-            ):
+            each = zip(audit.record.design.chains, figures, outcome.scale, strict=True)
+            for chain, (left, right, gap, tolerance), scale in each:
                 verdict, note = "passed" if gap <= tolerance else "failed", outcome.note
                 if verdict == "passed" and tolerance > CONCLUSIVE * scale > 0:
                     verdict = Inconclusive.verdict
                     note = "The matrices are so ill-conditioned that rounding could hide a failure."
                 if verdict == "passed" and outcome.may_be_loose and left < LOOSE * right:
-                    verdict, note = (
-                        Inconclusive.verdict,
-                        f"The bound is too loose to say anything. {note}",
-                    )
+                    verdict = Inconclusive.verdict
+                    note = f"The bound is too loose to say anything. {note}"
                 where = ", ".join(filter(None, [outcome.where, f"chain {chain!r}"]))
                 yield Row(identity, verdict, left, right, gap, tolerance, where, note)
     except Skipped as reason:

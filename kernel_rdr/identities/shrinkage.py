@@ -1,6 +1,7 @@
 """Ridge weights pull the doubly robust estimate towards OLS: Theorem 2 and its corollaries."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -100,10 +101,8 @@ def anchor_is_ridge(audit: Audit) -> Outcomes:
     twin = audit.without_trend
     first = twin.stages[0]
     estimate = dot(first.target, first.spectrum().basis @ anchor(twin))
-    slack = sum(
-        s.stray * norm(s.scale * s.residuals) + s.spectral_rounding * s.strength
-        for s in twin.stages
-    )
+    slack: Any = sum(one.stray * norm(one.scale * one.residuals) for one in twin.stages)
+    slack += sum(one.spectral_rounding * one.strength for one in twin.stages)
     yield _labelled(audit, twin.equal(twin.plug_in, estimate, slack))
 
 
@@ -128,9 +127,8 @@ def fitted_anchor_is_bounded(audit: Audit) -> Outcomes:
     left = norm(first.scale * (first.response - first.residuals))
     bound = found.rho[0] * found.gains.prod(axis=0) * found.outcome_norms
     relative = 1e-5 + sum(sum(stage.precision) for stage in twin.stages)
-    yield _labelled(
-        audit, Comparison("", left, bound, relative * left, left, at_most=True, may_be_loose=True)
-    )
+    bounded = Comparison("", left, bound, relative * left, left, at_most=True, may_be_loose=True)
+    yield _labelled(audit, bounded)
 
 
 def rho_is_the_norm(audit: Audit) -> Outcomes:
@@ -144,9 +142,8 @@ def rho_is_the_norm(audit: Audit) -> Outcomes:
         size = largest_eigenvalue(lambda v, A=A: A.T @ (A @ v), len(A), CPU) ** 0.5  # type: ignore[misc]
         rho = stage.spectrum().shrinkage(stage.delta).max(initial=0)
         tolerance = 1e-6 + EPS * len(gram) * np.trace(gram) / stage.delta
-        yield _labelled(
-            audit, Comparison(stage.name, rho * ones, size * ones, tolerance * ones, ones)
-        )
+        equal = Comparison(stage.name, rho * ones, size * ones, tolerance * ones, ones)
+        yield _labelled(audit, equal)
 
 
 def inherited_size(audit: Audit) -> Outcomes:
@@ -157,9 +154,8 @@ def inherited_size(audit: Audit) -> Outcomes:
     target = second.target_of(first.ols.weights(first.target))
     inherited, size = gaps[1] * target - second.imbalance, norm(target)
     relative = 1e-10 + 10 * sum(first.precision) + 10 * sum(second.precision)
-    yield _labelled(
-        audit, Comparison(second.name, inherited, gaps[:2].prod() * target, relative * size, size)
-    )
+    equal = Comparison(second.name, inherited, gaps[:2].prod() * target, relative * size, size)
+    yield _labelled(audit, equal)
 
 
 def nearer_to_ols(audit: Audit) -> Outcomes:

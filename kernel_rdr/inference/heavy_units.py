@@ -11,7 +11,7 @@ combination of chains can be judged later, without another pass over the rows.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +20,7 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.inference.influence import Influence, averaged
-from kernel_rdr.recursion import RowResults
+from kernel_rdr.recursion import Repeats, RowResults
 from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.solvers.least_squares import stacked_factor
 from kernel_rdr.tables.sample import Sample, SampleOrigin
@@ -110,12 +110,7 @@ class HeavyUnits:
     weights: Sequence[WeightMoments]
 
     @classmethod
-    def of(
-        cls,
-        dataset: DesignRows,
-        repeats: Sequence[PerPart[RowResults]],
-        influence: PerPart[Influence],
-    ) -> "HeavyUnits":
+    def of(cls, dataset: DesignRows, repeats: Repeats, influence: PerPart[Influence]) -> Self:
         rows = dataset.rows
         origin = np.vstack(rows.each(lambda _, own: own.generated[0][:1], repeats[0]))[0]
         totals = rows.total(partial(_sums, origin), *repeats, combine=_added)
@@ -130,9 +125,8 @@ class HeavyUnits:
         contributions, alone, exposed, weights = zip(*parts, strict=True)
         starts = np.cumsum([0, *map(len, alone)])
         joined = []
-        for kept, owners, grams, fourths in (
-            zip(*own, strict=True) for own in zip(*weights, strict=True)
-        ):
+        for sample in zip(*weights, strict=True):
+            kept, owners, grams, fourths = zip(*sample, strict=True)
             numbers = np.concatenate(list(map(np.add, owners, starts)))
             sums = np.sum(grams, axis=0), np.sum(fourths, axis=0)
             joined.append(WeightMoments(np.asfortranarray(np.vstack(kept)), numbers, *sums))

@@ -45,9 +45,7 @@ def tested(quantities: Sequence[Quantity], equal: bool, seed: int) -> Verdict:
     # A difference that the model fixes at zero is rounding, in both its value and its error.
     scales = inference.chains.errors
     rounding = [1e-7 * np.abs(one.gradient) @ scales for one in contrasts]
-    contrasts = [
-        q for q, least in zip(contrasts, rounding, strict=True) if q.interval_error > least
-    ]
+    contrasts = [q for q, e in zip(contrasts, rounding, strict=True) if q.interval_error > e]
     if len(contrasts) < 2:
         p_value = contrasts[0].p_value if contrasts else math.nan
         wald = sum((q.estimate / q.interval_error) ** 2 for q in contrasts)
@@ -120,9 +118,8 @@ class _Flips:
         exact = not self.rest.any()
         flipped = self.signs @ imposed + self.normals @ rest
         z = np.vstack([distances - exact * beyond, flipped]) / spread
-        inverse = np.linalg.inv(
-            covariance / np.outer(spread, spread) + _SHRINKAGE * np.eye(len(spread))
-        )
+        correlations = covariance / np.outer(spread, spread)
+        inverse = np.linalg.inv(correlations + _SHRINKAGE * np.eye(len(spread)))
         statistics = [((z @ inverse) * z).sum(axis=1)]
         if self.ordered:
             statistics.append(np.abs(z @ inverse @ (1 / spread)) / np.linalg.norm(1 / spread))

@@ -16,7 +16,7 @@ from kernel_rdr.inference.heavy_units import HeavyUnits
 from kernel_rdr.inference.influence import Influence
 from kernel_rdr.inference.risks import ChainEstimates, monotone_risks
 from kernel_rdr.inference.uncertainty import UNKNOWN, Uncertainty, critical_value
-from kernel_rdr.recursion import RowResults
+from kernel_rdr.recursion import Repeats
 from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.solvers.least_squares import stacked_factor, symmetric_root
 
@@ -45,12 +45,10 @@ class Inference:
     chains: ChainEstimates
     dataset: DesignRows
     by_row: PerPart[Influence]
-    repeats: Sequence[PerPart[RowResults]]
+    repeats: Repeats
 
     @classmethod
-    def of(
-        cls, dataset: DesignRows, repeats: Sequence[PerPart[RowResults]], estimates: Array
-    ) -> "Inference":
+    def of(cls, dataset: DesignRows, repeats: Repeats, estimates: Array) -> "Inference":
         """`estimates`, (repeats, 3, k), holds each repeat's estimates over all the parts."""
         rows, samples = dataset.rows, dataset.design.samples
         influence = rows.lazily(partial(Influence.of, estimates[:, 1]), *repeats)
@@ -58,10 +56,8 @@ class Inference:
         influence = rows.lazily(lambda part, own: own.centred(totals), influence)
         parts = rows.each(lambda _, x: (stacked_factor([x.by_unit()]), x.leverage_one), influence)
         roots, leveraged = zip(*parts, strict=True)
-        leverage_one = [
-            (np.vstack([eta for eta, _ in sample]), np.max([size for _, size in sample], axis=0))
-            for sample in zip(*leveraged, strict=True)
-        ]
+        by_sample = (zip(*sample, strict=True) for sample in zip(*leveraged, strict=True))
+        leverage_one = [(np.vstack(etas), np.max(sizes, axis=0)) for etas, sizes in by_sample]
         clustered = {sample.source: sample.clusters is not None for sample in samples}
         clusters = min(map(int, compress(totals[:, 0], clustered.values())), default=None)
         root = stacked_factor(roots)
@@ -70,9 +66,8 @@ class Inference:
         # An outcome that never varies keeps its standard error of zero, though not its interval.
         unseen = np.sqrt((chains.least_errors**2 - chains.errors**2).clip(min=0)) * chains.varies
         root = np.vstack([root, np.diag(unseen)[unseen > 0]])
-        return cls(
-            np.asfortranarray(root), clusters, leverage_one, chains, dataset, influence, repeats
-        )
+        root = np.asfortranarray(root)
+        return cls(root, clusters, leverage_one, chains, dataset, influence, repeats)
 
     @cached_property
     def heavy(self) -> HeavyUnits:

@@ -47,9 +47,8 @@ class Influence(NamedTuple):
         for sample, term, eta in zip(part.samples, terms, weights, strict=True):
             unknown, size = np.isnan(term), len(sample.source.index)
             rows = np.flatnonzero(unknown.any(axis=1))
-            found.leverage_one.append(
-                (eta[rows] * unknown[rows], np.abs(eta).max(axis=0, initial=0))
-            )
+            largest = np.abs(eta).max(axis=0, initial=0)
+            found.leverage_one.append((eta[rows] * unknown[rows], largest))
             total = found.values.setdefault(sample.source, np.zeros((term.shape[1], size)).T)
             term = np.where(unknown, 0.0, term) if len(rows) else term
             if len(term) == size and (np.diff(sample.positions) == 1).all():
@@ -110,9 +109,8 @@ def _terms(part: DesignPart, passes: RowResults, plug_in: Array) -> Iterator[Arr
         values, eta = cast(Projections, part.projections).values, passes.weights[0][:, fit]
         kept = 1 - np.einsum("ij,ij->i", eta, values)
         residuals = passes.generated[0][:, fit.start] - values @ plug_in[fit]
-        population[:, fit] = (
-            eta * (residuals / np.where(kept > LEVERAGE_ONE, kept, np.nan))[:, None]
-        )
+        held_out = residuals / np.where(kept > LEVERAGE_ONE, kept, np.nan)
+        population[:, fit] = eta * held_out[:, None]
     yield population
     yield from terms
 

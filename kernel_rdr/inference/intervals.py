@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy.optimize import brentq
@@ -132,9 +132,7 @@ class FewEventsInterval(Normal):
         return Normal(self.inference, math.log(centre), self.gradient / centre)
 
     def moved(self, factor: float, shift: float) -> "FewEventsInterval":
-        return FewEventsInterval(
-            self.inference, factor * self.centre + shift, factor * self.gradient
-        )
+        return replace(self, centre=factor * self.centre + shift, gradient=factor * self.gradient)
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -222,9 +220,8 @@ class LogNormal(Interval):
         lower, upper = map(exp, self.logarithm.bounds(z))
         g, unseen = self.logarithm.gradient, self.logarithm.inference.chains.unseen
         down, up = (np.where(g > 0, unseen, unseen[::-1]) & (g != 0) & self.open_ends).any(axis=1)
-        return 0.0 if down else min(lower, self.estimate), math.inf if up else max(
-            upper, self.estimate
-        )
+        lower, upper = min(lower, self.estimate), max(upper, self.estimate)
+        return 0.0 if down else lower, math.inf if up else upper
 
     def score(self, value: float) -> float:
         lower, upper = self.bounds(0)
@@ -233,7 +230,7 @@ class LogNormal(Interval):
     def log(self) -> Normal:
         return self.logarithm
 
-    def of_risks(self, top: Interval, bottom: Interval) -> "LogNormal":
+    def of_risks(self, top: Normal, bottom: Normal) -> "LogNormal":
         """This interval, or a closer one if either of the two risks has no event."""
         own = self.logarithm
         if not own.inference.chains.unseen[0, own.gradient != 0].any():
@@ -248,7 +245,7 @@ class EmptyRatio(LogNormal):
     Half an event on the log scale would leave it far less sure than the difference is.
     """
 
-    sides: tuple[Any, ...] = ()
+    sides: tuple[Normal, ...] = ()
 
     def bounds(self, z: float) -> tuple[float, float]:
         risks = np.array([[one.centre, *one.bounds(z)] for one in self.sides]).clip(0, 1 - 1e-12)
@@ -256,14 +253,12 @@ class EmptyRatio(LogNormal):
 
         def upper(a: list[float], b: list[float]) -> float:
             above, below, both = a[2] * (2 * a[0] - a[2]), b[1] * (2 * b[0] - b[1]), a[0] * b[0]
-            return (
-                (both + max(both**2 - above * below, 0) ** 0.5) / below if below > 0 else math.inf
-            )
+            root = max(both**2 - above * below, 0) ** 0.5
+            return (both + root) / below if below > 0 else math.inf
 
         lower = 1 / (upper(bottom, top) or math.inf)
-        return float(np.fmin(lower, self.estimate)), float(
-            np.fmax(upper(top, bottom), self.estimate)
-        )
+        lower, most = np.fmin(lower, self.estimate), np.fmax(upper(top, bottom), self.estimate)
+        return float(lower), float(most)
 
     def score(self, value: float) -> float:
         return Interval.score(self, value)

@@ -51,9 +51,7 @@ def distributions(record: FitRecord) -> dict[int, Distribution]:
     parts = record.each(lambda part, etas: _by_value(part.outcomes[:, 0], etas[-1][:, means]))
     outcomes, weights = zip(*parts, strict=True)
     values, sums = _by_value(np.concatenate(outcomes), np.vstack(weights))
-    found = {
-        m: Distribution(values, np.sort(w.cumsum())) for m, w in zip(means, sums.T, strict=True)
-    }
+    found = {m: Distribution(values, np.sort(sums[:, j].cumsum())) for j, m in enumerate(means)}
     return {chain: found[mean] for chain, mean in own.items()}
 
 
@@ -79,9 +77,8 @@ class _Side(NamedTuple):
     def __call__(self, moves: Array) -> Array:
         """No outcome limits a quantile whose level may be 0 or 1."""
         levels = self.level + moves * self.error
-        return self.sign * np.select(
-            [levels <= 0, levels >= 1], [-np.inf, np.inf], self.seen(moves)
-        )
+        outcomes = np.select([levels <= 0, levels >= 1], [-np.inf, np.inf], self.seen(moves))
+        return self.sign * outcomes
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,9 +106,7 @@ class Inverted(Interval):
             return math.nan, math.nan
         moves = z * np.cos([_ANGLES, _ANGLES - math.acos(self.correlation)])
         with np.errstate(invalid="ignore"):
-            values = np.sum(
-                [side(own) for side, own in zip(self.sides, moves, strict=False)], axis=0
-            )
+            values = np.sum([side(moves[j]) for j, side in enumerate(self.sides)], axis=0)
         if np.isnan(values).any():
             return -math.inf, math.inf
         return float(values.min()), float(values.max())
@@ -129,9 +124,8 @@ def quantile_of(
     sides, gradient, values = [], np.zeros(units.shape[1]), np.zeros(3)
     for chain, unit in zip(chains, units, strict=True):
         level, share = record.design.quantile_chains[chain][1], inference.chains.guarded[chain]
-        seen = np.maximum(
-            inference.uncertainty(unit).interval_error, inference.chains.least_errors[chain]
-        )
+        error = inference.uncertainty(unit).interval_error
+        seen = np.maximum(error, inference.chains.least_errors[chain])
         # A share's variance is that at the level asked for, which a mass may keep it far from.
         share = np.clip(share, _ROUNDING, 1 - _ROUNDING)
         stretch = math.sqrt(level * (1 - level) / (share * (1 - share)))

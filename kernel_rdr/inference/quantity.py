@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy.special import stdtr
@@ -54,14 +55,8 @@ class Quantity:
     ) -> "Quantity":
         """Of `chains`, (3, k), with fixed coefficients, (k,)."""
         values = chains @ signs
-        return cls(
-            inference,
-            name,
-            values,
-            signs,
-            True,
-            FewEventsInterval(inference, float(values[0]), signs),
-        )
+        interval = FewEventsInterval(inference, float(values[0]), signs)
+        return cls(inference, name, values, signs, True, interval)
 
     @property
     def estimate(self) -> float:
@@ -91,6 +86,11 @@ class Quantity:
         known = isinstance(self.interval, FewEventsInterval) and self.interval.limits
         return known if known and np.isfinite(known).all() else None
 
+    @property
+    def risk(self) -> Normal | None:
+        """The interval, if this is a risk that runs from 0 to 1."""
+        return cast(Normal, self.interval) if self.limits == (0, 1) else None
+
     def conf_int(self, level: float) -> tuple[float, float]:
         return self.interval.bounds(critical_value(self.interval.freedom, level))
 
@@ -113,7 +113,7 @@ def p_value(interval: Interval, null: float) -> float:
 
 def risk_ratios(top: Quantity | None, bottom: Quantity | None) -> dict[str, tuple[float, Interval]]:
     """The risk ratio and the odds ratio, each with its interval, if both sides are risks."""
-    if top is None or bottom is None or not top.limits == bottom.limits == (0, 1):
+    if top is None or bottom is None or not (top.risk and bottom.risk):
         return {}
     gradients = np.stack([top.gradient, bottom.gradient])
     chains = top.inference.chains
@@ -123,15 +123,11 @@ def risk_ratios(top: Quantity | None, bottom: Quantity | None) -> dict[str, tupl
     for kind, power in (("risk ratio", 0), ("odds ratio", 1)):
         with np.errstate(divide="ignore", invalid="ignore"):
             value = float(np.divide(*(risks / (1 - risks) ** power)))
-        logs, slopes = (
-            np.log(guarded / (1 - guarded) ** power),
-            1 / guarded / (1 - guarded) ** power,
-        )
+        logs = np.log(guarded / (1 - guarded) ** power)
+        slopes = 1 / guarded / (1 - guarded) ** power
         normal = Normal(top.inference, logs[0] - logs[1], slopes * [1, -1] @ gradients)
-        found[kind] = (
-            value,
-            LogNormal(normal, value, bool(power)).of_risks(top.interval, bottom.interval),
-        )
+        interval = LogNormal(normal, value, bool(power))
+        found[kind] = value, interval.of_risks(top.risk, bottom.risk)
     return found
 
 
@@ -139,9 +135,7 @@ def joint_bands(
     quantities: Sequence[Quantity], level: float, seed: int
 ) -> list[tuple[float, float]]:
     """Intervals that cover all of these at once. Each keeps its own degrees of freedom."""
-    gradients, errors = zip(
-        *((one.gradient, one.interval_error) for one in quantities), strict=True
-    )
+    gradients, errors = [q.gradient for q in quantities], [q.interval_error for q in quantities]
     each = quantities[0].inference.joint_level(level, np.array(gradients), np.array(errors), seed)
     return [one.conf_int(each) for one in quantities]
 
@@ -192,6 +186,7 @@ OPERATORS: dict[str, tuple[np.ufunc, Callable[[float, float], tuple[float, float
 def operate(left: Quantity | float, symbol: str, right: Quantity | float) -> Quantity:
     known = next(side for side in (left, right) if isinstance(side, Quantity))
     a, b = (_lifted(side, known) for side in (left, right))
+    left_number, right_number = (not isinstance(side, Quantity) for side in (left, right))
     if a.inference is not b.inference:
         raise InputError(
             "These estimates come from different fits, so their covariance is unknown. "
@@ -199,16 +194,15 @@ def operate(left: Quantity | float, symbol: str, right: Quantity | float) -> Qua
         )
     rounding = 1e-9 * np.abs(b.gradient) @ b.inference.chains.event
     if symbol == "/" and abs(b.estimate) <= rounding:
-        instead = "result.ratios()" if b.limits == (0, 1) else "a difference"
+        instead = "result.ratios()" if b.risk else "a difference"
         raise InputError(f"Cannot divide by {b.name}, which is zero. Use {instead} instead.")
     if symbol in "+-":
         linear = a.linear and b.linear
     else:
-        linear = known.linear and (b is not right or (symbol == "*" and a is not left))
-    if symbol == "/" and b is right and (own := b.interval.log()):
-        right = b = _possible(b, exp(own.centre))
-        if a is left and a.interval.log():
-            left = a = _possible(a, 0.0)
+        linear = known.linear and (right_number or (symbol == "*" and left_number))
+    if symbol == "/" and not right_number and (own := b.interval.log()):
+        b = _possible(b, exp(own.centre))
+        a = _possible(a, 0.0) if not left_number and a.interval.log() else a
     operator, partials = OPERATORS[symbol]
     by_a, by_b = partials(a.estimate, b.estimate)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -217,11 +211,11 @@ def operate(left: Quantity | float, symbol: str, right: Quantity | float) -> Qua
     gradient = by_a * a.gradient + by_b * b.gradient
     normal, inference = (float(values[0]), gradient), known.inference
     interval: Interval = Normal(inference, *normal)
-    if b is not right and by_a:  # With a constant, an interval moves as its estimate does.
+    if right_number and by_a:  # With a constant, an interval moves as its estimate does.
         interval = a.interval.moved(by_a, by_b * b.estimate if symbol in "+-" else 0)
-    elif a is not left and symbol != "/" and by_b:
+    elif left_number and symbol != "/" and by_b:
         interval = b.interval.moved(by_b, a.estimate if symbol in "+-" else 0)
-    elif symbol == "/" and a is not left and a.estimate and not b.interval.log():
+    elif symbol == "/" and left_number and a.estimate and not b.interval.log():
         interval = Reciprocal(b.interval).moved(a.estimate, 0)
     elif a.interval.jumps or b.interval.jumps:
         parts = tuple((x.interval, x.estimate, by) for x, by in ((a, by_a), (b, by_b)))
@@ -234,8 +228,8 @@ def operate(left: Quantity | float, symbol: str, right: Quantity | float) -> Qua
         sign = 1 if symbol == "*" else -1
         logs = top.centre + sign * bottom.centre, top.gradient + sign * bottom.gradient
         interval = LogNormal(Normal(inference, *logs), float(values[0]))
-        if symbol == "/" and a.limits == b.limits == (0, 1):
-            interval = interval.of_risks(a.interval, b.interval)
+        if symbol == "/" and a.risk and b.risk:
+            interval = interval.of_risks(a.risk, b.risk)
     elif symbol == "/" and not b.interval.log():  # The denominator may be zero.
         interval = Fieller(*(Normal(inference, x.estimate, x.gradient) for x in (a, b)))
     return Quantity(known.inference, name, values, gradient, linear, interval)
@@ -254,9 +248,8 @@ def logarithm(x: Quantity) -> Quantity:
     # A normal interval may reach below zero, where its logarithm would say nothing.
     chains = x.inference.chains
     own = not isinstance(x.interval, Normal) or chains.few_events(x.gradient)
-    interval = (
-        Mapped(x.interval, log, exp) if own else Normal(x.inference, float(values[0]), gradient)
-    )
+    normal = Normal(x.inference, float(values[0]), gradient)
+    interval = Mapped(x.interval, log, exp) if own else normal
     return Quantity(x.inference, f"log({x.name})", values, gradient, False, interval)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import product
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -21,7 +22,7 @@ from kernel_rdr.inference.influence import averaged
 from kernel_rdr.models.basis import Basis, BasisFit, BasisStage, moments, pull_back
 from kernel_rdr.models.context import StageContext
 from kernel_rdr.models.model import StageFit
-from kernel_rdr.recursion import RowResults
+from kernel_rdr.recursion import Repeats, RowResults
 from kernel_rdr.rows.parts import PerPart, Rows, in_memory
 
 T = TypeVar("T")
@@ -37,7 +38,7 @@ class CrossFit(NamedTuple):
 
     folds: int
     splits: Sequence[PerPart[Sequence[Array]]]
-    passes: Sequence[PerPart[RowResults]]
+    passes: Repeats
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,7 @@ class FitRecord:
         return self.dataset.rows
 
     @property
-    def reported(self) -> Sequence[PerPart[RowResults]]:
+    def reported(self) -> Repeats:
         """Every figure of the result is a mean over these."""
         return [self.passes] if self.crossed is None else self.crossed.passes
 
@@ -83,9 +84,7 @@ class FitRecord:
     @cached_property
     def weights(self) -> PerPart[list[Array]]:
         """`eta_0` to `eta_T`."""
-        return self.rows.lazily(
-            lambda _, *all: list(averaged(p.weights for p in all)), *self.reported
-        )
+        return self.rows.lazily(lambda _, *all: [*averaged(p.weights for p in all)], *self.reported)
 
     @cached_property
     def inference(self) -> Inference:
@@ -130,11 +129,8 @@ class FitRecord:
             one_fold = self.rows.lazily(lambda part: [np.zeros(len(s), int) for s in part.samples])
             return self._augmented(self.passes, one_fold, None)
         folds, splits, repeats = self.crossed
-        parts = [
-            self._augmented(passes, labels, fold)
-            for labels, passes in zip(splits, repeats, strict=True)
-            for fold in range(folds)
-        ]
+        each = product(zip(repeats, splits, strict=True), range(folds))
+        parts = [self._augmented(passes, labels, fold) for (passes, labels), fold in each]
         return self.rows.keep(lambda _, *all: [folds * mean for mean in averaged(all)], *parts)
 
     @computing

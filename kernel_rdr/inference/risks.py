@@ -5,9 +5,9 @@ variance falls with the risk itself, so a study that happens to see few events g
 normal interval, and one that sees none gets no interval at all.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 from scipy.optimize import isotonic_regression
@@ -19,8 +19,7 @@ from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.inference.influence import averaged
-from kernel_rdr.recursion import RowResults
-from kernel_rdr.rows.parts import PerPart
+from kernel_rdr.recursion import Repeats, RowResults
 
 # The exact interval serves up to the first number of events, and the normal one from the second.
 _FEW, _MANY = 20, 40
@@ -48,13 +47,7 @@ class ChainEstimates:
     unseen: Array
 
     @classmethod
-    def of(
-        cls,
-        dataset: DesignRows,
-        repeats: Sequence[PerPart[RowResults]],
-        values: Array,
-        errors: Array,
-    ) -> "ChainEstimates":
+    def of(cls, dataset: DesignRows, repeats: Repeats, values: Array, errors: Array) -> Self:
         rows = dataset.rows
         given = {one.name: one.limits for one in dataset.design.question.estimands if one.limits}
         limits = np.array([given.get(chain, (0, 1)) for chain in dataset.design.chains]).T
@@ -105,9 +98,8 @@ class ChainEstimates:
         found = np.tile(z * np.maximum(self.errors, self.least_errors), (2, 1))
         for j, exactness, events, n in self._counts:
             width, tail = self.high[j] - self.low[j], ndtr(-z)
-            lower, beyond = (
-                betaincinv(x, n - x + 1, tail) if x > 1e-3 else 0.0 for x in (events, n - events)
-            )
+            counts = events, n - events
+            lower, beyond = (betaincinv(x, n - x + 1, tail) if x > 1e-3 else 0.0 for x in counts)
             ends = self.low[j] + width * np.array([lower, 1 - beyond])
             exact = ((ends - self.values[j]) * [-1, 1]).clip(min=0)
             found[:, j] += exactness * (exact - found[:, j])
@@ -167,9 +159,7 @@ def _surveyed(low: Array, high: Array, part: DesignPart, *repeats: RowResults) -
 
     A mean's functional is an average of evaluations, or else a known value within the limits.
     """
-    strays = np.array(
-        [np.any((y != a) & (y != b)) for y, a, b in zip(part.outcomes.T, low, high, strict=True)]
-    )
+    strays = [np.any((y != low[j]) & (y != high[j])) for j, y in enumerate(part.outcomes.T)]
     signed = 1.0 * part.coefficients
     for stage in part.stages:
         coefficients = [c for _, c in stage.terms]

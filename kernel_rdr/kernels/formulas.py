@@ -6,7 +6,6 @@ tile from rows of the two results.
 """
 
 import math
-from collections.abc import Sequence
 from typing import Protocol
 
 import torch
@@ -79,9 +78,8 @@ class Fused:
 
     def right(self, points: Tensor) -> Tensor:
         factor = right_factor((points - self.origin) * self.stretch)
-        if (
-            self.nu == math.inf and not self._careful
-        ):  # The product is then the exponent itself, to the base 2.
+        # The product is then the exponent itself, to the base 2.
+        if self.nu == math.inf and not self._careful:
             factor.neg_()[:, -1] += self.log_scale
             factor *= LOG2_E
         return factor
@@ -110,12 +108,7 @@ class FusedWithIntercepts(Fused):
     """Adds each of some `variances` where the codes in one of the points' last columns agree."""
 
     def __init__(
-        self,
-        nu: float,
-        lengthscale: Tensor,
-        scale: float,
-        centres: Tensor,
-        variances: Sequence[float],
+        self, nu: float, lengthscale: Tensor, scale: float, centres: Tensor, variances: list[float]
     ) -> None:
         self.variances, self._cut = variances, -len(variances)
         self._smooth = Fused(nu, lengthscale, scale, centres[:, : self._cut])
@@ -134,9 +127,8 @@ class FusedWithIntercepts(Fused):
         tile = self._smooth.tile(left[:, : self._cut], right[:, : self._cut], scratch)
         same = scratch[2 * tile.numel() : 3 * tile.numel()].view(tile.shape)
         for j, variance in enumerate(self.variances, start=self._cut):
-            tile.add_(
-                torch.eq(left[:, j, None], right[:, j].contiguous(), out=same), alpha=variance
-            )
+            torch.eq(left[:, j, None], right[:, j].contiguous(), out=same)
+            tile.add_(same, alpha=variance)
         return tile
 
 

@@ -93,11 +93,8 @@ class Sections:
         self.fused = isinstance(self._formula, Fused)
         self._tile = kernel.tile(self.fused, scaled[:1])
         #: The module, if it has a fast product of its own. That is used in float64 only.
-        self.fast = (
-            kernel.module
-            if kernel.dtype == torch.float64 and has_fast_products(kernel.module)
-            else None
-        )
+        fast = kernel.dtype == torch.float64 and has_fast_products(kernel.module)
+        self.fast = kernel.module if fast else None
         if self.fast is not None:  # Such a kernel's cost goes by the rows of a block alone.
             self._tile = 256, 8192
 
@@ -119,9 +116,8 @@ class Sections:
         height = min(self._tile[0] * self._tile[1] // spans[0].stop, len(points)) or 1
         scratch = self._right.new_empty(3 * height * spans[0].stop)
         for batch in self._batches(len(points), 32 * height):
-            left = self._formula.left(self._smooth(sent(points, batch, self._device))).to(
-                self._dtype
-            )
+            scaled = self._smooth(sent(points, batch, self._device))
+            left = self._formula.left(scaled).to(self._dtype)
             for part in blocks(len(left), height):
                 rows, some = slice(batch.start + part.start, batch.start + part.stop), left[part]
                 for span, right in columns:
@@ -136,9 +132,8 @@ class Sections:
             matrix[rows, columns] = tile
         if self._linear is not None:
             for rows in self._batches(len(points), len(points)):
-                matrix[rows].addmm_(
-                    self._flat(sent(points, rows, self._device)), self._linear[:stop].T
-                )
+                flat = self._flat(sent(points, rows, self._device))
+                matrix[rows].addmm_(flat, self._linear[:stop].T)
         return matrix
 
     @computing
@@ -165,9 +160,8 @@ class Sections:
             if left is not None:
                 moments[:, columns].addmm_(left[:, rows], tile)
         if self._linear is not None:
-            for rows in self._batches(
-                len(points), 1 + 4 * math.prod(self._tile) // self._linear.shape[1]
-            ):
+            most = 1 + 4 * math.prod(self._tile) // self._linear.shape[1]
+            for rows in self._batches(len(points), most):
                 scaled = self._flat(sent(points, rows, self._device))
                 if right is not None:
                     values[:, rows].addmm_(right @ self._linear, scaled.T)

@@ -132,11 +132,9 @@ def _check_width(module: Module, width: int, has: str) -> None:
             f"{width}; {has}. Set ard_num_dims={width}, or pass one kernel for each stage."
         )
     if isinstance(module, DefaultKernel) and len(module.features.scaling.centre) != width:
-        raise InputError(
-            "The kernel has the wrong width: it was tuned on "
-            f"{len(module.features.scaling.centre)} columns, and {has}. Leave the kernel out, to "
-            "tune it anew."
-        )
+        fault = f"it was tuned on {len(module.features.scaling.centre)} columns, and {has}"
+        remedy = "Leave the kernel out, to tune it anew."
+        raise InputError(f"The kernel has the wrong width: {fault}. {remedy}")
     if isinstance(module, ScaleKernel):
         own = module.active_dims is not None and module.base_kernel.active_dims is None
         _check_width(module.base_kernel, len(module.active_dims) if own else width, has)
@@ -158,9 +156,7 @@ def parts_of(module: Module, columns: list[int]) -> Iterator[tuple[Module, list[
 def coded_columns(module: Module, columns: list[int]) -> set[int]:
     """Return the columns that some part of the kernel reads as category codes, not quantities."""
     parts = parts_of(module, columns)
-    return {
-        j for part, own in parts if isinstance(part, IndexKernel | HammingIMQKernel) for j in own
-    }
+    return {j for one, own in parts if isinstance(one, IndexKernel | HammingIMQKernel) for j in own}
 
 
 def fix_grids(module: Module, extremes: Callable[[], Tensor]) -> None:
@@ -242,19 +238,14 @@ def _dense(matrix: Any) -> Tensor:
         return reduce(torch.add, map(_dense, matrix.linear_ops))
     if type(matrix) is not InterpolatedLinearOperator or matrix.ndim > 2:
         return matrix.to_dense()
-    grid, places, shares = (
-        matrix.base_linear_op,
-        matrix.left_interp_indices,
-        matrix.left_interp_values,
-    )
-    on_grid = (
-        _dense_factors(grid)
-        @ shares.new_zeros(len(places), grid.shape[0]).scatter_add(1, places, shares).T
-    )
+    grid = matrix.base_linear_op
+    places = matrix.left_interp_indices
+    shares = matrix.left_interp_values
+    spread = shares.new_zeros(len(places), grid.shape[0]).scatter_add(1, places, shares)
+    on_grid = _dense_factors(grid) @ spread.T
     shares = matrix.right_interp_values.contiguous()
-    return embedding_bag(
-        matrix.right_interp_indices, on_grid.contiguous(), per_sample_weights=shares, mode="sum"
-    ).T
+    places = matrix.right_interp_indices
+    return embedding_bag(places, on_grid.contiguous(), per_sample_weights=shares, mode="sum").T
 
 
 def _dense_factors(grid: Any) -> Any:
@@ -348,6 +339,5 @@ def lengthscales_of(kernel: Module, spread: Tensor) -> dict[int, float]:
     columns = list(range(len(spread))) if dims is None else dims.tolist()
     if kernel.lengthscale is None or kernel.lengthscale.numel() not in (1, len(columns)):
         return {}
-    return dict(
-        zip(columns, (kernel.lengthscale.flatten() * spread[columns]).tolist(), strict=True)
-    )
+    lengths = kernel.lengthscale.flatten() * spread[columns]
+    return dict(zip(columns, lengths.tolist(), strict=True))

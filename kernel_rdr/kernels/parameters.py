@@ -26,10 +26,8 @@ class FreeParameters:
                 if raw.requires_grad:
                     self._free[raw] = part, name, getattr(part, f"{name}_constraint", None)
         self.bounded = [_bounds(bounds) is not None for _, _, bounds in self._free.values()]
-        self.theta = [
-            _coordinates(bounds, raw if bounds is None else bounds.transform(raw))
-            for raw, (_, _, bounds) in self._free.items()
-        ]
+        each = ((raw, bounds) for raw, (_, _, bounds) in self._free.items())
+        self.theta = [_coordinates(b, raw if b is None else b.transform(raw)) for raw, b in each]
         self._raw: list[Tensor] = []
 
     def load(self, theta: Sequence[Tensor]) -> None:
@@ -67,9 +65,8 @@ class FreeParameters:
                     theta[j] = _coordinates(bounds, share * wanted.expand_as(theta[j]))
             yield theta
         for _ in range(8):
-            moves = (
-                generator.normal(0, 1.5) + generator.normal(0, 0.7, x.shape) for x in self.theta
-            )
+            normal = generator.normal
+            moves = (normal(0, 1.5) + normal(0, 0.7, x.shape) for x in self.theta)
             each = zip(self.theta, self.bounded, moves, strict=True)
             yield [x + bounded * to_device(move, x.device) for x, bounded, move in each]
 
@@ -81,9 +78,8 @@ def _bounds(constraint: Any) -> Transform | None:
     low, high = constraint.lower_bound, constraint.upper_bound
     if low.isfinite().all():
         both = high.isfinite().all()
-        return transform_to(
-            constraints.interval(low, high) if both else constraints.greater_than(low)
-        )
+        allowed = constraints.interval(low, high) if both else constraints.greater_than(low)
+        return transform_to(allowed)
     return transform_to(constraints.less_than(high)) if high.isfinite().all() else None
 
 

@@ -128,9 +128,8 @@ class BasisStage(PreparedStage):
 
     def _regression(self, solved: BasisRegression, generated: PerPart[Array]) -> Regression:
         function = BasisExpansion(self.basis, solved.coefficients)
-        return Regression(
-            function, generated, *self.context.rows.unzip(solved.residuals), solved.solve
-        )
+        residuals = self.context.rows.unzip(solved.residuals)
+        return Regression(function, generated, *residuals, solved.solve)
 
 
 def apply_functional(basis: Basis, coefficients: Tensor, stage: Stage) -> Array:

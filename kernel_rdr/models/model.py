@@ -107,9 +107,8 @@ class Settings(ABC):
         notes, labels = {**solves[0].notes, **solves[1].notes}, tuple(context.stage.labels)
         report = StageReport(context.size.rows, labels, solver, convergence=notes)
         functions = regression.function, weighting.representer
-        return StageFit(
-            chosen, report, *functions, weighting.unidentified, open_rank=solves[1].open_rank
-        )
+        rank = solves[1].open_rank
+        return StageFit(chosen, report, *functions, weighting.unidentified, open_rank=rank)
 
     def with_solver(self, solver: SolverChoice) -> Self:
         """Return a copy with another solver. Only a model that reports an open rank needs this."""
@@ -152,10 +151,8 @@ class Model:
 
     def __post_init__(self) -> None:
         for name, value in self._fields():
-            if any(
-                getattr(one, "requires_grad", False)
-                for one in (value if isinstance(value, list | tuple) else [value])
-            ):
+            each = value if isinstance(value, list | tuple) else [value]
+            if any(getattr(one, "requires_grad", False) for one in each):
                 object.__setattr__(self, "detached", (*self.detached, name))
             is_list = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
             values = tuple(self._checked(name, one) for one in (value if is_list else [value]))

@@ -23,9 +23,8 @@ def weights_model(value: Any) -> Model | None:
     """Check the argument `weights`. A model that has one of its own cannot serve."""
     if isinstance(value, tuple):
         raise InputError("weights takes one model. Give its own parameters a value a stage.")
-    if value is not None and (
-        not isinstance(value, Model) or value.folds or getattr(value, "weights", None)
-    ):
+    plain = isinstance(value, Model) and not (value.folds or getattr(value, "weights", None))
+    if value is not None and not plain:
         raise InputError(
             f"weights={value!r} is not a model for weights. Pass KernelRidge() or Linear()."
         )
@@ -72,19 +71,11 @@ class PairedSettings(Settings):
     def stage_fit(
         self, context: StageContext, regression: Regression, weighting: Weighting
     ) -> StageFit:
-        sides = [
-            self.regression.stage_fit(
-                context,
-                regression,
-                weighting._replace(
-                    solve=regression.solve, representer=_nothing(regression.function)
-                ),
-            )
-        ]
+        zero = weighting._replace(solve=regression.solve, representer=_nothing(regression.function))
+        sides = [self.regression.stage_fit(context, regression, zero)]
         if self.weights is not None:
-            unfitted = regression._replace(
-                function=_nothing(weighting.representer), solve=weighting.solve
-            )
+            nothing = _nothing(weighting.representer)
+            unfitted = regression._replace(function=nothing, solve=weighting.solve)
             kind = type(self.weights) if weighting.representer else Settings
             sides.append(kind.stage_fit(self.weights, context, unfitted, weighting))
         first, last = sides[0].report, sides[-1].report
@@ -159,15 +150,10 @@ class _Searches:
     rising: Sequence[bool]
 
     def doubled(self, load: Workload) -> "_Searches | None":
-        found = [
-            one.doubled(load) if rises else None
-            for one, rises in zip(self.sides, self.rising, strict=True)
-        ]
-        return (
-            replace(self, sides=[a or b for a, b in zip(found, self.sides, strict=True)])
-            if any(found)
-            else None
-        )
+        pairs = zip(self.sides, self.rising, strict=True)
+        found = [one.doubled(load) if rises else None for one, rises in pairs]
+        sides = [new or old for new, old in zip(found, self.sides, strict=True)]
+        return replace(self, sides=sides) if any(found) else None
 
 
 def _open_rank(ranks: Sequence[OpenRank | None]) -> OpenRank | None:

@@ -167,9 +167,8 @@ class ConvexPenalty(Penalty):
         return float(strength_of(self) / 2 * self.value(at.copy()))
 
     def _prox(self, at: Array, step: float) -> Array:
-        moved = finite_copy(
-            self.prox(at.copy(), step * strength_of(self) / 2), "prox(v, step)", ndim=1
-        )
+        given = self.prox(at.copy(), step * strength_of(self) / 2)
+        moved = finite_copy(given, "prox(v, step)", ndim=1)
         if moved.shape != at.shape:
             raise InputError(
                 f"prox(v, step) gave shape {moved.shape}. It must keep v's, {at.shape}."
@@ -182,9 +181,8 @@ class ConvexPenalty(Penalty):
         found = admm(quadratic, target, self._value, self._prox, self.max_iterations)
         # The solve trusts `prox` alone. If `value` agrees with it, rescaling cannot do better.
         curvature, slope = found @ quadratic.gram @ found, target @ found
-        here, *nearby = (
-            s * s * curvature / 2 - s * slope + self._value(s * found) for s in _SCALES
-        )
+        values = [s * s * curvature / 2 - s * slope + self._value(s * found) for s in _SCALES]
+        here, *nearby = values
         if min(nearby) < here - 1e-7 * (curvature + abs(slope)):
             raise InputError(
                 "The ConvexPenalty's prox does not match its value. prox(v, step) must minimise "
@@ -203,9 +201,7 @@ class ConvexPenalty(Penalty):
         step = 1 / (gram.diagonal().mean() or 1.0)
         point = at + step * (target - gram @ at)
         h = 1e-6 * (np.abs(point).max() or 1.0)
-        moves = [
-            self._prox(point + h * e, step) - self._prox(point - h * e, step) for e in identity
-        ]
+        moves = [self._prox(point + e, step) - self._prox(point - e, step) for e in h * identity]
         jacobian = np.column_stack(moves) / (2 * h)
         equations = identity - jacobian + step * jacobian @ gram
         return np.linalg.lstsq(equations, step * jacobian, rcond=1e-9)[0]

@@ -197,10 +197,8 @@ def _question(
     notes = list(_notes(cohorts, cells, table.selection.noun))
     end = len(clock.times) - unseen_lead(panel, cohorts)
     if end < len(clock.times):
-        notes.append(
-            "Any unit may adopt just after its last row, so its last "
-            f"{count(ahead, 'period')} cannot serve as a comparison."
-        )
+        last = f"its last {count(ahead, 'period')} cannot serve as a comparison"
+        notes.append(f"Any unit may adopt just after its last row, so {last}.")
     return Question(
         f"Effect of adoption on {panel.outcome}, by differences in differences",
         estimands,
@@ -220,13 +218,8 @@ def _check(
     unit: Any, first_treated: Any, treatment: Any, comparison: Any, anticipation: Any
 ) -> None:
     if (first_treated is None) == (treatment is None):
-        raise InputError(
-            "Pass one of "
-            + argument("first_treated")
-            + ", the time of adoption, and "
-            + argument("treatment")
-            + ", a 0/1 column."
-        )
+        either = argument("first_treated") + ", the time of adoption, and " + argument("treatment")
+        raise InputError("Pass one of " + either + ", a 0/1 column.")
     if unit is None and treatment is not None:
         raise InputError(
             "Without "

@@ -129,12 +129,9 @@ class _Doses(NamedTuple):
             digits = 2 - math.floor(math.log10(high - low))
             doses = np.linspace(low, high, _DOSES).round(digits).clip(values[0], values[-1])
         doses = positions("doses", doses)
-        names = {
-            dose: f"mean at {text}" for dose, text in zip(doses, as_labels(doses), strict=True)
-        }
-        shown = np.clip(
-            [doses[0], doses[-1]] + (high - low) * np.array([-0.1, 0.1]), *values[[0, -1]]
-        )
+        names = {x: f"mean at {text}" for x, text in zip(doses, as_labels(doses), strict=True)}
+        margins = (high - low) * np.array([-0.1, 0.1])
+        shown = np.clip(np.add([doses[0], doses[-1]], margins), *values[[0, -1]])
         histogram = np.histogram(values, 40, tuple(shown), weights=rows)
         doubts = list(_unsupported(names, values, rows, (high - low) / 10))
         none = bool(values[0] == 0 and rows[0] >= max(rows.sum() / 20, 2 * rows[1:].max()))

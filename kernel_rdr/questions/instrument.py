@@ -19,6 +19,7 @@ from kernel_rdr.tables.frames import Name, Names
 from kernel_rdr.tables.table import Table, sampling_of
 from kernel_rdr.tables.table_part import TablePart
 
+_INTERVAL = "The effect has Anderson and Rubin's interval, which allows for a weak instrument."
 _EFFECT = Ratio(
     "reduced_form",
     "first_stage",
@@ -77,27 +78,20 @@ def instrument(
         values = {"outcome": part.numbers(outcome), "treatment": part.numbers(treatment)[seen]}
         outcomes = {name: values[role] for name, (role, _) in chains.items()}
         inner = 1.0 * ~np.isin(inputs[:, at.start], move.heaps)
-        return DesignPart.of(
-            [stage], outcomes, part.sample, dict.fromkeys(chains, inner) if move.heaps else None
-        )
+        whom = dict.fromkeys(chains, inner) if move.heaps else None
+        return DesignPart.of([stage], outcomes, part.sample, whom)
 
     effects = (
         Estimand(name, {f"{role} {end}": sign for end, sign in move.signs.items()})
         for name, role in zip(("reduced_form", "first_stage"), responses, strict=True)
     )
+    hidden = (Estimand(name, shown=False) for name in chains)
     question = Question(
         f"Effect of {treatment} on {outcome}, with the instrument {instrument}",
-        [
-            *(Estimand(name, shown=False) for name in chains),
-            *effects,
-            Estimand("effect", _EFFECT),
-        ],
+        [*hidden, *effects, Estimand("effect", _EFFECT)],
         headline="effect",
         hypotheses=[Hypothesis("the first stage is zero", ["first_stage"], as_f=True)],
-        notes=[
-            f"The reduced form and the first stage {move.meaning}.",
-            "The effect has Anderson and Rubin's interval, which allows for a weak instrument.",
-        ],
+        notes=[f"The reduced form and the first stage {move.meaning}.", _INTERVAL],
     )
     return designed(question, build, table, by=by, modifiers=modifiers)
 
@@ -132,11 +126,8 @@ def _two_levels(table: Table, name: Name, control: Any, outcome: Name) -> _Move:
 def _slope(table: Table, name: Name, control: Any, outcome: Name) -> _Move:
     if (levels := table.described([name])[0].levels) or control is not None:
         cause = f"has the levels {listing(levels)}" if levels else "has many values, and no control"
-        raise InputError(
-            f"Instrument {name!r} {cause}. Pass two levels, or a number without "
-            + argument("control")
-            + "."
-        )
+        remedy = "Pass two levels, or a number without " + argument("control") + "."
+        raise InputError(f"Instrument {name!r} {cause}. " + remedy)
     tally = table.tally([name])
     order = (values := as_numbers(name, tally.values[name])).argsort()
     values, (low, high) = values[order], tally.quantiles(name, [0.05, 0.95])
@@ -146,9 +137,8 @@ def _slope(table: Table, name: Name, control: Any, outcome: Name) -> _Move:
         z = inputs[:, at.start]
         below, above = ((z + side * step).clip(values[0], values[-1]) for side in (-1, 1))
         if len(values) <= MOST_CODES:  # Nothing is known between such values.
-            below, above = (
-                values[(values.searchsorted(z) + j).clip(0, len(values) - 1)] for j in (-1, 1)
-            )
+            own, last = values.searchsorted(z), len(values) - 1
+            below, above = values[(own - 1).clip(0, last)], values[(own + 1).clip(0, last)]
         ends = ((side / (above - below), end) for side, end in ((1, above), (-1, below)))
         return [[(c, Points(inputs, list(at), end[:, None])) for c, end in ends]]
 

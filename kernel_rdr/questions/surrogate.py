@@ -65,12 +65,9 @@ def surrogate(
     def build(*parts: TablePart) -> DesignPart:
         trial, study = parts[0], parts[-1]
         inputs, seen = trial.matrix(first), study.known(outcome)
-        stages = [
-            Stage(Points(inputs), arms.assigned(inputs, at), treatments=at, columns=first),
-            stage_on(
-                study.sample, seen, study.matrix(second), second, Points(trial.matrix(second))
-            ),
-        ]
+        earlier = Stage(Points(inputs), arms.assigned(inputs, at), treatments=at, columns=first)
+        asked = Points(trial.matrix(second))
+        stages = [earlier, stage_on(study.sample, seen, study.matrix(second), second, asked)]
         return DesignPart.of(stages, study.numbers(outcome), trial.sample)
 
     question = arms.question(f"Effect of {treatment} on {outcome}, by surrogates")

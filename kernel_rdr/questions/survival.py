@@ -139,9 +139,8 @@ class _Study(NamedTuple):
             rows, assigned = followed.at_risk_in(period), arms.assigned(base, at)
             open_chains = {n: arm for n, (arm, h) in chains.items() if h is None or h > period[0]}
             points: dict[str, Any] = {name: [] for name in chains}
-            points |= {
-                n: [(surviving if stages else 1, assigned[a])] for n, a in open_chains.items()
-            }
+            chance = surviving if stages else 1
+            points |= {name: [(chance, assigned[arm])] for name, arm in open_chains.items()}
             return stage_on(part.sample, rows, inputs, columns, points, at, gained)
 
         if self.timing.entry and len(life.periods) > 1:
@@ -195,9 +194,8 @@ class _Study(NamedTuple):
                 f"would have happened then. Choose horizons up to {figure(start)}, or start later.",
                 tuple(e.name for e in question.estimands if not e.curve or e.position > start),
             )
-        times = np.union1d(
-            life.grid.points[1 : -1 : 1 + len(life.grid.points) // 40], life.horizons
-        )
+        every = 1 + len(life.grid.points) // 40
+        times = np.union1d(life.grid.points[1:-1:every], life.horizons)
         if loss := first_loss(table, self.columns[:-1], self._follow_up, arms, times):
             yield Doubt(
                 "attrition",
@@ -219,8 +217,6 @@ class _Study(NamedTuple):
 
     def _arm(self, part: TablePart) -> Array:
         column, arm = self.arms.column, part.matrix([self.arms.column])
-        return (
-            column.codes(arm)
-            if column.levels
-            else 1 * (arm[:, 0] == max(self.arms.levels.values()))
-        )
+        if column.levels:
+            return column.codes(arm)
+        return 1 * (arm[:, 0] == max(self.arms.levels.values()))

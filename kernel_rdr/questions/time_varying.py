@@ -138,9 +138,8 @@ def _chains(
                 points[name] = plan.terms(base, columns)
             else:
                 decides = t < len(periods)
-                points[name] = (
-                    plan.terms(base, periods[t], part, present) if decides else [(1, Points(base))]
-                )
+                terms = plan.terms(base, periods[t], part, present) if decides else None
+                points[name] = [(1, Points(base))] if terms is None else terms
         if line.events:
             at_risk = present[line.followed(part, t - 1)[1]] if t else None
             points = _by_horizon(points, at_risk, any_rows[t], t, depth)

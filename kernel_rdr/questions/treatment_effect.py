@@ -108,8 +108,7 @@ def treatment_effect(
         return DesignPart.of([stage], part.numbers(outcome), population)
 
     question = arms.question(f"Effect of {treatment} on {outcome}{whom}")
-    question = replace(
-        question, own_target=bool(whom), takes_target=not whom and len(arms.levels) == 2
-    )
+    takes_target = not whom and len(arms.levels) == 2
+    question = replace(question, own_target=bool(whom), takes_target=takes_target)
     question, chains = with_quantiles(question, build, quantiles, tables[0], outcome)
     return designed(question, chains, *tables, by=by, modifiers=modifiers)

@@ -1,6 +1,7 @@
 """How far a conditional effect may be from the truth: by a kernel's posterior, or a sandwich."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -53,9 +54,8 @@ def conditional_intervals(
         variances = _robust(record, first, combination, terms, inputs)
     values, errors = possible_values(record, combination, inputs), np.sqrt(variances)
     limits = quantity.limits or (-np.inf, np.inf)
-    ends = {
-        n: (values + s * reach * errors).clip(*limits) for n, s in (("lower", -1), ("upper", 1))
-    }
+    lower, upper = (values - reach * errors).clip(*limits), (values + reach * errors).clip(*limits)
+    ends = {"lower": lower, "upper": upper}
     return pd.DataFrame({"estimate": values, "std_error": errors, **ends}, index)
 
 
@@ -164,10 +164,8 @@ def _robust(
     root = stacked_factor(rows.each(factor, record.passes, rows.zip(weights)))
     variances = np.empty(len(inputs))
     for span in blocks(len(inputs), _ROWS):
-        gradients = sum(
-            np.kron(sign[chains], to_host(basis.dense(Points(inputs[span], at.columns, at.values))))
-            for at, sign in terms
-        )
+        each = ((replace(at, base=inputs[span]), sign[chains]) for at, sign in terms)
+        gradients = sum(np.kron(sign, to_host(basis.dense(at))) for at, sign in each)
         variances[span] = np.square(gradients @ root.T).sum(axis=1)
     return variances
 

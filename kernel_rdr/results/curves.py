@@ -103,7 +103,6 @@ def _observed(ax: Any, caption: str, heights: Array, edges: Array) -> None:
     ax.set_yticks(ticks)
     ax.set_ylim(low - 0.2 * (high - low), high)
     tops, along = 0.13 * heights / max(heights.max(), 1), ax.get_xaxis_transform()
-    ax.fill_between(
-        edges, 0, np.r_[tops, tops[-1]], step="post", color="0.7", lw=0, transform=along
-    )
+    tops = np.r_[tops, tops[-1]]
+    ax.fill_between(edges, 0, tops, step="post", color="0.7", lw=0, transform=along)
     ax.text(0.99, 0.14, caption, ha="right", size="small", color="0.35", transform=ax.transAxes)

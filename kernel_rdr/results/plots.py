@@ -1,4 +1,4 @@
-"""Every picture, drawn from plain frames and arrays. Shapes and dashes carry the meaning."""
+"""A result's pictures, drawn from plain frames and arrays. Shapes and dashes carry the meaning."""
 
 from collections.abc import Iterator
 from itertools import cycle
@@ -14,15 +14,9 @@ from kernel_rdr.results.display import number_format, p_phrase
 
 # A dollar sign in a name is not mathematics.
 _AS_TEXT: Any = {"parse_math": False, "usetex": False}
-_ESTIMATORS: dict[str, dict[str, Any]] = {
+ESTIMATORS: dict[str, dict[str, Any]] = {
     "estimate": {"label": "Doubly robust", "color": "black", "marker": "o", "linestyle": "-"},
-    "plug_in": {
-        "label": "Plug-in",
-        "color": "0.35",
-        "marker": "s",
-        "linestyle": "--",
-        "mfc": "none",
-    },
+    "plug_in": {"label": "Plug-in", "c": "0.35", "marker": "s", "linestyle": "--", "mfc": "none"},
     "balancing": {"label": "Balancing", "color": "0.35", "marker": "x", "linestyle": ":"},
 }
 _MOST_COVARIATES = 40
@@ -61,7 +55,7 @@ def estimates(summary: pd.DataFrame, title: str, level: float, ax: Any) -> Any:
     rows = np.arange(len(summary))
     _intervals(ax, rows, summary)
     ax.locator_params(axis="x", nbins=5)
-    for offset, (column, style) in enumerate(_ESTIMATORS.items()):
+    for offset, (column, style) in enumerate(ESTIMATORS.items()):
         ax.plot(summary[column], rows + 0.2 * offset, **style | {"linestyle": "none"}, markersize=5)
     ax.axvline(0, color="0.75", linewidth=0.8, zorder=0)
     ax.set_yticks(rows, map(str, summary.index), **_AS_TEXT)
@@ -85,7 +79,7 @@ def _intervals(ax: Any, rows: Array, table: pd.DataFrame) -> None:
 def chances(shares: pd.DataFrame, name: str, ax: Any) -> Any:
     """Each column has the share of one arm in the equal bins from 0 to 1 of some chance."""
     [ax], edges = axes(ax, size=(6, 3.6)), np.linspace(0, 1, len(shares) + 1)
-    for (arm, own), style in zip(shares.items(), _styles(), strict=False):
+    for (arm, own), style in zip(shares.items(), styles(), strict=False):
         line = {key: style[key] for key in ("color", "linestyle")}
         ax.stairs(100 * own, edges, fill=True, color=style["color"], alpha=0.12)
         ax.stairs(100 * own, edges, **line, linewidth=1.2, label=f" {arm}")
@@ -124,12 +118,7 @@ def forest(
 
 
 def along_covariate(
-    table: pd.DataFrame,
-    seen: Array | None,
-    mean: float,
-    labels: tuple[str, str, str],
-    level: float,
-    ax: Any,
+    table: pd.DataFrame, seen: Array | None, mean: float, labels: tuple, level: float, ax: Any
 ) -> Any:
     """The index has the covariate's values. They are labels if no `seen` values are given."""
     [ax], (title, column, name) = axes(ax, size=(6.5, 4.2)), labels
@@ -152,12 +141,7 @@ def along_covariate(
 
 
 def contours(
-    shares: Array,
-    values: Array,
-    name: str,
-    robustness: float,
-    marks: dict[str, tuple[float, float]],
-    ax: Any,
+    shares: Array, values: Array, name: str, robustness: float, marks: dict[str, tuple], ax: Any
 ) -> Any:
     """`values[i, j]` is the bound at `c_y = shares[i]` and `c_d = shares[j]`."""
     [ax], percent = axes(ax, size=(7.2, 4.8)), 100 * shares
@@ -173,9 +157,8 @@ def contours(
     ax.clabel(lines, fmt="%g", fontsize="small", colors="0.3", manual=places)
     ax.contour(percent, percent, values, [0], colors="black", linewidths=1.6, linestyles="--")
     ax.plot([], [], "--", color="black", linewidth=1.6, label="The bound is zero")
-    ax.plot(
-        *[100 * robustness] * 2, "o", color="black", label=f"Robustness value, {robustness:.1%}"
-    )
+    label = f"Robustness value, {robustness:.1%}"
+    ax.plot(100 * robustness, 100 * robustness, "o", color="black", label=label)
     for (text, point), marker in zip(marks.items(), cycle(MARKERS[1:])):
         ax.plot(*np.multiply(point, 100), marker, color="#D55E00", label=text, clip_on=False)
     ax.set(xlim=(0, percent[-1]), ylim=(0, percent[-1]))
@@ -206,9 +189,8 @@ def love(table: pd.DataFrame, name: str, ax: Any) -> Any:
     """Of many covariates, those that were or remain furthest out of balance."""
     sizes = table[["before", "after"]].abs()
     worst = sizes.max(axis=1).nlargest(_MOST_COVARIATES).index
-    shown = (
-        table.assign(**sizes).loc[worst].sort_values(["stage", "before"], ascending=[True, False])
-    )
+    shown = table.assign(**sizes).loc[worst]
+    shown = shown.sort_values(["stage", "before"], ascending=[True, False])
     [ax] = axes(ax, size=(6.5, 1.8 + 0.22 * len(shown)))
     rows, several = np.arange(len(shown)), table["stage"].nunique() > 1
     ax.hlines(rows, shown["before"], shown["after"], color="0.8", linewidth=0.8, zorder=0)
@@ -216,9 +198,7 @@ def love(table: pd.DataFrame, name: str, ax: Any) -> Any:
     ax.plot(shown["after"], rows, "o", color="black", markersize=4.5, label="After")
     ax.axvline(0.1, color="0.6", linewidth=0.8, linestyle=":", zorder=0)
     stages = [f" (stage {t})" if several else "" for t in shown["stage"]]
-    ax.set_yticks(
-        rows, [a + b for a, b in zip(shown["covariate"], stages, strict=True)], **_AS_TEXT
-    )
+    ax.set_yticks(rows, list(map(str.__add__, shown["covariate"], stages)), **_AS_TEXT)
     ax.set_ylim(len(rows) - 0.4, -0.6)
     cut = f"\n(the {len(shown)} furthest apart)" if len(shown) < len(table) else ""
     title = f"Balance for {name}, before and after weighting{cut}"
@@ -245,71 +225,7 @@ def decomposition(steps: pd.DataFrame, name: str, ax: Any) -> Any:
     return ax
 
 
-_SETTINGS = {"bandwidth": "bandwidth", "penalty": "penalty", "riesz_penalty": "Riesz penalty"}
-_STAR: dict[str, Any] = {"marker": "*", "color": "#D55E00", "markersize": 11, "linestyle": "none"}
-_BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "ncols": 2}
-
-
-def _short(value: float) -> str:
-    """Two digits, and a power of ten in superscripts where the number is small."""
-    if not 0 < value < 0.001:
-        return f"{float(f'{value:.{2 if value < 100 else 3}g}'):g}"
-    digits, power = f"{value:.0e}".split("e")
-    raised = str(int(power)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
-    return f"10{raised}" if digits == "1" else f"{digits}\u00d710{raised}"
-
-
-def along(
-    cut: pd.DataFrame, column: str, best: float, held: dict[str, float], level: float, ax: Any
-) -> None:
-    """The three estimators and the interval against one setting, with the others `held`."""
-    ax.fill_between(
-        cut[column], cut["lower"], cut["upper"], color="0.88", label=f"{100 * level:g}% interval"
-    )
-    for estimator, style in _ESTIMATORS.items():
-        ax.plot(cut[column], cut[estimator], **style, markersize=4, linewidth=1.1)
-    ax.plot(
-        best, cut["estimate"][cut[column] == best].mean(), **_STAR, label="Least held-out error"
-    )
-    if len(doubted := cut[cut["status"] == "not settled"]):
-        ring = {"color": "#0072B2", "mfc": "none", "markersize": 10, "label": "Rank not settled"}
-        ax.plot(doubted[column], doubted["estimate"], "o", **ring)
-    positive = cut[column][cut[column] > 0]
-    if column == "bandwidth":
-        _log_ticks(ax, positive)
-    elif len(positive) == len(cut):
-        ax.set_xscale("log")
-    elif len(positive):
-        ax.set_xscale("symlog", linthresh=positive.min())
-    title = "At " + ", ".join(f"{_SETTINGS[name]} {_short(value)}" for name, value in held.items())
-    labelled(
-        ax, title, _SETTINGS[column][0].upper() + _SETTINGS[column][1:], cut["estimand"].iloc[0]
-    )
-    legend(ax, **_BELOW)
-
-
-def error_map(
-    errors: Array, bandwidths: Array, penalties: Array, best: tuple[int, int], title: str, ax: Any
-) -> None:
-    """Shade each cell by its excess over the least error, on a log scale that no one cell sets."""
-    least = np.nanmin(errors, initial=np.inf)
-    excess = (100 * (errors / least - 1) if 0 < least < np.inf else 0 * errors).clip(0.1, 1000)
-    top = 100 if np.mean(excess > 100) < 0.5 else 1000
-    image = ax.imshow(
-        excess.T, cmap="Greys", origin="lower", aspect="auto", norm="log", vmin=0.1, vmax=top
-    )
-    ax.figure.colorbar(image, ax=ax, extend="both", format="{x:g}%", label="Above the least")
-    ax.plot(*best, **_STAR, label="Chosen")
-    if np.isnan(errors).any():
-        ax.plot(*np.nonzero(np.isnan(errors)), "x", color="black", label="No held-out error")
-    for axis, values in ((ax.xaxis, bandwidths), (ax.yaxis, penalties)):
-        whole = np.flatnonzero(np.abs((np.log10(values + 1e-300) + 0.5) % 1 - 0.5) < 1e-6)
-        shown = whole if len(values) > 8 and len(whole) > 2 else np.arange(len(values))
-        shown = shown[:: 1 + len(shown) // 10]
-        axis.set_ticks(shown, list(map(_short, values[shown])))
-    labelled(ax, title, "Bandwidth", "Penalty")
-    ax.spines[["top", "right"]].set_visible(True)
-    legend(ax, **_BELOW)
+BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "ncols": 2}
 
 
 def gains(factors: Array, share: float, name: str, ax: Any) -> Any:
@@ -317,109 +233,27 @@ def gains(factors: Array, share: float, name: str, ax: Any) -> Any:
     [ax], stages = axes(ax, size=(6, 4.4)), np.arange(len(factors))
     ax.plot(stages[1:], factors[1:], "o", color="black", label="Stage's gain")
     ax.plot(0, factors[0], "o", color="black", mfc="none", label="First stage's rho")
-    ax.plot(
-        stages,
-        factors[::-1].cumprod()[::-1],
-        color="#0072B2",
-        label="Their product from the last stage",
-    )
+    products = factors[::-1].cumprod()[::-1]
+    ax.plot(stages, products, color="#0072B2", label="Their product from the last stage")
     ax.plot(0, share, "D", color="#D55E00", label="Anchor's norm over the outcome's")
     ax.axhline(1, color="0.75", linewidth=0.8, zorder=0)
     ax.set_xticks(stages[:: 1 + len(stages) // 13])
-    _log_values(ax)
+    log_values(ax)
     labelled(ax, f"Gains for {name}", "Stage", "Factor on the root mean square")
-    legend(ax, **_BELOW)
+    legend(ax, **BELOW)
     return ax
 
 
-def depth(frame: pd.DataFrame, panels: Array) -> None:
-    """For each case, a solid line for what is measured and a dotted one for the theory."""
-    layouts = [
-        ("Weight on OLS (dotted: product of rho)", "weight_on_ols", "rho_product"),
-        ("Anchor's norm (dotted: bound by gains)", "fitted_norm", "fitted_bound"),
-        ("Estimate, from OLS (0) to plug-in (1)", "towards_plug_in", None),
-    ]
-    for ax, (title, measured, theory) in zip(panels, layouts, strict=False):
-        for (case, rows), style in zip(frame.groupby("case", sort=False), _styles(), strict=False):
-            values = rows[measured].where(rows["meaningful"] | (measured != "weight_on_ols"))
-            ax.plot(rows["periods"], values, **style | {"linestyle": "-"}, label=f" {case}")
-            if theory:
-                ax.plot(rows["periods"], rows[theory], ":", color=style["color"], linewidth=1.1)
-        if measured == "weight_on_ols" and len(void := frame["periods"][~frame["meaningful"]]):
-            place = {"transform": ax.get_xaxis_transform(), "label": "Left out: means nothing"}
-            ax.plot(void, [0.03] * len(void), "x", color="0.4", **place)
-        if theory:
-            _log_values(ax)
-        ax.xaxis.get_major_locator().set_params(integer=True)
-        labelled(ax, title, "Periods", ", ".join(frame["estimand"].unique()))
-        legend(ax, **_BELOW)
-
-
-def _styles() -> Iterator[dict[str, Any]]:
+def styles() -> Iterator[dict[str, Any]]:
     """Lines that differ in shape and dash as well as in colour."""
     for colour, marker, dash in zip(cycle(_COLOURS), cycle(MARKERS), cycle(_DASHES)):
-        yield {
-            "color": colour,
-            "marker": marker,
-            "linestyle": dash,
-            "markersize": 4,
-            "linewidth": 1.1,
-        }
+        yield {"color": colour, "marker": marker, "linestyle": dash, "ms": 4, "linewidth": 1.1}
 
 
-def _log_ticks(ax: Any, values: Any) -> None:
-    """Put the x axis on a log scale, and name up to eight of these values on it."""
-    shown = np.unique(values)[:: 1 + (len(np.unique(values)) - 1) // 8]
-    ax.set_xscale("log")
-    ax.set_xticks(shown, [f"{x:,.0f}" if x >= 100 else _short(x) for x in shown])
-    ax.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
-
-
-def _log_values(ax: Any) -> None:
+def log_values(ax: Any) -> None:
     ticker, (low, high) = optional("matplotlib.ticker", "plot", "Plotting"), ax.dataLim.intervaly
     ax.set_yscale("log")
     steps = (1,) if high > 300 * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 4, 6, 8)
     major = ticker.LogLocator(subs=steps) if high > 3 * low else ticker.MaxNLocator(6)
     ax.yaxis.set(major_locator=major, minor_locator=ticker.NullLocator())
     ax.yaxis.set_major_formatter("{x:g}")
-
-
-def rates(frame: pd.DataFrame, title: str, ax: Any) -> Any:
-    """Each model's error against the sample size, with the least-squares line of their logs."""
-    [ax] = axes(ax, size=(7, 4))
-    for (model, own), style in zip(frame.groupby("model", sort=False), _styles(), strict=False):
-        label, known = f" {model}", own[own["rmse"] > 0]
-        if len(known) > 1:
-            slope, level = np.polyfit(np.log(known["rows"]), np.log(known["rmse"]), 1)
-            ax.plot(known["rows"], np.exp(level) * known["rows"] ** slope, **style | {"marker": ""})
-            label += f": slope {slope:.2f}"
-        points = style | {"linestyle": "none", "label": label}
-        ax.errorbar(own["rows"], own["rmse"], 2 * own["rmse_mcse"], **points)
-    _log_ticks(ax, frame["rows"])
-    _log_values(ax)
-    labelled(ax, title, "Rows", "Root mean squared error")
-    legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
-    return ax
-
-
-def along_bandwidth(
-    frame: pd.DataFrame, varied: list[str], title: str, level: float, ax: Any
-) -> Array:
-    """Error and coverage, with a line for each combination of the `varied` columns."""
-    panels = axes(ax, 2, size=(4.8, 3.7))
-    for ax, column in zip(panels, ("rmse", "coverage"), strict=True):
-        for (key, own), style in zip(frame.groupby(varied), _styles(), strict=False):
-            label = ", ".join(
-                f"{_SETTINGS.get(n, n)} {x:.6g}" for n, x in zip(varied, key, strict=True)
-            )
-            ax.errorbar(
-                own["bandwidth"], own[column], 2 * own[f"{column}_mcse"], **style, label=label
-            )
-        _log_ticks(ax, frame["bandwidth"])
-    _log_values(panels[0])
-    panels[1].axhline(level, color="0.6", linewidth=0.8, zorder=0)
-    panels[1].set_ylim(top=1.02)
-    labelled(panels[0], title, "Bandwidth", "Root mean squared error")
-    labelled(panels[1], "", "Bandwidth", f"Coverage of the {100 * level:g}% interval")
-    legend(panels[1], loc="upper left", bbox_to_anchor=(1, 1))
-    return panels

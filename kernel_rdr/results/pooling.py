@@ -67,9 +67,8 @@ class PooledEstimate:
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
         """A t interval around `estimate`."""
         below, above = (critical_value(self.degrees_of_freedom, level) * one for one in self.scales)
-        return max(self.estimate - below, self.limits[0]), min(
-            self.estimate + above, self.limits[1]
-        )
+        least, most = self.limits
+        return max(self.estimate - below, least), min(self.estimate + above, most)
 
     def __float__(self) -> float:
         return self.estimate
@@ -85,9 +84,8 @@ def _scales(name: str, stored: Mapping[str, Any]) -> tuple[float, float]:
     if level is None or "conf_int" not in fit or math.isnan(error):
         return error, error
     reaches = [math.inf if end is None else abs(end - fit["estimate"]) for end in fit["conf_int"]]
-    t, z = (
-        critical_value(own, level) for own in (fit.get("degrees_of_freedom") or math.inf, math.inf)
-    )
+    t = critical_value(fit.get("degrees_of_freedom") or math.inf, level)
+    z = critical_value(math.inf, level)
     if np.allclose(reaches, z * error, rtol=1e-9, atol=0):  # The normal stood in for the t.
         return error, error
     return reaches[0] / t, reaches[1] / t
@@ -107,9 +105,8 @@ class Pooled(EstimateTable[PooledEstimate]):
         self.warnings = tuple(dict.fromkeys(w for one in stored for w in one.get("warnings", ())))
         doubts = (Doubt.from_dict(own) for one in stored for own in one.get("doubts", ()))
         self.doubts = tuple(dict.fromkeys(doubts))
-        self._estimates = ByEstimand(
-            {n: PooledEstimate.of(n, stored) for n in stored[0]["estimates"]}
-        )
+        names = stored[0]["estimates"]
+        self._estimates = ByEstimand({name: PooledEstimate.of(name, stored) for name in names})
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
         """As that of a result, with `imputations`, and without what belongs to one fit."""

@@ -76,10 +76,8 @@ def flat(record: FitRecord, combination: Array, name: Name | None = None) -> Ite
     if not columns or settings.interacts or abs(combination.sum()) > 1e-9:
         return
     try:
-        terms, rows = (
-            fixed_terms(design, combination),
-            stage.inputs[:: 1 + len(stage.inputs) // 200],
-        )
+        terms = fixed_terms(design, combination)
+        rows = stage.inputs[:: 1 + len(stage.inputs) // 200]
     except InputError:
         return
     moved = rows.copy()

@@ -77,9 +77,7 @@ def _notes(record: FitRecord, verdicts: Mapping[str, Verdict]) -> Iterator[str]:
         yield str(question.treatment)
     for origin in question.origins:
         roles = origin.roles
-        uses = [
-            f"{text} {listing(roles[role], 6)}" for role, text in _USES.items() if role in roles
-        ]
+        uses = [f"{use} {listing(roles[role], 6)}" for role, use in _USES.items() if role in roles]
         if uses:
             whose = f"In {origin.name}: " if len(question.origins) > 1 else ""
             yield f"{(text := whose + '; '.join(uses))[0].upper()}{text[1:]}."

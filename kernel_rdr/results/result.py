@@ -106,11 +106,8 @@ class Result(EstimateTable[Estimate]):
             sides = [self._quantities.get(chains[j]) for j in (signs.argmax(), signs.argmin())]
             for kind, (value, interval) in risk_ratios(*sides).items():
                 bounds = interval.bounds(critical_value(interval.freedom, level))
-                label = (
-                    name.replace("effect", kind, 1)
-                    if name.startswith("effect")
-                    else f"{kind} of {name}"
-                )
+                named = name.startswith("effect")
+                label = name.replace("effect", kind, 1) if named else f"{kind} of {name}"
                 rows[label] = value, *bounds, p_value(interval, 1.0)
         if not rows:
             raise InputError(
@@ -171,22 +168,21 @@ class Result(EstimateTable[Estimate]):
             "device": str(record.device),
         }
         treatment = self.design.question.treatment
-        return plain(
-            {
-                "version": 1,
-                "library_version": __version__,
-                "title": self.design.title,
-                "data": [origin._asdict() for origin in self.design.question.origins],
-                "treatment": treatment and treatment.to_dict(),
-                "estimates": estimates,
-                "tests": self.tests().reset_index(),
-                "settings": settings,
-                "stages": [vars(stage) for stage in self.stages],
-                "notes": self.design.question.notes,
-                "warnings": self.warnings,
-                "doubts": [doubt.to_dict() for doubt in self.doubts],
-            }
-        )
+        stored = {
+            "version": 1,
+            "library_version": __version__,
+            "title": self.design.title,
+            "data": [origin._asdict() for origin in self.design.question.origins],
+            "treatment": treatment and treatment.to_dict(),
+            "estimates": estimates,
+            "tests": self.tests().reset_index(),
+            "settings": settings,
+            "stages": [vars(stage) for stage in self.stages],
+            "notes": self.design.question.notes,
+            "warnings": self.warnings,
+            "doubts": [doubt.to_dict() for doubt in self.doubts],
+        }
+        return plain(stored)
 
     def diagnostics(self) -> pd.DataFrame:
         """A row for each mean (not each contrast) and `stage`, which says what it rests on.
@@ -255,9 +251,8 @@ class Result(EstimateTable[Estimate]):
             return plots.estimates(table, design.title, level, ax)
         if question.axis:
             return curve_plot(self.curve(level), question, design.title, level, ax)
-        if names := {
-            e.name: e.group for e in question.estimands if e.group and e.label == design.headline
-        }:
+        headlines = (e for e in question.estimands if e.label == design.headline)
+        if names := {e.name: e.group for e in headlines if e.group}:
             names[design.headline] = "All"
             shown = self.summary(level).loc[list(names)].rename(index=names)
             p_values = self.tests()["p_value"].tolist()[:1]

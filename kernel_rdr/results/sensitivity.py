@@ -118,17 +118,15 @@ class Sensitivity(Displayed):
             shared = k * gain_d**2 / (1 - c_d + gain_d)
             c_y = min((k**0.5 + shared**0.5) ** 2 / (1 - shared) * gain_y, 1.0)
             rows.append((c_y, c_d, *self.bounds(c_y, c_d)))
-        return pd.DataFrame(
-            rows, pd.Index(multiples, name="times"), ["c_y", "c_d", *Bounds._fields]
-        )
+        index = pd.Index(multiples, name="times")
+        return pd.DataFrame(rows, index, ["c_y", "c_d", *Bounds._fields])
 
     def plot(self, ax: Any = None, *, benchmark: Names = ()) -> Any:
         """Contours of the bound that is nearer zero, and any benchmark. Returns the axis."""
         names = as_names(benchmark)
         marks = self.benchmark(names) if names else pd.DataFrame({"c_y": [], "c_d": []})
-        reach = min(
-            max(2 * self.robustness_value, *1.15 * marks.c_y, *1.15 * marks.c_d, 0.02), 0.95
-        )
+        reach = max(2 * self.robustness_value, *1.15 * marks.c_y, *1.15 * marks.c_d)
+        reach = np.clip(reach, 0.02, 0.95)
         shares = reach * np.linspace(0, 1, 150) ** 2
         bias = self.scale * np.sqrt(np.outer(shares, shares / (1 - shares)))
         values = self.estimate - math.copysign(1, self.estimate) * bias
@@ -182,23 +180,19 @@ class Sensitivity(Displayed):
             f"the remaining variation in both the outcome and the balancing weights{stages}"
         )
         if self.interval_robustness_value:
-            sentence += (
-                f"; with {self.interval_robustness_value:.1%}, the {interval} could reach zero."
-            )
+            share = self.interval_robustness_value
+            sentence += f"; with {share:.1%}, the {interval} could reach zero."
         else:
             sentence += f"; the {interval} holds zero even without one."
         limits = f"The bounds are on the estimate, and the limits are on its {interval}."
         notes = [limits, sentence]
         if classical := self._classical():
-            notes.append(
-                f"With classical standard errors, the interval would need {classical:.1%}."
-            )
+            notes += [f"With classical standard errors, the interval would need {classical:.1%}."]
         header = ["Share explained", "Lower bound", "Upper bound", "Lower limit", "Upper limit"]
         pairs = zip(shares, found, strict=True)
         rows = [[f"{share:.1%}", *(format(x, spec) for x in row)] for share, row in pairs]
-        return Report(
-            [f"Sensitivity of {self.name} to unmeasured confounding"], header, rows, notes
-        )
+        heading = f"Sensitivity of {self.name} to unmeasured confounding"
+        return Report([heading], header, rows, notes)
 
 
 def _share(f: float) -> float:

@@ -33,9 +33,8 @@ def by_value(frame: Any, column: Hashable, work: Callable[[pd.DataFrame], pd.Dat
 
     grouped = Partitions.of(frame) if column is None else Partitions.of(frame).grouped(column)
     with dask.config.set({"dataframe.convert-string": False}):
-        return dd.from_delayed(
-            tasks(work, grouped.delayed), meta=work(grouped.empty), verify_meta=False
-        )
+        parts = tasks(work, grouped.delayed)
+        return dd.from_delayed(parts, meta=work(grouped.empty), verify_meta=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any, TypeAlias
 from uuid import uuid4
 
+from kernel_rdr.arrays import blocks
 from kernel_rdr.errors import InputError
 from kernel_rdr.extras import optional
 
@@ -55,9 +56,7 @@ def tasks(work: Callable, *columns: Sequence[Any], client: Client | None = None)
 def reduced(combine: Callable, parts: Sequence[Any]) -> Any:
     """Combine the parts in a fixed tree, so rounding is reproducible and no task gets many."""
     while len(parts) > 1:
-        parts = tasks(
-            combine, [list(parts[j : j + _FAN_IN]) for j in range(0, len(parts), _FAN_IN)]
-        )
+        parts = tasks(combine, [list(parts[some]) for some in blocks(len(parts), _FAN_IN)])
     return parts[0]
 
 
@@ -80,9 +79,8 @@ def spread(
         yield from map(work, items)
         return
     with _quietly():
-        futures = client.compute(
-            tasks(lambda item: _shipping().dumps(work(item)), list(map(literal, items)))
-        )
+        pickled = tasks(lambda item: _shipping().dumps(work(item)), list(map(literal, items)))
+        futures = client.compute(pickled)
     try:
         for future in futures:
             yield pickle.loads(future.result())

@@ -14,6 +14,8 @@ from kernel_rdr.arrays import Array, blocks
 LEVERAGE_ONE = 1e-10  # How near to 1 a leverage may come before it counts as 1.
 _BATCHED_SIZE, _GPU_SIZE = 32, 256
 _BATCH = 2048  # cuSOLVER is reported to fail on much larger batches of eigenproblems.
+#: Gives some rows of a tall matrix.
+RowReader = Callable[[slice | Tensor], Tensor]
 
 
 class Clusters:
@@ -25,10 +27,8 @@ class Clusters:
         self.codes, self.sizes = codes, counts[codes]
         order = np.lexsort((codes, counts[codes]))
         sizes, rows = np.unique(counts[codes], return_counts=True)
-        self.batches = [
-            torch.as_tensor(part.reshape(-1, size), device=device)
-            for size, part in zip(sizes, np.split(order, np.cumsum(rows)), strict=False)
-        ]
+        parts = zip(sizes, np.split(order, np.cumsum(rows)), strict=False)
+        self.batches = [torch.as_tensor(at.reshape(-1, size), device=device) for size, at in parts]
 
 
 def leave_out(
@@ -59,10 +59,7 @@ def leave_out(
 
 
 def leave_out_low_rank(
-    residuals: Tensor,
-    root: Callable[[slice | Tensor], Tensor],
-    clusters: Clusters | None,
-    block: int = 4096,
+    residuals: Tensor, root: RowReader, clusters: Clusters | None, block: int = 4096
 ) -> Tensor:
     """Held-out residuals (n, k) when `hat = R R'`, and `root(rows)` gives some rows of R.
 

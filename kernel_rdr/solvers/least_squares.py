@@ -32,9 +32,7 @@ def tall_qr(rows: Rows, matrix: PerPart[Tensor]) -> tuple[PerPart[Tensor], Array
     if rows.in_memory:
         q, upper = torch.linalg.qr(in_memory(matrix))
         return q, to_host(upper)
-    factor = rows.total(
-        lambda part, own: stacked_factor([to_host(own)]), matrix, combine=stacked_factor
-    )
+    factor = rows.total(lambda _, x: stacked_factor([to_host(x)]), matrix, combine=stacked_factor)
     # No part sees the others' reflections, so each takes its rows of Q from `matrix R^+`.
     inverse = LeastSquares(factor).solve(np.eye(len(factor)))
     return rows.lazily(lambda part, own: own @ to_device(inverse, own.device), matrix), factor

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from numpy.random import Generator
 from torch import Tensor
 
 from kernel_rdr.arrays import Array
@@ -31,12 +32,7 @@ class PivotedCholesky:
     """
 
     def __init__(
-        self,
-        kernel: Kernel,
-        inputs: Array,
-        scale: Tensor,
-        most: int,
-        generator: np.random.Generator,
+        self, kernel: Kernel, inputs: Array, scale: Tensor, most: int, generator: Generator
     ) -> None:
         self._kernel, self._inputs = replace(kernel, dtype=torch.float64), inputs
         self._sections, self._scale = Sections(self._kernel, inputs), scale[:, 0]

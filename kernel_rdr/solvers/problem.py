@@ -25,6 +25,10 @@ from kernel_rdr.progress import advance
 from kernel_rdr.rows.parts import InMemory, PerPart, Rows
 from kernel_rdr.solvers.held_out import Clusters
 
+#: Two solvers, as a remedy names them.
+CHOLESKY = argument("solver", "cholesky", "solver=Cholesky()")
+NYSTROM = argument("solver", "nystrom", "solver=Nystrom()")
+
 
 class Candidates(NamedTuple):
     """Rows that may become landmarks: inputs (m, d), a stratum (m,) and an importance (m,).
@@ -92,9 +96,8 @@ class Problem:
         """Eigenvalues of `S K S` below this cannot be told from zero."""
         n, single = len(self.inputs), self.kernel.dtype == torch.float32
         # Errors in the entries are independent, so their matrix has a norm of order sqrt(n).
-        return (
-            rounding_level(n, trace) + single * 30 * torch.finfo(torch.float32).eps * trace / n**0.5
-        )
+        entries = single * 30 * torch.finfo(torch.float32).eps * trace / n**0.5
+        return rounding_level(n, trace) + entries
 
     def project(self, values: Tensor) -> Tensor:
         """`P values`, where `P = I - Q Q'` removes the trend."""

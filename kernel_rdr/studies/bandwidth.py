@@ -17,7 +17,8 @@ from kernel_rdr.fitting.fit import check_call
 from kernel_rdr.inference.uncertainty import critical_value
 from kernel_rdr.kernels.modules import Module
 from kernel_rdr.models.kernel.default.learning import LEAST_RIDGE_SHARE
-from kernel_rdr.models.kernel.settings import RIESZ_SHARE, KernelRidge
+from kernel_rdr.models.kernel.settings import KernelRidge
+from kernel_rdr.models.kernel.stage_settings import RIESZ_SHARE
 from kernel_rdr.models.model import PerStage
 from kernel_rdr.progress import progress_bar
 from kernel_rdr.rows.graphs import Client, spread
@@ -100,9 +101,8 @@ def bandwidth_study(
         frame = pd.DataFrame(rows, columns=[*COLUMNS, "doublings"])
         if frame["status"].str.startswith("failed").all():
             raise InputError(f"Every cell of the study {frame['status'][0]}")
-        study = BandwidthStudy(
-            runner.dataset, grid, given, frame, level, *_search(work, frame, across)
-        )
+        errors, chosen = _search(work, frame, across)
+        study = BandwidthStudy(runner.dataset, grid, given, frame, level, errors, chosen)
     warn(study.doubts)
     return study
 
@@ -128,16 +128,10 @@ def _search(
         if chosen:
             later = partial(work.generated, t + 1, grid.penalties[[chosen[0][1]]], response)
             [response] = across(later, [grid.bandwidths[chosen[0][0]]])
-            errors[t][usable] = np.concatenate(
-                list(across(partial(work.errors, t, response), cells))
-            )
-            floor = (
-                RIESZ_SHARE
-                * LEAST_RIDGE_SHARE
-                * grid.penalties[chosen[-1][1]]
-                * sizes[-1].rows
-                / sizes[t].rows
-            )
+            found = across(partial(work.errors, t, response), cells)
+            errors[t][usable] = np.concatenate(list(found))
+            last_ridge = grid.penalties[chosen[-1][1]] * sizes[-1].rows
+            floor = RIESZ_SHARE * LEAST_RIDGE_SHARE * last_ridge / sizes[t].rows
         allowed = np.where(grid.penalties > (1 - 1e-9) * floor - 1e-300, errors[t], np.nan)
         if np.isnan(allowed).all():
             return errors, []

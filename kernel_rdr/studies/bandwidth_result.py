@@ -13,10 +13,11 @@ from kernel_rdr.diagnostics.overlap import gaps, overlap_doubts
 from kernel_rdr.doubts import Doubt
 from kernel_rdr.errors import InputError, count, suggestion
 from kernel_rdr.models.checks import one_of
-from kernel_rdr.models.kernel.settings import KernelRidge, KernelSettings
+from kernel_rdr.models.kernel.settings import KernelRidge
+from kernel_rdr.models.kernel.stage_settings import KernelSettings
 from kernel_rdr.models.model import PerStage
-from kernel_rdr.results import plots
 from kernel_rdr.results.display import Displayed, Report
+from kernel_rdr.studies import plots
 from kernel_rdr.studies.bandwidth_work import UNSETTLED
 from kernel_rdr.studies.grid import Grid
 
@@ -80,9 +81,8 @@ class BandwidthStudy(Displayed):
         if not self._chosen:
             raise InputError("No cell has a held-out error, since all interpolate. Add a penalty.")
         cells = [(self.bandwidths[i], self.penalties[j]) for i, j in self._chosen]
-        stages = [
-            self._grid.stage_settings(t, b, p, self._riesz(p)) for t, (b, p) in enumerate(cells)
-        ]
+        settings = self._grid.stage_settings
+        stages = [settings(t, b, p, self._riesz(p)) for t, (b, p) in enumerate(cells)]
         return replace(self._joined(stages), solver=self._given.solver)
 
     def _riesz(self, penalty: float) -> float | None:
@@ -108,18 +108,14 @@ class BandwidthStudy(Displayed):
                 f"{count(depth, 'stage')}."
             )
         stages: Any = KernelRidge(None, penalty, riesz_penalty).split(depth)
-        cells = [
-            (b, s.penalty, s.riesz_penalty)
-            for b, s in zip(np.resize(widths, depth), stages, strict=True)
-        ]
+        widths = np.resize(widths, depth)
+        cells = [(widths[t], one.penalty, one.riesz_penalty) for t, one in enumerate(stages)]
         asked = [(b, p, p if riesz is None else riesz) for b, p, riesz in cells]
-        near = np.any(
-            np.isclose(frame[_CELL].to_numpy()[:, None], asked, atol=0).all(axis=2), axis=1
-        )
+        same = np.isclose(frame[_CELL].to_numpy()[:, None], asked, atol=0).all(axis=2)
+        near = np.any(same, axis=1)
         doublings = int(frame["doublings"].to_numpy()[near].max(initial=0))
-        return self._joined(
-            [self._grid.stage_settings(t, *cell, doublings) for t, cell in enumerate(cells)]
-        )
+        settings = [self._grid.stage_settings(t, *cell, doublings) for t, cell in enumerate(cells)]
+        return self._joined(settings)
 
     def plot(
         self, name: str | None = None, ax: Any = None, *, panels: Any = None, stage: int = -1
@@ -143,20 +139,16 @@ class BandwidthStudy(Displayed):
         The axis of a single panel, or an array of them. By default those are always three, and
         any panel along the Riesz penalty is the fourth axis of their figure.
         """
-        name, names = (
-            self._design.headline if name is None else name,
-            self._frame["estimand"].unique(),
-        )
+        name = self._design.headline if name is None else name
+        names = self._frame["estimand"].unique()
         if name not in names:
             raise InputError(f"There is no estimand {name!r}. {suggestion(name, names)}")
         depth, undersmooths = len(self.errors), self._grid.riesz_penalties is not None
         stage = one_of("stage", stage, range(-depth, depth)) % depth
         usual = ax is None and panels is None
         default = _PANELS[: 3 + undersmooths if ax is None else np.size(ax)]
-        panels = [
-            one_of("panels", str(p), _PANELS[: 3 + undersmooths])
-            for p in np.atleast_1d(panels or default)
-        ]
+        possible = _PANELS[: 3 + undersmooths]
+        panels = [one_of("panels", str(p), possible) for p in np.atleast_1d(panels or default)]
         chosen = self._chosen or [(0, 0)] * depth
         frame, penalty = self._frame[self._frame["estimand"] == name], self.penalties[chosen[-1][1]]
         best = {"bandwidth": self.bandwidths[chosen[-1][0]], "penalty": penalty}
@@ -165,9 +157,8 @@ class BandwidthStudy(Displayed):
         for panel, axis in zip(panels, axes, strict=True):
             if panel == "error":
                 title = f"Held-out error of stage {stage}" if depth > 1 else "Held-out error"
-                plots.error_map(
-                    self.errors[stage], self.bandwidths, self.penalties, chosen[stage], title, axis
-                )
+                grid = self.errors[stage], self.bandwidths, self.penalties
+                plots.error_map(*grid, chosen[stage], title, axis)
                 continue
             held = {column: value for column, value in best.items() if column != panel}
             cut = frame[(frame[list(held)] == pd.Series(held)).all(axis=1)]

@@ -13,7 +13,7 @@ from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.fitting.run import FitRunner
 from kernel_rdr.kernels.modules import copied
 from kernel_rdr.memory import free_memory
-from kernel_rdr.models.kernel.settings import KernelSettings
+from kernel_rdr.models.kernel.stage_settings import KernelSettings
 from kernel_rdr.rows.parts import PerPart
 from kernel_rdr.solvers.exact.cholesky import Cholesky
 from kernel_rdr.solvers.exact.spectral import Eigendecomposition
@@ -53,15 +53,12 @@ class BandwidthWork:
         if first and (t, bandwidth) in self._kept:
             return self._kept[t, bandwidth]
         if t not in self._checked:
-            self._checked[t] = self.grid.stage_settings(t, bandwidth, 1, 1).checked(
-                self.contexts[t]
-            )
+            given = self.grid.stage_settings(t, bandwidth, 1, 1)
+            self._checked[t] = given.checked(self.contexts[t])
         kernel, alone = self._checked[t].kernel, depth == 1 and isinstance(solver, Cholesky)
         kernel = self.grid.set_(kernel if alone else copied(kernel), t, bandwidth)
         solver = Eigendecomposition() if isinstance(solver, Cholesky) else solver
-        settings = replace(
-            self._checked[t], kernel=kernel, penalty=1.0, riesz_penalty=1.0, solver=solver
-        )
+        settings = replace(self._checked[t], kernel=kernel, solver=solver)
         stage = SweptStage(settings, self.contexts[t])
         if first and depth > 1 and 32 * (depth + 2) * stage.rank**2 < free_memory(self.device):
             self._kept[t, bandwidth] = stage
@@ -88,10 +85,8 @@ class BandwidthWork:
             for part in batches(len(left), self.dataset, self.device):
                 for cell, rows in self._swept(stages, coarse, left[part]):
                     found[cell] = [row | {"doublings": doublings} for row in rows]
-            left, coarse = (
-                np.array([cell for cell in left if found[cell][0]["status"] == UNSETTLED]),
-                stages,
-            )
+            left = np.array([cell for cell in left if found[cell][0]["status"] == UNSETTLED])
+            coarse = stages
             if not len(left):
                 break
         return [row | {"bandwidth": bandwidth} for cell in sorted(found) for row in found[cell]]
@@ -101,9 +96,8 @@ class BandwidthWork:
         self, t: int, penalty: Array, response: PerPart[Array], bandwidth: float
     ) -> PerPart[Array]:
         """The response that stage t, at one penalty, hands to the stage before."""
-        return (
-            self._stage(t, bandwidth).at(self.dataset, penalty, penalty).regress(response).generated
-        )
+        stage = self._stage(t, bandwidth).at(self.dataset, penalty, penalty)
+        return stage.regress(response).generated
 
     @computing
     def errors(self, t: int, response: PerPart[Array], cell: tuple[float, Array]) -> Array:
@@ -119,11 +113,8 @@ class BandwidthWork:
     def _in_doubt(self, stages: list[SweptStage], cells: Array) -> Array:
         """Mark the cells in which what the landmarks miss could add any degrees of freedom."""
         least = np.minimum(*self.grid.cells)[cells]
-        missed = (
-            s.missed * s.path.gram.trace / s.rows
-            for s in stages
-            if isinstance(s.path, LowRankSystem)
-        )
+        low_rank = ((s, s.path) for s in stages if isinstance(s.path, LowRankSystem))
+        missed = (stage.missed * path.gram.trace / stage.rows for stage, path in low_rank)
         return max(missed, default=0.0) > _NEGLIGIBLE * least
 
     def _sweep(self, stages: list[SweptStage], cells: Array) -> Sweep:
@@ -145,9 +136,8 @@ class BandwidthWork:
             for j in range(len(cells)) if len(cells) > 1 else ():  # Find the cells at fault.
                 yield from self._swept(stages, coarse, cells[[j]])
             return
-        for cell, doubted, own in zip(
-            cells, unsettled, blocks(len(rows), len(self.names)), strict=True
-        ):
+        spans = blocks(len(rows), len(self.names))
+        for cell, doubted, own in zip(cells, unsettled, spans, strict=True):
             yield cell, [row | {"status": UNSETTLED if doubted else "ok"} for row in rows[own]]
 
     def _failed(self, cell: int, error: Exception) -> list[Row]:

@@ -25,10 +25,10 @@ from kernel_rdr.models.kernel.settings import KernelRidge
 from kernel_rdr.models.linear.settings import Linear
 from kernel_rdr.models.model import Model
 from kernel_rdr.progress import progress_bar
-from kernel_rdr.results import plots
 from kernel_rdr.results.display import Displayed, Report
 from kernel_rdr.rows.graphs import Client, check_client, spread
 from kernel_rdr.solvers.problem import whole_number
+from kernel_rdr.studies import plots
 
 CASES = ("scalar", "general", "kernel")
 _WIDTH = 3
@@ -66,35 +66,14 @@ class DepthStudy(Displayed):
 
     def _report(self) -> Report:
         columns = ["weight_on_ols", "rho_product", "fitted_norm", "fitted_bound", "towards_plug_in"]
-        rows = [
-            [
-                str(row["case"]),
-                row["estimand"],
-                str(row["periods"]),
-                *(f"{figure(row[name])}" for name in columns),
-            ]
-            for _, row in self._frame.iterrows()
-        ]
+        table = self._frame[["case", "estimand", "periods", *columns]].itertuples(index=False)
+        rows = [[*map(str, row[:3]), *map(figure, row[3:])] for row in table]
         for row in compress(rows, ~self._frame["meaningful"]):
             row[3] += " *"
-        header = [
-            "Case",
-            "Estimand",
-            "Periods",
-            "Weight on OLS",
-            "prod rho",
-            "Anchor",
-            "By gains",
-            "To plug-in",
-        ]
-        notes = (
-            []
-            if self._frame["meaningful"].all()
-            else [
-                "* This ratio means nothing: OLS is near zero, unstable or of the other sign. Name "
-                "another estimand."
-            ]
-        )
+        header = ["Case", "Estimand", "Periods", "Weight on OLS", "prod rho", "Anchor"]
+        header += ["By gains", "To plug-in"]
+        note = "* This ratio means nothing: OLS is near zero, unstable or of the other sign."
+        notes = [] if self._frame["meaningful"].all() else [f"{note} Name another estimand."]
         return Report(["The pull towards OLS, by the number of periods"], header, rows, notes, 2)
 
 
@@ -154,11 +133,7 @@ def depth_study(
 
 
 def _one(
-    cases: Mapping,
-    estimand: str | None,
-    device: str | torch.device | None,
-    seed: int,
-    cell: tuple[str, int],
+    cases: Mapping, estimand: str | None, device: Any, seed: int, cell: tuple[str, int]
 ) -> tuple[dict[str, Any], tuple[Doubt, ...]]:
     make_design, model = cases[cell[0]]
     result = quiet_fit(make_design(cell[1]), model, device=device, seed=seed)
@@ -168,9 +143,8 @@ def _one(
     if bound.trend_removed:
         raise InputError("A trend never shrinks, so a depth study needs a model with trend=None.")
     weight, scalar = bound.anchor / ols if ols else np.nan, float(bound.rho.prod())
-    clear = (
-        0 < weight < _MOST_WEIGHT and abs(ols) > 2 * found.std_error and not parts.ill_conditioned
-    )
+    steady = abs(ols) > 2 * found.std_error and not parts.ill_conditioned
+    clear = steady and 0 < weight < _MOST_WEIGHT
     return {
         "estimand": name,
         "ols": ols,

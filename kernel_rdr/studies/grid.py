@@ -20,7 +20,8 @@ from kernel_rdr.kernels.modules import Module, cleared, copied, kernel_name
 from kernel_rdr.memory import free_memory
 from kernel_rdr.models.checks import one_of
 from kernel_rdr.models.context import StageContext
-from kernel_rdr.models.kernel.settings import KernelRidge, KernelSettings
+from kernel_rdr.models.kernel.settings import KernelRidge
+from kernel_rdr.models.kernel.stage_settings import KernelSettings
 from kernel_rdr.rows.graphs import Client
 from kernel_rdr.solvers.choice import SolverChoice
 from kernel_rdr.solvers.exact.cholesky import Cholesky
@@ -76,10 +77,8 @@ def study_runner(
 def _solvers(solver: SolverChoice, context: StageContext) -> list[Solver]:
     """A stage's solvers, in the order of trial. Each has twice the rank of the one before."""
     rows, load = context.size.rows, context.workload
-    exact = load.in_memory and (
-        rows <= 1000
-        or Eigendecomposition().memory(rows, load.stages) < free_memory(load.device) / 2
-    )
+    needed = Eigendecomposition().memory(rows, load.stages)
+    exact = load.in_memory and (rows <= 1000 or needed < free_memory(load.device) / 2)
     if isinstance(solver, Cholesky) or (solver == "auto" and exact and rows <= EXACT_ROWS):
         return [Cholesky()]
     if solver != "auto" and not isinstance(solver, Nystrom):
@@ -89,9 +88,8 @@ def _solvers(solver: SolverChoice, context: StageContext) -> list[Solver]:
             + ", Cholesky() for the exact answer, or Nystrom(rank)."
         )
     given = solver if isinstance(solver, Nystrom) else Nystrom()
-    found: list[Solver] = [
-        replace(given, rank=(rank := given.rank or min(DEFAULT_RANK, given.rank_limit(rows))))
-    ]
+    rank = given.rank or min(DEFAULT_RANK, given.rank_limit(rows))
+    found: list[Solver] = [replace(given, rank=rank)]
     while not given.rank and (rank := 2 * rank) <= given.rank_limit(rows):
         if solver == "auto" and exact and 2 * rank > rows:
             return [*found, Cholesky()]
@@ -125,26 +123,18 @@ class Grid:
     ) -> "Grid":
         """Check the caller's axes, and fill in any that is None."""
         stages = cast(list[KernelSettings], given.split(len(runner.contexts)))
-        solvers = [
-            _solvers(one.solver, context)
-            for one, context in zip(stages, runner.contexts, strict=True)
-        ]
+        solvers = list(map(_solvers, (one.solver for one in stages), runner.contexts))
         if bandwidths is None:
-            middle = (
-                1.0 if relative else median_distance(runner.contexts[-1], stages[-1].standardize)
-            )
+            last = runner.contexts[-1]
+            middle = 1.0 if relative else median_distance(last, stages[-1].standardize)
             bandwidths = middle * 2.0 ** np.arange(-2, 4)
-        return cls(
-            axis("bandwidths", bandwidths, positive=True),
-            axis("penalties", DEFAULT_PENALTIES if penalties is None else penalties),
-            None if riesz is None else axis("riesz_penalties", riesz),
-            [
-                replace(one, kernel=checked_kernel(one.kernel), solver=own[0])
-                for one, own in zip(stages, solvers, strict=True)
-            ],
-            solvers,
-            one_of("relative", relative, (True, False)),
-        )
+        bandwidths = axis("bandwidths", bandwidths, positive=True)
+        penalties = axis("penalties", DEFAULT_PENALTIES if penalties is None else penalties)
+        riesz = None if riesz is None else axis("riesz_penalties", riesz)
+        pairs = zip(stages, solvers, strict=True)
+        stages = [replace(s, kernel=checked_kernel(s.kernel), solver=own[0]) for s, own in pairs]
+        relative = one_of("relative", relative, (True, False))
+        return cls(bandwidths, penalties, riesz, stages, solvers, relative)
 
     @cached_property
     def cells(self) -> tuple[Array, Array]:
@@ -164,17 +154,13 @@ class Grid:
         own = self.solvers[t]
         if doublings >= 0 or not isinstance(first := own[0], Nystrom):
             return own[min(max(doublings, 0), len(own) - 1)]
-        return replace(
-            first,
-            rank=(first.starting_rank + 1) // 2,
-            landmarks=first.landmarks and first.landmarks[::2],
-        )
+        landmarks = first.landmarks and first.landmarks[::2]
+        return replace(first, rank=(first.starting_rank + 1) // 2, landmarks=landmarks)
 
     def set_(self, kernel: Module, t: int, bandwidth: float) -> Module:
         """Set a copy of stage t's kernel to a bandwidth, in place."""
-        for part, own in zip(
-            kernel.modules(), cast(Module, self.stages[t].kernel).modules(), strict=True
-        ):
+        given = cast(Module, self.stages[t].kernel)
+        for part, own in zip(kernel.modules(), given.modules(), strict=True):
             if getattr(part, "has_lengthscale", False):
                 value = bandwidth * own.lengthscale.detach() if self.relative else bandwidth
                 # A Python float would pass through float32.
@@ -182,21 +168,9 @@ class Grid:
         return cleared(kernel)
 
     def stage_settings(
-        self,
-        t: int,
-        bandwidth: float,
-        penalty: float,
-        riesz_penalty: float | None,
-        doublings: int = 0,
+        self, t: int, bandwidth: float, penalty: float, riesz_penalty: Any, doublings: int = 0
     ) -> KernelSettings:
-        kernel, solver = (
-            self.set_(copied(self.stages[t].kernel), t, bandwidth),
-            self.solver(t, doublings),
-        )
-        return replace(
-            self.stages[t],
-            kernel=kernel,
-            penalty=penalty,
-            riesz_penalty=riesz_penalty,
-            solver=solver,
-        )
+        kernel = self.set_(copied(self.stages[t].kernel), t, bandwidth)
+        solver = self.solver(t, doublings)
+        chosen = replace(self.stages[t], kernel=kernel, solver=solver)
+        return replace(chosen, penalty=penalty, riesz_penalty=riesz_penalty)

@@ -15,8 +15,7 @@ from kernel_rdr.design.dataset import DesignRows
 from kernel_rdr.design.design import Design, Plain
 from kernel_rdr.design.part import DesignPart
 from kernel_rdr.design.question import Treatment
-from kernel_rdr.doubts import Doubt
-from kernel_rdr.errors import InputError, argument, count, figure, listing
+from kernel_rdr.errors import InputError, argument, count, figure
 from kernel_rdr.fitting.fit import check_call
 from kernel_rdr.memory import within_memory
 from kernel_rdr.models.kernel.default.logistic import FOLDS, Logistic
@@ -63,7 +62,7 @@ def propensity(design: Design, *, seed: int = 0, client: Client | None = None) -
                 f"needs {FOLDS}. Compare those rows with the others by hand."
             )
     model = Logistic.of(sample, columns, reader.folds(sample.units))
-    return Propensity(design, plain, dataset, replace(reader, model=model))
+    return Propensity(plain, dataset, replace(reader, model=model))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +104,7 @@ class _Reader:
 class Propensity(Displayed):
     """What `propensity` returns. Print it for each arm's range of chances."""
 
-    def __init__(self, whole: Design, plain: Plain, dataset: DesignRows, reader: _Reader) -> None:
-        self._whole = whole
+    def __init__(self, plain: Plain, dataset: DesignRows, reader: _Reader) -> None:
         self._plain, self._dataset, self._reader = plain, dataset, reader
         self._levels = list(reader.treatment.levels.values())
         self._chances = dataset.rows.keep(partial(reader.chances, population=reader.everyone))
@@ -120,13 +118,10 @@ class Propensity(Displayed):
             sample = reader.rows(part, reader.everyone)[0]
             return pd.Series(chances[:, j], sample.source.index[sample.positions], name="chance")
 
-        each = [
-            dataset.rows.lazily(partial(column, j), self._chances) for j in range(len(self._levels))
-        ]
+        levels = range(len(self._levels))
+        each = [dataset.rows.lazily(partial(column, j), self._chances) for j in levels]
         first, *others = (dataset.series(one, frames, "chance") for one in each)
-        named = {
-            str(j): one if dataset.design.plan else one.to_numpy() for j, one in enumerate(others)
-        }
+        named = {str(j): x if dataset.design.plan else x.to_numpy() for j, x in enumerate(others)}
         frame = first.to_frame().assign(**named)
         return frame.rename(columns=dict(zip(frame.columns, self._levels, strict=True)))
 
@@ -176,9 +171,8 @@ class Propensity(Displayed):
         means, squares = np.split(totals[:2, 2:] / totals[:2, :1], 2, axis=1)
         moves = np.abs(means[1] - means[0]) / np.sqrt((squares - means**2)[0].clip(min=1e-300))
         shown = np.argsort(-moves.round(6), kind="stable")[:_DESCRIBED]
-        described = (
-            f"{labels[j]} {figure(means[1, j], 3)} ({figure(means[0, j], 3)})" for j in shown
-        )
+        pairs = ((labels[j], figure(means[1, j], 3), figure(means[0, j], 3)) for j in shown)
+        described = (f"{label} {own} ({overall})" for label, own, overall in pairs)
         note = (
             f"The estimates are for {rows:,} of {count(round(totals[0, 1]), 'row')}, {whom}. The "
             "intervals take that population as given. Its means, with those of all rows in "
@@ -191,16 +185,10 @@ class Propensity(Displayed):
             own_target=True,
             takes_target=False,
             if_no_overlap="Trim more, as " + argument("trim", 0.2, "trimmed(0.2)") + " does.",
+            if_no_group="Trim less to keep it.",
         )
         plan = plan and plan.followed_by(change)
-        design = self._plain._replace(part=change(part), question=question, plan=plan).expanded()
-        before, after = ({e.group for e in one.question.estimands} for one in (self._whole, design))
-        if lost := sorted(map(str, before - after)):
-            doubt = Doubt(
-                "dropped_level", f"No row of {listing(lost)} is left. Trim less to keep it."
-            )
-            design.question = replace(design.question, doubts=[*design.question.doubts, doubt])
-        return design
+        return self._plain._replace(part=change(part), question=question, plan=plan).expanded()
 
     @property
     def _axis(self) -> str:
@@ -214,10 +202,8 @@ class Propensity(Displayed):
 
         def counted(part: DesignPart, chances: Array) -> Array:
             shown = chances[:, 1] if chances.shape[1] == 2 else chances.min(axis=1)
-            bins, arms = (
-                (shown * _BINS).astype(int).clip(max=_BINS - 1),
-                reader.rows(part, reader.everyone)[2],
-            )
+            bins = (shown * _BINS).astype(int).clip(max=_BINS - 1)
+            arms = reader.rows(part, reader.everyone)[2]
             return np.array([np.bincount(bins, arm, _BINS) for arm in arms.T]).T
 
         counts = self._dataset.rows.total(counted, self._chances)
@@ -225,9 +211,8 @@ class Propensity(Displayed):
 
     def _report(self) -> Report:
         edges = np.array([0, 0.05, 0.1, 0.5, 0.9, 0.95, 1])
-        counts = np.add.reduceat(
-            self._histograms.to_numpy(), (edges[:-1] * _BINS).round().astype(int)
-        )
+        starts = (edges[:-1] * _BINS).round().astype(int)
+        counts = np.add.reduceat(self._histograms.to_numpy(), starts)
         header = ["", *(f"{a:g} to {b:g}" for a, b in pairwise(edges))]
         arms = zip(self._reader.treatment.levels, counts.T, strict=True)
         rows = [[arm, *(f"{n:,.0f}" for n in own)] for arm, own in arms]

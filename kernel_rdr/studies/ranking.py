@@ -24,19 +24,12 @@ def by_column(stage: Stage, name: Name) -> Score:
     known = stage.baseline
     if not isinstance(name, Hashable):
         raise InputError("priority takes the name of one column. Combine several into one score.")
+    named = argument("targeting", name, f"priority={name!r}")
     if not any(name is one or name == one for one in known):
-        raise InputError(
-            (
-                argument("targeting", name, f"priority={name!r}")
-                + " is not a baseline covariate of the design. Add it as one. "
-            )
-            + suggestion(name, known)
-        )
+        fault = " is not a baseline covariate of the design. Add it as one. "
+        raise InputError(named + fault + suggestion(name, known))
     if next(one for one in stage.columns if one.name == name).levels:
-        raise InputError(
-            argument("targeting", name, f"priority={name!r}")
-            + " has labels, which have no order. Pass a number."
-        )
+        raise InputError(named + " has labels, which have no order. Pass a number.")
     gaps = [known[one.name].start for one in stage.columns if one.missing == name]
     return partial(_column, known[name].start, gaps)
 

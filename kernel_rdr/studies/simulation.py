@@ -103,10 +103,8 @@ def simulation_study(
         work = replace(work, models=_checked(models))
     jobs = [(n, replication) for replication in range(replications) for n in sizes]
     done: list[list[Row]] = []
-    with (
-        progress_bar(len(jobs), progress, "Simulating") as bar,
-        closing(spread(client, work, jobs)) as results,
-    ):
+    bar = progress_bar(len(jobs), progress, "Simulating")
+    with bar, closing(spread(client, work, jobs)) as results:
         try:
             for found in results:
                 done.append(found)
@@ -148,9 +146,7 @@ class _Replication:
             design, truths = self.drawn(*job)
         except _Refused as error:  # By chance, an arm may have no rows.
             return [place | {"status": f"failed: {error}"}]
-        found = (
-            self._swept(design, list(truths)) if self.grid else self._fitted(design, list(truths))
-        )
+        found = (self._swept if self.grid else self._fitted)(design, list(truths))
         return [place | row | {"truth": truths[row["estimand"]]} for row in found]
 
     def drawn(self, rows: int, replication: int) -> tuple[Any, dict[str, float]]:
@@ -159,12 +155,8 @@ class _Replication:
             found = self.draw(rows, np.random.default_rng(seeds))
         except InputError as error:
             raise _Refused(*error.args) from error
-        if (
-            not isinstance(found, tuple | list)
-            or len(found) != 2
-            or not isinstance(found[1], Mapping)
-            or not found[1]
-        ):
+        is_pair = isinstance(found, tuple | list) and len(found) == 2
+        if not is_pair or not isinstance(found[1], Mapping) or not found[1]:
             raise InputError(
                 "draw must return a design and its truths, as in design, {'effect': 1}."
             )
@@ -190,11 +182,8 @@ class _Replication:
             del row["doublings"]
             if row["status"] == UNSETTLED:
                 row |= {"status": "ok", "codes": ("unsettled_rank",)}
-            yield (
-                {"codes": ()}
-                | row
-                | {"model": ", ".join(f"{name} {row[name]:.6g}" for name in varied)}
-            )
+            label = ", ".join(f"{name} {row[name]:.6g}" for name in varied)
+            yield {"codes": ()} | row | {"model": label}
 
     def _fitted(self, design: Any, names: list[str]) -> Iterator[Row]:
         for label, model in self.models.items():
@@ -204,9 +193,8 @@ class _Replication:
                 rows = [{"estimand": n, "status": "ok", "codes": codes, **table[n]} for n in table]
             except Exception as error:  # The caller's kernel or estimator may raise anything.
                 rows = [{"estimand": name, "status": failure(error)} for name in names]
-            yield from (
-                {"model": label, "seconds": time.perf_counter() - start} | row for row in rows
-            )
+            about = {"model": label, "seconds": time.perf_counter() - start}
+            yield from (about | row for row in rows)
 
     def _one(self, design: Any, model: Any, names: list[str]) -> tuple[dict[str, Row], Any]:
         """Give the figures of each estimand that a model has, and the codes of its warnings."""
@@ -219,9 +207,8 @@ class _Replication:
             codes = tuple(sorted({doubt.code for doubt in found.doubts}))
         else:
             figures, codes = found[["estimate", *found.columns.drop("estimate")]], None
-        return figures.loc[[name for name in names if name in figures.index]].to_dict(
-            "index"
-        ), codes
+        known = [name for name in names if name in figures.index]
+        return figures.loc[known].to_dict("index"), codes
 
     def table(self, done: list[list[Row]]) -> pd.DataFrame:
         """A row for each draw, model and estimand. A draw that failed counts for every model."""
@@ -232,9 +219,8 @@ class _Replication:
         keys = ["model", *(CELL if self.grid else ()), "estimand"]
         fits = {tuple(row[key] for key in keys): None for row in rows if "model" in row}
         each = [dict(zip(keys, one, strict=True)) for one in fits]
-        frame = pd.DataFrame(
-            [row | own for row in rows for own in ([{}] if "model" in row else each)]
-        )
+        rows = [row | own for row in rows for own in ([{}] if "model" in row else each)]
+        frame = pd.DataFrame(rows)
         first = [*keys[:-1], "rows", "estimand", "replication", "truth", *FIGURES]
         return frame.reindex(columns=[*first, *frame.columns.difference(first, sort=False)])
 

@@ -9,18 +9,13 @@ from kernel_rdr.arrays import Array
 from kernel_rdr.doubts import Doubt
 from kernel_rdr.errors import count
 from kernel_rdr.models.checks import one_of
-from kernel_rdr.results import plots
 from kernel_rdr.results.display import Displayed, Report, number_format
+from kernel_rdr.studies import plots
 
 CELL = ("bandwidth", "penalty", "riesz_penalty")
 _ESTIMATORS = {"doubly_robust": "estimate", "plug_in": "plug_in", "balancing": "balancing"}
-_PRINTED = {
-    "bias": "Bias",
-    "sd": "Spread",
-    "rmse": "RMSE",
-    "coverage": "Coverage",
-    "length": "Length",
-}
+_PRINTED = ["bias", "sd", "rmse", "coverage", "length"]
+_HEADER = ["Model", "Estimand", "Rows", "Bias", "Spread", "RMSE", "Coverage", "Length"]
 
 
 class SimulationStudy(Displayed):
@@ -59,15 +54,12 @@ class SimulationStudy(Displayed):
         fits that gave a warning. Each `<figure>_mcse` is a Monte Carlo standard error.
         `replications` counts the fits that these rest on, and `failed` the others.
         """
-        codes = sorted(
-            {c for own in self.fits.get("codes", ()) if isinstance(own, tuple) for c in own}
-        )
+        tallied = (own for own in self.fits.get("codes", ()) if isinstance(own, tuple))
+        codes = sorted(set().union(*tallied))
         columns, rows = {name: own.to_numpy() for name, own in self.fits.items()}, []
         for key, at in self.fits.groupby(self._keys, sort=False).indices.items():
-            own, labels = (
-                {n: values[at] for n, values in columns.items()},
-                dict(zip(self._keys, key, strict=True)),
-            )
+            own = {n: values[at] for n, values in columns.items()}
+            labels = dict(zip(self._keys, key, strict=True))
             for name, column in _ESTIMATORS.items():
                 if column == "estimate" or not np.isnan(own[column]).all():
                     rows.append(labels | {"estimator": name} | _figures(own, column, codes))
@@ -86,38 +78,27 @@ class SimulationStudy(Displayed):
         frame = self.to_frame()
         names, estimators = (frame[key].unique().tolist() for key in ("estimand", "estimator"))
         name = one_of("name", names[-1] if name is None else name, names)
-        frame = frame[
-            (frame["estimand"] == name)
-            & (frame["estimator"] == one_of("estimator", estimator, estimators))
-        ]
+        one_of("estimator", estimator, estimators)
+        frame = frame[(frame["estimand"] == name) & (frame["estimator"] == estimator)]
         title = f"{name}, {estimator.replace('_', ' ')}"
         if "bandwidth" not in frame or frame["bandwidth"].nunique() == 1:
             return plots.rates(frame, title, ax)
-        varied = [
-            key for key in ("rows", *CELL[1:]) if frame[key].nunique() > 1 or key == "penalty"
-        ]
-        varied = (
-            varied[:-1]
-            if frame["penalty"].equals(frame["riesz_penalty"]) and CELL[2] in varied
-            else varied
-        )
+        varied = [x for x in ("rows", *CELL[1:]) if frame[x].nunique() > 1 or x == "penalty"]
+        if frame["penalty"].equals(frame["riesz_penalty"]) and CELL[2] in varied:
+            varied.pop()
         return plots.along_bandwidth(frame, varied, title, self._level, ax)
 
     def _report(self) -> Report:
         frame = self.to_frame().query("estimator == 'doubly_robust'")
-        rows = [
-            [str(row["model"]), row["estimand"], f"{row['rows']:,}"]
-            + [
-                format(row[c], ".3f" if c == "coverage" else number_format(frame["rmse"]))
-                for c in _PRINTED
-            ]
-            for row in frame.to_dict("records")
-        ]
+        rows, spec = [], number_format(frame["rmse"])
+        for row in frame.to_dict("records"):
+            figures = (format(row[c], ".3f" if c == "coverage" else spec) for c in _PRINTED)
+            rows.append([str(row["model"]), row["estimand"], f"{row['rows']:,}", *figures])
         draws = count(self.fits["replication"].nunique(), "replication")
         heading = f"Simulation of {draws}{', interrupted' * self.interrupted}: "
         heading += f"doubly robust, with {100 * self._level:g}% intervals"
         notes = [f"Warning: {doubt.message}" for doubt in self.doubts]
-        return Report([heading], ["Model", "Estimand", "Rows", *_PRINTED.values()], rows, notes, 2)
+        return Report([heading], _HEADER, rows, notes, 2)
 
 
 def _figures(fits: dict[str, Array], column: str, codes: list[str]) -> dict[str, float]:

@@ -26,8 +26,8 @@ from kernel_rdr.inference.record import FitRecord
 from kernel_rdr.kernels.scaling import Scaling
 from kernel_rdr.memory import free_memory
 from kernel_rdr.models.context import StageContext
-from kernel_rdr.models.kernel.settings import KernelSettings
 from kernel_rdr.models.kernel.stage import KernelStage
+from kernel_rdr.models.kernel.stage_settings import KernelSettings
 from kernel_rdr.recursion import RowResults, recurse
 from kernel_rdr.results.assessment import quantities_of
 from kernel_rdr.rows.parts import PerPart
@@ -58,9 +58,8 @@ class SweptStage:
     def errors(self, penalties: Array, response: PerPart[Array]) -> Array:
         """The held-out mean squared error at each penalty, averaged over the chains."""
         context, found = self.base.context, []
-        for some in (
-            penalties[part] for part in batches(len(penalties), context.dataset, context.device)
-        ):
+        for part in batches(len(penalties), context.dataset, context.device):
+            some = penalties[part]
             ridges = self.rows * some.repeat(len(context.dataset.design.chains))
             tiled = context.rows.lazily(lambda _, own, some=some: np.tile(own, len(some)), response)
             held_out = context.rows.unzip(replace(self.base, ridge=ridges).solve(tiled).residuals)[
@@ -81,9 +80,8 @@ class SweptStage:
             return np.stack([np.nansum(squares, axis=0), (~np.isnan(own)).sum(axis=0)])
 
         total, known = self.base.context.rows.total(sums, held_out)
-        return (
-            (total / np.where(2 * known > size.rows, known, np.nan)).reshape(cells, -1).mean(axis=1)
-        )
+        means = total / np.where(2 * known > size.rows, known, np.nan)
+        return means.reshape(cells, -1).mean(axis=1)
 
     def rho(self, riesz_penalties: Array) -> Array:
         """The largest shrinkage factor. With a trend it is 1 whatever the penalty, so NaN."""
@@ -95,11 +93,9 @@ def _changed(
     dataset: DesignRows, change: Callable[[DesignPart], DesignPart], question: Question
 ) -> DesignRows:
     design = Design.of_part(change(dataset.design), question, dataset.design.plan)
-    return (
-        DesignRows.of(design)
-        if dataset.rows.in_memory
-        else DesignRows(design, dataset.rows.map(change))
-    )
+    if dataset.rows.in_memory:
+        return DesignRows.of(design)
+    return DesignRows(design, dataset.rows.map(change))
 
 
 def repeated(dataset: DesignRows, cells: int) -> DesignRows:
@@ -109,9 +105,8 @@ def repeated(dataset: DesignRows, cells: int) -> DesignRows:
     means = (e for e in design.question.estimands if e.definition is None)
     own = [e if e.risk else replace(e, curve=None) for e in means]
     estimands = [one for label in labels for one in copies(own, label)]
-    question = Question(
-        design.title, estimands, axis=design.question.axis if design.risk_curves else None
-    )
+    axis = design.question.axis if design.risk_curves else None
+    question = Question(design.title, estimands, axis=axis)
     chains = [*range(len(design.chains))] * cells
     return _changed(dataset, partial(DesignPart.with_chains, chains=chains, names=names), question)
 
@@ -138,25 +133,18 @@ class Sweep:
         self.design, self._datasets = dataset.design, [dataset] * len(penalties)
         self._shape = cells, k = len(penalties), len(self.design.chains)
         self._joint = self._run(joint)
-        if (
-            self.design.quantile_chains
-        ):  # As in a fit, a second run has each threshold at its quantile.
+        # As in a fit, a second run has each threshold at its quantile.
+        if self.design.quantile_chains:
             moved = [thresholds(self._record(cell)) for cell in range(cells)]
-            self._datasets = [
-                _changed(dataset, partial(at_thresholds, x), self.design.question) for x in moved
-            ]
-            every = {
-                cell * k + chain: x for cell, own in enumerate(moved) for chain, x in own.items()
-            }
-            self._joint = self._run(
-                _changed(joint, partial(at_thresholds, every), joint.design.question)
-            )
+            changes = (partial(at_thresholds, own) for own in moved)
+            self._datasets = [_changed(dataset, one, self.design.question) for one in changes]
+            every = {j * k + chain: x for j, own in enumerate(moved) for chain, x in own.items()}
+            joint = _changed(joint, partial(at_thresholds, every), joint.design.question)
+            self._joint = self._run(joint)
 
     def _run(self, joint: DesignRows) -> FitRecord:
-        swept, context = (
-            [stage.at(joint, self.penalties, self.riesz) for stage in self.stages],
-            self.stages[0].base.context,
-        )
+        swept = [stage.at(joint, self.penalties, self.riesz) for stage in self.stages]
+        context = self.stages[0].base.context
         sides = recurse(lambda t, _: swept[t], len(swept), joint.outcome, joint.population)
         record = FitRecord(joint, [], collected(joint, *sides), context.device, context.seed)
         if not np.isfinite(record.values).all():
@@ -170,11 +158,8 @@ class Sweep:
             lists: Any = ([x if x is None else x[own] for x in each] for each in passes[1:-1])
             return RowResults(passes.outcome[own], *lists)
 
-        return replace(
-            self._joint,
-            dataset=self._datasets[cell],
-            passes=self._joint.rows.lazily(sliced, self._joint.passes),
-        )
+        passes = self._joint.rows.lazily(sliced, self._joint.passes)
+        return replace(self._joint, dataset=self._datasets[cell], passes=passes)
 
     def _quantities(self, cell: int, names: Sequence[str]) -> list[Quantity]:
         """These estimands in one cell. If all are linear, the cells share their inference.
@@ -212,16 +197,11 @@ class Sweep:
             "kernel_missed": np.full(shape[0], max(stage.missed for stage in self.stages)),
         }
         standards = [stage.base.context.standard for stage in self.stages]
-        gaps = (
-            np.abs(joint.rows.total(partial(_gaps, standards), joint.passes))
-            .max(axis=0)
-            .reshape(shape)
-        )
+        by_input = joint.rows.total(partial(_gaps, standards), joint.passes)
+        gaps = np.abs(by_input).max(axis=0).reshape(shape)
         sums, squares = joint.rows.total(partial(_weight_sums, shape, signs), joint.passes)
-        rows, places = (
-            self.rows(names, level),
-            {name: j for j, name in enumerate(self.design.estimands)},
-        )
+        rows = self.rows(names, level)
+        places = {name: j for j, name in enumerate(self.design.estimands)}
         for row, (cell, name) in zip(rows, product(range(shape[0]), names), strict=True):
             row |= {column: values[cell] for column, values in by_cell.items()}
             if (j := places.get(name)) is not None:
@@ -245,9 +225,8 @@ class Sweep:
         other = coarse._joint  # noqa: SLF001
 
         def squares(_: DesignPart, own: RowResults, theirs: RowResults) -> Array:
-            each = zip(
-                own.weights[1:], theirs.weights[1:], map(np.nan_to_num, own.held_out), strict=True
-            )
+            residuals = map(np.nan_to_num, own.held_out)
+            each = zip(own.weights[1:], theirs.weights[1:], residuals, strict=True)
             terms = (((a - b) * e).reshape(-1, *shape) @ signs for a, b, e in each)
             return np.sum([np.square(one).sum(axis=0) for one in terms], axis=0)
 
@@ -262,10 +241,8 @@ def _gaps(standards: Sequence[Scaling], part: DesignPart, passes: RowResults) ->
     found = []
     for t, (stage, standard) in enumerate(zip(part.stages, standards, strict=True)):
         terms = [(at[:], passes.weights[t] * c) for at, c in stage.terms]
-        each = (
-            standard(z).T @ to_device(w, standard.device)
-            for z, w in [*terms, (stage.inputs, -passes.weights[t + 1])]
-        )
+        terms.append((stage.inputs, -passes.weights[t + 1]))
+        each = (standard(z).T @ to_device(w, standard.device) for z, w in terms)
         found.append(to_host(reduce(torch.add, each)))
     return np.vstack(found)
 

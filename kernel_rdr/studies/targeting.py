@@ -37,7 +37,8 @@ from kernel_rdr.studies.ranking import SHARES, Ranking, Ranks, Score, by_column,
 from kernel_rdr.tables.frames import Name
 
 _FOLDS, _FEW = 5, 5
-_BY_COVARIATE = "Pass " + argument("targeting", "NAME", "priority=") + ", to rank by a covariate."
+_PRIORITY = argument("targeting", "NAME", "priority=")
+_BY_COVARIATE = "Pass " + _PRIORITY + ", to rank by a covariate."
 _TOPS = [f"in top {share:.0%}" for share in SHARES]
 _WEIGHTINGS = [*_TOPS, "by rank"]
 _GRID = (np.arange(200) + 0.5) / 200
@@ -77,7 +78,7 @@ def targeting(
     combination = _combination(design, name)
     if priority is None:
         fixed_terms(design, combination, _BY_COVARIATE)
-        check_folds(design, _FOLDS, 1, ("A learned ranking needs that many. " + _BY_COVARIATE))
+        check_folds(design, _FOLDS, 1, "A learned ranking needs that many. " + _BY_COVARIATE)
     scores: list[Score | None] = [None if priority is None else by_column(first, priority)]
 
     fitted = quiet_fit(design, model, None, 1, device, seed, progress, client)
@@ -127,9 +128,8 @@ def _learned(
     earlier = record.rows.lazily(lambda part, own: [one < fold for one in own], folds)
     runner = FitRunner(record.dataset.subset(earlier), record.device, record.seed)
     settings = (model or KernelRidge()).split(len(record.fits))
-    function = (
-        run_until_settled(runner, [one.without_weights() for one in settings]).fits[0].regression
-    )
+    fitted = run_until_settled(runner, [one.without_weights() for one in settings])
+    function = fitted.fits[0].regression
     terms = fixed_terms(record.design, combination)
     # Equal effects should tie, and not be ranked by their rounding.
     grain = 1e-6 * (record.inference.observed_error(combination) or 1)
@@ -147,18 +147,12 @@ def _ranking(
     values, labels, masses = np.hstack(found)
     each = [Ranks.of(values[labels == j], masses[labels == j]) for j in range(_FOLDS)]
     if max(len(one.scores) for one in each) < 2:
+        if priority is not None:
+            named = argument("targeting", priority, f"priority={priority!r}")
+            raise InputError(named + " is the same in every row, so it gives no ranking.")
         raise InputError(
-            (
-                "The model predicts the same effect for every row, so it gives no ranking. Use the "
-                "default model, or a formula with interactions, or pass "
-                + argument("targeting", "NAME", "priority=")
-                + "."
-            )
-            if priority is None
-            else (
-                argument("targeting", priority, f"priority={priority!r}")
-                + " is the same in every row, so it gives no ranking."
-            )
+            "The model predicts the same effect for every row, so it gives no ranking. Use the "
+            "default model, or a formula with interactions, or pass " + _PRIORITY + "."
         )
     return Ranking(each, float(masses.sum()))
 
@@ -178,9 +172,8 @@ def _question(
         return {f"{chain}, {weighting}": sign * own for chain, own in signs.items()}
 
     order = "their predicted effect" if priority is None else f"{priority}, the highest first"
-    notes = [
-        f"Rows are ranked by {order}. autoc is the mean height of the curve above its last point."
-    ]
+    meaning = "autoc is the mean height of the curve above its last point."
+    notes = [f"Rows are ranked by {order}. {meaning}"]
     if priority is None:
         notes.append(
             "A fifth of the rows only rank the others, so the last point is not fit's effect."
@@ -192,33 +185,23 @@ def _question(
         for j, text in enumerate(_TOPS, start=1)
     ]
     plain = design.question
+    hidden = [
+        Estimand(chain, shown=False, variant_of=None if chain == whole else whole)
+        for own in _WEIGHTINGS
+        for chain, whole in zip(within(own), within(_TOPS[-1]), strict=True)
+    ]
+    autoc = Estimand("autoc", within("by rank") | within(_TOPS[-1], -1))
+    labels = "top_percent", "Rows that come first (%)", "Effect among them"
+    doubts = (one for one in plain.doubts if name in (one.estimands or [name]))
     return replace(
         plain,
         title=f"{plain.title}: who benefits" + ("" if name == "effect" else f" in {name!r}"),
-        estimands=[
-            *(
-                Estimand(chain, shown=False, variant_of=None if chain == whole else whole)
-                for own in _WEIGHTINGS
-                for chain, whole in zip(within(own), within(_TOPS[-1]), strict=True)
-            ),
-            *tops,
-            Estimand("autoc", within("by rank") | within(_TOPS[-1], -1)),
-        ],
+        estimands=[*hidden, *tops, autoc],
         headline="autoc",
-        axis=Axis(
-            "top_percent",
-            "Rows that come first (%)",
-            "Effect among them",
-            contrasts=["effect"],
-            baseline=tops[-1].name,
-        ),
+        axis=Axis(*labels, contrasts=["effect"], baseline=tops[-1].name),
         hypotheses=(),
         notes=notes,
-        doubts=[
-            replace(one, estimands=None)
-            for one in plain.doubts
-            if name in (one.estimands or [name])
-        ],
+        doubts=[replace(one, estimands=None) for one in doubts],
     )
 
 

@@ -130,9 +130,8 @@ def _parsed(name: Name, values: pd.Series, frequency: Any = None) -> pd.Series:
             period = partial(pd.Period, freq=fiscal)
             return pd.Series(pd.array(months.map(period, na_action="ignore").tolist()))
         if texts.dropna().str.match(r"\d{4}[-/]\d\d?[-/]\d").all():
-            return pd.to_datetime(
-                texts.str.replace(r"([+-]\d\d:\d\d|Z)$", "", regex=True), format="mixed"
-            )
+            local = texts.str.replace(r"([+-]\d\d:\d\d|Z)$", "", regex=True)
+            return pd.to_datetime(local, format="mixed")
     except (TypeError, ValueError):
         pass
     raise InputError(
@@ -177,12 +176,10 @@ def _coded_counts(times: Array) -> Array | None:
     for base, scale, most in ((100, 1, 53), (10, 1, 4), (10, 10, 4), (100, 100, 12)):
         codes = times * scale
         years, within = np.divmod(codes.round().astype(np.int64), base)
-        plausible = (
-            years[0] >= 1800 and years[-1] <= 2200 and 1 <= within.min() <= within.max() <= most
-        )
+        plausible = 1800 <= years[0] <= years[-1] <= 2200 and within.min() >= 1
+        plausible = plausible and within.max() <= most
         if plausible and years[0] < years[-1] and np.allclose(codes, codes.round(), 0, 0.02):
-            length = np.maximum(
-                _PER_YEAR[_PER_YEAR.searchsorted(min(within.max(), 52))], within[:-1]
-            )
+            usual = _PER_YEAR[_PER_YEAR.searchsorted(min(within.max(), 52))]
+            length = np.maximum(usual, within[:-1])
             return _in_steps(np.r_[0, np.cumsum(np.diff(years) * length + np.diff(within))])
     return None

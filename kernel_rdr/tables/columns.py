@@ -104,11 +104,8 @@ class Column:
     def codes(self, encoded: Array) -> Array:
         """From indicators of shape (n, width) back to positions in `levels`."""
         assert self.levels is not None
-        return (
-            encoded[:, 0].astype(int)
-            if self.width == 1 < len(self.levels)
-            else encoded.argmax(axis=1)
-        )
+        one_column = self.width == 1 < len(self.levels)
+        return encoded[:, 0].astype(int) if one_column else encoded.argmax(axis=1)
 
     def decode(self, encoded: Array) -> Any:
         """The inverse of `encode`: numbers, or a categorical."""

@@ -105,10 +105,8 @@ def check_roles(frame: Any, name: str, roles: Mapping[str, Sequence[Name]]) -> N
             # Adjusting for the cluster or the survey weight is ordinary practice.
             shared = role in ("sample_weight", "cluster") and taken.get(column) == "covariates"
             if column in taken and not shared:
-                raise InputError(
-                    f"Column {column!r} has two roles, {taken[column]} and {role}. "
-                    "Remove it from one."
-                )
+                both = f"{taken[column]} and {role}"
+                raise InputError(f"Column {column!r} has two roles, {both}. Remove it from one.")
             taken.setdefault(column, role)
 
 

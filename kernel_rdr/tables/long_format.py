@@ -136,9 +136,8 @@ def sorted_codes(frame: Any, column: Name, counting: bool = False) -> tuple[Arra
     codes, distinct = pd.factorize(values, sort=True)
     if isinstance(distinct, pd.DatetimeIndex):
         return codes, distinct.astype(str).tolist()
-    return codes, [
-        int(v) if isinstance(v, float) and v.is_integer() else v for v in distinct.tolist()
-    ]
+    named = [int(v) if isinstance(v, float) and v.is_integer() else v for v in distinct.tolist()]
+    return codes, named
 
 
 def _count_up(labels: Sequence[str]) -> bool:

@@ -73,9 +73,8 @@ def _merged(selection: ColumnsRead, surveys: Sequence[PartialScan]) -> PartialSc
     frame, all_keys = stacked(frames), np.concatenate(keys)
     rows = _pilot_rows(UsableRows(frame, selection), selection, all_keys)
     counts = sum(usable), sum(incomplete), sum(gaps, Counter[Name]())
-    return PartialScan(
-        frame.iloc[rows], all_keys[rows], [one for some in seen for one in some], *counts
-    )
+    fingerprints = [one for some in seen for one in some]
+    return PartialScan(frame.iloc[rows], all_keys[rows], fingerprints, *counts)
 
 
 def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -74,9 +74,8 @@ class Sample:
         rows = on_host(rows)
         own = self.clusters, self.given_weights
         clusters, weights = (None if values is None else values[rows] for values in own)
-        return changed(
-            self, positions=self.positions[rows], clusters=clusters, given_weights=weights
-        )
+        positions = self.positions[rows]
+        return changed(self, positions=positions, clusters=clusters, given_weights=weights)
 
     def __repr__(self) -> str:
         return f"<Sample: {len(self):,} rows of {self.source.name!r}>"

@@ -127,11 +127,8 @@ def require_rows(
         if selection.advice:
             remedy = selection.advice + " " + remedy
         elif not flags:
-            remedy += (
-                " If those rows left the study, name a column that says so with "
-                + argument("observed")
-                + "."
-            )
+            flag = "name a column that says so with " + argument("observed")
+            remedy += " If those rows left the study, " + flag + "."
         elif any(selection.read_after.get(column) for column in gaps):
             remedy += f" If those rows left the study, check that {listing(flags)} is 0 there."
         else:

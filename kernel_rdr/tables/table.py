@@ -106,11 +106,8 @@ class Table(TablePart):
         )
 
         if missing == "keep":  # A row of no known group, cluster or weight is dropped.
-            filled = [
-                column
-                for column in roles.get("covariates", ())
-                if column not in (by, cluster, sample_weight)
-            ]
+            needed = by, cluster, sample_weight
+            filled = [column for column in roles.get("covariates", ()) if column not in needed]
             outcomes = [column for role in _OUTCOMES for column in roles.get(role, ())]
             selection = replace(selection, filled=filled, outcomes=outcomes)
 
@@ -150,9 +147,8 @@ class Table(TablePart):
         tables, columns = (self, *others), []
         for name in names:
             column = describe(name, *(table.values(name) for table in tables))
-            wide = column.width > _MOST_INDICATORS and name in self.origin.roles.get(
-                "covariates", ()
-            )
+            covariate = name in self.origin.roles.get("covariates", ())
+            wide = covariate and column.width > _MOST_INDICATORS
             column = replace(column, texts=self.texts.get(name, {}), coded=wide)
             if name not in self.selection.filled:
                 columns.append(column)
@@ -171,10 +167,8 @@ class Table(TablePart):
     def notes(self) -> Iterator[str]:
         """What the printed result says of the gaps that are kept."""
         selection = self.selection
-        for names, text in (
-            (selection.filled, f"Filled in {selection.name}, each with an indicator"),
-            (selection.outcomes, "Counted as not observed"),
-        ):
+        texts = f"Filled in {selection.name}, each with an indicator", "Counted as not observed"
+        for names, text in zip((selection.filled, selection.outcomes), texts, strict=True):
             if gaps := {column: self.gaps[column] for column in names if column in self.gaps}:
                 yield f"{text}: {selection.counted(gaps, 20)}."
 
@@ -206,9 +200,8 @@ class Table(TablePart):
             return float(values[:: 1 + len(values) // 9999].median())
         tally = self.tally([column.name])
         if column.levels:
-            totals = (
-                pd.Series(tally.weights).groupby(tally.values[column.name], observed=True).sum()
-            )
+            levels = tally.values[column.name]
+            totals = pd.Series(tally.weights).groupby(levels, observed=True).sum()
             return min(totals.index[totals == totals.max()], key=str)
         return float(tally.quantiles(column.name, [0.5])[0])
 

@@ -49,11 +49,10 @@ class TablePart:
         self.followed = [rows[self._kept] for rows in found.followed]
         self._lacking = {name: gap[self._kept] for name, gap in found.lacking.items()}
         weight, clusters = selection.sample_weight, self._clusters()
+        index = row_index(frame)
         self.sample = changed(
             Sample(0),
-            source=SampleOrigin(
-                selection.name, row_index(frame), ordinals, found.incomplete, selection.noun
-            ),
+            source=SampleOrigin(selection.name, index, ordinals, found.incomplete, selection.noun),
             positions=self._kept,
             clusters=clusters,
             given_weights=None if weight is None else as_numbers(weight, self._stored(weight)),
@@ -92,9 +91,8 @@ class TablePart:
         """The columns encoded side by side: (len(sample), width), NaN where they are not read."""
         n, width = len(self.sample), sum(column.width for column in columns)
         extent = f"{count(n, 'row')} of {count(width, 'column')}"
-        require_memory(
-            "The design", 8.0 * n * width, extent, "Merge rare levels, or pass a Dask frame."
-        )
+        remedy = "Merge rare levels, or pass a Dask frame."
+        require_memory("The design", 8.0 * n * width, extent, remedy)
         encoded = np.full((n, width), np.nan)
         start = 0
         for column in columns:

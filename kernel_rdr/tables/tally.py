@@ -50,9 +50,8 @@ def counted(selection: ColumnsRead, columns: Sequence[Name], frame: Any) -> pd.D
 def kept_and_lost(selection: ColumnsRead, column: Name, frame: Any) -> pd.DataFrame:
     """For each value of a column, its `rows`, and how many of them are `lost` to missing values."""
     found = UsableRows(frame, selection)
-    rows = pd.DataFrame(
-        {"rows": 1 * found.followed[0], "lost": found.followed[0] & ~found.complete}
-    )
+    rows = pd.DataFrame({"rows": 1 * found.followed[0]})
+    rows["lost"] = found.followed[0] & ~found.complete
     return rows.groupby(found.raw[column].astype(object), sort=False).sum()
 
 

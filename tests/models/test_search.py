@@ -9,8 +9,13 @@ from test_learning import dense_covariance, training
 
 import kernel_rdr as rdr
 from kernel_rdr.kernels.modules import evaluate
+from kernel_rdr.models.kernel.default import process as processes
 from kernel_rdr.models.kernel.default.process import LandmarkProcess
+from kernel_rdr.models.kernel.default.rules import between
 from kernel_rdr.models.kernel.default.scorer import TermScorer
+from kernel_rdr.models.kernel.default.scores import searched
+from kernel_rdr.models.kernel.tuning_sample import TuningSample
+from kernel_rdr.tables.columns import Column
 
 import random_studies
 from helpers import numbers, parted, public_data, warns
@@ -159,3 +164,27 @@ def test_weights_do_not_collapse_where_a_response_has_no_noise():
     roles = {"treatments": list(weeks), "covariates": [covariates, [], [], [], []]}
     result = rdr.fit(rdr.time_varying(wide, outcome="demprcnt", **roles))
     assert result.diagnostics().effective_sample_size.min() > 3
+
+
+def test_a_large_sample_scores_alike_without_the_directions_that_are_hardly_explained(monkeypatch):
+    data, rows = study("product", 3200), np.arange(3200)
+    x, y = data.iloc[:, :8].to_numpy(float), data[["y"]].to_numpy()
+    sample, columns = TuningSample(rows, rows, np.ones(3200), x, y), list(map(Column, range(8)))
+    fitted = searched(sample, columns, [], torch.device("cpu"), 200, 1).process
+    inputs = fitted.data.smooth[:, :8]
+    steps = torch.cat([inputs > 0, (inputs > 0.5) & (inputs.roll(1, 1) < 0)], dim=1).double()
+    quick = TermScorer(fitted.weakened(20), 0, 0)
+    monkeypatch.setattr(processes, "MANY_ROWS", 3200)
+    exact = TermScorer(fitted.weakened(20), 0, 0)
+    assert quick.roots[0].shape[1] < 0.7 * exact.roots[0].shape[1]
+    torch.testing.assert_close(quick.scores(steps), exact.scores(steps), rtol=0.02, atol=0)
+
+
+def test_a_threshold_has_the_fewest_digits_that_keep_it_near_the_middle():
+    assert [between(50, 51), between(-3, 3.5), between(1980, 2040)] == [50.5, 0, 2000]
+    rng = np.random.default_rng(0)
+    for low, width in rng.normal(size=(300, 2)) * 10.0 ** rng.integers(-4, 5, (300, 2)):
+        middle, width = low + abs(width) / 2, abs(width)
+        shortest = (round(middle, places) for places in range(-6, 16))
+        wanted = next(x for x in shortest if abs(x - middle) <= width / 4)
+        assert between(low, low + width) == pytest.approx(wanted, rel=1e-12)

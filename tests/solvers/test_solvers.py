@@ -10,6 +10,7 @@ import kernel_rdr as rdr
 from kernel_rdr.kernels.formulas import Fused
 from kernel_rdr.solvers import choice
 from kernel_rdr.solvers.exact import conjugate_gradient
+from kernel_rdr.solvers.low_rank import nystrom
 
 import reference
 import simulations
@@ -142,7 +143,7 @@ def test_refusals(model, message):
     ("solver", "remedy"), [(rdr.Cholesky(), "Nystrom"), (rdr.Nystrom(10**6), "lower rank")]
 )
 def test_a_solver_that_cannot_fit_is_refused_before_tuning(solver, remedy, monkeypatch):
-    monkeypatch.setattr("kernel_rdr.models.kernel.settings.GivenKernelTuner", None)
+    monkeypatch.setattr("kernel_rdr.models.kernel.stage_settings.GivenKernelTuner", None)
     with pytest.raises(
         rdr.InputError, match=rf"needs [\d,.]+ GB of memory for 900,000 rows.*{remedy}"
     ):
@@ -231,3 +232,16 @@ def test_an_indefinite_kernel_is_refused(solver):
 def test_a_rank_that_reaches_the_rows_leaves_no_change():
     result = rdr.fit(effect(frame(400)), fixed(kernel=rbf(0.1), solver=rdr.Nystrom()))
     assert result.stages[0].convergence["change_in_std_errors"] == 0
+
+
+@pytest.mark.parametrize("survey", [{}, {"sample_weight": "w"}, {"cluster": "g"}], ids=str)
+@pytest.mark.parametrize("rank", [12, 160])
+def test_features_that_are_kept_give_the_fit_of_those_that_are_evaluated(rank, survey, monkeypatch):
+    design, model = two_periods(frame(600), **survey), fixed(solver=rdr.Nystrom(rank))
+    passes, sums = [], nystrom.sums
+    monkeypatch.setattr(nystrom, "sums", lambda *given: passes.append(1) or sums(*given))
+    kept = rdr.fit(design, model)
+    assert not passes
+    monkeypatch.setattr(nystrom, "_MOST_KEPT", 0)
+    np.testing.assert_allclose(numbers(rdr.fit(design, model)), numbers(kept), atol=1e-9)
+    assert len(passes) == 2

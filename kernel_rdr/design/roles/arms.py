@@ -48,19 +48,13 @@ class Arms:
                 "levels, or use dose_response for a continuous dose."
             )
         if unseen := set(levels) - set(levels_of(values[fitted])):
-            raise InputError(
-                f"Level {listing(unseen)} of treatment {treatment!r} never occurs in a row with "
-                "an observed outcome. Leave that level's rows out, or check "
-                + argument("observed")
-                + "."
-            )
-        texts = {
-            code: text for code, text in table.texts.get(treatment, {}).items() if code in levels
-        }
+            fault = f"Level {listing(unseen)} of treatment {treatment!r} never occurs in a row"
+            remedy = "Leave that level's rows out, or check " + argument("observed") + "."
+            raise InputError(f"{fault} with an observed outcome. " + remedy)
+        texts = {k: text for k, text in table.texts.get(treatment, {}).items() if k in levels}
         if isinstance(control, str):
-            control = {text.casefold(): code for code, text in texts.items()}.get(
-                control.casefold(), control
-            )
+            codes = {text.casefold(): code for code, text in texts.items()}
+            control = codes.get(control.casefold(), control)
         levels.insert(0, levels.pop(_control_position(f"{role} {treatment!r}", levels, control)))
         names = ["control", "treated"] if len(levels) == 2 else [str(level) for level in levels]
         as_given = numeric and len(levels) == 2
@@ -71,15 +65,10 @@ class Arms:
         doubts: tuple[Doubt, ...] = ()
         if control is None and (named or re.match(_TREATED, texts.get(levels[0], ""))):
             other = texts.get((named or levels[1:])[0], levels[1])
-            doubt = Doubt(
-                "control_by_code",
-                (
-                    f"{treatment} = {column.shown(levels[0])} is taken for the control because of "
-                    "its code, but the labels suggest otherwise. To turn the effect round, pass "
-                    + argument("control", other)
-                    + "."
-                ),
-            )
+            taken = f"{treatment} = {column.shown(levels[0])} is taken for the control because of"
+            remedy = "To turn the effect round, pass " + argument("control", other) + "."
+            message = f"{taken} its code, but the labels suggest otherwise. " + remedy
+            doubt = Doubt("control_by_code", message)
             doubts = (doubt,)
         return cls(column, dict(zip(names, levels, strict=True)), doubts)
 
@@ -115,15 +104,13 @@ class Arms:
             # One more such row would move the arm's share by more than the others' noise.
             matters = 1 / sizes[arm] > rare.drop(arm).sum() ** 0.5 / sizes.drop(arm).sum()
             if matters and rare[arm] < min(_FEW_ROWS, sizes[arm] / 4):
-                doubts.append(
-                    Doubt(
-                        "rare_mediator",
-                        f"Column {name!r} has its rarer value in {int(rare[arm]) or 'none'} of the "
-                        f"{int(sizes[arm]):,} rows of the smallest arm, so the interval of an "
-                        "effect through it may be far too narrow. Analyse that column as a 0/1 "
-                        "outcome first, to see whether the treatment moves it.",
-                    )
+                message = (
+                    f"Column {name!r} has its rarer value in {int(rare[arm]) or 'none'} of the "
+                    f"{int(sizes[arm]):,} rows of the smallest arm, so the interval of an "
+                    "effect through it may be far too narrow. Analyse that column as a 0/1 "
+                    "outcome first, to see whether the treatment moves it."
                 )
+                doubts.append(Doubt("rare_mediator", message))
         return replace(self, doubts=tuple(doubts))
 
     def require_two(self, purpose: str) -> None:
@@ -155,8 +142,6 @@ def _control_position(column: str, levels: list[Any], control: Any) -> int:
     if isinstance(control, float):
         control = as_stored(np.array([control]), levels).item()
     if np.ndim(control) or control not in levels:
-        raise InputError(
-            argument("control", control)
-            + f" never occurs in {column}. {suggestion(control, levels)}"
-        )
+        offer = suggestion(control, levels)
+        raise InputError(argument("control", control) + f" never occurs in {column}. {offer}")
     return levels.index(control)

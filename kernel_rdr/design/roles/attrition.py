@@ -57,9 +57,7 @@ class _Bins(NamedTuple):
             return cls(column, (levels[1:] + levels[:-1]) / 2, np.eye(len(words)), words)
         cuts = np.unique(np.quantile(values, _TAILS))
         below = np.tri(len(cuts), len(cuts) + 1)
-        words = [
-            f"{name!r} is {side} {figure(cut, 3)}" for side in ("up to", "over") for cut in cuts
-        ]
+        words = [f"{name!r} is {side} {figure(x, 3)}" for side in ("up to", "over") for x in cuts]
         return cls(column, cuts, np.vstack([below, 1 - below]), words)
 
     def places(self, part: TablePart) -> Array:
@@ -77,12 +75,10 @@ def first_loss(
         return None
     counts = table.total(partial(_counts, bins, follow_up, arms, times))
     ends = np.cumsum([one.kinds.shape[1] for one in bins])
-    found = [
-        loss
-        for one, own in zip(bins, np.split(counts, ends[:-1]), strict=True)
-        for rows in (own.sum(axis=1), *own.swapaxes(0, 1))
-        for loss in _losses(one, rows, times)
-    ]
+    found = list[Loss]()
+    for one, own in zip(bins, np.split(counts, ends[:-1]), strict=True):
+        for rows in (own.sum(axis=1), *own.swapaxes(0, 1)):
+            found += _losses(one, rows, times)
     return min(found, key=lambda loss: loss.time, default=None)
 
 
@@ -125,11 +121,7 @@ def _followed(counts: Array) -> tuple[Array, Array]:
 
 
 def uneven_censoring(
-    table: Table,
-    columns: Sequence[Column],
-    timing: Timing,
-    life: LifeTable,
-    arm_of: Callable[[TablePart], Array],
+    table: Table, columns: Sequence[Column], timing: Timing, life: LifeTable, arm_of: Callable
 ) -> Iterator[Doubt]:
     """Warn if censoring within a period follows a covariate that the risk follows too."""
     if not (bins := _binned(table, columns)):

@@ -54,9 +54,8 @@ def from_changes(table: Table, panel: Panel, cohorts: Cohorts) -> CellChains:
         both = has[[cell.base for cell in cells]] & has[[cell.time for cell in cells]]
         own = starts == np.array([cell.start for cell in cells])[:, None]
         last = len(has) - 1 - has[::-1].argmax(axis=0)
-        calm = np.array(
-            [(last >= cell.time + lead) | np.isin(starts, [*cohorts.sizes]) for cell in cells]
-        )
+        adopter = np.isin(starts, [*cohorts.sizes])
+        calm = np.array([(last >= cell.time + lead) | adopter for cell in cells])
         return both & own, both & calm & np.array([others[cell.compared] for cell in cells])
 
     treated, compared = table.total(lambda part: np.sum(sides(part, possible), axis=2))
@@ -79,13 +78,10 @@ def from_changes(table: Table, panel: Panel, cohorts: Cohorts) -> CellChains:
         terms = {name: [(-1, everyone)] if name in changes else [] for name in (*changes, *sizes)}
         named = columns or [Column("constant")]
         stage = stage_on(part.sample, rows, inputs, named, terms, offset=changes | sizes)
-        responses = {
-            name: (changes[name] * mask)[rows] for name, mask in zip(changes, others, strict=True)
-        }
+        responses = {n: (changes[n] * mask)[rows] for n, mask in zip(changes, others, strict=True)}
         responses |= {name: np.zeros(len(stage.inputs)) for name in sizes}
-        found = DesignPart.of(
-            [stage], responses, part.sample, dict(zip(changes, 1.0 * own, strict=True))
-        )
+        whom = dict(zip(changes, 1.0 * own, strict=True))
+        found = DesignPart.of([stage], responses, part.sample, whom)
         if len(firsts) == 1:
             return found
         subsets = StageSubsets(others[firsts][:, rows].T, [*subset.tolist(), *[0] * len(sizes)])
@@ -211,9 +207,8 @@ def _sizes(
     part: TablePart, panel: Panel, cohorts: Cohorts, cells: Sequence[Cell]
 ) -> dict[str, Array]:
     starts = cohorts.starts(part.numbers(panel.first_treated))
-    return {
-        size: 1.0 * (starts == start) for size, start in {c.size: c.start for c in cells}.items()
-    }
+    named = {cell.size: cell.start for cell in cells}
+    return {size: 1.0 * (starts == start) for size, start in named.items()}
 
 
 def _of_cohorts_with_effects(cells: Sequence[Cell], usable: Array) -> list[Cell]:

@@ -131,21 +131,15 @@ def _doubts(
         cause = "treated from the first time, with no period before adoption"
         if cohorts.anticipation:
             cause = "treated so early that no period comes before their anticipation"
-        yield Doubt(
-            "treated_from_start",
-            f"{count(early, 'unit')} {cause}, are left out. The estimates are for the other "
-            "cohorts.",
-        )
+        message = f"{count(early, 'unit')} {cause}, are left out."
+        yield Doubt("treated_from_start", f"{message} The estimates are for the other cohorts.")
     if lost:
-        yield Doubt(
-            "dropped_cohort",
-            (
-                "Dropping the units that lack a time or a value removed most or all of the cohort "
-                f"{', '.join(as_labels(list(map(clock.label, lost)))[:8])}, so the averages are "
-                "for "
-                "the units that remain. To keep them, pass " + argument("missing", "keep") + "."
-            ),
+        named = ", ".join(as_labels(list(map(clock.label, lost)))[:8])
+        message = (
+            "Dropping the units that lack a time or a value removed most or all of the cohort "
+            f"{named}, so the averages are for the units that remain. To keep them, pass "
         )
+        yield Doubt("dropped_cohort", message + argument("missing", "keep") + ".")
     if zero and set(units) - {0, NEVER} == {1} and len(clock.times) > 2:
         yield Doubt(
             "flag_as_time",

@@ -79,9 +79,8 @@ class Timing(NamedTuple):
         grid = Grid.of(horizons, same, rows.times)
         ends = period_ends(list(counts_by(strata[:1], grid(rows), *sizes).values()), horizons[-1])
         extent = rows.times.min(), last
-        return LifeTable(
-            horizons, grid, origin, extent, arms, counts_by(strata, grid(rows), *sizes), ends
-        )
+        by_stratum = counts_by(strata, grid(rows), *sizes)
+        return LifeTable(horizons, grid, origin, extent, arms, by_stratum, ends)
 
     def doubts(self, table: Table, life: LifeTable, keys: Sequence[Column]) -> Iterator[Doubt]:
         short = (key[-1] for key, own in life.strata.items() if own.known_until < life.horizons[-1])
@@ -105,16 +104,12 @@ class Timing(NamedTuple):
             yield from self._entry_doubts(table, life)
         elif first < last < 1.25 * first:
             kind = "calendar years" if 1800 <= first <= last <= 2200 else "dates or ages"
-            yield Doubt(
-                "dates_as_times",
-                (
-                    f"Column {self.time!r} runs from {first:.10g} to {last:.10g}, so it seems to "
-                    f"hold {kind}, and not the time since treatment began. Every earlier risk is "
-                    "then zero. Subtract each row's own start, or name it with "
-                    + argument("entry")
-                    + "."
-                ),
+            message = (
+                f"Column {self.time!r} runs from {first:.10g} to {last:.10g}, so it seems to "
+                f"hold {kind}, and not the time since treatment began. Every earlier risk is "
+                "then zero. Subtract each row's own start, or name it with "
             )
+            yield Doubt("dates_as_times", message + argument("entry") + ".")
 
     def _entry_doubts(self, table: Table, life: LifeTable) -> Iterator[Doubt]:
         def lost_events(part: TablePart) -> Array:
@@ -160,20 +155,16 @@ class Timing(NamedTuple):
                 "correct or leave out such rows."
             )
         seen = ~np.isnan(times + causes)
-        return FollowUp(
-            entries, np.where(seen, times, -np.inf), np.where(seen, causes, 0).astype(int)
-        )
+        times, causes = np.where(seen, times, -np.inf), np.where(seen, causes, 0)
+        return FollowUp(entries, times, causes.astype(int))
 
 
 def _thin_until(arm: Counts, life: LifeTable) -> float:
     """When the early time with few rows at risk ends. It is the origin if that hardly matters."""
     changes, followed, _ = _risk_sets(arm, life)
-    thin = (followed < FEW_AT_RISK) & (
-        np.arange(len(followed)) < np.argmax(followed >= min(FEW_AT_RISK, followed.max()))
-    )
-    return (
-        float(changes[np.flatnonzero(thin)[-1] + 1]) if _matters(arm, life, thin) else life.origin
-    )
+    filled = np.argmax(followed >= min(FEW_AT_RISK, followed.max()))
+    thin = (followed < FEW_AT_RISK) & (np.arange(len(followed)) < filled)
+    return float(changes[1:][thin][-1]) if _matters(arm, life, thin) else life.origin
 
 
 def _thin_later(arm: Counts, life: LifeTable) -> tuple[float, float] | None:

@@ -64,9 +64,8 @@ class Counts(NamedTuple):
 
     def followed(self, beyond: Any) -> Array:
         """How many rows are at risk just after each of these times."""
-        left = _from_the_end(np.r_[self.rows.sum(axis=0), 0])[
-            self.times.searchsorted(beyond, "right")
-        ]
+        to_leave = _from_the_end(np.r_[self.rows.sum(axis=0), 0])
+        left = to_leave[self.times.searchsorted(beyond, "right")]
         to_enter = _from_the_end(np.r_[self.entering[1], 0])
         return left - to_enter[self.entries.searchsorted(beyond, "right")]
 
@@ -198,9 +197,7 @@ def counts_by(keys: Sequence[Array], rows: FollowUp, *sizes: Array) -> dict[tupl
     """The `Counts` of each combination of values. `sizes` are the weights and the rows."""
     ever = rows.times > rows.entries
     strata = ((key, at[ever[at]]) for key, at in strata_of(keys))
-    return {
-        key: Counts.of(rows.of_rows(at), *(x[at] for x in sizes)) for key, at in strata if len(at)
-    }
+    return {k: Counts.of(rows.of_rows(at), *(x[at] for x in sizes)) for k, at in strata if len(at)}
 
 
 def period_ends(arms: Sequence[Counts], horizon: float) -> list[float]:

@@ -110,9 +110,8 @@ class Panel(NamedTuple):
     def _widened(self, clock: Clock, frame: pd.DataFrame) -> pd.DataFrame:
         frame = frame.reset_index(drop=True)
         who, units = sorted_codes(frame, self.unit)
-        cells = Cells(
-            self.unit, self.time, who, clock.places(frame[self.time]), units, clock.labels
-        )
+        when = clock.places(frame[self.time])
+        cells = Cells(self.unit, self.time, who, when, units, clock.labels)
         if (twice := cells.repeats()).size:
             raise InputError(
                 f"data has {count(len(twice), 'duplicate row')}, the first for "
@@ -134,17 +133,12 @@ class Panel(NamedTuple):
         early |= adopts > clock.times[-1]
         baseline = first_values(frame, self.covariates, who, cells.numbers.argsort(), early)
         columns = {}
-        flag = (
-            "Give the time at which each unit adopts. Pass a 0/1 flag as "
-            + argument("treatment")
-            + " instead."
-        )
+        flag = "Give the time at which each unit adopts. Pass a 0/1 flag as "
+        flag += argument("treatment") + " instead."
         for name in (self.first_treated, *self.fixed):
             hint = flag if name == self.first_treated else remedy
             columns[name] = name, name, row_of_each_unit(frame, name, who, units, hint)
-        outcomes = [
-            (name, self.outcome, at) for name, at in zip(self.outcomes(clock), rows.T, strict=True)
-        ]
+        outcomes = [(name, self.outcome, rows[:, j]) for j, name in enumerate(self.outcomes(clock))]
         wide = gathered(frame, [*columns.values(), *outcomes])
         wide = wide.join(baseline.drop(columns=[name for name in columns if name in baseline]))
         if not self.is_flag:

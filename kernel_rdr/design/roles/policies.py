@@ -112,10 +112,8 @@ class Decisions:
                         "period, or as much of it as its stage does. If the column is known "
                         "by then, add it to the covariates, or to baseline."
                     ) from error
-            error.add_note(
-                f"In regime {self.regime!r}. A policy is called as f(data, treatment_name), with "
-                "all rows at once."
-            )
+            how = "A policy is called as f(data, treatment_name), with all rows at once."
+            error.add_note(f"In regime {self.regime!r}. {how}")
             raise
         if len(getattr(decided, "columns", ())) == 1:
             decided = decided[decided.columns[0]]

@@ -84,12 +84,7 @@ class Period:
         return encoded
 
     def asked(
-        self,
-        regime: str,
-        rule: Callable,
-        part: TablePart,
-        present: Array,
-        read: Callable[[Array], Array],
+        self, regime: str, rule: Callable, part: TablePart, present: Array, read: Callable
     ) -> Array:
         """Call the caller's `rule` on the history of the `present` rows, and `read` its answer."""
 
@@ -131,8 +126,7 @@ class Path:
         if len(values) != len(periods) or not all(map(pd.api.types.is_scalar, values)):
             raise InputError(
                 f"Regime {name!r} is {values!r}, and there are {count(len(periods), 'period')}. "
-                "Give a tuple with one value a period, or a "
-                "function f(data, treatment_name)."
+                "Give a tuple with one value a period, or a function f(data, treatment_name)."
             )
         self.values = values
         pairs = zip(values, periods, strict=True)
@@ -210,10 +204,8 @@ def _as_chances(whose: str, values: Any) -> Array:
 def _require_total(whose: str, chances: Sequence[Array]) -> Array:
     total = reduce(np.add, chances)
     if (strays := total[np.abs(total - 1) > _ROUNDING]).size:
-        raise InputError(
-            f"The chances of {whose} sum to {strays[0]:g}, and not to one. Give every level its "
-            "chance."
-        )
+        remedy = "Give every level its chance."
+        raise InputError(f"The chances of {whose} sum to {strays[0]:g}, and not to one. {remedy}")
     return total
 
 
@@ -251,14 +243,10 @@ def read_regimes(regimes: Any, periods: Sequence[Period]) -> dict[str, Regime]:
     if regimes is None:
         for period in periods:
             if not set(period.levels) <= {0, 1}:
-                raise InputError(
-                    f"Treatment {period.treatment.name!r} is not 0/1: it has "
-                    f"{listing(period.levels, 4)}. Say what to compare with "
-                    + argument(
-                        "regimes", "NAME=VALUES", "regimes={'name': (a value for each period), ...}"
-                    )
-                    + "."
-                )
+                name, has = period.treatment.name, listing(period.levels, 4)
+                fault = f"Treatment {name!r} is not 0/1: it has {has}. Say what to compare with "
+                example = "regimes={'name': (a value for each period), ...}"
+                raise InputError(fault + argument("regimes", "NAME=VALUES", example) + ".")
         regimes = {"never": (0,) * len(periods), "always": (1,) * len(periods)}
     if not isinstance(regimes, Mapping) or not regimes:
         raise InputError("regimes must map names to regimes, as in {'always': (1, 1)}.")

@@ -54,16 +54,11 @@ class Timeline(NamedTuple):
         events = as_names(outcome) if several else []
         depth = max(len(events), len(treatments))
         if not several and (rivals or discount is not None):
-            raise InputError(
-                argument(
-                    "competing" if rivals else "discount",
-                    text="competing" if rivals else "discount",
-                )
-                + " needs an outcome for each period. Pass outcome as a list."
-            )
-        if discount is not None and (
-            rivals or not isinstance(discount, Real) or not 0 <= float(discount) <= 1
-        ):
+            role = "competing" if rivals else "discount"
+            remedy = " needs an outcome for each period. Pass outcome as a list."
+            raise InputError(argument(role, text=role) + remedy)
+        usable = not rivals and isinstance(discount, Real) and 0 <= float(discount) <= 1
+        if discount is not None and not usable:
             remedy = "Pass a number from 0 to 1, and no competing events, to sum rewards."
             raise InputError(argument("discount", discount) + f" cannot be used. {remedy}")
         for role, names in {"observed": flags, "competing": rivals, "outcome": events}.items():
@@ -112,9 +107,8 @@ class Timeline(NamedTuple):
 
     def histories(self, table: Table, periods: Any, baseline: Sequence[Name]) -> list[list[Column]]:
         """Return each period's encoded columns: `baseline`, and those of the last few `periods`."""
-        if periods is not None and (
-            not isinstance(periods, Integral) or periods is True or periods < 1
-        ):
+        usable = isinstance(periods, Integral) and periods is not True and int(periods) >= 1
+        if periods is not None and not usable:
             raise InputError(
                 argument("history", periods) + " is not a number of periods. Pass 1 or more."
             )

@@ -48,11 +48,9 @@ class FeatureMap:
         return replace(self, scaling=scaling, terms=tuple(term.to(device) for term in self.terms))
 
     def block(self, points: Array | Tensor | TermInputs) -> TermInputs:
-        return (
-            points
-            if isinstance(points, TermInputs)
-            else TermInputs(to_device(points, self.scaling.device), self.scaling)
-        )
+        if isinstance(points, TermInputs):
+            return points
+        return TermInputs(to_device(points, self.scaling.device), self.scaling)
 
     def smooth(self, points: Array | Tensor | TermInputs) -> Tensor:
         block = self.block(points)
@@ -80,9 +78,7 @@ class FeatureMap:
     def described(self, labels: Sequence[str]) -> tuple[str, ...]:
         """What was learned, in the columns' own names and units, the strongest first."""
         terms, strengths = self.terms, self.strengths
-        order = (
-            np.argsort(np.negative(strengths), kind="stable") if strengths else range(len(terms))
-        )
+        order = sorted(range(len(terms)), key=lambda j: -strengths[j] if strengths else 0)
         found = (terms[j].described(labels) for j in order)
         return tuple(dict.fromkeys(filter(None, found)))
 
@@ -160,10 +156,8 @@ class DefaultKernel(Kernel):
         """For each column that the Matern sees, in its own units, at the column's mean."""
         scaling, shown = self.features.scaling, self.features.matern_columns
         step = 1e-3 * scaling.spread
-        below, above = self.features.smooth(
-            torch.stack([scaling.centre - step, scaling.centre + step])
-        )
+        around = torch.stack([scaling.centre - step, scaling.centre + step])
+        below, above = self.features.smooth(around)
         own = cast(ScaleKernel, self.kernels[0]).base_kernel.lengthscale[0] / (above - below).abs()
-        return dict(
-            zip(shown, (2 * step[list(shown)] * own[list(shown.values())]).tolist(), strict=True)
-        )
+        lengths = 2 * step[list(shown)] * own[list(shown.values())]
+        return dict(zip(shown, lengths.tolist(), strict=True))

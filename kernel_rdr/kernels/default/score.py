@@ -49,11 +49,8 @@ class Score(Term):
     def described(self, labels: Sequence[str]) -> str:
         names = [labels[j] for j in self.columns]
         found = [text for text in self.features.described(names) if text.startswith("a ")]
-        return (
-            f"a score for {self.target}"
-            + f", with {'; '.join(found[:3])}" * bool(found)
-            + f"; and {len(found) - 3} more" * (len(found) > 3)
-        )
+        rest = f"; and {len(found) - 3} more" * (len(found) > 3)
+        return f"a score for {self.target}" + f", with {'; '.join(found[:3])}" * bool(found) + rest
 
     def to(self, device: torch.device) -> Self:
         return changed(super().to(device), features=self.features.to(device))

@@ -262,9 +262,8 @@ class FarValues(Term):
     prior = Prior("steps")
 
     def smooth(self, block: TermInputs) -> Tensor:
-        return (
-            2 * (block.raw[:, self.column, None] > block.raw.new_tensor(self.limits)).double() - 1
-        )
+        beyond = block.raw[:, self.column, None] > block.raw.new_tensor(self.limits)
+        return 2 * beyond.double() - 1
 
     def described(self, labels: Sequence[str]) -> str:
         return f"the far values of {labels[self.column]} set apart"

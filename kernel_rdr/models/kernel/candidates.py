@@ -38,9 +38,8 @@ def candidates(stage: Stage, rows: Rows[Stage], size: int, seed: int) -> Candida
     ordinals, inputs, strata = map(np.concatenate, zip(*parts, strict=True))
     order = ordinals.argsort(kind="stable")
     strata = strata[order]
-    return Candidates(
-        inputs[order], strata, (probability * sizes)[strata] / np.bincount(strata)[strata]
-    )
+    importance = (probability * sizes)[strata] / np.bincount(strata)[strata]
+    return Candidates(inputs[order], strata, importance)
 
 
 def _labels(paths: Paths, stage: Stage) -> Array:

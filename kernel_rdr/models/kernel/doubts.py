@@ -38,15 +38,13 @@ def lost_in_rounding(
     if isinstance(kernel.module, DefaultKernel):
         return
     if least <= cutoff:
-        yield rounding_doubt(
-            context, f"overrides the penalty {least / n:.1e}, which is under {cutoff / n:.1e}"
-        )
+        what = f"overrides the penalty {least / n:.1e}, which is under {cutoff / n:.1e}"
+        yield rounding_doubt(context, what)
         return
     spreads = to_host(context.standard.spread / kernel.scaling.spread)
     if cutoff > 0.01 * n * spreads.min() ** 2:
-        yield rounding_doubt(
-            context, f"hides the column {stage.labels[spreads.argmin()]!r} behind larger ones"
-        )
+        what = f"hides the column {stage.labels[spreads.argmin()]!r} behind larger ones"
+        yield rounding_doubt(context, what)
         return
     rows = stage.inputs[np.linspace(0, len(stage.inputs) - 1, 16).astype(int)]
     sections = Sections(kernel, rows)

@@ -56,12 +56,10 @@ class MarginalLikelihood:
     def start(self, theta: Sequence[Tensor]) -> None:
         """Go to these parameters of the kernel, around which a wide prior is then centred."""
         self.kernel.load(theta)
-        size = float(
-            evaluate(self.kernel.module, self.inputs[:32], self.inputs[:32]).diagonal().mean()
-        )
-        logs = self.inputs.new_tensor(
-            [-math.log(size) if size > 0 else 0, -1, VARIANCE_PRIOR[0] - 1]
-        )
+        few = self.inputs[:32]
+        size = float(evaluate(self.kernel.module, few, few).diagonal().mean())
+        log_scale = -math.log(size) if size > 0 else 0
+        logs = self.inputs.new_tensor([log_scale, -1, VARIANCE_PRIOR[0] - 1])
         self.centre = [*theta, logs]
         self.theta = [one.clone().requires_grad_() for one in self.centre]
 
@@ -90,14 +88,10 @@ class MarginalLikelihood:
         return float(value.detach())
 
     def _prior(self) -> Tensor:
-        scales = [
-            3.0 if bounded else 5 + x.abs()
-            for x, bounded in zip(self.centre, [*self.kernel.bounded, True], strict=True)
-        ]
-        wide = sum(
-            ((x - c) / s).square().sum()
-            for x, c, s in zip(self.theta, self.centre, scales, strict=True)
-        )
+        pairs = zip(self.centre, [*self.kernel.bounded, True], strict=True)
+        scales = [3.0 if bounded else 5 + x.abs() for x, bounded in pairs]
+        each = zip(self.theta, self.centre, scales, strict=True)
+        wide = sum(((x - c) / s).square().sum() for x, c, s in each)
         return cast(Tensor, wide / 2 - self.kernel.log_prior())
 
     def _block(self, rows: Block) -> Tensor:
@@ -114,9 +108,8 @@ class MarginalLikelihood:
         if not torch.is_grad_enabled():
             return value
         # The derivative in the covariance is known, so autograd need not go through the factor.
-        slope = torch.cholesky_inverse(factor).T.addmm_(
-            alpha, alpha.T, beta=0.5, alpha=-0.5 / y.shape[1]
-        )
+        slope = torch.cholesky_inverse(factor).T
+        slope.addmm_(alpha, alpha.T, beta=0.5, alpha=-0.5 / y.shape[1])
         linear = slope.flatten() @ varying.flatten() + slope.trace() * noise
         return value + (linear - linear.detach())
 
@@ -132,14 +125,8 @@ class MarginalLikelihood:
         for j, theta in enumerate([self.kernel.theta, *starts[:2]]):
             self.start(theta)
             # The caller's own values stand unless others are clearly better.
-            reached.append(
-                (
-                    self._descend(trial, min(steps, 3 * _ROUND))[0] + (j > 0),
-                    j,
-                    self.centre,
-                    self.theta,
-                )
-            )
+            ended = self._descend(trial, min(steps, 3 * _ROUND))[0] + (j > 0)
+            reached.append((ended, j, self.centre, self.theta))
         *_, self.centre, self.theta = min(reached)
         size = math.ceil(len(self.inputs) / math.ceil(len(self.inputs) / _BLOCK))
         return self._optimum(*self._descend(list(blocks(len(self.inputs), size)), steps))
@@ -176,13 +163,11 @@ class MarginalLikelihood:
 
         # A start that is only a little better may owe that to a network that is not yet trained.
         other = min(islice(self.kernel.starts(self.inputs, generator), 5), key=value)
-        self.start(
-            other if value(other) < value(self.kernel.theta) - _CLEARLY else self.kernel.theta
-        )
+        better = value(other) < value(self.kernel.theta) - _CLEARLY
+        self.start(other if better else self.kernel.theta)
         pairs = zip(self.theta, [*self.kernel.bounded, True], strict=True)
-        search = torch.optim.Adam(
-            [{"params": x, "lr": 0.03 if bounded else 0.01} for x, bounded in pairs]
-        )
+        groups = [{"params": x, "lr": 0.03 if bounded else 0.01} for x, bounded in pairs]
+        search = torch.optim.Adam(groups)
         least, best, kept, patience = math.inf, 0, self.theta, max(60, 3 * n // _BATCH)
         for step in range(steps + 1):
             if step % every == 0 or step == steps:

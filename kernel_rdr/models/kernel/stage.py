@@ -43,9 +43,7 @@ class KernelStage(BasisStage):
         coefficients = self.basis.stacked(solution.coefficients, solution.trend)
         self.basis.split(coefficients)[1][:1] += to_device(centre, device)
         both = solution.residuals, solution.held_out
-        residuals = rows.keep(
-            lambda _, s, e, h: (by_columns(e / s), by_columns(h / s)), scale, *both
-        )
+        residuals = rows.keep(lambda _, s, *e: tuple(by_columns(x / s) for x in e), scale, *both)
         return BasisRegression(coefficients, residuals, self._account(smoother))
 
     def represent(self, target: Tensor, before: PerPart[Array]) -> Weighting:
@@ -63,9 +61,8 @@ class KernelStage(BasisStage):
             solution = smoother.regress(n * in_memory(scaled))
             representer = BasisExpansion(self.basis, self.basis.stacked(*solution[:2]))
         solve = self._account(smoother)._replace(dual=function is None)
-        return Weighting(
-            representer, eta, self.relative(self.basis.unreached(target), before), solve
-        )
+        unreached = self.relative(self.basis.unreached(target), before)
+        return Weighting(representer, eta, unreached, solve)
 
     def outcome_weights(self, target: Tensor) -> PerPart[Array]:
         smoother = self._shared or self._factor(self.ridge, last=True)
@@ -81,9 +78,8 @@ class KernelStage(BasisStage):
         return self.system.factor(ridge, last)  # type: ignore[arg-type]
 
     def _weights(self, scaled: PerPart[Tensor]) -> PerPart[Array]:
-        return self.trend_basis.rows.keep(
-            lambda part, s, w: by_columns(s * w), self.trend_basis.scale, scaled
-        )
+        rows, scale = self.trend_basis.rows, self.trend_basis.scale
+        return rows.keep(lambda part, s, w: by_columns(s * w), scale, scaled)
 
     def _account(self, smoother: Smoother) -> SolveReport:
         notes, rows = dict(self.system.report()), self.trend_basis.rows
@@ -93,6 +89,5 @@ class KernelStage(BasisStage):
         chosen = {"solver": self.system.solver}
         gram = self.system.gram.matrix if isinstance(self.system, LowRankSystem) else None
         precision = smoother.precision.worse(self.trend_basis.precision)
-        return SolveReport(
-            name, precision, notes, chosen, gram is None, gram, self.open_rank, smoother.cutoff
-        )
+        dual, rank = gram is None, self.open_rank
+        return SolveReport(name, precision, notes, chosen, dual, gram, rank, smoother.cutoff)

@@ -64,11 +64,8 @@ class Trend:
         factors = values.new_empty(len(points), len(self.modifiers))
         shared = values.new_empty(len(points), len(self.shared))
         used = self.columns or self.modifiers or self.shared
-        for rows in (
-            blocks(len(points), block_size(values.device, 24 * len(self.standard.centre), 65_536))
-            if used
-            else ()
-        ):
+        height = block_size(values.device, 24 * len(self.standard.centre), 65_536) if used else 1
+        for rows in blocks(len(points) if used else 0, height):
             standard = self.standard(sent(points, rows, values.device))
             shared[rows] = standard[:, self.shared]
             values[rows, 1:], factors[rows] = standard[:, self.columns], standard[:, self.modifiers]

@@ -71,12 +71,10 @@ class GivenKernelTuner:
     def __init__(
         self, context: StageContext, response: PerPart[Array], trend: Trend, scaling: Scaling
     ) -> None:
-        self._context, self._response, self._trend, self._scaling = (
-            context,
-            response,
-            trend,
-            scaling,
-        )
+        self._context = context
+        self._response = response
+        self._trend = trend
+        self._scaling = scaling
         self._noise: float | None = None
         self._notes: dict[str, object] = {}
         self._doubts: list[Doubt] = []
@@ -89,9 +87,8 @@ class GivenKernelTuner:
         """Draw distinct rows in a random order, and give the mean number of copies of each."""
         drawn = TuningSample.drawn(self._context, self._response, max(most, TUNING_ROWS))
         sample, copies = drawn.distinct()
-        sample = sample[
-            shuffled(sample, self._scaling, self._context.generator(), min(most, _ROWS))[:most]
-        ]
+        order = shuffled(sample, self._scaling, self._context.generator(), min(most, _ROWS))
+        sample = sample[order[:most]]
         self._notes.setdefault("tuning_rows", len(sample.inputs))
         return sample, copies
 
@@ -147,12 +144,9 @@ class GivenKernelTuner:
         errors = squares.nansum(dim=(0, 2))
         ridge = float(grid[int(errors.argmin())])
         # An earlier stage's response, like an exact outcome, may have no noise to smooth.
-        noisy = (
-            context.stage is context.dataset.design.stages[-1]
-            and errors.min() > 1e-3 * squares[:, 0].numel()
-        )
+        last = context.stage is context.dataset.design.stages[-1]
+        noisy = last and errors.min() > 1e-3 * squares[:, 0].numel()
         if ridge <= least and noisy:
-            self._doubts.append(
-                rounding_doubt(context, "sets the least penalty that tuning could choose")
-            )
+            what = "sets the least penalty that tuning could choose"
+            self._doubts.append(rounding_doubt(context, what))
         return ridge * copies

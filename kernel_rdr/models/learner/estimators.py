@@ -78,9 +78,8 @@ def _parts(value: Any) -> Iterator[Any]:
 def _picks_by_name(estimator: Estimator) -> bool:
     settings = [one.get_params(deep=False) for one in _parts(estimator) if _is_estimator(one)]
     listed = (own.get(key) for own in settings for key in _CATEGORICAL)
-    return any("transformers" in own for own in settings) or any(
-        np.ndim(names) and any(isinstance(name, str) for name in names) for names in listed
-    )
+    named = (np.ndim(names) and any(isinstance(x, str) for x in names) for names in listed)
+    return any("transformers" in own for own in settings) or any(named)
 
 
 def _is_estimator(value: Any) -> bool:

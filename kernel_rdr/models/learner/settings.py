@@ -109,9 +109,7 @@ class Learner(Model):
 
     def split(self, stages: int) -> list[Settings]:
         pairs = zip(self._by_stage(stages), self._weights.split(stages), strict=True)
-        return [
-            PairedSettings(LearnerSettings(own["estimator"]), weights) for own, weights in pairs
-        ]
+        return [PairedSettings(LearnerSettings(own["estimator"]), other) for own, other in pairs]
 
     def joined(self, stages: Sequence[Any]) -> Self:
         return replace(self, weights=self._weights.joined([one.weights for one in stages]))

@@ -83,9 +83,7 @@ class Expansion:
 
         self._formula, self._columns = formula, stage.columns
         own, treatments = set(column_names(stage)), set(column_names(stage, treatments_only=True))
-        terms = [
-            term for term in parse(formula) if variables(term, known) <= own - set(stage.withheld)
-        ]
+        terms = [t for t in parse(formula) if variables(t, known) <= own - set(stage.withheld)]
         if not terms:
             raise InputError(
                 argument("formula", formula)

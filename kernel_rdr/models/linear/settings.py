@@ -62,38 +62,31 @@ class LinearSettings(Settings):
         """Offer a formula in which each treatment meets these columns, as splines if `curved`."""
         factors, bases, treatments = [], [], dict[str, None]()
         for stage in design.stages:
-            treatments |= dict.fromkeys(
-                map(_quoted, column_names(stage, treatments_only=True)[-1:])
-            )
+            latest = column_names(stage, treatments_only=True)[-1:]
+            treatments |= dict.fromkeys(map(_quoted, latest))
             for column, at in zip(stage.columns, spans(stage.columns).values(), strict=True):
                 if set(column.labels) & set(columns):
                     many = curved and len(np.unique(stage.inputs[:5000, at.start])) > 10
                     bases.append(name := _quoted(str(column.name)))
                     factors.append(f"cr({name}, df=6)" if many else name)
-        terms = [
-            *dict.fromkeys(factors),
-            *[":".join(dict.fromkeys(bases))] * (curved and len(columns) == 2),
-        ]
+        crossed = [":".join(dict.fromkeys(bases))] * (curved and len(columns) == 2)
+        terms = [*dict.fromkeys(factors), *crossed]
         sides = (own for own in (list(treatments), list(dict.fromkeys(terms))) if own)
         added = " * ".join(f"({' + '.join(own)})" if own[1:] else own[0] for own in sides)
         if added in (self.formula or ""):
             return super().remedy(design, columns)
         rest = [n for n in map(_quoted, _known_columns(design)) if n not in (*treatments, *factors)]
         formula = " + ".join([*([self.formula] if self.formula else rest), added])
-        return (
-            "Try "
-            + argument("formula", formula, f"Linear({formula!r})")
-            + ", or the default model."
-        )
+        named = argument("formula", formula, f"Linear({formula!r})")
+        return "Try " + named + ", or the default model."
 
     def prepare(self, context: StageContext) -> LinearStage:
         return LinearStage(context, self._dictionary(context), *self.penalties)
 
     def _dictionary(self, context: StageContext) -> Dictionary:
         stage, known = context.stage, _known_columns(context.dataset.design)
-        expansion = (
-            Additive(stage) if self.formula is None else Expansion(self.formula, stage, known)
-        )
+        formula = self.formula
+        expansion = Additive(stage) if formula is None else Expansion(formula, stage, known)
         scaling = context.standardizing(expansion)
         return Dictionary(expansion, scaling, self.trend, self.standardize)
 
@@ -186,26 +179,19 @@ class Linear(Model):
         if not (absent := [name for name in dict.fromkeys(given) if name not in read]):
             return doubts
         if read:
-            omitted = Doubt(
-                "no_treatment_term",
-                f"The formula omits {listing(absent)}, so its effect is zero. Add it.",
-            )
+            message = f"The formula omits {listing(absent)}, so its effect is zero. Add it."
+            omitted = Doubt("no_treatment_term", message)
             return [omitted, *doubts]
-        return [
-            Doubt(
-                "no_treatment_term",
-                "The formula has no treatment, so every effect is zero. Add it as a term.",
-            )
-        ]
+        message = "The formula has no treatment, so every effect is zero. Add it as a term."
+        return [Doubt("no_treatment_term", message)]
 
     def _groups_alike(self, design: Design) -> Iterator[Doubt]:
         """Warn if a missing interaction makes the model give all groups the same effect."""
         stage, known = design.stages[0], _known_columns(design)
         treatments = {name for s in design.stages for name in column_names(s, treatments_only=True)}
         names = {at.start: str(name) for name, at in spans(stage.columns).items()}
-        formulas = (
-            [self.formula] if isinstance(self.formula, str) else filter(None, self.formula or ())
-        )
+        given = self.formula or ()
+        formulas = [given] if isinstance(given, str) else filter(None, given)
         reads = [variables(term, known) for formula in formulas for term in parse(formula)]
         crossed = {name for own in reads if own & treatments for name in own - treatments}
         columns = [names[max(at for at in names if at <= j)] for j in stage.modifiers]

@@ -89,9 +89,8 @@ class LinearSolves:
             error = self._quadratic.trend.error
             precision = Precision(max(OPTIMALITY, error), error)
         notes = {"rank": self._span.left.shape[1]}
-        return SolveReport(
-            name, precision.worse(Precision(1e-12, 1e-12)), notes, {side: _plain(penalty)}
-        )
+        precision = precision.worse(Precision(1e-12, 1e-12))
+        return SolveReport(name, precision, notes, {side: _plain(penalty)})
 
     @property
     def _span(self) -> LeastSquares:

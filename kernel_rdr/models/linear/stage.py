@@ -1,6 +1,7 @@
 """A stage on a finite dictionary, under any penalty and wherever its rows lie."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -50,11 +51,8 @@ class LinearStage(BasisStage):
     def solve(self, response: PerPart[Array]) -> BasisRegression:
         rows, device, penalty = self.context.rows, self.context.device, self.penalty
         centre = median_response(rows, response) * self.basis.intercept.any()
-        scaled: PerPart[Tensor] = rows.lazily(
-            lambda part, s, y: to_device(np.subtract(y, centre, order="F"), device) * s,
-            self.scale,
-            response,
-        )
+        centred = rows.lazily(lambda part, y: np.subtract(y, centre, order="F"), response)
+        scaled: Any = rows.lazily(lambda _, s, y: to_device(y, device) * s, self.scale, centred)
         if penalty.tuned:
             sample, q = in_memory(rows.parts).rows, in_memory(self.q)
             values = in_memory(scaled)
@@ -64,9 +62,8 @@ class LinearStage(BasisStage):
 
         projected = rows.total(lambda part, q, y: to_host(q.T @ y), self.q, scaled)
         fit, constant, roots = self.solves.regress(penalty, projected)
-        residuals = rows.keep(
-            partial(_residuals, self.factor @ fit, roots), self.scale, self.q, scaled
-        )
+        work = partial(_residuals, self.factor @ fit, roots)
+        residuals = rows.keep(work, self.scale, self.q, scaled)
         coefficients = to_device(fit + constant * centre, device)
         return BasisRegression(coefficients, residuals, self.solves.account("penalty", penalty))
 
@@ -84,9 +81,7 @@ class LinearStage(BasisStage):
             coefficients, fitted = self.solves.represent(penalty, tau)
             representer = BasisExpansion(self.basis, to_device(coefficients, self.context.device))
             eta = self._weights(fitted)
-        unreached = np.vstack(
-            [self.solves.unreached(side, tau) for side in (self.penalty, penalty)]
-        )
+        unreached = np.vstack([self.solves.unreached(one, tau) for one in (self.penalty, penalty)])
         solve = self.solves.account("riesz_penalty", penalty)
         return Weighting(representer, eta, self.relative(unreached, before), solve)
 
@@ -103,9 +98,8 @@ class LinearStage(BasisStage):
         values = scale[:, None] * to_host(self.basis.dense(stage.inputs))
         masks = [balance.rows(stage, chain) for chain in range(targets.shape[1])]
         pairs, eta = zip(masks, targets.T, strict=True), np.zeros((len(scale), len(masks)))
-        solutions = self.solves.programmed(
-            balance, [(values[m], tau, scale[m]) for m, tau in pairs]
-        )
+        problems: list = [(values[mask], tau, scale[mask]) for mask, tau in pairs]
+        solutions = self.solves.programmed(balance, problems)
         for chain, u in enumerate(solutions):
             eta[masks[chain], chain] = scale[masks[chain]] * u
         # An interior-point method may overstep a bound by rounding.
@@ -125,20 +119,14 @@ class LinearStage(BasisStage):
         return sample.folds(FOLDS, self.context.seed) == np.arange(FOLDS)[:, None]
 
     def _weights(self, fitted: Array) -> PerPart[Array]:
-        return self.context.rows.keep(
-            lambda part, s, q: to_host((to_device(fitted.T, q.device) @ q.T).T * s),
-            self.scale,
-            self.q,
-        )
+        def weights(part: Stage, scale: Tensor, q: Tensor) -> Array:
+            return to_host((to_device(fitted.T, q.device) @ q.T).T * scale)
+
+        return self.context.rows.keep(weights, self.scale, self.q)
 
 
 def _residuals(
-    fitted: Array,
-    roots: list[tuple[slice, Array]],
-    part: Stage,
-    scale: Tensor,
-    q: Tensor,
-    response: Tensor,
+    fitted: Array, roots: list[tuple], part: Stage, scale: Tensor, q: Tensor, response: Tensor
 ) -> tuple[Array, Array]:
     """Return the in-sample and held-out residuals.
 

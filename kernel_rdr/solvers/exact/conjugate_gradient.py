@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from kernel_rdr.devices import to_device
-from kernel_rdr.errors import InputError, argument
+from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Sections
 from kernel_rdr.memory import free_memory
 from kernel_rdr.progress import advance
@@ -22,7 +22,7 @@ from kernel_rdr.solvers.exact.krylov import Iterate, conjugate_gradients, relati
 from kernel_rdr.solvers.half_products import gram_of
 from kernel_rdr.solvers.held_out import LEVERAGE_ONE, leave_out_low_rank
 from kernel_rdr.solvers.pivoted import PivotedCholesky
-from kernel_rdr.solvers.problem import Problem, Solver, whole_number
+from kernel_rdr.solvers.problem import CHOLESKY, Problem, Solver, whole_number
 
 _FOLDS = 20
 _FOLD_TOLERANCE = 1e-2
@@ -77,9 +77,8 @@ class IterativeSystem:
 
     def __init__(self, problem: Problem, settings: ConjugateGradient) -> None:
         self.problem, self.features = problem, Sections(problem.kernel, problem.inputs)
-        self.solver = replace(
-            settings, seed=problem.seed if settings.seed is None else settings.seed
-        )
+        seed = problem.seed if settings.seed is None else settings.seed
+        self.solver = replace(settings, seed=seed)
         self.generator = np.random.default_rng(self.solver.seed)
         n, self._ridge = len(problem.inputs), min(problem.ridges)
         affordable = int(free_memory(problem.device) / (8 * 8 * n))
@@ -95,9 +94,8 @@ class IterativeSystem:
         self.cutoff, self.missed = problem.rounding(pivoted.trace), pivoted.residual
         self._missed_norm, self.root = pivoted.residual_norm(), pivoted.factor
         self.root.addmm_(self.root @ problem.trend, problem.trend.T, alpha=-1)
-        self.keeps_matrix = (
-            self.features.fast is None and 4 * n**2 < free_memory(problem.device) / 2
-        )
+        fast = self.features.fast is not None
+        self.keeps_matrix = not fast and 4 * n**2 < free_memory(problem.device) / 2
         self.solves: list[tuple[int, float]] = []
         self.leverages = "preconditioner"
 
@@ -127,25 +125,19 @@ class IterativeSystem:
 
     def factor(self, ridge: float, last: bool) -> "IterativeSmoother":
         if ridge <= self.cutoff:
-            raise InputError(
-                f"ConjugateGradient needs a penalty above {self.cutoff / len(self.missed):.1e}, "
-                "or the matrix is singular to working precision. Raise the penalty, or pass "
-                + argument("solver", "cholesky", "solver=Cholesky()")
-                + " for the minimum-norm solution."
-            )
+            least = f"ConjugateGradient needs a penalty above {self.cutoff / len(self.missed):.1e}"
+            cause = "or the matrix is singular to working precision. Raise the penalty, or pass "
+            raise InputError(f"{least}, {cause}" + CHOLESKY + " for the minimum-norm solution.")
         return IterativeSmoother(self, ridge)
 
     def report(self) -> dict[str, object]:
+        how = "evaluated in blocks" if self.features.fast is None else "the kernel's fast product"
         return {
             "solver": "ConjugateGradient",
             "iterations": sum(iterations for iterations, _ in self.solves),
             "residual": max((error for _, error in self.solves), default=0.0),
             "rank": len(self.root),
-            "matrix": "kept"
-            if self.keeps_matrix
-            else "evaluated in blocks"
-            if self.features.fast is None
-            else "the kernel's fast product",
+            "matrix": "kept" if self.keeps_matrix else how,
             "leverages": self.leverages,
         }
 
@@ -192,9 +184,8 @@ class Subproblems:
 
     def solve(self, right: Tensor, tolerance: float) -> Iterate:
         right, most = self.project(right), self.system.solver.max_iterations
-        found = conjugate_gradients(
-            self.operator, self.precondition, right, self.ridge, tolerance, most
-        )
+        operators = self.operator, self.precondition
+        found = conjugate_gradients(*operators, right, self.ridge, tolerance, most)
         rounding = self.system.cutoff / self.ridge
         if found.error <= tolerance < rounding:  # The running residual may have left the true one.
             residual = right - self.operator(found.solution)
@@ -205,9 +196,7 @@ class Subproblems:
             raise InputError(
                 f"ConjugateGradient did not converge: after {found.iterations:,} iterations its "
                 f"relative residual is {found.error:.1e}, above {tolerance:.1e}. Raise its "
-                "max_iterations or rank, raise the penalty, or pass "
-                + argument("solver", "cholesky", "solver=Cholesky()")
-                + "."
+                "max_iterations or rank, raise the penalty, or pass " + CHOLESKY + "."
             )
         return found
 

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from kernel_rdr.arrays import Array, blocks
 from kernel_rdr.devices import to_device, to_host
-from kernel_rdr.errors import InputError, argument
+from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Sections
 from kernel_rdr.memory import require_memory
 from kernel_rdr.solvers.dual import DualSmoother, Projected
 from kernel_rdr.solvers.held_out import LEVERAGE_ONE, by_row, columns_by_ridge, leave_out
-from kernel_rdr.solvers.problem import Problem, Solver
+from kernel_rdr.solvers.problem import NYSTROM, Problem, Solver
 
 _CUSOLVER_ROWS = 20_000
 _INDEFINITE = 1e-6  # Matern-1/2 through GPyTorch is off by 4e-8, so allow more than rounding.
@@ -38,9 +38,7 @@ class SpectralSystem:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.features = problem, Sections(problem.kernel, problem.inputs)
         n = len(problem.inputs)
-        remedy = (
-            "Pass a larger penalty, or " + argument("solver", "nystrom", "solver=Nystrom()") + "."
-        )
+        remedy = "Pass a larger penalty, or " + NYSTROM + "."
         require_memory("The pseudoinverse", 24.0 * n**2, f"{n:,} rows", remedy, problem.device)
         projected = Projected(problem, self.features)
         self.kernel_trend, self.level = projected.kernel_trend, projected.level
@@ -105,9 +103,8 @@ class SpectralSmoother(DualSmoother):
         for j, columns in columns_by_ridge(self.ridges):
             roots = (self.unfitted[part, j, None].sqrt() * self.vectors.T[part] for part in parts)
             less = self.surplus[j].sqrt() * trend
-            held_out[:, columns] = leave_out(
-                residuals[:, columns], roots, less, float(units[j]), clusters
-            )
+            own = residuals[:, columns]
+            held_out[:, columns] = leave_out(own, roots, less, float(units[j]), clusters)
         return held_out
 
 

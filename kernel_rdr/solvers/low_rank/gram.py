@@ -3,7 +3,6 @@
 With `X = S phi(inputs)`, both passes take any part of the rows, given that part's rows of Q.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,7 +15,13 @@ from kernel_rdr.computing import block_size
 from kernel_rdr.devices import EPS, to_device
 from kernel_rdr.solvers.dual import require_finite
 from kernel_rdr.solvers.half_products import add_lower_gram_
-from kernel_rdr.solvers.held_out import Clusters, by_row, columns_by_ridge, leave_out_low_rank
+from kernel_rdr.solvers.held_out import (
+    Clusters,
+    RowReader,
+    by_row,
+    columns_by_ridge,
+    leave_out_low_rank,
+)
 from kernel_rdr.solvers.low_rank.landmarks import LandmarkFeatures
 from kernel_rdr.solvers.problem import Precision, Problem, rounding_level
 
@@ -69,9 +74,8 @@ class Gram:
             lower, failure = torch.linalg.cholesky_ex(self.matrix + least * identity)
             if not failure:
                 upper = torch.linalg.solve_triangular(lower.T, identity, upper=True)
-                return InverseFactor(
-                    self.on_trend, upper, None, ridges, self._precision(least, least)
-                )
+                precision = self._precision(least, least)
+                return InverseFactor(self.on_trend, upper, None, ridges, precision)
         values, vectors = self.spectrum
         shifted = values[:, None] + to_device(ridges, values.device)
         shifted = shifted.where(shifted > self.cutoff, torch.inf)
@@ -80,9 +84,8 @@ class Gram:
 
     def _precision(self, ridge: float, least: float) -> Precision:
         """Whitening amplifies the kernel's rounding, and so does a small `least` eigenvalue."""
-        noise = (
-            self._eps * (abs(float(self.matrix.trace()) + len(self.matrix) * ridge) / least) ** 0.5
-        )
+        trace = float(self.matrix.trace()) + len(self.matrix) * ridge
+        noise = self._eps * (abs(trace) / least) ** 0.5
         return Precision(1e3 * EPS, self.cutoff / least + 10 * (noise + EPS * self._amplification))
 
 
@@ -104,9 +107,8 @@ class InverseFactor(NamedTuple):
         return values if self.gains is None else self.gains * values
 
     def hat(self, moments: Tensor) -> "RotatedFit":
-        return RotatedFit(
-            self.on_trend @ self.rotation, self.rotated(moments), self.gains, self.ridges
-        )
+        on_trend = self.on_trend @ self.rotation
+        return RotatedFit(on_trend, self.rotated(moments), self.gains, self.ridges)
 
 
 class RotatedFit(NamedTuple):
@@ -118,17 +120,11 @@ class RotatedFit(NamedTuple):
     ridges: Array
 
     def residuals(
-        self,
-        features: Callable[[slice | Tensor], Tensor],
-        trend: Tensor,
-        clusters: Clusters | None,
-        projected: Tensor,
+        self, features: RowReader, trend: Tensor, clusters: Clusters | None, projected: Tensor
     ) -> tuple[Tensor, Tensor]:
         """In sample and held out. `features(rows)` gives those rows of `X R`, to be overwritten."""
-        residuals, block = (
-            torch.empty_like(projected),
-            block_rows(trend.device, len(self.coefficients)),
-        )
+        residuals = torch.empty_like(projected)
+        block = block_rows(trend.device, len(self.coefficients))
         held_out = torch.empty_like(projected)
 
         def fitted(rows: slice | Tensor) -> Tensor:

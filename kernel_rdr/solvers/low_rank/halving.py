@@ -6,7 +6,7 @@ the Gram matrix G, a stage's target t and its response's moments m, the regressi
 `t'c + b'(m - G c)` to the doubly robust estimate.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -22,15 +22,7 @@ class HalfRankMoves(NamedTuple):
     covariance: Array
 
     @classmethod
-    def of(
-        cls,
-        gram: Tensor,
-        half: int,
-        c: Tensor,
-        b: Tensor,
-        ridges: tuple[float, float],
-        noise: Array,
-    ) -> "HalfRankMoves":
+    def of(cls, gram: Tensor, half: int, c: Tensor, b: Tensor, ridges: tuple, noise: Array) -> Self:
         """`noise`, (k, k), is the covariance of a row's residuals."""
         moments, target = gram @ c + ridges[0] * c, gram @ b + ridges[1] * b
         identity = torch.eye(half, dtype=gram.dtype, device=gram.device)

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from kernel_rdr.arrays import Array, Points
 from kernel_rdr.devices import to_host
-from kernel_rdr.errors import InputError, argument
+from kernel_rdr.errors import InputError
 from kernel_rdr.kernels.matrix import Kernel, Sections
 from kernel_rdr.solvers.half_products import times_upper
 from kernel_rdr.solvers.pivoted import PivotedCholesky
-from kernel_rdr.solvers.problem import Candidates
+from kernel_rdr.solvers.problem import CHOLESKY, Candidates
 
 _LEAST_REDUCED, _MAGNIFIED = 128, 100.0
 
@@ -53,11 +53,7 @@ def choose_landmarks(
         if len(missed) > rank or not pivoted.grow(importance):
             break
     if not len(pivoted.pivots):
-        raise InputError(
-            "The kernel is zero on all inputs. Check it, or pass "
-            + argument("solver", "cholesky", "solver=Cholesky()")
-            + "."
-        )
+        raise InputError("The kernel is zero on all inputs. Check it, or pass " + CHOLESKY + ".")
     return LandmarkFeatures(kernel, inputs, pivoted, rank), pivoted.factor[:rank].T
 
 

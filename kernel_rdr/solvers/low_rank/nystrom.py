@@ -131,9 +131,8 @@ class LowRankSystem:
         rows = self.rows.total(lambda part: len(part.inputs))
         if rows <= max(_SKETCH_ROWS, 20 * len(self.features)):
             return None
-        return (
-            "sketched" if self.problem.may_sketch and rows > 300 * len(self.features) else "single"
-        )
+        sketched = self.problem.may_sketch and rows > 300 * len(self.features)
+        return "sketched" if sketched else "single"
 
     @property
     def gram(self) -> Gram:

@@ -50,9 +50,7 @@ def count_proposal(
         total += passes(j)
     if len(met) < 3:
         return None
-    count = Count(
-        tuple(cuts[j][at]._replace(above=above) for j, (at, above) in sorted(met.items()))
-    )
+    count = Count(tuple(cuts[j][at]._replace(above=up) for j, (at, up) in sorted(met.items())))
     features = count.linear(block)
     # Rules find a sum of the criteria, or that all or none are met. A count has to do better.
     plain = torch.stack([Rule((cut,)).product(block) for cut in count.cuts], dim=1)
@@ -67,9 +65,8 @@ def _gains(y: Array, rest: Array, band: Array, cuts: int) -> tuple[Array, float]
     """What the counts explain: with each side of each cut, (2, cuts), and with none."""
     shape = rest.max() + 2, cuts + 1
     cells = rest * shape[1] + band
-    below = np.cumsum(
-        [np.bincount(cells, one, math.prod(shape)).reshape(shape) for one in (y, None)], axis=2
-    )
+    totals = [np.bincount(cells, one, math.prod(shape)).reshape(shape) for one in (y, None)]
+    below = np.cumsum(totals, axis=2)
     passed = np.stack([below, below[..., -1:] - below], axis=1)
     sums, rows = below[:, None, :, -1:] - passed + np.roll(passed, 1, axis=2)
     explained = (sums**2 / rows.clip(min=1)).sum(axis=1)

@@ -87,24 +87,19 @@ class DirectionSearch:
         """
         if len(self.columns) < 2 or len(self.z) < 10 * _WIDE + 20:
             return None
-        leaders = self._leaders(
-            _RoughScorer.of(scorer, self.z[:_ROUGH_ROWS]), self._starts(scorer, slopes)
-        )
+        rough = _RoughScorer.of(scorer, self.z[:_ROUGH_ROWS])
+        leaders = self._leaders(rough, self._starts(scorer, slopes))
         best = max((self._fit(scorer, w) for w in leaders), key=lambda fit: float(fit.gain))
         if best.gain < _PRICE:
             return None
         best = self._sparse(scorer, self._improved(scorer, best, 5))
         used = best.weights.nonzero()[:, 0].tolist()
         curve = best.bumps @ best.heights
-        plain = float(
-            (scorer.r @ curve).square() / scorer.quadratic(curve[:, None]).clamp(min=1e-12)
-        )
+        plain = scorer.fall(curve, fixed=False)
         # Uneven noise makes any gain look larger than it is.
         gain = float(best.gain) * float(scorer.scores(curve[:, None])) / max(plain, 1e-12)
         price = _PRICE + self._per_weight * len(used)
-        found = (
-            [Proposal(self._term(best.weights), best.bumps, gain, price)] if len(used) > 1 else []
-        )
+        found = [Proposal(self._term(best.weights), best.bumps, gain, price)] * (len(used) > 1)
         if gain > price - _PRICE and (step := self._step(scorer, best)):
             # A sharp step's misfit looks like uneven noise, so the two are compared without that.
             ahead = scorer.fall(step.features[:, 0], False) - step.price > float(best.gain) - price
@@ -116,24 +111,20 @@ class DirectionSearch:
         """Fit a direction's weights again, with a scorer whose process lacks that direction."""
         w = torch.zeros_like(self.centre)
         w[list(map(self.columns.index, direction.columns))] = direction.weights
-        return self._term(
-            self._sparse(scorer, self._improved(scorer, self._fit(scorer, w), 3)).weights
-        )
+        fit = self._improved(scorer, self._fit(scorer, w), 3)
+        return self._term(self._sparse(scorer, fit).weights)
 
     def _term(self, weights: Tensor) -> Direction:
         used = weights.nonzero()[:, 0].tolist()
         columns, spread = [self.columns[j] for j in used], self.features.scaling.spread.tolist()
-        warps = [
-            one for one in self.features.terms if isinstance(one, Warp) and one.column in columns
-        ]
+        warps = [t for t in self.features.terms if isinstance(t, Warp) and t.column in columns]
         warped = {warp.column for warp in warps}
         spreads = [None if j in warped else spread[j] for j in columns]
         ordered = (self.z @ weights).sort().values
         low, high = ordered[[len(ordered) // 1000, -1 - len(ordered) // 1000]].tolist()
         ends = low - (high - low) / 10, high + (high - low) / 10
-        return Direction(
-            columns, warps, weights[used], float(self.centre @ weights), spreads, *ends
-        )
+        centre = float(self.centre @ weights)
+        return Direction(columns, warps, weights[used], centre, spreads, *ends)
 
     def _starts(self, scorer: TermScorer, slopes: Tensor) -> Tensor:
         """Return weights to start the search from.
@@ -219,9 +210,8 @@ class DirectionSearch:
         sure[scores.argmax()] = True
         if sure.all():
             return fit
-        return self._improved(
-            scorer, self._fit(scorer, fit.weights * sure), 2, sure.nonzero()[:, 0]
-        )
+        start = self._fit(scorer, fit.weights * sure)
+        return self._improved(scorer, start, 2, sure.nonzero()[:, 0])
 
     def _step(self, scorer: TermScorer, fit: _DirectionFit) -> Proposal | None:
         """Fit a logistic step where the curve rises most, and propose it if it is sharp."""

@@ -130,18 +130,16 @@ def curves(inputs: FeatureMap, points: Tensor, response: Tensor) -> tuple[Curve,
 
     def score(j: int) -> Tensor:
         line = smooth[:, j, None]
-        q = torch.linalg.qr(
-            torch.column_stack([line**0, line, cosines(line, lows[j], highs[j], 6)])
-        ).Q
+        bends = cosines(line, lows[j], highs[j], 6)
+        q = torch.linalg.qr(torch.column_stack([line**0, line, bends])).Q
         # A few large residuals must not pass for a bend.
         noise = residuals.square().sum(dim=1)
         variances = (noise @ q[:, 2:].square()).clamp(min=noise.mean())
         return ((q[:, 2:].T @ residuals).square().sum(dim=1) / variances).sum()
 
     scores, candidates = to_host(torch.stack(list(map(score, found)))), list(found.values())
-    return tuple(
-        candidates[j] for j in sorted(np.argsort(-scores)[:_MOST_CURVES]) if scores[j] > _CURVED
-    )
+    best = sorted(np.argsort(-scores)[:_MOST_CURVES])
+    return tuple(candidates[j] for j in best if scores[j] > _CURVED)
 
 
 def _warp(column: int, values: Array, device: torch.device) -> Warp | None:
@@ -160,9 +158,8 @@ def _warp(column: int, values: Array, device: torch.device) -> Warp | None:
         return None
     low, middle, high = ordered[[0, len(ordered) // 2, -1]]
     x = np.r_[low, ordered[np.linspace(0, len(ordered) - 1, 400).round().astype(int)], high]
-    scores = ndtri(
-        (ordered.searchsorted(x, "left") + ordered.searchsorted(x, "right")) / (2 * len(values))
-    )
+    ranks = (ordered.searchsorted(x, "left") + ordered.searchsorted(x, "right")) / 2
+    scores = ndtri(ranks / len(values))
     shifts = (high - low) * np.logspace(-7, 0, 57)[:, None]
     below, above = np.log(x - low + shifts), -np.log(high - x + shifts)
     maps = np.stack([below, above, np.arcsinh((x - middle) / shifts), below + above])

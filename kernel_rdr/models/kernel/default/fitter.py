@@ -42,10 +42,7 @@ class ProcessFit(NamedTuple):
     process: LandmarkProcess
 
     def kernel(
-        self,
-        intercepts: Mapping[int, float] | None = None,
-        scores: Sequence[Score] = (),
-        each: float = 0.0,
+        self, intercepts: Mapping[int, float], scores: Sequence[Score], each: float
     ) -> DefaultKernel:
         """Build the kernel, scaled to a mean variance of one so that penalties are comparable.
 
@@ -53,8 +50,8 @@ class ProcessFit(NamedTuple):
         The `scores` come on top of that, with the variance `each` for a bump.
         """
         process, data, device = self.process, self.process.data, self.features.scaling.device
-        share = 1 / (1 + sum((intercepts or {}).values()))
-        own = {j: share * variance for j, variance in (intercepts or {}).items()}
+        share = 1 / (1 + sum(intercepts.values()))
+        own = {j: share * variance for j, variance in intercepts.items()}
         amplitude = process.amplitude / share
         variances = data.linear_variances(process.theta).clip(min=1e-30) / amplitude
         features, new = self.features, [one for one in scores if one not in self.features.terms]
@@ -65,9 +62,8 @@ class ProcessFit(NamedTuple):
         variances[bumps] += each
         values = data.lengthscales(process.theta), process.scale / amplitude, variances
         lengthscales, scale, linear = (to_device(one, device) for one in values)
-        return DefaultKernel(
-            features, lengthscales, scale, linear, own, 1 + _BUMP_SIZE * each * len(bumps) / BUMPS
-        ).eval()
+        mean_variance = 1 + _BUMP_SIZE * each * len(bumps) / BUMPS
+        return DefaultKernel(features, lengthscales, scale, linear, own, mean_variance).eval()
 
 
 class ProcessFitter:
@@ -130,9 +126,8 @@ class ProcessFitter:
         self._tolerance = _SKEWED_TOLERANCE  # Newton's steps now understate what is left to gain.
         kept = residuals
         for _ in range(3):
-            kept = residuals.clamp(
-                *(side * _CLIPPED * kept.square().mean().sqrt() for side in (-1, 1))
-            )
+            limit = _CLIPPED * kept.square().mean().sqrt()
+            kept = residuals.clamp(-limit, limit)
         response = self.response - residuals + kept
         self.response = (response - response.mean()) / response.std()
         return float(residuals.square().sum() / kept.square().sum())
@@ -141,9 +136,7 @@ class ProcessFitter:
         for term in inputs.terms:
             if term not in self._features:
                 self._features[term] = term.smooth(self.block), term.linear(self.block)
-        smooth, linear = map(
-            joined, zip(*map(self._features.__getitem__, inputs.terms), strict=True)
-        )
+        smooth, linear = map(joined, zip(*(self._features[t] for t in inputs.terms), strict=True))
         trend = self.rows.q / self.rows.scale * len(self.points) ** 0.5
         features = smooth, smooth[self._landmarks], linear, trend
         return ProcessData(*features, self.response, self.rows.clusters, inputs.sharing)

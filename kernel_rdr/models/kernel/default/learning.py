@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from math import inf
 from typing import NamedTuple
 
 from torch import Tensor
@@ -78,10 +79,8 @@ def learn_default_kernel(
     fitter = ProcessFitter(context, sample, trend, terms, later.noise if later else None)
     notes: dict[str, object] = {"tuning_rows": len(sample.inputs), "tuning_steps": 0}
     if not fitter.response.shape[1]:  # The trend explains everything, so any kernel will do.
-        kernel, least = (
-            fitter.at(fitter.first, None).kernel(None, balancing, 1.0),
-            later.least_ridge if later else 0.0,
-        )
+        kernel = fitter.at(fitter.first, None).kernel({}, balancing, 1.0)
+        least = later.least_ridge if later else 0.0
         return DefaultKernelFit(kernel, 1.0, least, notes, (), fitter.noise, known)
     excess = 1.0 if later else fitter.tamed()
 
@@ -95,11 +94,8 @@ def learn_default_kernel(
     tuned = WarmStart.of(first.features, first.process.theta, context.stage)
     fit, unfinished = search.grown(first, excess=excess)
     # With heavy tails, held-out error is nearly flat in the ridge, and chance would pick one.
-    ridge = (
-        held_out_ridge(fit.process, fitter.rows)
-        if excess == 1
-        else excess * noise_of(fit.process) / fit.process.amplitude
-    )
+    ridge = excess * noise_of(fit.process) / fit.process.amplitude
+    ridge = held_out_ridge(fit.process, fitter.rows) if excess == 1 else ridge
     ridge, scores = ridge * copies, search.scores(fit)
     bias = _possible_bias(fitter, fit, scores)
     notes |= {"tuning_steps": fitter.evaluations, "possible_bias": bias}
@@ -113,9 +109,7 @@ def learn_default_kernel(
         stage=context.position,
     )
     # Far values are mentioned first, since they may be slips.
-    strengths = [
-        float("inf") if isinstance(t, FarValues) else scores.get(t, 0) for t in fit.features.terms
-    ]
+    strengths = [inf if isinstance(t, FarValues) else scores.get(t, 0) for t in fit.features.terms]
     # To the process, the intercepts of a category that is held as codes were part of the noise.
     shares = level_shares(fit.process, fitter.points, list(context.stage.coded))
     intercepts = {j: share * ridge for j, share in shares.items()}

@@ -36,7 +36,7 @@ _CHARGE = 0.2
 _FLOAT32_ROWS = 800
 _FEW_ROWS = 256
 MANY_ROWS = 3000  # Above this, a search saves time by first taking a rough look.
-_HARDLY = 0.1  # The share of a direction that the process explains.
+_HARDLY = 0.05  # The share of a direction that the process explains.
 _ROUNDING = torch.finfo(torch.float32).eps / 2
 
 
@@ -122,9 +122,8 @@ class LandmarkProcess:
 
         # `total D^-1` takes from each row a part of its cluster's sum.
         self.pooling = self.intercepts / (total + self.intercepts * data.cluster_sizes)
-        self.sums = torch.cat(
-            [self.height * data.by_cluster(self.a).double(), data.fixed_sums * spreads], dim=1
-        )
+        smooth_sums = self.height * data.by_cluster(self.a).double()
+        self.sums = torch.cat([smooth_sums, data.fixed_sums * spreads], dim=1)
         gram = gram - self.sums.T @ (self.pooling[:, None] * self.sums)
         self.inner, half_log_det, singular = _inverse_root(gram / total, 1.0)
         half_log_det += torch.log1p(self.intercepts / total * data.cluster_sizes).sum() / 2
@@ -172,13 +171,11 @@ class LandmarkProcess:
     def root(self) -> Tensor:
         """The V of `H = D^-1 - V V'`. It serves only searches, so float32 often will do.
 
-        A large sample leaves out the directions that the process hardly explains. They are most of
-        the columns, and they would change a score by a few percent at most.
+        A large sample leaves out the directions that the process hardly explains. They are often
+        half of the columns, and they would change a score by about one percent.
         """
-        dtype, inner = (
-            torch.float32 if self.diagonal_variance > _NOISY else torch.float64,
-            self.inner,
-        )
+        dtype = torch.float32 if self.diagonal_variance > _NOISY else torch.float64
+        inner = self.inner
         if len(self.u) > MANY_ROWS:
             left, directions = torch.linalg.eigh(inner.T @ inner)
             inner = inner @ directions[:, left < 1 - _HARDLY]
@@ -228,9 +225,8 @@ class LandmarkProcess:
         variances = by_features.diagonal() @ data.members
         variances[NOISE] += self.noise * by_noise
         variances[SCALE] += self.missed * s
-        variances[CLUSTER] += (
-            self.intercepts * (by_clusters - data.by_cluster(alpha).square().sum()) / 2
-        )
+        by_clusters -= data.by_cluster(alpha).square().sum()
+        variances[CLUSTER] += self.intercepts * by_clusters / 2
 
         # The Matern's part of C is `a P K_mn`, for the interpolation weights `P = Phi[:, :m] back`.
         # What it gains on the diagonal is lost from D, so S loses its mean diagonal here.
@@ -255,15 +251,13 @@ class LandmarkProcess:
         data, m, parts = self.data, len(self.v), []
         own = [NOISE, CLUSTER, SCALE, *range(data.variances, len(self.theta))]  # These have an x.
         diagonal = torch.cat([self.u.new_tensor([self.noise, 0, self.missed]), self._missing()])
-        for alpha, beta, weights in zip(
-            self.alpha.T, self.beta.T, self.coefficients.T, strict=True
-        ):
+        components = zip(self.alpha.T, self.beta.T, self.coefficients.T, strict=True)
+        for alpha, beta, weights in components:
             inward = self.scale * _moved(self.v, self.u, self.between.slopes.T, alpha)
             inward -= _moved(self.v, self.v, self.among.slopes, beta)
             inward = self.whitener.T @ inward @ data.tied / (3 * self.height)
-            w = torch.cat(
-                [weights[:, None] * data.members, pad(inward, (0, 0, 0, len(weights) - m))], 1
-            )
+            inward = pad(inward, (0, 0, 0, len(weights) - m))
+            w = torch.cat([weights[:, None] * data.members, inward], dim=1)
             shared = 0 * alpha if data.clusters is None else data.by_cluster(alpha)[data.clusters]
             outward = _moved(self.u, self.v, self.between.slopes, beta) @ data.tied / 3
             x = alpha[:, None] * diagonal

@@ -89,9 +89,8 @@ class ProcessData:
     @cached_property
     def tied(self) -> Tensor:
         """A 0/1 table, (s, lengthscales), of which lengthscale each smooth feature has."""
-        return to_device(
-            np.eye(self.sharing.smooth.max() + 1)[self.sharing.smooth], self.smooth.device
-        )
+        marks = np.eye(self.sharing.smooth.max() + 1)[self.sharing.smooth]
+        return to_device(marks, self.smooth.device)
 
     @cached_property
     def variances(self) -> int:

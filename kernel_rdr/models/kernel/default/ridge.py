@@ -57,9 +57,8 @@ def held_out_ridge(process: LandmarkProcess, rows: DetrendedSample) -> float:
 
     def held_out(ridges: Array, response: Tensor) -> Tensor:
         # What the landmarks miss acts on each row as more noise.
-        hat = system.factor(process.missed + ridges).hat(
-            process.moments(rows.scale * response)[:width]
-        )
+        moments = process.moments(rows.scale * response)[:width]
+        hat = system.factor(process.missed + ridges).hat(moments)
         return hat.residuals(lambda at: x[at].clone(), rows.q, clusters, response)[1]
 
     errors = squared_errors(held_out, grid, y).nansum(dim=2)

@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
+from torch.nn.functional import embedding_bag, pad
 
 from kernel_rdr.arrays import Array
 from kernel_rdr.devices import empty, running_sums, to_host
@@ -78,11 +78,8 @@ class RuleSearch:
         self._explained = WeakKeyDictionary[LandmarkProcess, Tensor]()
         varied = [j for j in covariates if len(own[j]) > 1]
         self.slopes = [inputs.alone(j) for j in varied]
-        self._z = (
-            inputs.smooth(block)[:, [inputs.matern_columns[j] for j in varied]]
-            .clamp(-CAP, CAP)
-            .float()
-        )
+        places = [inputs.matern_columns[j] for j in varied]
+        self._z = inputs.smooth(block)[:, places].clamp(-CAP, CAP).float()
         # The more columns there are to choose from, the higher the best score that chance gives.
         self._choice = 2 * math.log(max(len(columns), 20) / 20)
 
@@ -125,9 +122,8 @@ class RuleSearch:
             if not cut.level:
                 gate = replace(rule, cuts=(*cuts[:j], *cuts[j + 1 :])).product(self.block)
                 gate = gate if size is None else gate * size
-                cuts[j] = cut._replace(
-                    threshold=self._threshold(scorer, cut, gate, size is not None)
-                )
+                threshold = self._threshold(scorer, cut, gate, size is not None)
+                cuts[j] = cut._replace(threshold=threshold)
         return replace(rule, cuts=tuple(cuts))
 
     def _leaders(self, scorer: TermScorer, known: Sequence[Rule]) -> list[Rule]:
@@ -139,9 +135,8 @@ class RuleSearch:
         # The first cut may face either way, and then so may the second.
         counts = torch.stack([self._pairs, rows - self._pairs])
         sizes = torch.stack([rows, n - rows])[..., None]
-        scores = self._sides(
-            torch.stack([both, sums - both]), counts, torch.stack([sums, -sums])[..., None], sizes
-        )
+        parent = torch.stack([sums, -sums])[..., None]
+        scores = self._sides(torch.stack([both, sums - both]), counts, parent, sizes)
         best = self._best(scores)
         pairs: list[Factors] = [(self._cut(i, a), self._cut(j, b)) for b, a, i, j in best]
         sloped = self._extended(r, [(slope,) for slope in self.slopes], self._z.T)
@@ -162,9 +157,7 @@ class RuleSearch:
 
     def _singles(self, scorer: TermScorer) -> list[Factors]:
         """Return the best single cuts. They are scored exactly, since a curve may hide one."""
-        thin = torch.stack(
-            [scorer.r, torch.ones_like(scorer.r) / scorer.process.diagonal_variance], 1
-        )
+        thin = pad(scorer.r[:, None], (0, 1), value=1 / scorer.process.diagonal_variance)
 
         def above(values: Tensor) -> Tensor:
             """For each fine cut, the sum of the rows of `values` that lie above it."""
@@ -190,9 +183,8 @@ class RuleSearch:
         if not parents:
             return []
         # With a mean square of 1 where it is not zero, a parent's squares count its rows.
-        squares = torch.linalg.vector_norm(values, dim=1) ** 2 / values.sign().abs_().sum(1).clamp(
-            1
-        )
+        rows = values.sign().abs_().sum(dim=1).clamp(min=1)
+        squares = torch.linalg.vector_norm(values, dim=1).square() / rows
         both = empty((2, *values.shape), values.device, values.dtype)
         torch.mul(values, squares.clamp(min=1e-12).rsqrt()[:, None], out=both[0])
         torch.square(both[0], out=both[1])
@@ -220,7 +212,7 @@ class RuleSearch:
             sums = (later.T * (r * z[:, i])) @ later
             sizes = (later.T * z[:, i]).square() @ later.square()
             own = (sums.square() / (sizes + self.least)).triu(1)
-            found.append(torch.nn.functional.pad(own, (i + 1, 0, i + 1, 0)))
+            found.append(pad(own, (i + 1, 0, i + 1, 0)))
         scores = torch.stack(found)
         top = to_host(scores.flatten().topk(3).indices)
         places = np.column_stack(np.unravel_index(top, scores.shape)).tolist()
@@ -239,9 +231,8 @@ class RuleSearch:
         rows = order[start:stop].flip(0) if cut.above else order[start:stop]
 
         def running(values: Tensor) -> Tensor:
-            added = torch.cat(
-                [(beyond.to(values) @ values)[None], values[rows] * gate[rows, None].to(values)]
-            )
+            start = (beyond.to(values) @ values)[None]
+            added = torch.cat([start, values[rows] * gate[rows, None].to(values)])
             return running_sums(added, 0)
 
         along, size = running(torch.stack([scorer.r, gate / scorer.process.diagonal_variance], 1)).T
@@ -260,23 +251,20 @@ class RuleSearch:
     def _screened(self, sums: Tensor, rows: Tensor, others: Tensor) -> Tensor:
         """Estimate the score of a rule with so many rows, times the residuals' variance."""
         enough = (rows >= self.least) & (others >= self.least)
-        return (sums.square() / (rows * (1 - rows / len(self.table))).clamp(min=1)).where(
-            enough, 0.0
-        )
+        variances = (rows * (1 - rows / len(self.table))).clamp(min=1)
+        return (sums.square() / variances).where(enough, 0.0)
 
     def _sides(self, sums: Tensor, rows: Tensor, parent: Tensor, size: Tensor) -> Tensor:
         """Screen some parents' rows above each cut, and those below it, along a new first axis."""
         rest = size - rows
-        return torch.stack(
-            [self._screened(sums, rows, rest), self._screened(parent - sums, rest, rows)]
-        )
+        above, below = self._screened(sums, rows, rest), self._screened(parent - sums, rest, rows)
+        return torch.stack([above, below])
 
     def _best(self, scores: Tensor) -> list[tuple[int, ...]]:
         """Return the places of the highest scores, with one for each set of columns."""
         top = scores.flatten().topk(min(scores.numel(), 3000))
-        places = np.column_stack(
-            np.unravel_index(to_host(top.indices[top.values > 0]), scores.shape)
-        )
+        found = to_host(top.indices[top.values > 0])
+        places = np.column_stack(np.unravel_index(found, scores.shape))
         columns = np.sort(self._columns[places[:, -2:]], axis=1) @ np.array([1, 2**20])
         first = np.sort(np.unique(columns, return_index=True)[1])[:_LEADERS]
         return list(map(tuple, places[first].tolist()))
@@ -307,9 +295,7 @@ def _relatives(rule: Rule) -> Iterator[Factors]:
 
 def _rule(factors: Factors) -> Rule:
     """Build a rule with its factors in order, and without a cut that another one implies."""
-    slopes = sorted(
-        (f for f in factors if isinstance(f, Term)), key=lambda one: one.matern_columns[0]
-    )
+    slopes = sorted((f for f in factors if isinstance(f, Term)), key=lambda f: f.matern_columns[0])
     cuts = (f for f in factors if isinstance(f, Cut))
     tightest = sorted(cuts, key=lambda cut: cut.threshold if cut.above else -cut.threshold)
     return Rule(tuple(sorted({(c.column, c.above): c for c in tightest}.values())), tuple(slopes))

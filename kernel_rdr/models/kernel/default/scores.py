@@ -33,9 +33,7 @@ from kernel_rdr.tables.columns import Column, spans
 from kernel_rdr.tables.draws import SampleSize, drawn, unit_ordinals
 
 _ROWS, _LEAST_ROWS, _LANDMARKS, _ROUNDS = 4000, 50, 48, 2
-_PRICE_SHARE = (
-    0.75  # A false rule costs a score a little precision, and a missed one leaves a bias.
-)
+_PRICE_SHARE = 0.75  # A false rule costs a score some precision, but a missed one leaves a bias.
 _COLUMNS = 24  # A fit sees at most so many, chosen by the screen.
 _STAGES = 4  # A stage holds its own scores, and those of the few stages before it.
 _CHANCE = 0.01  # A randomised treatment passes the screen about so often.
@@ -90,13 +88,8 @@ def _tasks(context: StageContext) -> Iterator[tuple[str, TuningSample, Sequence[
         name, at = latest
         yield f"the treatment {name}", rows(lambda part: part.inputs[:, at]), at
     if stage.subsets:
-        yield (
-            "being a comparison unit",
-            rows(
-                lambda part: cast(StageSubsets, part.subsets).by_chain.mean(axis=1, keepdims=True)
-            ),
-            (),
-        )
+        share = rows(lambda part: cast(StageSubsets, part.subsets).by_chain.mean(axis=1)[:, None])
+        yield "being a comparison unit", share, ()
     apart = before.source is not stage.rows.source
     if apart or context.dataset.sizes[t].rows > context.size.rows:
         others = points(lambda part: np.zeros((len(part.samples[t]), 1)), outside=True)
@@ -107,20 +100,14 @@ def _tasks(context: StageContext) -> Iterator[tuple[str, TuningSample, Sequence[
     if apart and t and (latest := _latest_treatment(design.stages[t - 1])):
         # As with a surrogate, the treatment is known only in the rows that this stage predicts for.
         name, earlier = latest
-        yield (
-            f"the treatment {name}",
-            points(lambda part: part.stages[t - 1].inputs[:, earlier], outside=False),
-            stage.treatments,
-        )
+        treated = points(lambda part: part.stages[t - 1].inputs[:, earlier], outside=False)
+        yield f"the treatment {name}", treated, stage.treatments
 
 
 def _latest_treatment(stage: Stage) -> tuple[Hashable, range] | None:
     at = spans(stage.columns)
-    names = [
-        c.name
-        for c in stage.columns
-        if c.width and at[c.name].start in stage.treatments and c.positive is None
-    ]
+    given = (c for c in stage.columns if c.width and c.positive is None)
+    names = [c.name for c in given if at[c.name].start in stage.treatments]
     return (names[-1], at[names[-1]]) if names else None
 
 
@@ -136,18 +123,12 @@ def _points(
     """Draw rows that stage t predicts for, or only those of them that are `outside` its own."""
     before, stage = part.samples[t], part.stages[t]
     rows = drawn(before, size, most, seed)
-    rows = rows[
-        np.any([np.broadcast_to(c.any(axis=1), len(before))[rows] for _, c in stage.terms], axis=0)
-    ]
+    used = [np.broadcast_to(c.any(axis=1), len(before))[rows] for _, c in stage.terms]
+    rows = rows[np.any(used, axis=0)]
     if outside and before.source is stage.rows.source:
         rows = rows[~np.isin(before.positions[rows], stage.rows.positions)]
-    everyone = (
-        before.ordinals,
-        unit_ordinals(before),
-        before.raw_weights,
-        stage.points[0].base,
-        response(part),
-    )
+    who = before.ordinals, unit_ordinals(before), before.raw_weights
+    everyone = *who, stage.points[0].base, response(part)
     return [values[rows] for values in everyone]
 
 
@@ -191,9 +172,8 @@ def searched(
     own: with one seed for every fit, it depends on the sample's values alone.
     """
     points = Points(sample.inputs)
-    design = Design(
-        [Stage(points, points, treatments=treatments, columns=columns)], sample.response[:, 0]
-    )
+    stage = Stage(points, points, treatments=treatments, columns=columns)
+    design = Design([stage], sample.response[:, 0])
     inner = StageContext(DesignRows.of(design), 0, device, 0)
     # Beside an infinite noise no slope is steep, so none leaves the kernel for the trend.
     fitter = ProcessFitter(inner, sample, "treatments", (), to_device([np.inf], device), landmarks)
@@ -211,9 +191,8 @@ def _net_of(given: Array, response: Array, covariates: Array) -> Array:
     Of a treatment with more levels, those are kept that a line in the covariates predicts best.
     """
     known = np.column_stack([np.ones(len(given)), given])
-    left, values, _ = np.linalg.svd(
-        response - known @ np.linalg.lstsq(known, response)[0], full_matrices=False
-    )
+    residuals = response - known @ np.linalg.lstsq(known, response)[0]
+    left, values, _ = np.linalg.svd(residuals, full_matrices=False)
     left = left[:, values > 1e-9 * np.linalg.norm(response)] * len(left) ** 0.5
     if left.shape[1] <= 3:
         return left
@@ -227,20 +206,16 @@ def _screened(inputs: Array, response: Array) -> Sequence[int]:
         return []
     n, columns, codes = len(inputs), np.ascontiguousarray(inputs.T), binned(inputs)
     found = Patterns.of(codes, response.T)
-    each, waves = (
-        np.empty(len(columns)),
-        strongest_waves(to_device(columns, CPU), to_device(response[:, 0], CPU)),
-    )
+    each = np.empty(len(columns))
+    waves = strongest_waves(to_device(columns, CPU), to_device(response[:, 0], CPU))
     each[found.columns] = 3 * found.column_p
     each = np.minimum(each, [wave.p_value for wave in waves])
     # Many slight slopes show only together.
-    ranks = torch.from_numpy(codes - codes.mean(axis=1, keepdims=True))[
-        found.columns[: n // 10].tolist()
-    ]
+    leading = codes[found.columns[: n // 10]]
+    ranks = torch.from_numpy(leading - leading.mean(axis=1, keepdims=True))
     moments = ranks @ torch.from_numpy(response)
-    explained = float(
-        (moments * (torch.linalg.pinv(ranks @ ranks.T, hermitian=True) @ moments)).sum()
-    )
+    slopes = torch.linalg.pinv(ranks @ ranks.T, hermitian=True) @ moments
+    explained = float((moments * slopes).sum())
     together = chdtrc(moments.numel(), explained) if len(ranks) == len(columns) else 1.0
     clear = found.pair_p * len(found.pairs) < _CHANCE / 3
     if min(each.min() * len(each), together) > _CHANCE / 3 and not clear.any():
@@ -262,13 +237,5 @@ def _score_of(target: str, features: FeatureMap, process: LandmarkProcess) -> Sc
     ordered = (smooth + flat).sort(dim=0).values
     low, high = ordered[[len(ordered) // 100, -1 - len(ordered) // 100]]
     width = (high - low).clamp(min=1e-6)
-    return Score(
-        target,
-        (),
-        features,
-        process.stretch,
-        process.v[:m],
-        process.beta[:m] / width,
-        slopes / width,
-        -low / width,
-    )
+    scaled = process.beta[:m] / width, slopes / width, -low / width
+    return Score(target, (), features, process.stretch, process.v[:m], *scaled)

@@ -49,9 +49,7 @@ class TermSearch:
         self.fitter, self.block = fitter, fitter.block
         self.rules = RuleSearch(first, self.block, covariates, arms, price_share)
         self.directions = DirectionSearch(first, self.block, covariates)
-        self._columns = [
-            Plain((), [j]) for j, cuts in self.rules.by_column.items() if len(cuts) > 10
-        ]
+        self._columns = [Plain((), [j]) for j, own in self.rules.by_column.items() if len(own) > 10]
         # Terms with these scores in all can bias an estimate by about a tenth of a standard error.
         self._slight = 0.6 * len(points) / context.size.rows**0.5
 
@@ -127,9 +125,8 @@ class TermSearch:
             scorer.take(proposal.features)
             return proposal
 
-        if not any(isinstance(term, Count) for term in terms) and (
-            count := count_proposal(scorer, self.block, self.rules.by_column)
-        ):
+        counted = any(isinstance(term, Count) for term in terms)
+        if not counted and (count := count_proposal(scorer, self.block, self.rules.by_column)):
             yield taken(count)
         for _ in range(_MOST_WAVES - sum(isinstance(term, Wave) for term in terms)):
             alongs = [*self._columns, *(term for term in terms if isinstance(term, Direction))]
@@ -138,15 +135,14 @@ class TermSearch:
             yield taken(wave)
         direction = best_direction()
         for _ in range(_SCREENS):
-            found = 0.0
+            before = len(terms)
             for rule in self.rules.proposals(scorer, [t for t in terms if isinstance(t, Rule)]):
                 if direction and direction.gain > rule.gain:
                     break
-                found += rule.score
                 yield taken(rule)
-            if found < self._slight and not direction:  # The next screen would find less still.
-                return
-            if direction and not found:
+            if len(terms) == before:
+                if not direction:
+                    return
                 yield taken(direction)
             direction = direction and best_direction()
 
@@ -220,6 +216,5 @@ class _LinearCoefficients(NamedTuple):
 
     def given_zero(self, at: Sequence[int]) -> "_LinearCoefficients":
         gain = np.linalg.solve(self.covariance[np.ix_(at, at)], self.covariance[at]).T
-        return _LinearCoefficients(
-            self.means - gain @ self.means[at], self.covariance - gain @ self.covariance[at]
-        )
+        means = self.means - gain @ self.means[at]
+        return _LinearCoefficients(means, self.covariance - gain @ self.covariance[at])

@@ -38,9 +38,8 @@ def fitted_step(
     raw, intercept = to_host(w[:-1]) / spread[kept], float(w[-1])
     threshold = (raw @ centre[kept] - intercept) / raw[0]
     weights = tuple((raw / raw[0]).tolist())
-    return DirectionStep(
-        tuple(columns[j] for j in kept), weights, float(threshold), float(1 / abs(raw[0]))
-    )
+    used = tuple(columns[j] for j in kept)
+    return DirectionStep(used, weights, float(threshold), float(1 / abs(raw[0])))
 
 
 def _logistic(

@@ -33,9 +33,8 @@ class WarmStart(NamedTuple):
         after = _successors(stages)
         known = dict(zip(self.names, self.theta[SCALE + 1 :], strict=True))
         names = _names(inputs, [after.get(label, label) for label in stages[-2].labels])
-        return np.r_[
-            self.theta[: SCALE + 1], list(map(known.get, names, data.prior[0][SCALE + 1 :]))
-        ]
+        own = map(known.get, names, data.prior[0][SCALE + 1 :])
+        return np.r_[self.theta[: SCALE + 1], list(own)]
 
 
 def _names(inputs: FeatureMap, labels: Sequence[str]) -> list[Hashable]:

@@ -42,11 +42,7 @@ def strongest_waves(positions: Tensor, residuals: Tensor) -> list[Peak]:
         low, high = ordered[[len(x) // 1000, -1 - len(x) // 1000]]
         gaps = np.diff(ordered)
         # Whole days show a period and its aliases alike, so we stop short of the first alias.
-        most = (
-            min(_MOST_CYCLES, len(x), (high - low) / (2 * gaps[gaps > 0].min()))
-            if high > low
-            else 0
-        )
+        most = min(_MOST_CYCLES, len(x), (high - low) / (2 * gaps[gaps > 0].min(initial=np.inf)))
         if most < 2 * _FEWEST_CYCLES or np.count_nonzero(gaps) < 12:
             found.append(Peak(0.0, 0.0, 0.0, 1))
             continue
@@ -56,9 +52,8 @@ def strongest_waves(positions: Tensor, residuals: Tensor) -> list[Peak]:
         first = int(_PADDING * _FEWEST_CYCLES)
         best = first + int(power[first : int(_PADDING * most) + 1].argmax())
         step = 1 / (_PADDING * (high - low))
-        found.append(
-            Peak(2 * float(power[best]) / (r[inside] @ r[inside] or 1), best * step, step, 2 * most)
-        )
+        score = 2 * float(power[best]) / (r[inside] @ r[inside] or 1)
+        found.append(Peak(score, best * step, step, 2 * most))
     return found
 
 
@@ -74,12 +69,8 @@ def wave_proposal(scorer: TermScorer, block: TermInputs, alongs: Sequence[Term])
         return None
     # The harmonics tell the period more exactly than the first alone does.
     frequencies = peak.frequency + peak.step * np.linspace(-1, 1, 33)
-    angles = (
-        to_device(2 * np.pi * np.outer(frequencies, range(1, HARMONICS + 1)), positions.device)[
-            ..., None
-        ]
-        * positions[j]
-    )
+    speeds = 2 * np.pi * np.outer(frequencies, range(1, HARMONICS + 1))
+    angles = to_device(speeds, positions.device)[..., None] * positions[j]
     power = ((angles.cos() @ scorer.r).square() + (angles.sin() @ scorer.r).square()).sum(dim=1)
     spread = float(block.scaling.spread[along.matern_columns[0]]) if along.matern_columns else None
     wave = Wave(along, 1 / frequencies[int(power.argmax())], spread)

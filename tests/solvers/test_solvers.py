@@ -4,6 +4,7 @@ import signal
 
 import gpytorch.kernels as gk
 import numpy as np
+import pandas as pd
 import pytest
 
 import kernel_rdr as rdr
@@ -238,6 +239,7 @@ def test_a_rank_that_reaches_the_rows_leaves_no_change():
 @pytest.mark.parametrize("rank", [12, 160])
 def test_features_that_are_kept_give_the_fit_of_those_that_are_evaluated(rank, survey, monkeypatch):
     design, model = two_periods(frame(600), **survey), fixed(solver=rdr.Nystrom(rank))
+    monkeypatch.setattr(nystrom, "_STEADY", np.inf)
     passes, sums = [], nystrom.sums
     monkeypatch.setattr(nystrom, "sums", lambda *given: passes.append(1) or sums(*given))
     kept = rdr.fit(design, model)
@@ -245,3 +247,16 @@ def test_features_that_are_kept_give_the_fit_of_those_that_are_evaluated(rank, s
     monkeypatch.setattr(nystrom, "_MOST_KEPT", 0)
     np.testing.assert_allclose(numbers(rdr.fit(design, model)), numbers(kept), atol=1e-9)
     assert len(passes) == 2
+
+
+def test_the_features_of_nearly_dependent_landmarks_are_not_kept(monkeypatch):
+    """They would round unlike the kernel, and plug-in and balancing would share fewer digits."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=3000)
+    d = 1 * (x + rng.logistic(size=3000) > 0)
+    data = pd.DataFrame({"x": x, "d": d, "y": np.sin(x) + d + rng.normal(size=3000)})
+    design = rdr.treatment_effect(data, outcome="y", treatment="d", covariates="x")
+    model = rdr.KernelRidge(rbf(1.0), 1e-8, solver=rdr.Nystrom(300))
+    found = numbers(rdr.fit(design, model))
+    monkeypatch.setattr(nystrom, "_MOST_KEPT", 0)
+    np.testing.assert_allclose(numbers(rdr.fit(design, model)), found, rtol=0, atol=1e-12)

@@ -35,6 +35,8 @@ from kernel_rdr.solvers.problem import (
 FIRST_RANK = 250
 _SKETCH_ROWS, _SKETCH_WIDTH = 50_000, 14
 _MOST_KEPT = 2**24  # Values of features, which take 128 MB.
+# Beyond this, the factor and the kernel would round so differently that identities lost digits.
+_STEADY = 5e5
 
 
 @dataclass(frozen=True)
@@ -117,6 +119,7 @@ class LowRankSystem:
         self.features, known = choose_landmarks(problem.kernel, drawn, *request)
         # In a few thousand rows, all are candidates, so no pass needs to evaluate the kernel.
         reused = problem.kernel.dtype == torch.float64 and known.numel() <= _MOST_KEPT
+        reused = reused and self.features.amplification < _STEADY
         reused = reused and np.array_equal(drawn.inputs, problem.inputs)
         #: X itself, which is kept until the first regression has used it.
         self.kept = known.mul_(problem.scale) if reused else None

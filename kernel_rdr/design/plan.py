@@ -67,7 +67,10 @@ class Plan:
 
 
 def _part(
-    build: Callable, pilots: Sequence[tuple], partition: pd.DataFrame, origin: str
+    build: Callable[..., DesignPart],
+    pilots: Sequence[tuple[ColumnsRead, pd.DataFrame]],
+    partition: pd.DataFrame,
+    origin: str,
 ) -> DesignPart:
     rows = partition.sort_values(ORDINAL)
 

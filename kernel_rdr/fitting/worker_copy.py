@@ -1,7 +1,6 @@
 """Copies an in-memory design to a Dask cluster, for the stages that run faster there."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -62,9 +61,11 @@ class _Gathering(PreparedStage):
 
     def regress(self, response: PerPart[Array]) -> Regression:
         found = self.stage.regress(self.copy.scattered(response, self.t + 1))
-        own = partial(self.copy.gathered, sample=self.t + 1)
-        found = found._replace(residuals=own(found.residuals), held_out=own(found.held_out))
-        return found._replace(generated=self.copy.gathered(found.generated, self.t))
+        return found._replace(
+            generated=self.copy.gathered(found.generated, self.t),
+            residuals=self.copy.gathered(found.residuals, self.t + 1),
+            held_out=self.copy.gathered(found.held_out, self.t + 1),
+        )
 
     def balance(self, weights: PerPart[Array]) -> Weighting:
         found = self.stage.balance(self.copy.scattered(weights, self.t))

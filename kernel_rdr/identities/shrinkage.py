@@ -1,7 +1,6 @@
 """Ridge weights pull the doubly robust estimate towards OLS: Theorem 2 and its corollaries."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -101,8 +100,10 @@ def anchor_is_ridge(audit: Audit) -> Outcomes:
     twin = audit.without_trend
     first = twin.stages[0]
     estimate = dot(first.target, first.spectrum().basis @ anchor(twin))
-    slack: Any = sum(one.stray * norm(one.scale * one.residuals) for one in twin.stages)
-    slack += sum(one.spectral_rounding * one.strength for one in twin.stages)
+    slack = sum(
+        s.stray * norm(s.scale * s.residuals) + s.spectral_rounding * s.strength
+        for s in twin.stages
+    )
     yield _labelled(audit, twin.equal(twin.plug_in, estimate, slack))
 
 

@@ -16,7 +16,13 @@ from kernel_rdr.results.display import number_format, p_phrase
 _AS_TEXT: Any = {"parse_math": False, "usetex": False}
 ESTIMATORS: dict[str, dict[str, Any]] = {
     "estimate": {"label": "Doubly robust", "color": "black", "marker": "o", "linestyle": "-"},
-    "plug_in": {"label": "Plug-in", "c": "0.35", "marker": "s", "linestyle": "--", "mfc": "none"},
+    "plug_in": {
+        "label": "Plug-in",
+        "color": "0.35",
+        "marker": "s",
+        "linestyle": "--",
+        "mfc": "none",
+    },
     "balancing": {"label": "Balancing", "color": "0.35", "marker": "x", "linestyle": ":"},
 }
 _MOST_COVARIATES = 40
@@ -118,7 +124,12 @@ def forest(
 
 
 def along_covariate(
-    table: pd.DataFrame, seen: Array | None, mean: float, labels: tuple, level: float, ax: Any
+    table: pd.DataFrame,
+    seen: Array | None,
+    mean: float,
+    labels: tuple[str, str, str],
+    level: float,
+    ax: Any,
 ) -> Any:
     """The index has the covariate's values. They are labels if no `seen` values are given."""
     [ax], (title, column, name) = axes(ax, size=(6.5, 4.2)), labels
@@ -141,7 +152,12 @@ def along_covariate(
 
 
 def contours(
-    shares: Array, values: Array, name: str, robustness: float, marks: dict[str, tuple], ax: Any
+    shares: Array,
+    values: Array,
+    name: str,
+    robustness: float,
+    marks: dict[str, tuple[float, float]],
+    ax: Any,
 ) -> Any:
     """`values[i, j]` is the bound at `c_y = shares[i]` and `c_d = shares[j]`."""
     [ax], percent = axes(ax, size=(7.2, 4.8)), 100 * shares
@@ -198,7 +214,8 @@ def love(table: pd.DataFrame, name: str, ax: Any) -> Any:
     ax.plot(shown["after"], rows, "o", color="black", markersize=4.5, label="After")
     ax.axvline(0.1, color="0.6", linewidth=0.8, linestyle=":", zorder=0)
     stages = [f" (stage {t})" if several else "" for t in shown["stage"]]
-    ax.set_yticks(rows, list(map(str.__add__, shown["covariate"], stages)), **_AS_TEXT)
+    names = [a + b for a, b in zip(shown["covariate"], stages, strict=True)]
+    ax.set_yticks(rows, names, **_AS_TEXT)
     ax.set_ylim(len(rows) - 0.4, -0.6)
     cut = f"\n(the {len(shown)} furthest apart)" if len(shown) < len(table) else ""
     title = f"Balance for {name}, before and after weighting{cut}"
@@ -247,7 +264,13 @@ def gains(factors: Array, share: float, name: str, ax: Any) -> Any:
 def styles() -> Iterator[dict[str, Any]]:
     """Lines that differ in shape and dash as well as in colour."""
     for colour, marker, dash in zip(cycle(_COLOURS), cycle(MARKERS), cycle(_DASHES)):
-        yield {"color": colour, "marker": marker, "linestyle": dash, "ms": 4, "linewidth": 1.1}
+        yield {
+            "color": colour,
+            "marker": marker,
+            "linestyle": dash,
+            "markersize": 4,
+            "linewidth": 1.1,
+        }
 
 
 def log_values(ax: Any) -> None:

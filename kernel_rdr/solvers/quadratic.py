@@ -107,7 +107,11 @@ def _direction(gram: Array, descent: Array) -> tuple[Array, float]:
 
 
 def admm(
-    quadratic: Quadratic, target: Array, value: Callable, prox: Callable, iterations: int
+    quadratic: Quadratic,
+    target: Array,
+    value: Callable[[Array], float],
+    prox: Callable[[Array, float], Array],
+    iterations: int,
 ) -> Array:
     """The minimiser with any convex penalty, by alternating directions.
 

@@ -133,7 +133,11 @@ def depth_study(
 
 
 def _one(
-    cases: Mapping, estimand: str | None, device: Any, seed: int, cell: tuple[str, int]
+    cases: Mapping,
+    estimand: str | None,
+    device: str | torch.device | None,
+    seed: int,
+    cell: tuple[str, int],
 ) -> tuple[dict[str, Any], tuple[Doubt, ...]]:
     make_design, model = cases[cell[0]]
     result = quiet_fit(make_design(cell[1]), model, device=device, seed=seed)

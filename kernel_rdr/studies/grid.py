@@ -168,7 +168,12 @@ class Grid:
         return cleared(kernel)
 
     def stage_settings(
-        self, t: int, bandwidth: float, penalty: float, riesz_penalty: Any, doublings: int = 0
+        self,
+        t: int,
+        bandwidth: float,
+        penalty: float,
+        riesz_penalty: float | None,
+        doublings: int = 0,
     ) -> KernelSettings:
         kernel = self.set_(copied(self.stages[t].kernel), t, bandwidth)
         solver = self.solver(t, doublings)

@@ -121,7 +121,11 @@ def _followed(counts: Array) -> tuple[Array, Array]:
 
 
 def uneven_censoring(
-    table: Table, columns: Sequence[Column], timing: Timing, life: LifeTable, arm_of: Callable
+    table: Table,
+    columns: Sequence[Column],
+    timing: Timing,
+    life: LifeTable,
+    arm_of: Callable[[TablePart], Array],
 ) -> Iterator[Doubt]:
     """Warn if censoring within a period follows a covariate that the risk follows too."""
     if not (bins := _binned(table, columns)):

@@ -58,5 +58,6 @@ def history_of(
             )
             remedy = argument("missing", "keep") + "."
             doubts.append(Doubt("incomplete_history", message + remedy, stage=t))
-    columns: dict = {role: at[names[0]] if names else [] for role, names in roles.items()}
-    return History(wide, columns, periods, doubts)
+    return History(
+        wide, {role: at[c[0]] if c else [] for role, c in roles.items()}, periods, doubts
+    )

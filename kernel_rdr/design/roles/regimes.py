@@ -84,7 +84,12 @@ class Period:
         return encoded
 
     def asked(
-        self, regime: str, rule: Callable, part: TablePart, present: Array, read: Callable
+        self,
+        regime: str,
+        rule: Callable,
+        part: TablePart,
+        present: Array,
+        read: Callable[[Array], Array],
     ) -> Array:
         """Call the caller's `rule` on the history of the `present` rows, and `read` its answer."""
 

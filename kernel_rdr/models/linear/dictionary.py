@@ -72,8 +72,13 @@ class Dictionary:
         values, moments = [], []
         for rows in blocks(max(len(points), 1), block_size(self.device, 3 * 8 * len(self), _ROWS)):
             block = self.dense(points, rows)
-            values.append(block[:, :0] if coefficients is None else block @ coefficients)
-            moments.append(block.T[:, :0] if weights is None else block.T @ weights[rows])
+            # An empty slice of the block would keep all of it in memory.
+            no_values, no_moments = (
+                block.new_empty(len(block), 0),
+                block.new_empty(len(self.free), 0),
+            )
+            values.append(no_values if coefficients is None else block @ coefficients)
+            moments.append(no_moments if weights is None else block.T @ weights[rows])
         return torch.cat(values), torch.stack(moments).sum(dim=0)
 
     def _from_first(

@@ -1,7 +1,6 @@
 """A stage on a finite dictionary, under any penalty and wherever its rows lie."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -52,7 +51,9 @@ class LinearStage(BasisStage):
         rows, device, penalty = self.context.rows, self.context.device, self.penalty
         centre = median_response(rows, response) * self.basis.intercept.any()
         centred = rows.lazily(lambda part, y: np.subtract(y, centre, order="F"), response)
-        scaled: Any = rows.lazily(lambda _, s, y: to_device(y, device) * s, self.scale, centred)
+        scaled: PerPart[Tensor] = rows.lazily(
+            lambda _, s, y: to_device(y, device) * s, self.scale, centred
+        )
         if penalty.tuned:
             sample, q = in_memory(rows.parts).rows, in_memory(self.q)
             values = in_memory(scaled)
@@ -126,7 +127,12 @@ class LinearStage(BasisStage):
 
 
 def _residuals(
-    fitted: Array, roots: list[tuple], part: Stage, scale: Tensor, q: Tensor, response: Tensor
+    fitted: Array,
+    roots: list[tuple[slice, Array]],
+    part: Stage,
+    scale: Tensor,
+    q: Tensor,
+    response: Tensor,
 ) -> tuple[Array, Array]:
     """Return the in-sample and held-out residuals.
 

@@ -22,7 +22,15 @@ class HalfRankMoves(NamedTuple):
     covariance: Array
 
     @classmethod
-    def of(cls, gram: Tensor, half: int, c: Tensor, b: Tensor, ridges: tuple, noise: Array) -> Self:
+    def of(
+        cls,
+        gram: Tensor,
+        half: int,
+        c: Tensor,
+        b: Tensor,
+        ridges: tuple[float, float],
+        noise: Array,
+    ) -> Self:
         """`noise`, (k, k), is the covariance of a row's residuals."""
         moments, target = gram @ c + ridges[0] * c, gram @ b + ridges[1] * b
         identity = torch.eye(half, dtype=gram.dtype, device=gram.device)

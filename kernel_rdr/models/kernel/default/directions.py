@@ -23,6 +23,7 @@ _PRECISION = 4.0  # Of each wide bump's height, a priori. A narrow one is half a
 _PRICE, _STEP_PRICE, _PER_WEIGHT = 10.0, 18.0, 5.0
 _SURE = 1.5  # A weight is kept if it is over so many standard errors.
 _ROUGH_ROWS = 2000
+
 Free = Tensor | slice
 
 
@@ -99,7 +100,9 @@ class DirectionSearch:
         # Uneven noise makes any gain look larger than it is.
         gain = float(best.gain) * float(scorer.scores(curve[:, None])) / max(plain, 1e-12)
         price = _PRICE + self._per_weight * len(used)
-        found = [Proposal(self._term(best.weights), best.bumps, gain, price)] * (len(used) > 1)
+        found = []
+        if len(used) > 1:
+            found.append(Proposal(self._term(best.weights), best.bumps, gain, price))
         if gain > price - _PRICE and (step := self._step(scorer, best)):
             # A sharp step's misfit looks like uneven noise, so the two are compared without that.
             ahead = scorer.fall(step.features[:, 0], False) - step.price > float(best.gain) - price

@@ -94,8 +94,10 @@ def learn_default_kernel(
     tuned = WarmStart.of(first.features, first.process.theta, context.stage)
     fit, unfinished = search.grown(first, excess=excess)
     # With heavy tails, held-out error is nearly flat in the ridge, and chance would pick one.
-    ridge = excess * noise_of(fit.process) / fit.process.amplitude
-    ridge = held_out_ridge(fit.process, fitter.rows) if excess == 1 else ridge
+    if excess == 1:
+        ridge = held_out_ridge(fit.process, fitter.rows)
+    else:
+        ridge = excess * noise_of(fit.process) / fit.process.amplitude
     ridge, scores = ridge * copies, search.scores(fit)
     bias = _possible_bias(fitter, fit, scores)
     notes |= {"tuning_steps": fitter.evaluations, "possible_bias": bias}

@@ -90,7 +90,11 @@ class DefaultRankSearch(RankSearch):
 
 
 def halving(
-    context: StageContext, half: int, ridges: tuple, regression: Regression, weighting: Weighting
+    context: StageContext,
+    half: int,
+    ridges: tuple[float, float],
+    regression: Regression,
+    weighting: Weighting,
 ) -> HalfRankMoves:
     """Work out how far the estimates would move with only a stage's first `half` features."""
     gram, size = cast(Tensor, weighting.solve.gram), context.size

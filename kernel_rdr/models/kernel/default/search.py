@@ -73,7 +73,7 @@ class TermSearch:
                 return fit, False
             if gain < 1.5 * self._slight:  # Neither finer work nor another round would matter.
                 return trial, False
-            fit = trial = self._placed(trial)
+            fit = trial = self._placed(trial)  # Both names, so that the old fit is freed.
             if gain < 2 * cost:
                 return fit, False
         return fit, True
